@@ -1,0 +1,1 @@
+"""The front door: `ds.stbayes`. It only delegates."""

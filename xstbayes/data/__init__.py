@@ -1,0 +1,1 @@
+"""Readers, layout and validation, time axes, formulas and transforms."""

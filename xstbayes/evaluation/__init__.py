@@ -1,0 +1,1 @@
+"""Scores, criteria, cross-validation and variograms."""

@@ -1,0 +1,1 @@
+"""Samplers, Laplace fits and maximum likelihood."""

@@ -1,0 +1,1 @@
+"""Each model as a description of the linear-Gaussian system, and the priors."""

@@ -1,0 +1,1 @@
+"""Conditional draws, kriging, aggregates and the Dask graph."""

@@ -1,0 +1,1 @@
+"""Coordinate systems, distances, correlation functions, grids, knots and meshes."""
