@@ -1,0 +1,246 @@
+"""Correlation functions of h = decay × distance, and their spectra."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from xstbayes._types import Array
+
+Curve = Callable[[Array, Any], Array]
+
+_STEP, _LOWEST = 1 / 32, -14.0  # the spacing and the start of the Matérn table, in log u
+_TABLE_FROM = 2000  # elements, from which building the table costs less than a Bessel function for each
+_BESSEL_UP_TO = 25.0  # smoothness, above which K overflows where the correlation is not yet 1
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A correlation function that is valid in three dimensions.
+
+    Attributes
+    ----------
+    name : str
+    function : callable
+        ``function(h, smoothness)``, which falls from 1 at h = 0.
+    smooth : bool
+        Whether it is smooth at zero, and so needs chordal distance on a sphere.
+    shaped : bool
+        Whether it takes a smoothness.
+    spectrum : callable, optional
+        ``spectrum(k, smoothness)``, proportional to the density of the wavenumber in three dimensions.
+
+    Examples
+    --------
+    >>> correlation("spherical")(np.array([0.0, 0.5, 2.0])).tolist()
+    [1.0, 0.3125, 0.0]
+    """
+
+    name: str
+    function: Curve
+    smooth: bool = False
+    shaped: bool = False
+    spectrum: Curve | None = None
+
+    def __call__(self, h: Array, smoothness: float | None = None) -> Array:
+        """Return the correlation at h = decay × distance, as a new array."""
+        return self.function(h, self._shape(smoothness))
+
+    def _shape(self, smoothness: float | None) -> float | None:
+        if not self.shaped:
+            return None
+        if smoothness is None or not 0 < smoothness < math.inf:
+            raise ValueError(f"The {self.name} correlation needs a smoothness above 0, not {smoothness}.")
+        return float(smoothness)
+
+    def reach(self, smoothness: float | None = None) -> float:
+        """Return the h at which the correlation falls to 0.05, so that range = reach / decay."""
+        return _reach(self.function, self._shape(smoothness))
+
+    def wavenumbers(self, u: Array, smoothness: float | None = None) -> Array:
+        """Return the quantiles at `u` of the wavenumber k for which C(h) = E[sin(kh) / kh]."""
+        if self.spectrum is None:
+            raise NotImplementedError(
+                f"The {self.name} correlation has no spectrum, which joint draws at many places need. "
+                "Give it one, or predict at fewer places."
+            )
+        log_odds, log_k = _quantiles(self.spectrum, self._shape(smoothness))
+        return np.exp(np.interp(special.logit(u), log_odds, log_k))
+
+
+@lru_cache(maxsize=4096)
+def _reach(function: Curve, smoothness: float | None) -> float:
+    from scipy.optimize import brentq
+
+    def excess(log_h: float) -> float:
+        return float(function(np.array([math.exp(log_h)]), smoothness)[0]) - 0.05
+
+    low, high = -0.5, 1.25
+    while excess(low) < 0:
+        low, high = 2 * low, low
+        if low < -500:
+            return math.exp(high)
+    while excess(high) > 0:
+        low, high = high, 2 * high
+        if high > 500:
+            return math.exp(low)
+    return math.exp(brentq(excess, low, high, xtol=1e-13))
+
+
+@lru_cache(maxsize=32)
+def _quantiles(spectrum: Curve, smoothness: float | None) -> tuple[Array, Array]:
+    """Tabulate log k against the log odds of a smaller wavenumber, which keeps both tails accurate."""
+    # The steps are fine where spectra oscillate, and widen to reach the ends of the heaviest tails.
+    edges = 2 + 2.5 * np.sinh(np.linspace(-5, 5, 2**14 + 1))
+    k = np.exp((edges[1:] + edges[:-1]) / 2)
+    with np.errstate(all="ignore"):
+        mass = np.nan_to_num(spectrum(k, smoothness) * k * np.diff(edges), posinf=0.0)
+        log_odds = np.log(np.cumsum(mass)[:-1]) - np.log(np.cumsum(mass[::-1])[-2::-1])
+    keep = np.isfinite(log_odds)
+    return log_odds[keep], edges[1:-1][keep]
+
+
+def _exponential(h: Array, _: None) -> Array:
+    return np.exp(-h)
+
+
+def _gaussian(h: Array, _: None) -> Array:
+    return np.exp(-np.square(np.minimum(h, 40.0)))
+
+
+def _spherical(h: Array, _: None) -> Array:
+    h = np.minimum(h, 1.0)
+    return np.square(1 - h) * (1 + h / 2)
+
+
+def _cubic(h: Array, _: None) -> Array:
+    # Factored, the polynomial is exactly 0 at 1 and never negative.
+    h = np.minimum(h, 1.0)
+    return np.square(np.square(1 - h)) * (1 + h * (4 + h * (3 + 0.75 * h)))
+
+
+def _cauchy(h: Array, smoothness: float) -> Array:
+    return np.exp(-smoothness * np.log1p(np.square(np.minimum(h, 1e150))))
+
+
+def _matern(h: Array, smoothness: float) -> Array:
+    if smoothness > _BESSEL_UP_TO:
+        return _matern_mixture(h, smoothness)
+    scale = 2 * math.sqrt(smoothness)
+    u = np.minimum(h, 1000 / scale, dtype=float) * scale
+    if smoothness == 0.5:
+        return np.exp(-u)
+    if smoothness == 1.5:
+        return (1 + u) * np.exp(-u)
+    if smoothness == 2.5:
+        return (1 + u * (1 + u / 3)) * np.exp(-u)
+    if smoothness == 1 or u.size < _TABLE_FROM:
+        return _matern_bessel(u, smoothness)
+    table, flat = _matern_table(smoothness), u.reshape(-1)
+    for start in range(0, flat.size, 2**14):  # blocks that stay in the processor's cache
+        flat[start : start + 2**14] = _look_up(flat[start : start + 2**14], table, smoothness)
+    return flat.reshape(u.shape)
+
+
+def _matern_bessel(u: Array, smoothness: float) -> Array:
+    floor = 1e-10 if smoothness >= 1 else 1e-150
+    safe = np.maximum(u, floor)
+    if smoothness == 1:
+        values = safe * special.k1(safe)
+    else:
+        values = 2 / math.gamma(smoothness) * (safe / 2) ** smoothness * special.kv(smoothness, safe)
+    return np.where(u <= floor, 1.0, np.minimum(values, 1.0))
+
+
+def _matern_mixture(h: Array, smoothness: float) -> Array:
+    """Return E[exp(−h² ν / t)] for t ~ Gamma(ν), by the trapezium rule in log t."""
+    nodes = np.arange(-12, 9, 0.6) / math.sqrt(smoothness)
+    weights = np.exp(smoothness * (nodes - np.expm1(nodes)))
+    squares = np.square(np.minimum(h, 1e3, dtype=float))
+    total = sum(w * np.exp(-math.exp(-node) * squares) for node, w in zip(nodes, weights, strict=True))
+    return np.asarray(total) / sum(weights)
+
+
+@lru_cache(maxsize=64)
+def _matern_table(smoothness: float) -> Array:
+    """Return the (6, interval) coefficients of quintics in log u that match C and two derivatives."""
+    u = np.exp(np.arange(_LOWEST, 5.0, _STEP))
+    value = _matern_bessel(u, smoothness)
+    # Bessel's recurrence gives the first derivative, and his differential equation the second.
+    first = 2 * smoothness * (value - _matern_bessel(u, smoothness + 1))
+    second = 2 * smoothness * first + u**2 * value
+    first, second = first * _STEP, second * _STEP**2
+    start = np.array([value[:-1], first[:-1], second[:-1] / 2])
+    left = [np.diff(value) - start[1] - start[2], np.diff(first) - second[:-1], np.diff(second)]
+    table = np.vstack([start, np.array([[10, -4, 0.5], [-15, 7, -1], [6, -3, 0.5]]) @ left])
+    table[:, -1] = 0  # the last interval stands for every larger u
+    return table
+
+
+def _look_up(u: Array, table: Array, smoothness: float) -> Array:
+    lowest = math.exp(_LOWEST)
+    place = (np.log(np.fmax(u, lowest)) - _LOWEST) / _STEP
+    index = np.minimum(place.astype(np.intp), table.shape[1] - 1)
+    place -= index
+    out = table[5].take(index)
+    for row in table[4::-1]:
+        out *= place
+        out += row.take(index)
+    below = np.flatnonzero(~(u >= lowest))
+    out[below] = _matern_bessel(u[below], smoothness)
+    return out
+
+
+def _exponential_spectrum(k: Array, _: None) -> Array:
+    return np.square(k / (1 + k**2))
+
+
+def _gaussian_spectrum(k: Array, _: None) -> Array:
+    return k**2 * np.exp(-(k**2) / 4)
+
+
+def _spherical_spectrum(k: Array, _: None) -> Array:
+    return np.square(special.spherical_jn(1, k / 2))
+
+
+def _cubic_spectrum(k: Array, _: None) -> Array:
+    return np.square(special.spherical_jn(2, k / 2) / k)
+
+
+def _cauchy_spectrum(k: Array, smoothness: float) -> Array:
+    power = (smoothness + 0.5) * np.log(k / 2) - k - math.lgamma(smoothness)
+    return np.exp(power + np.log(special.kve(smoothness - 1.5, k)))
+
+
+def _matern_spectrum(k: Array, smoothness: float) -> Array:
+    return np.exp(2 * np.log(k) - (smoothness + 1.5) * np.log1p(k**2 / (4 * smoothness)))
+
+
+CORRELATIONS = {
+    each.name: each
+    for each in (
+        Correlation("exponential", _exponential, spectrum=_exponential_spectrum),
+        Correlation("gaussian", _gaussian, smooth=True, spectrum=_gaussian_spectrum),
+        Correlation("spherical", _spherical, spectrum=_spherical_spectrum),
+        Correlation("matern", _matern, smooth=True, shaped=True, spectrum=_matern_spectrum),
+        Correlation("cubic", _cubic, smooth=True, spectrum=_cubic_spectrum),
+        Correlation("cauchy", _cauchy, smooth=True, shaped=True, spectrum=_cauchy_spectrum),
+    )
+}
+
+
+def correlation(name: str) -> Correlation:
+    """Return the correlation function of that name.
+
+    Examples
+    --------
+    >>> round(correlation("exponential").reach(), 3)
+    2.996
+    """
+    if not isinstance(name, str) or name not in CORRELATIONS:
+        raise ValueError(f"Unknown covariance {name!r}. Choose from {list(CORRELATIONS)}.")
+    return CORRELATIONS[name]

@@ -1,0 +1,322 @@
+"""Where a Dataset's sites or cells are, and in which coordinate reference system."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from xstbayes._types import Array
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+# For each axis: the usual names, then the CF standard names and units that mark it.
+_LON = (("lon", "longitude"), ("longitude",), ("degrees_east", "degree_east", "degrees_e", "degree_e"))
+_LAT = (("lat", "latitude"), ("latitude",), ("degrees_north", "degree_north", "degrees_n", "degree_n"))
+_X = (("x", "rlon"), ("projection_x_coordinate", "grid_longitude"), ())
+_Y = (("y", "rlat"), ("projection_y_coordinate", "grid_latitude"), ())
+_METRES = {
+    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
+}
+
+
+def as_crs(crs: Any) -> pyproj.CRS | None:
+    """Return anything that pyproj understands as a CRS. None stays None."""
+    if crs is None or isinstance(crs, pyproj.CRS):
+        return crs
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise ValueError(
+            f"{crs!r} is not a coordinate reference system. Give a code such as 'EPSG:4326' "
+            "(longitude and latitude), a PROJ string or WKT."
+        ) from error
+
+
+def unit_size(crs: pyproj.CRS) -> float:
+    """Return one unit of the CRS's coordinates: in degrees if it is geographic, otherwise in metres."""
+    factor = crs.axis_info[0].unit_conversion_factor
+    return round(float(np.degrees(factor)), 12) if crs.is_geographic else float(factor)
+
+
+@lru_cache(maxsize=64)
+def _transformer(source: str, target: str) -> pyproj.Transformer | None:
+    if pyproj.CRS(source).equals(pyproj.CRS(target), ignore_axis_order=True):
+        return None
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def reproject(xy: Array, source: pyproj.CRS, target: pyproj.CRS) -> Array:
+    """Return (n, 2) positions in another CRS. One that has no image there is infinite."""
+    transformer = _transformer(source.srs, target.srs)
+    if transformer is None:
+        return xy
+    # pyproj reads an array of one element as a scalar, but keeps a list whole.
+    columns = xy.T.tolist() if len(xy) == 1 else xy.T
+    return np.column_stack(transformer.transform(*columns))
+
+
+def _find(ds: xr.Dataset | xr.DataArray, marks: tuple[tuple[str, ...], ...]) -> str | None:
+    names, standard_names, units = marks
+    # A data variable called x or y is more often a covariate or a response than a position.
+    variables = ds.variables if isinstance(ds, xr.Dataset) and units else ds.coords.variables
+    lowered = {str(name).lower(): str(name) for name in variables}
+    for name in names:
+        if name in variables or name in lowered:
+            return name if name in variables else lowered[name]
+    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables.values()}
+    for key, variable in variables.items():
+        attrs = variable.attrs
+        marked = attrs.get("standard_name") in standard_names or str(attrs.get("units")).lower() in units
+        if marked and key not in bounds:
+            return str(key)
+    return None
+
+
+def _pairs(ds: xr.Dataset | xr.DataArray) -> tuple[tuple[str, str] | None, tuple[str, str] | None]:
+    """Return the names of the (longitude, latitude) pair and of the (x, y) pair, where they exist."""
+    lon, lat, x, y = (_find(ds, marks) for marks in (_LON, _LAT, _X, _Y))
+    return ((lon, lat) if lon and lat else None), ((x, y) if x and y else None)
+
+
+def _is_lonlat(crs: pyproj.CRS) -> bool:
+    return crs.is_geographic and not crs.is_derived
+
+
+def _geometry(ds: xr.Dataset | xr.DataArray) -> str | None:
+    return next((str(name) for name, i in ds.xindexes.items() if type(i).__name__ == "GeometryIndex"), None)
+
+
+def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
+    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+    holders: list[Any] = [*ds.data_vars.values(), ds] if isinstance(ds, xr.Dataset) else [ds]
+    named = [holder.attrs.get("grid_mapping", holder.encoding.get("grid_mapping")) for holder in holders]
+    # CF's long form is "name: x y".
+    names = ["spatial_ref", *(str(name).split(":")[0].strip() for name in named if name)]
+    names += [str(name) for name, variable in variables.items() if "grid_mapping_name" in variable.attrs]
+    for name in names:
+        attrs = variables[name].attrs if name in variables else {}
+        if text := attrs.get("crs_wkt", attrs.get("spatial_ref")):
+            return as_crs(text)
+        if "grid_mapping_name" in attrs:
+            try:
+                return pyproj.CRS.from_cf(attrs)
+            except (pyproj.exceptions.CRSError, KeyError) as error:
+                raise ValueError(
+                    f"The grid mapping {name!r} does not describe a CRS ({error}). Set its 'crs_wkt' "
+                    "attribute, or drop it to use longitude and latitude."
+                ) from error
+    geometry = _geometry(ds)
+    return as_crs(getattr(ds.xindexes[geometry], "crs", None)) if geometry else None
+
+
+def read_crs(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
+    """Return the CRS from ``spatial_ref``, a grid mapping or an xvec index.
+
+    Longitude and latitude with none of those are in EPSG:4326.
+
+    Examples
+    --------
+    >>> read_crs(xr.Dataset(coords={"lon": [3.0], "lat": [50.0]})).to_epsg()
+    4326
+    """
+    return _declared(ds) or (pyproj.CRS.from_epsg(4326) if _pairs(ds)[0] else None)
+
+
+def position_names(ds: xr.Dataset | xr.DataArray) -> tuple[str, str, pyproj.CRS | None]:
+    """Return the names of the x and y positions, and the CRS that their values are in."""
+    crs = read_crs(ds)
+    lonlat, plane = _pairs(ds)
+    if plane and not (lonlat and crs is not None and crs.is_geographic):
+        return *plane, crs
+    if lonlat and crs is not None:
+        if _is_lonlat(crs):
+            return *lonlat, crs
+        base = crs.source_crs if crs.is_geographic else crs.geodetic_crs
+        return *lonlat, base or pyproj.CRS.from_epsg(4326)
+    raise ValueError(
+        f"There are no positions among the coordinates {[str(name) for name in ds.coords]}. Name them 'lon' "
+        "and 'lat', or 'x' and 'y', with ds.rename(...), and make them coordinates with ds.set_coords(...)."
+    )
+
+
+def with_crs(ds: Labelled, crs: Any) -> Labelled:
+    """Return a copy that declares its CRS as CF and rioxarray do. No position is changed.
+
+    Examples
+    --------
+    >>> read_crs(with_crs(xr.Dataset(coords={"x": [5e5], "y": [4e6]}), "EPSG:32618")).name
+    'WGS 84 / UTM zone 18N'
+    """
+    crs = as_crs(crs)
+    if crs is None:
+        return ds
+    attrs = crs.to_cf()
+    attrs["spatial_ref"] = attrs["crs_wkt"]
+    out = ds.drop_vars("spatial_ref", errors="ignore").copy(deep=False)
+    out = out.assign_coords(spatial_ref=xr.Variable((), 0, attrs))
+    lonlat, plane = _pairs(out)
+    pair = (lonlat or plane) if _is_lonlat(crs) else plane
+    axes = {axis.get("axis"): axis for axis in crs.cs_to_cf()}
+    for name, axis in zip(pair or (), "XY", strict=False):
+        described = {"axis": axis, **axes.get(axis, {})}
+        if out[name].ndim > 1:
+            del described["axis"]
+        if not crs.is_geographic and str(out[name].attrs.get("units")) in _METRES:
+            described.pop("units", None)
+        out[name].attrs = {**out[name].attrs, **described}
+    located = {dim for name in pair or lonlat or () for dim in out[name].dims}
+    for variable in out.data_vars.values() if isinstance(out, xr.Dataset) else [out]:
+        if located <= set(variable.dims) and variable.ndim:
+            # In attrs, not in encoding, it keeps spatial_ref a coordinate when a file is opened plainly.
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k != "grid_mapping"}
+            variable.attrs = {**variable.attrs, "grid_mapping": "spatial_ref"}
+    return out
+
+
+def _show(point: Array) -> str:
+    return f"({point[0]:.10g}, {point[1]:.10g})"
+
+
+def _within(xy: Array, area: Any) -> Array:
+    width = (area.east - area.west) % 360 or 360
+    return ((xy[:, 0] - area.west) % 360 <= width) & (xy[:, 1] >= area.south) & (xy[:, 1] <= area.north)
+
+
+def check_positions(xy: Array, crs: pyproj.CRS | None) -> None:
+    """Raise `ValueError` if (n, 2) positions are not finite, or cannot be in the CRS."""
+    xy, crs = np.asarray(xy, dtype=float), as_crs(crs)
+    bad = np.flatnonzero(~np.isfinite(xy).all(axis=1))
+    if bad.size:
+        raise ValueError(
+            f"{bad.size} of {len(xy)} positions are missing or not finite (first: {_show(xy[bad[0]])}, at "
+            f"index {bad[0]}). Give them coordinates, or leave them out."
+        )
+    if crs is None or not len(xy):
+        return
+    size = np.abs(xy) * (unit_size(crs) if crs.is_geographic else 1)
+    if not crs.is_geographic:
+        area, base = crs.area_of_use, crs.geodetic_crs
+        if area and base and size.max() <= 180 and _within(xy, area).all():
+            back = reproject(xy, crs, base)
+            if np.isfinite(back).all() and not _within(back, area).any():
+                raise ValueError(
+                    f"Positions such as {_show(xy[0])} look like degrees, but the CRS {crs.name!r} is "
+                    "projected. For longitude and latitude give crs='EPSG:4326'."
+                )
+    elif size.max() > 540 or (size[:, 1].max() > 90 + 1e-6 and size[:, 0].max() > 90):
+        raise ValueError(
+            f"The position {_show(xy[(size / [360, 90]).max(axis=1).argmax()])} is not a longitude and "
+            f"latitude in degrees, but the CRS {crs.name!r} is geographic. If these are metres or km, give "
+            "their projected CRS, or call them x and y and give no CRS."
+        )
+    elif size[:, 1].max() > 90 + 1e-6:
+        raise ValueError(
+            f"The position {_show(xy[size[:, 1].argmax()])} has a latitude beyond 90 degrees, so longitude "
+            "and latitude may be swapped. Give the longitude as x and the latitude as y."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Positions with their labels stripped.
+
+    Attributes
+    ----------
+    xy : (n, 2) array
+        x or longitude, then y or latitude, in C order of `dims`.
+    crs : pyproj.CRS or None
+    dims, shape : tuple
+        The dims that were flattened, and their sizes.
+    """
+
+    xy: Array
+    crs: pyproj.CRS | None
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+
+    def to(self, crs: Any) -> "Places":
+        """Return the same places in another CRS. With no CRS, x and y pass as they are to a projected one."""
+        crs = as_crs(crs)
+        if self.crs is None:
+            if crs is not None and crs.is_geographic:
+                raise ValueError(
+                    f"These x and y have no CRS, so they cannot be matched with positions in {crs.name!r}. "
+                    "Name them 'lon' and 'lat' if they are degrees, or declare their CRS with crs=."
+                )
+            return replace(self, crs=crs)
+        if crs is None:
+            raise ValueError(
+                f"These positions are in {self.crs.name!r}, but those to match them with have no CRS. "
+                "Declare a CRS for both with crs=, or give both as x and y with none."
+            )
+        xy = reproject(self.xy, self.crs, crs)
+        bad = np.flatnonzero(~np.isfinite(xy).all(axis=1))
+        if bad.size:
+            raise ValueError(
+                f"{bad.size} positions in {self.crs.name!r} lie outside {crs.name!r} (first: "
+                f"{_show(self.xy[bad[0]])}). Check both CRSs, or leave those places out."
+            )
+        return replace(self, xy=xy, crs=crs)
+
+
+def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, pyproj.CRS | None]:
+    """Return x and y as float64 on their own dims, in the units of their CRS, and that CRS."""
+    geometry = _geometry(ds)
+    if geometry and not any(_pairs(ds)):
+        import shapely
+
+        points = ds[geometry].variable
+        if (shapely.get_type_id(points.values) != shapely.GeometryType.POINT).any():
+            raise ValueError(f"{geometry!r} must hold points. Take the centroids of other shapes.")
+        x, y = (xr.Variable(points.dims, get(points.values)) for get in (shapely.get_x, shapely.get_y))
+        return x, y, read_crs(ds)
+    *names, crs = position_names(ds)
+    found = []
+    for name, opposite in zip(names, (_LAT, _LON), strict=True):
+        attrs = ds[name].attrs
+        if attrs.get("standard_name") in opposite[1] or str(attrs.get("units")).lower() in opposite[2]:
+            raise ValueError(
+                f"The attributes of {name!r} say that it is a {opposite[1][0]}, so longitude and latitude "
+                "may be swapped. Correct the names or the attributes."
+            )
+        if ds[name].dtype.kind not in "iuf":
+            raise TypeError(f"The position {name!r} is not numeric. Convert it with .astype(float).")
+        values = ds[name].values.astype(float)
+        # CF files often give km on a projection that is defined in metres.
+        if crs is not None and crs.is_projected and str(attrs.get("units")) in _METRES:
+            values = values * (_METRES[attrs["units"]] / unit_size(crs))
+        found.append(xr.Variable(ds[name].dims, values))
+    return found[0], found[1], crs
+
+
+def places(ds: xr.Dataset | xr.DataArray) -> Places:
+    """Return the positions of sites, or of a grid's cells row by row.
+
+    Examples
+    --------
+    >>> found = places(xr.Dataset(coords={"lon": [3, 4], "lat": [51, 50]}))
+    >>> found.dims, found.xy.tolist()
+    (('lat', 'lon'), [[3.0, 51.0], [4.0, 51.0], [3.0, 50.0], [4.0, 50.0]])
+    """
+    x, y, crs = positions(ds)
+    sizes = {**y.sizes, **x.sizes}
+    if len(sizes) > 2 or {"time", "segment"} & set(sizes):
+        raise ValueError(
+            f"Positions vary along {tuple(sizes)}, but a site or a cell must stay in one place. Select one "
+            "position for each, or treat each new position as a site of its own."
+        )
+    if len(sizes) == 2:
+        first, second = sizes
+        plane = _pairs(ds)[1] or ("x", "y")
+        if x.ndim == 2 and (first == plane[0] or second == plane[1]):
+            sizes = {second: sizes[second], first: sizes[first]}
+    xy = np.column_stack([np.ravel(axis.set_dims(sizes).values) for axis in (x, y)])
+    check_positions(xy, crs)
+    if crs is not None and crs.is_geographic:
+        pole = 90 / unit_size(crs)
+        xy[:, 1] = xy[:, 1].clip(-pole, pole)  # rounding can put a global grid's last row past the pole
+    return Places(xy, crs, tuple(map(str, sizes)), tuple(sizes.values()))
