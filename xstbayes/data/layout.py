@@ -1,0 +1,360 @@
+"""The (site, segment, time) layout: bring data into it, split it into segments, and flatten it."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data import clock, seasons, steps
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
+_TIME_DIMS = ("segment", "time")
+_TIME_NAMES = ("segment", "time", "date")
+_VALUES = "__values__"
+
+
+def dates_of(ds: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+    """Return the timestamps of `ds` as they lie, on (segment, time), on one of the two, or on neither.
+
+    The result is None if `ds` has no time. A `time` dim with no coordinate counts from 0.
+    """
+    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+    date, time = variables.get("date"), variables.get("time")
+    if time is None and date is None and "time" in ds.dims:
+        time = xr.Variable("time", np.arange(ds.sizes["time"]))
+    date, time = _stamps("date", date), _stamps("time", time)
+    if date is not None and time is not None:
+        date = _reconciled(date, time, several=ds.sizes.get("segment", 1) > 1)
+    found = time if date is None else date
+    if found is None:
+        return None
+    found = found.transpose(*_TIME_DIMS, missing_dims="ignore").to_base_variable()
+    found.attrs = {}
+    coords = {dim: variables[dim] for dim in found.dims if dim in variables}
+    return xr.DataArray(found, coords=coords, name="date")
+
+
+def _stamps(name: str, variable: xr.Variable | None) -> xr.Variable | None:
+    if variable is None:
+        return None
+    if not set(variable.dims) <= set(_TIME_DIMS):
+        raise ValueError(
+            f"{name!r} is the name of the timestamps, which lie on 'segment' and 'time', but here it lies on "
+            f"{variable.dims}. If it is the time axis, use stb.from_dataset(ds, time={name!r}) or "
+            f"ds.rename({name}='time'); otherwise give it another name."
+        )
+    return xr.Variable(variable.dims, clock.timestamps(variable.values), variable.attrs)
+
+
+def _reconciled(date: xr.Variable, time: xr.Variable, several: bool) -> xr.Variable:
+    """Check `date` against a `time` that holds timestamps too: xarray changes one and not the other."""
+    if clock.is_numeric(time.values):
+        counts = several or not clock.is_numeric(date.values) or time.ndim == 0
+        if counts or not time.size:
+            return date
+    sizes = {**date.sizes, **time.sizes}
+    date, time = date.set_dims(sizes), time.set_dims(sizes)
+    absent = clock.missing(date.values)
+    differ = ~absent & (clock.as_numbers(date.values) != clock.as_numbers(time.values))
+    if not differ.any():
+        # Reindexing in time leaves the new steps with no date.
+        return date if several or not absent.any() else time
+    # One segment, picked from several, still counts its steps.
+    if clock.is_numeric(time.values) and (time.attrs == steps.COUNTER or time.values.min() == 0):
+        return date
+    raise ValueError(
+        f"'time' says {clock.show(time.values[differ][0])} where 'date' says "
+        f"{clock.show(date.values[differ][0])}: one was changed without the other. Drop the stale one, "
+        "with ds.drop_vars('date') or ds.drop_vars('time')."
+    )
+
+
+def canonical(ds: xr.Dataset) -> xr.Dataset:
+    """Return station data on the dims (site, segment, time), with `date(segment, time)`.
+
+    Segments come in order of time. Each is sorted, starts at column 0, has NaN at absent steps, and is
+    padded only at its end. Variables are not broadcast, and lazy ones stay lazy. Data with no time get
+    one step, whose date is the number 0.
+
+    Examples
+    --------
+    >>> ds = xr.Dataset({"rain": (("site", "time"), [[5.0, 1.0, 2.0]])}, {"time": [2004, 2001, 2002]})
+    >>> canonical(ds).rain.values
+    array([[[ 1.,  2., nan,  5.]]])
+    """
+    ds = _with_sites(ds)
+    if dates_of(ds) is None:
+        if ds.sizes.get("segment", 1) > 1:
+            raise ValueError(
+                "The data have several segments but no time. Pick one with ds.isel(segment=0), or make "
+                "them the steps with ds.rename(segment='time')."
+            )
+        ds = ds.assign_coords(date=0)
+    dates, labels = _table(ds)
+    return _laid_out(ds, steps.plan(list(dates), labels), dates.shape)
+
+
+def _with_sites(ds: xr.Dataset) -> xr.Dataset:
+    if "site" not in ds.dims:
+        if "site" not in ds.coords or ds["site"].ndim:
+            raise ValueError(
+                f"Station data need a 'site' dim, but the dims are {tuple(ds.dims)}. Use "
+                "stb.from_dataset(ds, site=...) to say which dim holds the stations."
+            )
+        positions = [name for name in ("lon", "lat", "x", "y") if name in ds.coords and not ds[name].ndim]
+        ds = ds.reset_coords(positions).expand_dims("site").set_coords(positions)
+    if not ds.sizes["site"]:
+        raise ValueError("The data hold no site. Check the selection that made them.")
+    if "site" not in ds.indexes:
+        ds = ds.assign_coords(site=ds["site"].variable.to_base_variable())
+    _check_labels(ds.indexes["site"], "site")
+    return ds
+
+
+def _check_labels(labels: pd.Index, dim: str) -> None:
+    if labels.has_duplicates:
+        raise ValueError(
+            f"The {dim} label {labels[labels.duplicated()].tolist()[0]!r} occurs more than once. Give each "
+            f"{dim} its own label with ds.assign_coords({dim}=...), or keep one with "
+            f"ds.drop_duplicates({dim!r})."
+        )
+
+
+def _table(ds: xr.Dataset) -> tuple[Array, Array]:
+    """Return the (segment, time) timestamps as they lie, and the segments' labels."""
+    dates = dates_of(ds)
+    if dates is None:
+        raise ValueError("The data have no time: they need a 'time' or a 'date' coordinate.")
+    sizes = {dim: ds.sizes.get(dim, 1) for dim in _TIME_DIMS}
+    if sizes["segment"] > 1 and "segment" not in dates.dims:
+        raise ValueError(
+            "The segments overlap, since all have the same times. Give each its own with "
+            "ds.assign_coords(date=(('segment', 'time'), dates)), or start from one 'time' dim and "
+            "split it with ds.stbayes.segment."
+        )
+    if "date" not in ds.variables and clock.missing(dates.values).any():
+        raise ValueError(
+            f"'time' is missing at position {clock.missing(dates.values).argmax()}. Fill it in, or leave "
+            "that step out with ds.isel(time=ds.time.notnull())."
+        )
+    labelled = "segment" in ds.variables or "segment" in ds.dims
+    if labelled and ds["segment"].dims not in ((), ("segment",)):
+        raise ValueError(
+            f"'segment' is the name of a dim, but here it is a variable on {ds['segment'].dims}. "
+            "Split the data by it with ds.stbayes.segment('segment'), or give it another name."
+        )
+    labels = np.atleast_1d(ds["segment"].values) if labelled else np.array([0])
+    _check_labels(pd.Index(labels), "segment")
+    return dates.variable.set_dims(sizes).values, labels
+
+
+def _laid_out(ds: xr.Dataset, plan: steps.Plan, shape: tuple[int, ...] | None = None) -> xr.Dataset:
+    """Move the variables as `plan` says. Those of a table of `shape` stay if they are in place."""
+    in_order = np.where(clock.missing(plan.dates), -1, np.arange(plan.columns.shape[1]))
+    in_place = (
+        plan.columns.shape == shape
+        and (plan.rows == np.arange(len(plan.rows))).all()
+        and (plan.columns == in_order).all()
+    )
+
+    def move(name: Hashable, variable: xr.Variable) -> xr.Variable:
+        if not in_place:
+            return steps.gather(name, variable, plan.rows, plan.columns)
+        if "time" not in variable.dims or "segment" in variable.dims:
+            return variable
+        dims = list(variable.dims)
+        dims.insert(dims.index("time"), "segment")
+        sizes = {**variable.sizes, "segment": len(plan.rows)}
+        return steps.plain(variable).set_dims({dim: sizes[dim] for dim in dims}).copy()
+
+    return _rebuilt(ds, move, plan.coords())
+
+
+def _rebuilt(
+    ds: xr.Dataset, move: Callable[[Hashable, xr.Variable], xr.Variable], coords: dict[str, xr.Variable]
+) -> xr.Dataset:
+    """Return `ds` with new time coordinates, and `move` applied to whatever else lies on time."""
+    moved = {
+        name: move(name, variable)
+        for name, variable in ds.variables.items()
+        if name not in _TIME_NAMES and set(variable.dims) & set(_TIME_DIMS)
+    }
+    result = ds.drop_vars([*moved, *_TIME_NAMES], errors="ignore").assign_coords(coords).assign(moved)
+    result = result.set_coords([name for name in moved if name in ds.coords])
+    ordered = {name: result.variables[name] for name in ds.data_vars if name in result.data_vars}
+    return xr.Dataset(ordered, result.coords, ds.attrs)
+
+
+def flatten(ds: Data) -> Data:
+    """Join the segments into one `time` dim of timestamps, in order and with no padding.
+
+    Parameters
+    ----------
+    ds : Dataset or DataArray
+        Station data, a grid or a prediction. A variable with one value for each segment is repeated
+        over that segment's steps.
+
+    Returns
+    -------
+    Dataset or DataArray
+        The same data with no `segment` dim and no `date`. Lazy data stay lazy.
+
+    Examples
+    --------
+    >>> days = pd.date_range("2020-12-30", periods=5)
+    >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
+    >>> flatten(segment(ds, "year")).rain.values
+    array([1., 2., 3., 4., 5.])
+    """
+    if isinstance(ds, xr.DataArray):
+        return flatten(ds.to_dataset(name=_VALUES))[_VALUES].rename(ds.name)
+    dates, _ = _table(ds)
+    rows, columns = np.nonzero(~clock.missing(dates))
+    order = np.argsort(clock.as_numbers(dates[rows, columns]), kind="stable")
+    rows, columns = rows[order], columns[order]
+    stretches = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows)) + 1)
+
+    def move(name: Hashable, variable: xr.Variable) -> xr.Variable:
+        variable = steps.plain(variable)
+        if "time" not in variable.dims:
+            flat = variable.isel(segment=xr.Variable("time", rows))
+        elif "segment" not in variable.dims or not len(rows):
+            flat = variable.isel(segment=0, time=columns, missing_dims="ignore")
+        else:
+            pieces = [variable.isel(segment=rows[at[0]], time=columns[at]) for at in stretches]
+            flat = xr.Variable.concat(pieces, "time")
+        return xr.Variable(flat.dims, flat.data, variable.attrs)
+
+    return _rebuilt(ds, move, {"time": xr.Variable("time", dates[rows, columns])})
+
+
+def segment(ds: Data, by: Any) -> Data:
+    """Split time into segments, each of which restarts the temporal process.
+
+    Parameters
+    ----------
+    ds : Dataset or DataArray
+        Station data or a grid, with one `time` dim or already in segments.
+    by : str, array or callable
+        One of:
+
+        - ``"year"``, ``"month"`` or ``"season"`` (DJF, MAM, JJA, SON);
+        - ``"YS-OCT"``, for years that start in October, or in any other month;
+        - the initials of a run of months, such as ``"NDJFM"``, which leaves out the other months;
+        - the name of a variable, which goes before a rule of the same name;
+        - an array with a label for each time;
+        - a function from a DataArray of the timestamps to such an array.
+
+        A season that spans New Year is labelled with the year in which it starts. Times to which an
+        array or a function gives a missing label are left out.
+
+    Returns
+    -------
+    Dataset or DataArray
+        The same data on (segment, time), with `date(segment, time)`. Lazy data stay lazy.
+
+    Examples
+    --------
+    >>> days = pd.date_range("2020-12-30", periods=5)
+    >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
+    >>> segment(ds, "year").rain.values
+    array([[ 1.,  2., nan],
+           [ 3.,  4.,  5.]])
+    >>> segment(ds, "season").segment.values.tolist()
+    ['2020-DJF']
+    """
+    if isinstance(ds, xr.DataArray):
+        return segment(ds.to_dataset(name=_VALUES), by)[_VALUES].rename(ds.name)
+    if isinstance(by, str) and by in ds.variables and by != "time":
+        flat, labels = _labelled(ds, ds[by], by)
+        _check_unlabelled(flat.drop_vars(by, errors="ignore"), labels, by)
+    elif isinstance(by, xr.DataArray):
+        flat, labels = _labelled(ds, by, "by")
+    elif np.ndim(by) == 2:
+        flat, labels = _labelled(ds, xr.DataArray(by, dims=_TIME_DIMS), "by")
+    elif np.ndim(by) == 1 and len(by) == ds.sizes.get("time") and ds.sizes.get("segment", 1) == 1:
+        flat, labels = _labelled(ds, xr.DataArray(np.asarray(by), dims="time"), "by")
+    else:
+        flat = flatten(ds)
+        labels = labels_for(flat["time"].values, by)
+    plan, _ = split(flat["time"].values, labels)
+    return _laid_out(flat, plan)
+
+
+def labels_for(dates: Array, by: Any) -> Array:
+    """Return a segment label for each of a 1-D array of timestamps, from a rule, a function or an array."""
+    if isinstance(by, str):
+        if not seasons.is_rule(by):
+            raise ValueError(
+                f"Cannot make segments by {by!r}: the data hold nothing of that name. "
+                f"The calendar's rules are {seasons.RULES}."
+            )
+        return seasons.labels(dates, by)
+    labels = np.asarray(by(xr.DataArray(dates, {"time": dates}, "time")) if callable(by) else by)
+    if labels.shape != dates.shape:
+        raise ValueError(
+            f"Segments need one label for each of the {len(dates):,} times, but the labels have shape "
+            f"{labels.shape}. Give that many, a function of the dates, or {seasons.RULES}."
+        )
+    return labels
+
+
+def split(dates: Array, labels: Array) -> tuple[steps.Plan, Array]:
+    """Plan the segments of labelled 1-D timestamps. The plan's columns are positions in `dates`.
+
+    Also return each timestamp's position in the raveled (segment, time) table, or -1 if it has no label.
+    """
+    codes, names = pd.factorize(labels.astype(object) if labels.dtype.kind in "US" else labels)
+    if not len(names):
+        raise ValueError("No time falls in any segment. Check the labels or the months asked for.")
+    if pd.api.types.infer_dtype(names) == "integer":
+        names = names.astype(np.int64)
+    order = np.argsort(codes, kind="stable")
+    members = np.split(order, np.searchsorted(codes[order], np.arange(len(names))))[1:]
+    plan = steps.plan([dates[member] for member in members], names)
+    columns = np.stack(
+        [np.where(at >= 0, members[row][at], -1) for row, at in zip(plan.rows, plan.columns, strict=True)]
+    )
+    cells = np.full(len(dates), -1)
+    cells[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
+    return plan._replace(columns=columns), cells
+
+
+def _labelled(ds: xr.Dataset, labels: xr.DataArray, name: str) -> tuple[xr.Dataset, Array]:
+    """Return `ds` flattened, and the one label that `labels` gives to each of its times."""
+    if "segment" in ds.variables and "segment" not in ds.dims:
+        ds = ds.drop_vars("segment")
+    if "time" in labels.dims and "segment" not in labels.dims and ds.sizes.get("segment", 1) > 1:
+        stamped = "time" in labels.indexes and not labels.indexes["time"].equals(ds.indexes.get("time"))
+        ds = flatten(ds) if stamped else ds
+    flat = flatten(ds.assign({"__labels__": labels.reset_coords(drop=True)}))
+    found, flat = flat["__labels__"], flat.drop_vars("__labels__")
+    if "time" not in found.dims:
+        raise ValueError(f"Segments need labels that change with time, but {name!r} lies on {found.dims}.")
+    table = found.transpose(..., "time").values.reshape(-1, found.sizes["time"])
+    codes, names = pd.factorize(table.ravel().astype(object) if table.dtype.kind in "US" else table.ravel())
+    codes = codes.reshape(table.shape)
+    code = codes.max(axis=0)
+    mixed = ((codes >= 0) & (codes != code)).any(axis=0)
+    if mixed.any():
+        raise ValueError(
+            f"{name!r} differs from place to place at {clock.show(flat['time'].values[mixed][0])}. "
+            "All places share their segments, so give one label for each time."
+        )
+    return flat, names[code] if (code >= 0).all() else np.append(names.astype(object), np.nan)[code]
+
+
+def _check_unlabelled(flat: xr.Dataset, labels: Array, name: str) -> None:
+    """Refuse to lose values to a hole in a variable. An inserted step has no label, and nothing to lose."""
+    unlabelled = flat.isel(time=pd.isna(labels))
+    for other, values in unlabelled.data_vars.items():
+        if "time" in values.dims and values.size and values.notnull().any():
+            first = values.dropna("time", how="all")["time"].values[0]
+            raise ValueError(
+                f"{name!r} is missing at {clock.show(first)}, where {other!r} has values. Fill it in, or "
+                f"pass ds[{name!r}] in place of its name to leave such times out."
+            )

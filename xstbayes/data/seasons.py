@@ -1,0 +1,44 @@
+"""Name the segment that each date belongs to."""
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.data import clock
+
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_INITIALS = "JFMAMJJASOND" * 2
+_SEASONS = ["DJF", "MAM", "JJA", "SON"]
+
+RULES = '"year", "month", "season", a year from another month such as "YS-OCT", or months such as "NDJFM"'
+
+
+def is_rule(name: str) -> bool:
+    """Return whether `name` is one of the calendar's ways to make segments."""
+    return name in ("year", "month", "season") or _span(name) is not None
+
+
+def labels(dates: Array, rule: str) -> Array:
+    """Return the label of each date's segment under a calendar rule, and NaN for a date in none."""
+    if clock.is_numeric(dates):
+        raise TypeError(
+            f"Segments by {rule!r} need dates, but the times are plain numbers (first: "
+            f"{clock.show(dates[0])}). Give a label for each time, or a function such as lambda t: t // 10."
+        )
+    year, month, *_ = clock.fields(dates)
+    if rule == "month":
+        return np.array([f"{y:04d}-{m:02d}" for y, m in zip(year, month, strict=True)], dtype=object)
+    if rule == "season":
+        seasons = zip(year - (month < 3), month % 12 // 3, strict=True)
+        return np.array([f"{y:04d}-{_SEASONS[s]}" for y, s in seasons], dtype=object)
+    first, length = _span(rule) or (1, 12)
+    start, inside = year - (month < first), (month - first) % 12 < length
+    return start if inside.all() else np.where(inside, start.astype(object), np.nan)
+
+
+def _span(rule: str) -> tuple[int, int] | None:
+    """Return the first month and the number of months of a season that comes once a year."""
+    if rule.startswith("YS-") and rule[3:] in _MONTHS:
+        return _MONTHS.index(rule[3:]) + 1, 12
+    if 2 <= len(rule) <= 12 and rule in _INITIALS:
+        return _INITIALS.index(rule) + 1, len(rule)
+    return None
