@@ -128,7 +128,8 @@ class Clock:
         """Find the step of a (segment, time) or 1-D array of timestamps, in which steps may be absent."""
         dates = np.atleast_2d(timestamps(dates))
         runs = [_distinct(row[~missing(row)]) for row in dates]
-        if all(len(run) < 2 for run in runs):
+        single = len(runs) > 1 and all(len(run) < 2 for run in runs)
+        if single:
             runs = [_distinct(dates[~missing(dates)])]
         runs = [run for run in runs if len(run) > 1]
         if not runs:
@@ -142,6 +143,8 @@ class Clock:
             clock = _fixed(gaps, "microsecond")
         else:
             clock = _long(earlier, later, gaps)
+        if clock is None and single:  # segments need not be in step with each other
+            return cls(float(gaps.min()), "number" if is_numeric(dates) else "microsecond")
         if clock is None:
             raise ValueError(_irregular(earlier, later, gaps))
         return clock
