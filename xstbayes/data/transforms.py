@@ -54,7 +54,7 @@ class Transform:
         return values
 
     def _refuse(self, bad: Array, values: Array, variable: str, domain: str, advice: str) -> None:
-        if count := np.count_nonzero(bad):
+        if count := int(np.count_nonzero(bad)):
             raise ValueError(
                 f"{variable!r} has {count} value{'s' * (count > 1)} outside the domain of the {self.name} "
                 f"transform (first: {values[bad][0]:g}); each must be {domain}. Make them gaps with "
