@@ -1,1 +1,27 @@
-"""Example data sets."""
+"""Example data sets.
+
+Published ones are downloaded once from pinned addresses, or read from the folder that the environment
+variable XSTBAYES_DATA names.
+"""
+
+from xstbayes.datasets.published import (
+    australia,
+    los_angeles,
+    new_england,
+    new_york,
+    new_york_grid,
+    piemonte,
+    spain,
+    spain_boundary,
+)
+
+__all__ = [
+    "australia",
+    "los_angeles",
+    "new_england",
+    "new_york",
+    "new_york_grid",
+    "piemonte",
+    "spain",
+    "spain_boundary",
+]

@@ -1,0 +1,115 @@
+"""A table that can find a column by a loosely typed name, and say where a row came from."""
+
+import difflib
+import inspect
+import unicodedata
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xstbayes._types import Array
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the readers the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def fold(name: Hashable) -> str:
+    """Return a name with its letter case, padding and kind of word break taken away."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").split()).casefold()
+
+
+def listed(names: Any) -> list[Any]:
+    """Return None, one name or several as a list."""
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
+
+
+def distinct_text(column: pd.Series) -> tuple[Array, list[str]]:
+    """Return each row's code and the trimmed text that the codes stand for, with "" for a missing cell.
+
+    Station files repeat themselves, so parsing the distinct cells saves most of the work.
+    """
+    codes, cells = pd.factorize(column.to_numpy(dtype=object))
+    texts = [str(cell).strip() for cell in cells]
+    if (codes < 0).any():
+        return np.where(codes < 0, len(texts), codes), [*texts, ""]
+    return codes, texts
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of data, with their provenance.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The cells, on an index that counts from 0.
+    where : callable
+        Gives a row's place for a message, such as "line 12 of ozone.csv".
+    separator : str or None
+        What parted the cells, if they came from a file. They are then all text.
+    """
+
+    frame: pd.DataFrame
+    where: Callable[[int], str]
+    separator: str | None = None
+
+    def lookup(self, name: Hashable) -> Hashable | None:
+        """Return the column that `name` means, or None. An exact match goes before a loose one."""
+        columns = list(self.frame.columns)
+        found = [c for c in columns if c == name] or [c for c in columns if fold(c) == fold(name)]
+        if len(found) > 1:
+            raise ValueError(
+                f"{len(found)} columns answer to {name!r}: {found}. Rename one in the table, or name the "
+                "others that you need with columns=."
+            )
+        return found[0] if found else None
+
+    def find(self, name: Hashable, argument: str) -> Hashable:
+        """Return the column that `name` means, or raise an error that names `argument`."""
+        found = self.lookup(name)
+        if found is None:
+            columns = {fold(column): column for column in self.frame.columns}
+            close = difflib.get_close_matches(fold(name), columns, n=1)
+            hint = f" Did you mean {columns[close[0]]!r}?" if close else ""
+            more = ", and more" if len(columns) > 30 else ""
+            raise ValueError(
+                f"{argument}={name!r} is not a column.{hint} The columns are "
+                f"{list(columns.values())[:30]}{more}."
+            )
+        return found
+
+    def first(self, rows: Array) -> str:
+        """Return the place of the first row that a mask picks."""
+        return self.where(int(np.argmax(rows)))
+
+
+def of_frame(frame: pd.DataFrame, name: str = "the table") -> Table:
+    """Wrap a user's DataFrame. Named levels of its index become columns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"Expected a pandas DataFrame, but got {type(frame).__name__}. Use stb.read_csv for a file "
+            "and stb.from_dataset for xarray data."
+        )
+    if frame.columns.nlevels > 1:
+        raise ValueError(
+            "The columns have several levels. Move all but one into the rows with frame.stack(), first."
+        )
+    index = frame.index
+    levels = [level for level in index.names if level is not None and level not in frame.columns]
+    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
+    frame = frame.set_axis([c.strip() if isinstance(c, str) else c for c in frame.columns], axis=1)
+    return Table(frame, lambda row: f"row {index[row]} of {name}")
