@@ -1,0 +1,121 @@
+"""Regular grids to predict on."""
+
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.spatial import shapes
+from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+
+
+def _pair(name: str, given: Any, kinds: str) -> Array:
+    values = np.asarray(given)
+    if (
+        values.shape not in ((), (2,))
+        or values.dtype.kind not in kinds
+        or not ((values > 0) & (values < np.inf)).all()
+    ):
+        what = "number" if "f" in kinds else "whole number"
+        raise ValueError(f"{name} must be a {what} above 0, or one for x and one for y, not {given!r}.")
+    return np.broadcast_to(values, 2).astype(float)
+
+
+def _area(given: Any, crs: pyproj.CRS | None) -> tuple[Array, Any, pyproj.CRS | None]:
+    """Return the (2, 2) lower and upper corners, the polygon if there is one, and the grid's CRS."""
+    if isinstance(given, tuple | list | np.ndarray) and np.ndim(given) == 1:
+        if len(given) != 4:
+            raise ValueError(f"Bounds are four numbers, (xmin, ymin, xmax, ymax), not {given!r}.")
+        corners = np.array(given, dtype=float).reshape(2, 2)
+        check_positions(corners, crs)
+        if (period := shapes.turn(crs)) and corners[0, 0] > period / 4 and corners[1, 0] < corners[0, 0]:
+            corners[1, 0] += period * (corners[0, 0] - corners[1, 0] > period / 2)
+        return corners, None, crs
+    xy, polygon, source = shapes.read_shapes(given, crs)
+    crs = crs or source
+    xy = shapes.move(xy, source, crs)
+    if polygon is not None:
+        polygon = shapes.move_polygon(polygon, source, crs)
+        if (period := shapes.turn(crs)) and max(np.abs(polygon.bounds[1::2])) == period / 4:
+            xy = np.vstack([xy, np.reshape(polygon.bounds, (2, 2))])  # its outline need not reach its pole
+    return np.reshape(shapes.box(xy, crs), (2, 2)), polygon, crs
+
+
+def grid(
+    bounds_or_polygon: Any,
+    resolution: float | tuple[float, float] | None = None,
+    shape: int | tuple[int, int] | None = None,
+    crs: Any = None,
+) -> xr.Dataset:
+    """Return the cell centres of a regular grid, as a target for prediction.
+
+    Parameters
+    ----------
+    bounds_or_polygon : (xmin, ymin, xmax, ymax), Dataset, shapely polygon or GeoDataFrame
+        The area that the cells cover. Sites stand for their bounding box. Across the date line, as in
+        ``(170, -50, -170, -30)``, the grid's longitudes run on past 180.
+    resolution : float or (float, float), optional
+        The size of a cell, or its width and height, in the units of the grid's CRS: degrees if that is
+        geographic. Cells start at (xmin, ymin), and the last may overhang.
+    shape : int or (int, int), optional
+        The number of cells along x and along y, in place of `resolution`. With neither, there are 100
+        along the longer side.
+    crs : optional
+        The grid's CRS. An input with a CRS of its own is reprojected, and any other is taken to be in it.
+
+    Returns
+    -------
+    Dataset
+        Ascending coordinates (lat, lon) or (y, x). From a polygon there is also a boolean coordinate,
+        ``inside``, which marks the cells whose centres lie in it. Predictions are NaN at the others.
+
+    Examples
+    --------
+    >>> cells = grid((5, 50, 8, 52), resolution=1, crs="EPSG:4326")
+    >>> cells.lon.values.tolist(), cells.lat.values.tolist()
+    ([5.5, 6.5, 7.5], [50.5, 51.5])
+    """
+    if resolution is not None and shape is not None:
+        raise ValueError("Give resolution= or shape=, not both: each sets the size of the cells.")
+    (low, high), polygon, crs = _area(bounds_or_polygon, as_crs(crs))
+    if (high <= low).any():
+        raise ValueError(
+            f"The bounds {(*low.tolist(), *high.tolist())} enclose no area. Give (xmin, ymin, xmax, ymax), "
+            "with each minimum below its maximum."
+        )
+    if shape is not None:
+        counts = _pair("shape", shape, "iu")
+        steps = (high - low) / counts
+    else:
+        steps = _pair("resolution", (high - low).max() / 100 if resolution is None else resolution, "iuf")
+        counts = np.ceil((high - low) / steps * (1 - 1e-9))
+    period = shapes.turn(crs)
+    units = "degrees" if period else crs.axis_info[0].unit_name if crs else "those of the coordinates"
+    if resolution is not None and (steps > high - low).all():
+        raise ValueError(
+            f"With resolution={resolution!r}, one cell is larger than the whole area. The grid's units are "
+            f"{units}. Lower the resolution, or give shape=."
+        )
+    memory.require(
+        16 * counts.prod(),
+        f"The positions of {counts[0]:,.0f} × {counts[1]:,.0f} cells",
+        f"Use larger cells. The grid's units are {units}.",
+    )
+    if period:  # an overhanging row must not pass the pole
+        low[1] = max(min(low[1], period / 4 - counts[1] * steps[1]), -period / 4)
+    x, y = (start + (np.arange(n) + 0.5) * step for start, n, step in zip(low, counts, steps, strict=True))
+    if period:
+        y = y[y <= period / 4]
+    dims = ("lat", "lon") if period and crs and not crs.is_derived else ("y", "x")
+    ds = xr.Dataset(coords=dict(zip(dims, (y, x), strict=True)))
+    if polygon is not None:
+        inside = shapes.covered(polygon, x[None, :], y[:, None], period)
+        if not inside.any():
+            raise ValueError(
+                f"None of the {inside.size} cell centres lies in the polygon. Use smaller cells."
+            )
+        ds = ds.assign_coords(inside=(dims, inside))
+    return with_crs(ds, crs)

@@ -1,0 +1,137 @@
+"""How much of each cell lies in each polygon."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+from scipy import sparse
+
+from xstbayes._types import Array
+from xstbayes.spatial import shapes
+from xstbayes.spatial.cells import Cells
+from xstbayes.spatial.crs import Places, check_positions, places, reproject, unit_size
+from xstbayes.spatial.distance import Metric
+
+_WELL_COVERED = 0.9
+
+# For one polygon: the indices of its cells, their weights, and the share of it that they cover.
+Overlap = tuple[Array, Array, float]
+
+
+def _ground_area(xy: Array, crs: pyproj.CRS | None) -> Array:
+    """Return the km² of ground that one square unit of the coordinates stands for, at each position."""
+    if crs is None or crs.geodetic_crs is None:
+        return np.full(len(xy), 1.0 if crs is None else (unit_size(crs) / 1000) ** 2)
+    embed = Metric.choose(crs, "chordal").embed
+    step = (1e-5 if crs.is_geographic else 10) / unit_size(crs)
+    east, north = (embed(xy + shift) - embed(xy - shift) for shift in np.eye(2) * step / 2)
+    return np.linalg.norm(np.cross(east, north), axis=1) / step**2
+
+
+def _cell_overlaps(target: xr.Dataset, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[Overlap]:
+    import shapely
+
+    corners, crs = Cells.read(target).outlines()
+    (left, bottom), (right, top) = corners.min(axis=1).T.copy(), corners.max(axis=1).T.copy()
+    for polygon in polygons:
+        moved = shapes.move_polygon(polygon, source, crs)
+        indices, pieces = [np.empty(0, dtype=int)], [np.empty(0, dtype=object)]
+        for copy in shapes.copies(moved, shapes.turn(crs)):
+            xmin, ymin, xmax, ymax = copy.bounds
+            near = np.flatnonzero((right > xmin) & (left < xmax) & (top > ymin) & (bottom < ymax))
+            shapely.prepare(copy)
+            cells = shapely.polygons(corners[near])
+            touched = shapely.intersects(copy, cells)
+            near, cells = near[touched], cells[touched]
+            whole, cut = shapely.area(cells), ~shapely.covers(copy, cells)
+            cells[cut] = shapely.intersection(cells[cut], copy)
+            real = shapely.area(cells) > 1e-9 * np.minimum(whole, copy.area)  # not a shared edge's rounding
+            indices.append(near[real])
+            pieces.append(cells[real])
+        parts = np.concatenate(pieces)
+        areas, middles = shapely.area(parts), shapely.get_coordinates(shapely.centroid(parts))
+        share = areas.sum() / moved.area if len(parts) else 0.0
+        yield np.concatenate(indices), areas * _ground_area(middles, crs), share
+
+
+def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[Overlap]:
+    if source is None or sites.crs is None:
+        shapes.move(np.empty((0, 2)), source, sites.crs)  # refuses a CRS on one side only
+        xy = sites.xy
+    else:
+        xy = reproject(sites.xy, sites.crs, source)
+    for polygon in polygons:
+        inside = np.flatnonzero(shapes.covered(polygon, xy[:, 0], xy[:, 1], shapes.turn(source)))
+        yield inside, np.ones(len(inside)), 1.0
+
+
+def _names(regions: Any, rows: Array) -> str:
+    column = next((c for c in getattr(regions, "columns", ()) if str(c).lower() == "name"), None)
+    labels = (regions.index if column is None else regions[column]).tolist()
+    shown = ", ".join(repr(labels[row]) for row in rows[:5])
+    return shown + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+
+
+def region_weights(target: xr.Dataset, regions: Any) -> sparse.csr_array:
+    """Return the (region, cell) area of each cell that lies in each polygon.
+
+    Parameters
+    ----------
+    target : Dataset
+        A grid, whose cells reach halfway to their neighbours unless it has CF bounds; or sites, each of
+        which counts as 1 in a polygon that holds it. Cells are in the order of ``places(target)``.
+    regions : GeoDataFrame or GeoSeries
+        Polygons in any CRS.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Areas on the ellipsoid in km², or in squared coordinate units if there is no CRS.
+
+    Examples
+    --------
+    >>> import geopandas, shapely
+    >>> cells = xr.Dataset(coords={"y": [0.5, 1.5], "x": [0.5, 1.5]})
+    >>> region_weights(cells, geopandas.GeoSeries([shapely.box(0, 0, 1.5, 1)])).toarray().tolist()
+    [[1.0, 0.5, 0.0, 0.0]]
+    """
+    import shapely
+
+    if not hasattr(regions, "total_bounds"):
+        raise TypeError(f"regions must be a GeoDataFrame of polygons, not a {type(regions).__name__}.")
+    if not len(regions):
+        raise ValueError("regions has no rows. Give at least one polygon.")
+    geometries = np.asarray(regions.geometry, dtype=object)
+    wrong = np.flatnonzero((shapely.get_dimensions(geometries) != 2) | shapely.is_empty(geometries))
+    if wrong.size:
+        raise ValueError(
+            f"The region {_names(regions, wrong)} is not a polygon. Leave it out, or .buffer(...) it."
+        )
+    check_positions(shapely.get_coordinates(geometries), regions.crs)
+    polygons, found = [shapes.valid(geometry) for geometry in geometries], places(target)
+    gridded = len(found.dims) == 2
+    overlaps = (
+        _cell_overlaps(target, polygons, regions.crs)
+        if gridded
+        else _site_overlaps(found, polygons, regions.crs)
+    )
+    indices, weights, shares = zip(*overlaps, strict=True)
+    counts = np.array([len(each) for each in indices])
+    if not counts.all():
+        raise ValueError(
+            f"The region {_names(regions, np.flatnonzero(counts == 0))} covers no "
+            f"{'cell' if gridded else 'site'} of the target. Check its CRS, leave it out, or predict on "
+            "stb.grid(regions, ...)."
+        )
+    partial = np.flatnonzero(np.array(shares) < _WELL_COVERED)
+    if partial.size:
+        warnings.warn(
+            f"The grid covers only part of the region {_names(regions, partial)} (as little as "
+            f"{min(shares):.0%}), and only that part counts. Widen the grid to cover all of it.",
+            stacklevel=2,
+        )
+    entries = np.concatenate(weights), (np.repeat(np.arange(len(counts)), counts), np.concatenate(indices))
+    return sparse.csr_array(entries, shape=(len(counts), len(found.xy)))

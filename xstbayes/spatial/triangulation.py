@@ -1,0 +1,115 @@
+"""Quality triangulations of a convex domain, fine over a region of interest and coarse around it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xstbayes._types import Array
+
+MOST_VERTICES = 1_000_000
+# Delaunay refinement ends in practice for angles up to about 30 degrees.
+_LEAST_ANGLE = np.radians(25)
+# A lattice this much finer than the longest edge leaves room for most of the edges that join it to sites.
+_SLACK = 0.9
+
+
+def lattice_count(area: float, edge: float) -> float:
+    """Return about how many vertices cover an area with edges no longer than `edge`."""
+    return area / (np.sqrt(3) / 2) / (_SLACK * edge) / (_SLACK * edge)
+
+
+def thin(points: Array, cutoff: float) -> Array:
+    """Return the points that remain when each in turn removes those within `cutoff` of it."""
+    tree, keep = KDTree(points), np.ones(len(points), dtype=bool)
+    for index in range(len(points)):
+        if keep[index]:
+            keep[tree.query_ball_point(points[index], cutoff)] = False
+            keep[index] = True
+    return points[keep]
+
+
+def _lattice(region: Any, edge: float) -> Array:
+    """Return the corners of equilateral triangles that lie in a polygon."""
+    import shapely
+
+    if region.is_empty:
+        return np.empty((0, 2))
+    step, rows = _SLACK * edge, []
+    rise = step * np.sqrt(3) / 2
+    xmin, ymin, xmax, ymax = region.bounds
+    shapely.prepare(region)
+    for row in range(int(np.ceil(ymin / rise)), int(np.floor(ymax / rise)) + 1):
+        x = (np.arange(np.floor(xmin / step) - 1, xmax / step + 1) + row % 2 / 2) * step
+        x = x[shapely.contains_xy(region, x, row * rise)]
+        rows.append(np.column_stack([x, np.full(len(x), row * rise)]))
+    return np.vstack([np.empty((0, 2)), *rows])
+
+
+def _outline(region: Any, margin: float, edge: float) -> Array:
+    """Return the corners of a convex polygon that clears a region by `margin`, at most `edge` apart."""
+    import shapely
+
+    sides = 4 * int(np.clip(np.pi * margin / edge / 2, 2, 6))
+    angles = 2 * np.pi * np.arange(sides) / sides
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    reach = (shapely.get_coordinates(region.convex_hull) @ normals.T).max(axis=0) + margin
+    pairs = np.column_stack([np.arange(sides), np.roll(np.arange(sides), -1)])
+    corners = np.linalg.solve(normals[pairs], reach[pairs][..., None])[..., 0]
+    return shapely.get_coordinates(shapely.LinearRing(corners).segmentize(_SLACK * edge))[:-1]
+
+
+def _circumcentres(corners: Array) -> Array:
+    sides = corners[:, 1:] - corners[:, :1]
+    return corners[:, 0] + np.linalg.solve(2 * sides, np.square(sides).sum(axis=2, keepdims=True))[..., 0]
+
+
+def _arrays(triangulation: Any) -> tuple[Array, Array]:
+    vertices = triangulation.vertices_array()
+    return np.column_stack([vertices["x"], vertices["y"]]), triangulation.triangles_array()["vertices"]
+
+
+def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: float) -> tuple[Array, Array]:
+    """Return (m, 2) vertices and (k, 3) anticlockwise triangles.
+
+    Edges are at most `inner` long in the polygon `region`, and `outer` in the `margin` around it. The
+    `seeds` are among the vertices.
+    """
+    import pythoncdt as cdt
+    import shapely
+
+    margin = max(margin, inner / 2)
+    outline = _outline(region, margin, min(outer, max(inner, margin)))
+    domain = shapely.Polygon(outline)
+    core = domain.buffer(-0.3 * inner)
+    fine = _lattice(region.buffer(0.6 * inner).intersection(core), inner)
+    if len(seeds):
+        fine = fine[KDTree(seeds).query(fine)[0] > 0.45 * inner]
+    coarse = _lattice(domain.buffer(-0.5 * outer).difference(region.buffer(inner + 0.55 * outer)), outer)
+
+    work = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0)
+    work.insert_vertices(np.vstack([outline, seeds, fine, coarse]))
+    work.insert_edges([cdt.Edge(i, (i + 1) % len(outline)) for i in range(len(outline))])
+    while True:
+        outside = work.collect_outer_triangles()
+        work.refine_triangles(
+            MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9
+        )
+        vertices, triangles = _arrays(work)
+        corners = vertices[np.delete(triangles, list(outside), axis=0)]
+        following = np.roll(corners, -1, axis=1)
+        middles, lengths = (corners + following) / 2, np.linalg.norm(following - corners, axis=2)
+        long = lengths > outer
+        doubtful = (lengths > inner) & ~long
+        long[doubtful] = shapely.intersects_xy(region, *middles[doubtful].T)
+        if not long.any():
+            break
+        # A circumcentre is as far from every vertex as a new one can be, so it disturbs the least.
+        split = long.any(axis=1)
+        new, longest = _circumcentres(corners[split]), lengths[split].argmax(axis=1)
+        astray = ~shapely.contains_xy(core, *new.T)
+        new[astray] = middles[split][np.arange(len(new)), longest][astray]
+        work.insert_vertices(thin(np.unique(new, axis=0), 0.7 * inner))
+    work.finalize_triangulation(outside)
+    vertices, triangles = _arrays(work)
+    return vertices, triangles.astype(np.int64)
