@@ -1,0 +1,103 @@
+"""Keep a running fit's progress in its store, so that the same call can go on from there."""
+
+import io
+import threading
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.storage.drafts import begin, unfinished_job
+from xstbayes.storage.locations import check_reachable, locate
+from xstbayes.storage.stores import prepare_tree
+
+__all__ = ["Checkpoint", "unfinished_job"]
+
+
+class Checkpoint:
+    """The store of a fit in progress: a list of records, until `finish` puts the fit in their place.
+
+    Use it from one process.
+
+    Parameters
+    ----------
+    store : path, fsspec URL or Zarr store
+    job : dict
+        Whatever decides the fit. An unfinished store is resumed only by an equal job.
+    overwrite : bool
+        Replace a complete store, or another job's. The old store stays whole until `finish`.
+
+    Examples
+    --------
+    >>> store = {}
+    >>> Checkpoint(store, {"seed": 1}).save({"state": np.arange(3)})
+    >>> Checkpoint(store, {"seed": 1}).load()
+    [{'state': array([0, 1, 2])}]
+    """
+
+    def __init__(self, store: Any, job: Mapping[str, Any], overwrite: bool = False) -> None:
+        self._draft = begin(locate(store), "fit", overwrite, job)
+        self._records = self._draft.work / "records"
+        self._count: int | None = None
+        self._lock = threading.Lock()
+
+    def load(self) -> list[dict[str, Array]]:
+        """Return the records in order, up to the first that is torn: later ones may build on it."""
+        records: list[dict[str, Array]] = []
+        while (record := _read(self._records.read(_key(len(records))))) is not None:
+            records.append(record)
+        return records
+
+    def save(self, record: Mapping[str, Array]) -> None:
+        """Append a record of named arrays, after those that `load` returns."""
+        packed = _pack(record)
+        with self._lock:
+            self._draft.check_current()
+            if self._count is None:
+                count = len(self.load())
+                for name in set(self._records.entries()) - set(map(_key, range(count))):
+                    self._records.remove(name)
+                self._count = count
+            self._records.write(_key(self._count), packed)
+            self._count += 1
+
+    def finish(self, tree: xr.DataTree) -> None:
+        """Write the fit, mark the store complete, and remove the records. If it fails, they are kept."""
+        contents = prepare_tree(tree)
+        if contents.lazy:
+            check_reachable(self._draft.root)
+        contents.write(self._draft)
+        self._draft.commit()
+
+
+def _key(index: int) -> str:
+    return f"{index:06d}.npz"
+
+
+def _pack(record: Mapping[str, Array]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, values in record.items():
+            array = np.asarray(values)
+            if array.dtype.hasobject:
+                raise TypeError(
+                    f"The record's {name!r} holds Python objects. Save numbers or fixed-width text."
+                )
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _read(packed: bytes | None) -> dict[str, Array] | None:
+    """Return a record, or None if it is absent, cut short or fails its checksums."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(packed or b"")) as archive:
+            return {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+            }
+    except (zipfile.BadZipFile, ValueError, EOFError):
+        return None

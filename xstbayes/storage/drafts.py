@@ -1,0 +1,274 @@
+"""A store that is being written: who may start or resume it, and how it takes an old store's place.
+
+A new store is written in place. One that replaces another is written to ``_xstbayes/new`` inside it. Either
+way it becomes whole with one last write, of the root's ``zarr.json``.
+"""
+
+import contextlib
+import json
+import uuid
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xstbayes.storage.locations import ROOT, Location, locate
+from xstbayes.storage.names import WORK
+
+FORMAT = 1
+KINDS = ("data", "fit", "prediction")
+OWN_ATTRS = ("xstbayes_kind", "xstbayes_format", "complete", "xstbayes_job")
+_REPLACING = "xstbayes_replacing"
+_METADATA = (ROOT, ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+_RUN = f"{WORK}/run"
+
+
+def check_writable(store: Any, overwrite: bool) -> None:
+    """Raise if `store` may not be written. Nothing is created or changed.
+
+    Parameters
+    ----------
+    store : path, fsspec URL or Zarr store
+    overwrite : bool
+        Whether a Zarr store that is there may be replaced. Nothing else ever is.
+
+    Raises
+    ------
+    FileExistsError
+        If something is there, and it is not a Zarr store or `overwrite` is false.
+
+    Examples
+    --------
+    >>> check_writable("memory://unused.zarr", overwrite=False)
+    """
+    _check(locate(store), overwrite)
+
+
+def _check(root: Location, overwrite: bool) -> None:
+    if root.store.read_only:
+        raise PermissionError(f"{root.label} is read-only. Open it with read_only=False.")
+    if not (root.store.supports_deletes and root.store.supports_listing):
+        raise ValueError(
+            f"{root.label} cannot list and delete keys, so it cannot be written safely. "
+            "Write to a folder, and zip or copy that afterwards."
+        )
+    if root.is_file():
+        raise FileExistsError(
+            f"{root.label} is a file, not a Zarr store, and is never replaced. Choose another path."
+        )
+    entries = root.entries()
+    if not entries:
+        return
+    if not _is_node(root):
+        raise FileExistsError(
+            f"{root.label} holds files but no Zarr store, so it is never replaced. Choose another path."
+        )
+    unfinished = _is_unfinished(root.attrs())
+    if not overwrite:
+        what = "holds an unfinished store" if unfinished else "already exists"
+        raise FileExistsError(
+            f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path."
+        )
+    for name in [] if unfinished else _contents(root):
+        if name not in _METADATA and not name.endswith(".partial") and not _is_node(root / name):
+            raise FileExistsError(
+                f"{root.label} holds {name!r}, which is not a Zarr array or group and would be lost. "
+                "Move it out, or choose another path."
+            )
+
+
+def _is_node(place: Location) -> bool:
+    return any("zarr_format" in (place.read_json(key) or {}) for key in (ROOT, ".zgroup", ".zarray"))
+
+
+def _is_unfinished(attrs: Mapping[str, Any]) -> bool:
+    return "xstbayes_kind" in attrs and attrs.get("complete") != 1
+
+
+def _contents(place: Location) -> list[str]:
+    """Return what a store holds besides its root document, its work in progress and others' hidden files."""
+    names = [name for name in place.entries() if name not in (ROOT, WORK)]
+    return [name for name in names if name in _METADATA or not name.startswith(".") or _is_node(place / name)]
+
+
+def _job_at(place: Location) -> dict[str, Any] | None:
+    attrs = place.attrs()
+    return json.loads(attrs["xstbayes_job"]) if _is_unfinished(attrs) and "xstbayes_job" in attrs else None
+
+
+def unfinished_job(store: Any) -> dict[str, Any] | None:
+    """Return the job of an interrupted prediction or fit in `store`, or None if there is none.
+
+    A prediction's also holds ``"chunks"``, the size of a block along each dim. An interrupted overwrite
+    counts, although the store that it would replace is whole.
+
+    Examples
+    --------
+    >>> unfinished_job("memory://unused.zarr") is None
+    True
+    """
+    root = locate(store)
+    for place in (root / WORK / "new", root):
+        if (job := _job_at(place)) is not None:
+            return {key: value for key, value in job.items() if key != "layout"}
+    return None
+
+
+def readable(root: Location) -> Location:
+    """Return where a store's contents are: in its backup, if its replacement was killed half way."""
+    return root / WORK / "old" if root.attrs().get(_REPLACING) else root
+
+
+def _group(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The right to write a store. `place` is where to write, and `commit` makes it the store."""
+
+    root: Location
+    place: Location
+    kind: str
+    job: dict[str, Any] | None
+    run: bytes  # tells this draft's tasks from those left running by an abandoned one
+
+    @property
+    def work(self) -> Location:
+        """The place for markers and records, which goes when the draft is committed."""
+        return self.place / WORK
+
+    def _attrs(self, complete: int) -> dict[str, Any]:
+        job = {} if self.job is None else {"xstbayes_job": json.dumps(self.job)}
+        return {"xstbayes_kind": self.kind, "xstbayes_format": FORMAT, "complete": complete, **job}
+
+    def check_current(self) -> None:
+        """Raise if this process cannot see the draft, or another has taken its place."""
+        if self.place.read(_RUN) != self.run:
+            raise RuntimeError(
+                f"The job's own files are not in {self.root.label}. Either another call has replaced the "
+                "store, or a worker does not share its file system: use a path or URL that all workers reach."
+            )
+
+    def fill(self, files: Mapping[str, bytes]) -> None:
+        """Replace the draft's contents with a Zarr hierarchy's. It still says that it is incomplete."""
+        self.check_current()
+        self.place.write_json(_group(self._attrs(0)))
+        for name in _contents(self.place):
+            self.place.remove(name)
+        for key, value in files.items():
+            if key != ROOT:
+                self.place.write(key, value)
+        document = _group(json.loads(files[ROOT]).get("attributes", {}) | self._attrs(0))
+        # xr.open_zarr warns unless the root lists its members. Zarr warns when asked to write that list.
+        members = {
+            key.removesuffix(f"/{ROOT}"): json.loads(files[key]) for key in files if key.endswith(f"/{ROOT}")
+        }
+        listing = {"kind": "inline", "must_understand": False}
+        for member in members.values():
+            if member["node_type"] == "group":
+                member["consolidated_metadata"] = listing | {"metadata": {}}
+        self.place.write_json(document | {"consolidated_metadata": listing | {"metadata": members}})
+
+    def commit(self) -> None:
+        """Mark the draft complete, and put it in the old store's place if there is one."""
+        self.check_current()
+        document = self.place.read_json() or {}
+        document["attributes"] |= self._attrs(1)
+        if self.place is self.root:
+            self.root.write_json(document)
+        else:
+            self._replace(document)
+        try:
+            self.root.remove(WORK)
+        except OSError as error:
+            warnings.warn(
+                f"{self.root.label} is complete, but its folder {WORK!r} could not be deleted ({error}). "
+                "It is no longer needed.",
+                stacklevel=2,
+            )
+
+    def _replace(self, document: dict[str, Any]) -> None:
+        root, backup = self.root, self.root / WORK / "old"
+        root.remove(f"{WORK}/old")
+        old = _contents(root)
+        for name in old + [ROOT] * (root.read(ROOT) is not None):
+            root.copy(name, backup)
+        try:
+            marks = {"xstbayes_kind": self.kind, "xstbayes_format": FORMAT, "complete": 0, _REPLACING: 1}
+            root.write_json(_group(marks))
+            for name in old:
+                root.remove(name)
+            for name in _contents(self.place):
+                self.place.copy(name, root)
+            root.write_json(document)
+        except BaseException:
+            with contextlib.suppress(Exception):  # if the store is out of reach, the next write restores it
+                _restore(root)
+            raise
+
+    def discard(self) -> None:
+        """Delete a replacement that cannot be resumed, unless it guards the old store's only copy."""
+        with contextlib.suppress(Exception):  # the error that brought us here matters more
+            if self.place is not self.root and not self.root.attrs().get(_REPLACING):
+                self.root.remove(f"{WORK}/new" if _job_at(self.root) is not None else WORK)
+
+
+def _restore(root: Location) -> None:
+    """Undo a replacement that stopped half way. It may itself be stopped, and run again."""
+    if not root.attrs().get(_REPLACING):
+        return
+    backup = root / WORK / "old"
+    for name in _contents(root):
+        root.remove(name)
+    for name in _contents(backup):
+        backup.copy(name, root)
+    document = backup.read(ROOT)
+    if document is None:  # Zarr format 2
+        root.remove(ROOT)
+    else:
+        root.write(ROOT, document)
+    root.remove(f"{WORK}/old")
+
+
+def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | None = None) -> Draft:
+    """Resume the draft of `job` at `root` if there is one, and otherwise start a draft."""
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")
+    if job is not None:
+        job = json.loads(json.dumps(dict(job), default=np.generic.item))
+    _restore(root)
+    staged = root / WORK / "new"
+    for place in [root, staged] if overwrite else [root]:
+        stored, attrs = _job_at(place), place.attrs()
+        if (
+            job is None
+            or stored is None
+            or (attrs["xstbayes_kind"], attrs["xstbayes_format"]) != (kind, FORMAT)
+        ):
+            continue
+        differing = [key for key in {**job, **stored} if job.get(key) != stored.get(key)]
+        if not differing:
+            return _claim(Draft(root, place, kind, dict(job), place.read(_RUN) or uuid.uuid4().bytes))
+        if not overwrite:
+            key = differing[0]
+            raise FileExistsError(
+                f"{root.label} holds an unfinished {kind} that differs from this one in {key!r} "
+                f"({stored.get(key)!r} there, {job.get(key)!r} here). Repeat the call that began it, "
+                "pass overwrite=True to start again, or choose another path."
+            )
+    _check(root, overwrite)
+    draft = Draft(root, staged if root.entries() else root, kind, job and dict(job), uuid.uuid4().bytes)
+    if draft.place is staged:
+        root.remove(f"{WORK}/new")
+        (root / WORK).write_json(_group({}))
+    draft.place.write_json(_group(draft._attrs(0)))
+    return _claim(draft)
+
+
+def _claim(draft: Draft) -> Draft:
+    draft.work.write_json(_group({}))  # as a group, it is passed over in silence by readers of the arrays
+    draft.place.write(_RUN, draft.run)
+    return draft

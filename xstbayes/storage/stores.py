@@ -1,0 +1,225 @@
+"""Write and open whole stores: data, fits and predictions."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import MemoryStore
+
+from xstbayes import memory
+from xstbayes.storage.drafts import FORMAT, Draft, begin, check_writable, readable, unfinished_job
+from xstbayes.storage.encoding import decode, encode
+from xstbayes.storage.locations import Location, check_reachable, locate
+from xstbayes.storage.names import safe_keys
+
+__all__ = ["check_writable", "open_dataset", "open_tree", "unfinished_job", "write_dataset", "write_tree"]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a store will hold: the files of its metadata and in-memory values, and its lazy arrays by path."""
+
+    files: dict[str, bytes]
+    lazy: dict[str, da.Array]
+
+    def write(self, draft: Draft) -> None:
+        """Write all of it to `draft`."""
+        draft.fill(self.files)
+        if self.lazy:
+            targets: Any = [_Target(draft, open_array(draft, path)) for path in self.lazy]
+            da.store(list(self.lazy.values()), targets, lock=False)
+
+
+@dataclass(frozen=True)
+class _Target:
+    draft: Draft
+    array: Any
+
+    def __setitem__(self, region: Any, values: Any) -> None:
+        self.draft.check_current()
+        self.array[region] = values
+
+
+def open_array(draft: Draft, path: str) -> Any:
+    """Open one of a draft's arrays for writing."""
+    return zarr.open_array((draft.place / path).path, mode="r+", zarr_format=3)
+
+
+def prepare(groups: Mapping[str, xr.Dataset]) -> Contents:
+    """Lay out encoded groups, parents first, in memory. Whatever Zarr would refuse is refused here."""
+    buffers: dict[str, Any] = {}
+    lazy = {}
+    for path, ds in groups.items():
+        template, encoding = ds.copy(), {}
+        for name, variable in ds.variables.items():
+            encoding[name] = {"fill_value": np.nan} if variable.dtype.kind == "f" else {}
+            if variable.chunks is None:
+                continue
+            if not variable.size:
+                template[name] = variable.compute()
+                continue
+            # Two tasks must never share one of the store's chunks, which are regular.
+            array = lazy[f"{path}/{name}".strip("/")] = variable.data.rechunk(variable.data.chunksize)
+            encoding[name]["chunks"] = array.chunksize
+            template[name] = variable.copy(data=da.empty(array.shape, dtype=array.dtype, chunks=-1))
+        options: dict[str, Any] = {
+            "zarr_format": 3,
+            "consolidated": False,
+            "compute": False,
+            "safe_chunks": False,
+        }
+        template.to_zarr(MemoryStore(buffers), group=path or None, mode="a", encoding=encoding, **options)
+    return Contents({key: buffers.pop(key).to_bytes() for key in list(buffers)}, lazy)
+
+
+def prepare_tree(tree: xr.DataTree) -> Contents:
+    """Lay out every group of `tree`, with the coordinates that it inherits, so that each opens alone."""
+    groups = {}
+    for path, node in tree.subtree_with_keys:
+        ds = encode(node.to_dataset())
+        keys = safe_keys([*map(str, ds.variables), *node.children])
+        for name in node.children:
+            if keys[name] != name:
+                raise ValueError(f"{name!r} cannot name a group in a Zarr store. Call it {keys[name]!r}.")
+        groups["" if path == "." else path] = ds
+    return prepare(groups)
+
+
+def _write(contents: Contents, store: Any, kind: str, overwrite: bool) -> None:
+    root = locate(store)
+    if contents.lazy:
+        check_reachable(root)
+    draft = begin(root, kind, overwrite)
+    try:
+        contents.write(draft)
+        draft.commit()
+    except BaseException:
+        draft.discard()
+        raise
+
+
+def write_dataset(ds: xr.Dataset, store: Any, overwrite: bool = False) -> None:
+    """Write a Dataset to a Zarr store, which `open_dataset` and ``xr.open_zarr`` read.
+
+    Parameters
+    ----------
+    ds : Dataset
+        Dask arrays are written chunk by chunk, and may come from the store that they replace.
+    store : path, fsspec URL or Zarr store
+    overwrite : bool
+        Replace a Zarr store that is there. It stays whole if the writing fails.
+
+    Examples
+    --------
+    >>> store = zarr.storage.MemoryStore()
+    >>> write_dataset(xr.Dataset({"ozone": ("site", [41.0, 56.0])}), store)
+    >>> xr.open_zarr(store).attrs["complete"]
+    1
+    """
+    _write(prepare({"": encode(ds)}), store, "data", overwrite)
+
+
+def write_tree(tree: xr.DataTree, store: Any, kind: str, overwrite: bool = False) -> None:
+    """Write a DataTree to a Zarr store, which `open_tree` and ``xr.open_datatree`` read.
+
+    Parameters
+    ----------
+    tree : DataTree
+    store : path, fsspec URL or Zarr store
+    kind : {"data", "fit", "prediction"}
+        What the store says that it holds.
+    overwrite : bool
+        Replace a Zarr store that is there. It stays whole if the writing fails.
+
+    Examples
+    --------
+    >>> store = zarr.storage.MemoryStore()
+    >>> write_tree(xr.DataTree.from_dict({"posterior": xr.Dataset({"rho": 0.5})}), store, "fit")
+    >>> float(open_tree(store, "fit")["posterior/rho"])
+    0.5
+    """
+    _write(prepare_tree(tree), store, kind, overwrite)
+
+
+def _finished(store: Any, kinds: tuple[str, ...]) -> Location:
+    place = readable(locate(store))
+    attrs = place.attrs()
+    if "xstbayes_kind" not in attrs:
+        if not place.is_file() and not place.entries():
+            raise FileNotFoundError(f"There is no store at {place.label}. Check the path.")
+        raise ValueError(f"{place.label} is not a store that xstbayes wrote. Open it with xarray.")
+    version, kind = attrs.get("xstbayes_format"), attrs["xstbayes_kind"]
+    if version != FORMAT:
+        raise ValueError(
+            f"{place.label} is in format {version}, and this xstbayes reads {FORMAT}. Upgrade xstbayes."
+        )
+    if kind not in kinds:
+        opener = "stb.open_fit" if kind == "fit" else "xr.open_zarr"
+        wanted = " or ".join(map(repr, kinds))
+        raise ValueError(f"{place.label} is a {kind!r} store, not a {wanted} one. Open it with {opener}.")
+    if attrs.get("complete") != 1:
+        how = "to finish it" if "xstbayes_job" in attrs else "with overwrite=True"
+        raise ValueError(f"{place.label} is incomplete: its writing was interrupted. Repeat that call {how}.")
+    return place
+
+
+def _open_group(place: Location, path: str, chunks: Any) -> xr.Dataset:
+    return xr.open_zarr(place.path, group=path or None, chunks=chunks, decode_cf=False, zarr_format=3)
+
+
+def open_tree(store: Any, kind: str) -> xr.DataTree:
+    """Read into memory the DataTree that `write_tree` was given.
+
+    Parameters
+    ----------
+    store : path, fsspec URL or Zarr store
+    kind : {"data", "fit", "prediction"}
+        What the store must hold.
+
+    Raises
+    ------
+    FileNotFoundError
+        If nothing is there.
+    ValueError
+        If the store is of another kind, incomplete, or in a newer format.
+
+    Examples
+    --------
+    >>> store = zarr.storage.MemoryStore()
+    >>> write_dataset(xr.Dataset(attrs={"shape": (4, 4)}), store)
+    >>> open_tree(store, "data").attrs
+    {'shape': (4, 4)}
+    """
+    place = _finished(store, (kind,))
+    members = ((place.read_json() or {}).get("consolidated_metadata") or {}).get("metadata")
+    if members is None:
+        raise ValueError(f"{place.label} has lost its list of members. Run zarr.consolidate_metadata on it.")
+    paths = ["", *(path for path, member in members.items() if member["node_type"] == "group")]
+    groups = {f"/{path}": _open_group(place, path, None) for path in paths}
+    size = sum(math.prod(v.shape) * v.dtype.itemsize for ds in groups.values() for v in ds.variables.values())
+    memory.require(size, f"Loading {place.label}", "Open it lazily, with xr.open_datatree(..., chunks={}).")
+    return xr.DataTree.from_dict({path: decode(ds.load()) for path, ds in groups.items()})
+
+
+def open_dataset(store: Any) -> xr.Dataset:
+    """Open stored data or a stored prediction lazily, with its names, types and attributes as they were.
+
+    Unlike ``xr.open_zarr``, it refuses a store that is incomplete.
+
+    Parameters
+    ----------
+    store : path, fsspec URL or Zarr store
+
+    Examples
+    --------
+    >>> store = zarr.storage.MemoryStore()
+    >>> write_dataset(xr.Dataset({"rain (mm/day)": ("site", [0.0, 2.5])}), store)
+    >>> list(open_dataset(store))
+    ['rain (mm/day)']
+    """
+    return decode(_open_group(_finished(store, ("data", "prediction")), "", {}))
