@@ -231,7 +231,7 @@ def _new_names(names: list[Hashable], options: Options, crs: Any, located: bool)
         options.columns if isinstance(options.columns, Mapping) else {n: n for n in listed(options.columns)}
     )
     spelled = {fold(old): new for old, new in asked.items()}
-    renamed = {}
+    renamed: dict[Hashable, str] = {}
     for name in names:
         new = str(asked.get(name, spelled.get(fold(name), name)))
         # Degrees beside an x and a y with no CRS would be taken for the positions.

@@ -165,7 +165,7 @@ def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
     return ("lon", "lat") if crs is not None and crs.is_geographic and not crs.is_derived else ("x", "y")
 
 
-def located(ds: xr.Dataset, positions: Mapping[Hashable, Array], crs: pyproj.CRS | None) -> xr.Dataset:
+def located(ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | None) -> xr.Dataset:
     """Return `ds` with its sites' x and y, which are checked, as coordinates that carry the CRS."""
     for name, values in positions.items():
         if values.dtype.kind not in "iuf":

@@ -116,11 +116,10 @@ def _header(sample: list[str], separator: str, wanted: set[str], skip: Collectio
         _names(rows[best][1], separator),
         [cells for _, cells in rows[best + 1 :]],
     )
-    if below and all(len(cells) == len(names) + 1 for cells in below) and any(c[-1].strip() for c in below):
-        # Decimal commas in a comma-separated file add a cell too, but row names never repeat.
-        if separator in " \t" and len({cells[0] for cells in below}) == len(below):
-            names = ["", *names]
-    agreeing = np.mean([abs(len(cells) - len(names)) <= 1 for cells in below] or [0])
+    longer = all(len(cells) == len(names) + 1 for cells in below) and any(c[-1].strip() for c in below)
+    if longer and separator in " \t" and len({cells[0] for cells in below}) == len(below):
+        names = ["", *names]
+    agreeing = np.mean([abs(len(cells) - len(names)) <= 1 for cells in below] or [False])
     score = merit(rows[best][1])[0], float(len(names) > 1) + float(agreeing > 0.5)
     return _Header(score, separator, line, names)
 

@@ -61,8 +61,8 @@ def new_york_grid() -> xr.Dataset:
     (10, 10, 1, 62)
     """
     frame = pd.read_csv(fetch("NYgrid.txt.gz"), sep=" ")
-    # The file gives August's rows the month 7 as well. They follow July's in each cell.
-    frame["Month"] += frame.groupby(["s.index", "Month", "Day"]).cumcount()
+    # The file's Month changes from cell to cell, not with time. A cell's rows are July's, then August's.
+    frame["Month"] = 7 + frame.groupby(["s.index", "Day"]).cumcount()
     cells = from_dataframe(frame, site="s.index", time=["Year", "Month", "Day"])
     grid = cells.set_index(site=["lat", "lon"]).unstack("site").sortby(["lat", "lon"])
     grid = with_crs(grid.transpose("lat", "lon", "segment", "time"), "EPSG:4326")

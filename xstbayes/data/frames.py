@@ -1,0 +1,142 @@
+"""Datasets as tables: the data themselves with their geometry, and a summary of them."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes import memory
+from xstbayes.data import clock, layout
+from xstbayes.spatial.crs import places, position_names, read_crs
+
+if TYPE_CHECKING:
+    import geopandas
+
+
+def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
+    """Return the data as a table with a geometry and a CRS.
+
+    Parameters
+    ----------
+    ds : Dataset or DataArray
+        Sites or a grid, which give points; or regions, whose `geometry` coordinate holds WKT.
+
+    Returns
+    -------
+    GeoDataFrame
+        A row for each place and each combination of the variables' other dims, with no padding. The dims
+        are columns, except that `date` stands for `time`.
+
+    Examples
+    --------
+    >>> ds = xr.Dataset({"rain": ("site", [5.0])}, {"lon": ("site", [4.0]), "lat": ("site", [50.0])})
+    >>> to_geodataframe(ds)
+       site  rain      geometry
+    0     0   5.0  POINT (4 50)
+    """
+    import geopandas
+    import shapely
+
+    if isinstance(ds, xr.DataArray):
+        ds = ds.to_dataset(name=ds.name or "value")
+    if "geometry" in ds.variables:
+        shapes, crs = ds["geometry"].variable, read_crs(ds)
+        values = shapes.values.astype(object).ravel()
+        geometry = values if shapely.is_geometry(values).all() else shapely.from_wkt(values)
+        sizes, spent = dict(shapes.sizes), ["geometry"]
+    else:
+        found = places(ds)
+        geometry, crs = shapely.points(found.xy), found.crs
+        sizes = dict(zip(found.dims, found.shape, strict=True))
+        spent = [name for name in position_names(ds)[:2] if name not in ds.dims]
+    place = xr.Variable(list(sizes), np.arange(len(geometry)).reshape(list(sizes.values())))
+    for variable in ds.data_vars.values():
+        sizes.update(variable.sizes)
+    memory.require(
+        16.0 * np.prod(list(sizes.values()), dtype=float) * (len(ds.variables) + 1),
+        f"A table over {sizes}",
+        "Reduce or select first, for example with ds.mean('draw').",
+    )
+    dates = layout.dates_of(ds)
+    columns = {dim: ds[dim].variable for dim in sizes if dim != "time"}
+    if dates is not None and set(dates.dims) <= set(sizes):
+        columns["date"] = dates.variable
+    left_out = {*spent, *columns, "time", "date", "spatial_ref"}
+    for name in (*ds.coords, *ds.data_vars):
+        if name not in left_out and set(ds[name].dims) <= set(sizes):
+            columns[name] = ds[name].variable
+
+    def column(variable: xr.Variable) -> Any:
+        return xr.Variable(variable.dims, np.asarray(variable.values)).set_dims(sizes).values.ravel()
+
+    frame = pd.DataFrame({name: column(variable) for name, variable in columns.items()})
+    table = geopandas.GeoDataFrame(frame, geometry=geometry[column(place)], crs=crs)
+    return table[table["date"].notna()].reset_index(drop=True) if "date" in columns else table
+
+
+def summarize(ds: xr.Dataset, by: Hashable | None = None) -> pd.DataFrame:
+    """Count each variable's sites, values and gaps, and give its span in time and its range.
+
+    Parameters
+    ----------
+    ds : Dataset
+        Station data.
+    by : str, optional
+        A variable on `site`, such as the kind of station. Its categories follow the rows for "all".
+
+    Returns
+    -------
+    DataFrame
+        A row for each variable, or for each category and variable. `sites` counts the sites with a value,
+        and `first` and `last` are the times of the first and last value. `values` and `gaps` are counted
+        on the variable's own dims: an absent step is a gap, and the padding of a short segment is not.
+        `min`, `median`, `mean`, `max` and `sd` are NaN for text.
+
+    Examples
+    --------
+    >>> ds = xr.Dataset({"rain": (("site", "time"), [[5.0, 1.0, 3.0]])}, {"time": [2001, 2002, 2004]})
+    >>> summarize(ds)
+          sites  first  last  values  gaps  min  median  mean  max   sd
+    rain      1   2001  2004       3     1  1.0     3.0   3.0  5.0  2.0
+    """
+    flat = layout.flatten(layout.canonical(ds))
+    if by is not None and (by not in flat.variables or flat[by].dims != ("site",)):
+        known = [name for name, v in flat.variables.items() if v.dims == ("site",) and name != "site"]
+        raise ValueError(f"by={by!r} must be a variable with one value for each site: one of {known}.")
+    groups: list[tuple[Any, Any]] = [("all", slice(None))]
+    if by is not None:
+        codes, categories = pd.factorize(pd.Series(flat[by].values), sort=True, use_na_sentinel=False)
+        groups += [(category, codes == code) for code, category in enumerate(categories)]
+    variables = {name: flat[name].compute() for name in flat.data_vars if name != by}
+    keys, rows = [], []
+    for category, members in groups:
+        count = len(flat["site"][members])
+        for name, variable in variables.items():
+            keys.append((category, name))
+            rows.append(_describe(variable.isel(site=members, missing_dims="ignore"), count))
+    if by is None:
+        return pd.DataFrame(rows, index=list(variables))
+    return pd.DataFrame(rows, index=pd.MultiIndex.from_tuples(keys, names=[by, "variable"]))
+
+
+def _describe(variable: xr.DataArray, sites: int) -> dict[str, Any]:
+    held = variable.notnull()
+
+    def along(dim: str) -> Any:
+        return held.any([other for other in held.dims if other != dim]).values
+
+    times = variable["time"].values[along("time")] if "time" in held.dims else []
+    values = variable.values[held.values]
+    numbers = pd.Series(values if clock.is_numeric(values) or values.dtype == bool else [], dtype=float)
+    with np.errstate(invalid="ignore"):  # an infinite value shows in the range, and has no sd
+        ranges = numbers.agg(["min", "median", "mean", "max", "std"]) if len(numbers) else [np.nan] * 5
+    return {
+        "sites": int(along("site").sum()) if "site" in held.dims else sites,
+        "first": times[0] if len(times) else None,
+        "last": times[-1] if len(times) else None,
+        "values": len(values),
+        "gaps": held.size - len(values),
+        **dict(zip(("min", "median", "mean", "max", "sd"), ranges, strict=True)),
+    }
