@@ -254,7 +254,9 @@ def check_rank(matrix: Array, terms: Sequence[str]) -> None:
         )
     largest = np.abs(matrix).max(axis=0)
     if not largest.all():
-        raise ValueError(f"{terms[largest.argmin()]!r} is 0 wherever the response is observed. Remove it.")
+        raise ValueError(
+            f"{terms[int(largest.argmin())]!r} is 0 wherever the response is observed. Remove it."
+        )
     upper = np.linalg.qr(matrix / largest, mode="r")
     upper /= np.linalg.norm(upper, axis=0)
     # The tolerance also catches a column that was derived from others in single precision.

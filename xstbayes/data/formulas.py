@@ -133,7 +133,7 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
     from formulaic.parser import DefaultFormulaParser
 
     meanings: dict[Term, Factor | None] = {}
-    words = []
+    words: list[str] = []
     for token in tokens:
         word, kind = token.token, token.kind.value
         if kind in ("name", "python"):

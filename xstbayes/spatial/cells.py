@@ -148,7 +148,8 @@ class Cells:
         if self.axes:
             return self.axes[0].locate(xy[:, 1]), self.axes[1].locate(xy[:, 0])
         crs, shape = self.places.crs, np.array(self.places.shape)
-        centres, lost = self.places.xy, ~np.isfinite(xy).all(axis=1)
+        centres = self.places.xy
+        lost: Array = ~(np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1]))
         points = np.where(lost[:, None], centres[0], xy)
         if crs is not None and crs.is_geographic:
             centres, points = (shapes.directions(each * unit_size(crs)) for each in (centres, points))

@@ -1,5 +1,6 @@
 """Where a Dataset's sites or cells are, and in which coordinate reference system."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -79,6 +80,8 @@ def _find(ds: xr.Dataset | xr.DataArray, marks: tuple[tuple[str, ...], ...]) -> 
 def _pairs(ds: xr.Dataset | xr.DataArray) -> tuple[tuple[str, str] | None, tuple[str, str] | None]:
     """Return the names of the (longitude, latitude) pair and of the (x, y) pair, where they exist."""
     lon, lat, x, y = (_find(ds, marks) for marks in (_LON, _LAT, _X, _Y))
+    if x and y and lon and lon not in ds.coords and ds[lon].ndim < 2:
+        lon = None  # beside coordinates x and y, a site's longitude that is a data variable is a covariate
     return ((lon, lat) if lon and lat else None), ((x, y) if x and y else None)
 
 
@@ -154,7 +157,12 @@ def with_crs(ds: Labelled, crs: Any) -> Labelled:
     crs = as_crs(crs)
     if crs is None:
         return ds
-    attrs = crs.to_cf()
+    # The WKT holds the whole CRS, so nothing is lost where CF's own attributes cannot.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        try:
+            attrs = crs.to_cf()
+        except KeyError:
+            attrs = {"crs_wkt": crs.to_wkt()}
     attrs["spatial_ref"] = attrs["crs_wkt"]
     out = ds.drop_vars("spatial_ref", errors="ignore").copy(deep=False)
     out = out.assign_coords(spatial_ref=xr.Variable((), 0, attrs))

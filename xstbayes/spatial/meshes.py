@@ -191,7 +191,7 @@ def mesh(
 ) -> Mesh:
     """Triangulate the area of some sites or a polygon, with a coarser margin around it.
 
-    The margin keeps the field's boundary effect away from the data. No angle is below 26 degrees.
+    The margin keeps the field's boundary effect away from the data. No angle is below 25 degrees.
     Lengths are in km, or in the coordinates' own units if there is no CRS.
 
     Parameters
@@ -250,7 +250,7 @@ def mesh(
         region = region.simplify(1e-4)
     rim, margin = [0.04, 0.6][: 2 - len(offsets)] + offsets
     region = region.buffer(max(rim, 1e-4), quad_segs=4)
-    budget = 120 + 15 * np.sqrt(len(sites) or 400)
+    budget = 100 + 14 * np.sqrt(len(sites) or 400)
     inner = edges[0] if edges else max(np.sqrt(lattice_count(region.area, 1) / budget), 2 / budget)
     outer = edges[1] if len(edges) == 2 else max(2 * inner, 0.3, margin / 2)
 

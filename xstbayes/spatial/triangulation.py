@@ -10,8 +10,8 @@ from xstbayes._types import Array
 MOST_VERTICES = 1_000_000
 # Delaunay refinement ends in practice for angles up to about 30 degrees.
 _LEAST_ANGLE = np.radians(25)
-# A lattice this much finer than the longest edge leaves room for most of the edges that join it to sites.
-_SLACK = 0.9
+# With a lattice above √3/2 of the longest edge, one added vertex sets off a chain of splits across it.
+_SLACK = 0.85
 
 
 def lattice_count(area: float, edge: float) -> float:
@@ -19,13 +19,12 @@ def lattice_count(area: float, edge: float) -> float:
     return area / (np.sqrt(3) / 2) / (_SLACK * edge) / (_SLACK * edge)
 
 
-def thin(points: Array, cutoff: float) -> Array:
-    """Return the points that remain when each in turn removes those within `cutoff` of it."""
+def thin(points: Array, cutoff: float | Array) -> Array:
+    """Return the points that remain when each in turn removes the later ones within its `cutoff`."""
     tree, keep = KDTree(points), np.ones(len(points), dtype=bool)
-    for index in range(len(points)):
+    for index, radius in enumerate(np.broadcast_to(cutoff, len(points))):
         if keep[index]:
-            keep[tree.query_ball_point(points[index], cutoff)] = False
-            keep[index] = True
+            keep[[near for near in tree.query_ball_point(points[index], radius) if near > index]] = False
     return points[keep]
 
 
@@ -87,11 +86,13 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
         fine = fine[KDTree(seeds).query(fine)[0] > 0.45 * inner]
     coarse = _lattice(domain.buffer(-0.5 * outer).difference(region.buffer(inner + 0.55 * outer)), outer)
 
-    work = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0)
+    work: Any = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
+    )
     work.insert_vertices(np.vstack([outline, seeds, fine, coarse]))
     work.insert_edges([cdt.Edge(i, (i + 1) % len(outline)) for i in range(len(outline))])
     while True:
-        outside = work.collect_outer_triangles()
+        outside, before = work.collect_outer_triangles(), work.vertices_count()
         work.refine_triangles(
             MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9
         )
@@ -103,13 +104,17 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
         doubtful = (lengths > inner) & ~long
         long[doubtful] = shapely.intersects_xy(region, *middles[doubtful].T)
         if not long.any():
-            break
+            if len(vertices) == before:
+                break
+            continue  # a pass can leave thin triangles at the boundary, which the next one mends
         # A circumcentre is as far from every vertex as a new one can be, so it disturbs the least.
         split = long.any(axis=1)
         new, longest = _circumcentres(corners[split]), lengths[split].argmax(axis=1)
         astray = ~shapely.contains_xy(core, *new.T)
         new[astray] = middles[split][np.arange(len(new)), longest][astray]
-        work.insert_vertices(thin(np.unique(new, axis=0), 0.7 * inner))
+        room = lengths[split].max(axis=1)
+        order = np.argsort(-room, kind="stable")
+        work.insert_vertices(thin(new[order], 0.7 * room[order]))
     work.finalize_triangulation(outside)
     vertices, triangles = _arrays(work)
     return vertices, triangles.astype(np.int64)
