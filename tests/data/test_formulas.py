@@ -166,6 +166,7 @@ def test_bad_new_data_is_named(change, error, message):
         ("y ~ log(spatial(a))", "inside an expression"),
         ("y ~ dynamic(a, ar=0)", "whole number"),
         ("y ~ dynamic(a) + dynamic(a, ar=1)", "two dynamic"),
+        ("y ~ log(a) + `log(a)`", "both a variable and an expression"),
         ("y ~ .", "Name each variable"),
         ("y ~ a | b", "not allowed"),
         ("y ~ a ~ b", "not allowed"),

@@ -33,7 +33,7 @@ def test_spde_covariance_tends_to_the_matern():
     kappa, errors = 0.1, []
     points = np.column_stack([np.linspace(30, 70, 9), np.linspace(45, 55, 9)])
     u = np.maximum(kappa * cdist(points, points), 1e-12)
-    for edge in (12, 6, 3, 1.5):
+    for edge in (8, 4, 2, 1):
         built = mesh(shapely.box(20, 30, 80, 70), max_edge=(edge, 4 * edge), offset=50)
         mass, stiffness = built.matrices()
         operator = kappa**2 * sparse.diags_array(mass) + stiffness

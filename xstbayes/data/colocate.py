@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
@@ -23,9 +24,7 @@ def _as_dataset(gridded: Any) -> xr.Dataset:
         gridded = gridded.to_dataset()
     if not isinstance(gridded, xr.Dataset):
         raise TypeError(f"The grid must be a Dataset or a DataArray, not a {type(gridded).__name__}.")
-    dated = [
-        dim for dim, index in gridded.indexes.items() if dim in gridded.dims and hasattr(index, "dayofyear")
-    ]
+    dated = [d for d in gridded.dims if isinstance(gridded.indexes.get(d), pd.DatetimeIndex | xr.CFTimeIndex)]
     if "time" not in gridded.dims and len(dated) == 1 and dated != ["segment"]:
         gridded = gridded.drop_vars("time", errors="ignore").rename({dated[0]: "time"})
     return gridded

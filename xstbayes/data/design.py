@@ -262,9 +262,9 @@ def check_rank(matrix: Array, terms: Sequence[str]) -> None:
     # The tolerance also catches a column that was derived from others in single precision.
     dependent = np.flatnonzero(np.abs(np.diag(upper)) < 1e-7)
     if dependent.size:
-        last = dependent[0]
+        last = int(dependent[0])
         weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last]))
-        others = [terms[i] for i in np.flatnonzero(weights > 1e-5 * weights.max())]
+        others = [terms[i] for i in np.flatnonzero(weights > 1e-5 * weights.max()).tolist()]
         constant = others == ["Intercept"]
         raise ValueError(
             f"The terms {[*others, terms[last]]} are collinear: where the response is observed, "

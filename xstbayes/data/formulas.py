@@ -134,12 +134,17 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
 
     meanings: dict[Term, Factor | None] = {}
     words: list[str] = []
+    spelling: dict[str, tuple[str, ...]] = {}
     for token in tokens:
         word, kind = token.token, token.kind.value
         if kind in ("name", "python"):
             if word.startswith("__"):
                 raise ValueError(f"The name in {word!r} is not allowed in a formula. Rename the variable.")
             factor, term = _meaning(expressions.name_node(word) if kind == "name" else expressions.read(word))
+            if factor and spelling.setdefault(factor.label, factor.variables) != factor.variables:
+                raise ValueError(
+                    f"{factor.label!r} is both a variable and an expression. Rename the variable."
+                )
             meanings[term] = factor
             word = f"f{list(meanings).index(term)}"
         elif not (
