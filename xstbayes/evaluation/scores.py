@@ -1,0 +1,313 @@
+"""Scores of a prediction against observations."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data import transforms
+from xstbayes.data.layout import dates_of
+from xstbayes.evaluation import matching
+from xstbayes.evaluation.matching import Labelled
+from xstbayes.evaluation.naive import naive_predictions
+
+_STATISTICS = ("mean", "median", "crps", "below", "not_above")
+_LONG_NAMES = {
+    "n": "number of values",
+    "mse": "mean squared error",
+    "rmse": "root mean squared error",
+    "mae": "mean absolute error",
+    "mape": "mean absolute percentage error",
+    "bias": "mean of predicted minus observed",
+    "rbias": "bias relative to the observed mean",
+    "rmsep": "relative mean separation",
+    "r2": "R²",
+    "crps": "continuous ranked probability score",
+    "coverage": "share inside the central interval",
+    "width": "mean width of the central interval",
+    "interval_score": "interval score",
+    "r2_mean": "R² against the mean of the other sites",
+    "r2_nearest": "R² against the nearest site",
+    "r2_trend": "R² against the nearest site's trend",
+}
+_IN_UNITS = ("rmse", "mae", "bias", "crps", "width", "interval_score")
+
+
+def score(
+    prediction: Labelled,
+    observed: Labelled | None = None,
+    *,
+    point: str = "median",
+    by: str | Sequence[str] | None = None,
+    variable: str | None = None,
+    level: float = 0.95,
+    average: str | None = None,
+    transform: Any = None,
+    training: Labelled | None = None,
+    trend_window: int = 7,
+) -> xr.Dataset:
+    """Score predictive draws against observations, matched by site label and timestamp.
+
+    Gaps are skipped, and so are observations outside the prediction's sites and times. An observation whose
+    draws are NaN is skipped with a warning.
+
+    Parameters
+    ----------
+    prediction : Dataset or DataArray
+        From ``fit.predict`` or ``cross_validate``. If it is lazy, it is computed once, block by block.
+    observed : Dataset or DataArray, optional
+        The data; for an aggregate, the same aggregate of them. A cross-validation holds its own.
+    point : {"median", "mean"}
+        The point prediction ẑ.
+    by : str or list of str, optional
+        ``"site"``, ``"time"``, ``"segment"``, ``"fold"``, ``"horizon"``, any other coordinate of the
+        prediction, or a variable of the observed sites. Each becomes a dim of the result.
+    variable : str, optional
+        The variable of the prediction. The default is the response.
+    level : float
+        The probability of the central interval.
+    average : {None, "time"}
+        With ``"time"``, score each site's mean over its observed steps. That is within each segment if `by`
+        has ``"segment"``, and otherwise over all of them.
+    transform : str or Transform, optional
+        Score on this scale. It is applied before any average.
+    training : Dataset or DataArray, optional
+        Other sites' data, for the naive predictors. A cross-validation over sites uses its other folds.
+    trend_window : int
+        The odd number of steps in the running mean behind ``r2_trend``.
+
+    Returns
+    -------
+    Dataset
+        With z the observations: ``n``, ``mse``, ``rmse``, ``mae``; ``mape`` = 100 mean(|ẑ − z| / |z|), NaN if
+        any z is 0; ``bias`` = mean(ẑ − z); ``rbias`` = bias / mean(z);
+        ``rmsep`` = Σ(ẑ − z)² / Σ(mean(ẑ) − z)²; ``r2`` = 1 − mse / mean((z − mean(z))²); ``crps``; and the
+        interval's ``coverage``, ``width`` and ``interval_score``.
+
+        Given other sites, also 1 − mse / (a naive predictor's mse), over the points that it reaches:
+        ``r2_mean`` for their mean at each step, ``r2_nearest`` for the nearest one with a value at that step,
+        and ``r2_trend`` for the nearest running mean. The last two need positions.
+
+    Examples
+    --------
+    >>> draws = xr.DataArray([[1.0, 4.0], [2.0, 5.0], [3.0, 9.0]], {"site": ["a", "b"]}, ("draw", "site"))
+    >>> observed = xr.DataArray([7.0, 2.0], {"site": ["b", "a"]})
+    >>> score(draws, observed, by="site").bias.values
+    array([ 0., -2.])
+    """
+    _check_options(point, level, average, trend_window)
+    draws, truth = matching.match(prediction, observed, variable)
+    scale = transforms.resolve(transform)
+
+    def rescaled(values: xr.DataArray) -> xr.DataArray:
+        if scale.name == "identity":
+            return values
+        options = {"variable": str(draws.name)}
+        return xr.apply_ufunc(
+            scale.forward, values, kwargs=options, dask="parallelized", output_dtypes=[float]
+        )
+
+    groups = {
+        name: _labels(name, truth, prediction, observed)
+        for name in ([by] if isinstance(by, str) else by or [])
+    }
+    truth = rescaled(truth)
+    others = _other_sites(prediction, training, draws)
+    naive = {} if others is None else naive_predictions(truth, rescaled(others.compute()), trend_window)
+    over = [dim for dim in matching.time_dims(truth) if average and (dim == "time" or dim not in groups)]
+    for name, labels in groups.items():
+        if set(labels.dims) & set(over):
+            raise ValueError(
+                f"Averages over time cannot be scored by {name!r}, which changes with time. Drop one."
+            )
+    # Draws where nothing was observed need not lie in the transform's domain.
+    used = draws if scale.name == "identity" else rescaled(draws.where(truth.notnull()))
+    points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive)
+
+    scores = _grouped(points, groups, point, level)
+    units = truth.attrs.get("units", draws.attrs.get("units")) if scale.name == "identity" else None
+    for name in map(str, scores.data_vars):
+        scores[name].attrs = {"long_name": _LONG_NAMES[name]} | (
+            {"units": units} if units and name in _IN_UNITS else {}
+        )
+    return scores.assign_attrs(point=point, level=level, transform=scale.name)
+
+
+def _check_options(point: str, level: float, average: str | None, window: int) -> None:
+    if point not in ("median", "mean"):
+        raise ValueError(f"point must be 'median' or 'mean', not {point!r}.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    if average not in (None, "time"):
+        raise ValueError(f"average must be None or 'time', not {average!r}.")
+    if not isinstance(window, int | np.integer) or window < 1 or window % 2 == 0:
+        raise ValueError(f"trend_window must be an odd number of steps, not {window!r}.")
+
+
+def _other_sites(prediction: Labelled, training: Labelled | None, draws: xr.DataArray) -> xr.DataArray | None:
+    if training is None:
+        by_site = "fold" in draws.coords and draws["fold"].dims == ("site",)
+        if not (by_site and isinstance(prediction, xr.Dataset) and "observed" in prediction):
+            return None
+        training = prediction["observed"]
+        if matching.time_dims(training) != matching.time_dims(draws):
+            return None
+    others = matching.with_labels(matching.values_of(training, draws.name, "training"), "training data")
+    if "site" not in others.dims or "site" not in draws.dims:
+        raise ValueError("The naive predictors compare sites with sites. For regions, leave training= out.")
+    matching.check_units(draws, others)
+    return others
+
+
+def _labels(name: str, truth: xr.DataArray, prediction: Labelled, observed: Labelled | None) -> xr.Variable:
+    """Return the labels of the groups that `by` names."""
+    if name in ("time", "date") and (dates := dates_of(truth)) is not None:
+        return dates.variable
+    if name in truth.coords:
+        return truth[name].variable
+    place = matching.place_dim(truth)
+    known = set(truth.coords)
+    for source in (prediction, observed):
+        variables = source.variables if isinstance(source, xr.Dataset) else getattr(source, "coords", {})
+        of_sites = [key for key in variables if variables[key].dims == (place,)]
+        if source is not None and name in of_sites:
+            return source[name].sel({place: truth[place].values}).variable
+        known.update(of_sites)
+    raise ValueError(f"Cannot score by {name!r}. Choose from {sorted(map(str, known - {'spatial_ref'}))}.")
+
+
+def _summarise(draws: Array, truth: Array, probabilities: Array) -> Array:
+    """Return `_STATISTICS` and then the quantiles on a last axis, given draws on one. Gaps give NaN."""
+    truth = np.broadcast_to(truth, draws.shape[:-1])
+    count = draws.shape[-1]
+    out = np.full((*truth.shape, len(_STATISTICS) + len(probabilities)), np.nan)
+    position = np.array([0.5, *probabilities]) * (count - 1)
+    low, high = np.floor(position).astype(int), np.ceil(position).astype(int)
+    # Σᵢⱼ |xᵢ − xⱼ| / 2 is a weighted sum of the sorted draws.
+    weights = (2 * np.arange(count) - count + 1) / count**2
+    points = np.argwhere(~np.isnan(truth))
+    for part in np.array_split(points, len(points) * count // 2**21 + 1):
+        at = tuple(part.T)
+        ordered, z = np.sort(draws[at].astype(float), axis=-1), truth[at][:, None]
+        ordered[~np.isfinite(ordered[:, [0, -1]]).all(axis=1)] = np.nan
+        quantiles = ordered[:, low] + (position - low) * (ordered[:, high] - ordered[:, low])
+        errors = ordered - z
+        crps = np.abs(errors).mean(axis=1) - errors @ weights
+        ranks = (errors < 0).sum(axis=1), (errors <= 0).sum(axis=1)
+        out[at] = np.column_stack([ordered.mean(axis=1), quantiles[:, 0], crps, *ranks, quantiles[:, 1:]])
+    return out
+
+
+def pointwise(
+    draws: xr.DataArray,
+    truth: xr.DataArray,
+    probabilities: Sequence[float] | Array,
+    over: Sequence[Hashable] = (),
+    naive: dict[str, xr.DataArray] | None = None,
+) -> xr.Dataset:
+    """Summarise matched draws at each observed point, or those of the averages along the dims `over`.
+
+    The result holds `observed`, the draws' `mean`, `median`, `crps` and `quantiles`, and the numbers of them
+    `below` and `not_above` the observation. `observed` is NaN wherever there is nothing to compare.
+    """
+    ours, theirs = draws.variable, truth.variable
+    if ours.chunks is not None:
+        ours = ours.chunk({"draw": -1, **dict.fromkeys(truth.dims[:1], "auto")})
+    if over:
+        usable = theirs.notnull() & xr.apply_ufunc(np.isfinite, ours, dask="allowed").all("draw")
+        count = usable.sum(over)
+        count = count.where(count > 0)
+        ours, theirs = (values.astype(float).where(usable, 0).sum(over) / count for values in (ours, theirs))
+    summary = xr.apply_ufunc(
+        _summarise,
+        ours,
+        theirs,
+        input_core_dims=[["draw"], []],
+        output_core_dims=[["statistic"]],
+        kwargs={"probabilities": np.asarray(probabilities)},
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"statistic": len(_STATISTICS) + len(probabilities)}},
+    )
+    if not over:
+        usable = summary.isel(statistic=0).notnull()
+    done = xr.Dataset({"summary": summary, "usable": usable, "observed": theirs}).compute().variables
+    _report_lost(truth.notnull() & ~done["usable"], bool(done["usable"].any()))
+    points = {name: done["summary"].isel(statistic=at) for at, name in enumerate(_STATISTICS)}
+    points["observed"] = done["observed"].where(points["mean"].notnull())
+    points["quantiles"] = done["summary"].isel(statistic=slice(len(_STATISTICS), None))
+    for name, values in (naive or {}).items():
+        found = values.variable.where(done["usable"])
+        reached = found.notnull().sum(over)
+        points[f"r2_{name}"] = (
+            found.sum(over) / reached.where((reached > 0) & (reached == count)) if over else found
+        )
+    return xr.Dataset(points)
+
+
+def _report_lost(lost: xr.DataArray, any_left: bool) -> None:
+    if not lost.any():
+        return
+    first = matching.first_point(lost)
+    what = f"The draws are NaN or infinite at {int(lost.sum())} observed points (first: {first})"
+    causes = "Look for a failed fold, missing covariates or an incomplete store."
+    if not any_left:
+        raise ValueError(f"{what}, which is all of them. {causes}")
+    warnings.warn(f"{what}, which are left out. {causes}", stacklevel=4)
+
+
+def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, level: float) -> xr.Dataset:
+    sizes = points["observed"].sizes
+    kept = points["observed"].notnull().values
+
+    def flat(values: xr.Variable) -> Array:
+        return xr.Variable(values.dims, values.values).set_dims(sizes).values[kept]
+
+    code, coords = np.zeros(kept.sum(), int), {}
+    for name, labels in groups.items():
+        codes, coords[name] = pd.factorize(
+            flat(labels), sort=name not in ("site", "region"), use_na_sentinel=False
+        )
+        code = code * len(coords[name]) + codes
+    shape = tuple(map(len, coords.values()))
+
+    def total(values: Array) -> Array:
+        return np.bincount(code, values, minlength=int(np.prod(shape)))
+
+    def ratio(top: Array, bottom: Array) -> Array:
+        return top / np.where(bottom == 0, np.nan, bottom)
+
+    def mean(values: Array) -> Array:
+        return ratio(total(values), n)
+
+    z, estimate = flat(points.variables["observed"]), flat(points.variables[point])
+    lower, upper = (flat(points.variables["quantiles"].isel(statistic=at)) for at in (0, 1))
+    n, error = total(np.ones(len(z))), estimate - z
+    mse, outside = mean(error**2), np.maximum(lower - z, 0) + np.maximum(z - upper, 0)
+    spread = mean((z - mean(z)[code]) ** 2)
+    scores = {
+        "n": n.astype(int),
+        "mse": mse,
+        "rmse": np.sqrt(mse),
+        "mae": mean(np.abs(error)),
+        "mape": 100 * mean(np.abs(ratio(error, z))),
+        "bias": mean(error),
+        "rbias": ratio(mean(error), mean(z)),
+        "rmsep": ratio(mse, mean((mean(estimate)[code] - z) ** 2)),
+        # Equal values leave a spread of rounding error, not of 0.
+        "r2": 1 - ratio(mse, np.where(spread > 1e-26 * mean(z**2), spread, 0)),
+        "crps": mean(flat(points.variables["crps"])),
+        "coverage": mean(outside == 0),
+        "width": mean(upper - lower),
+        "interval_score": mean(upper - lower + 2 / (1 - level) * outside),
+    }
+    for name in [name for name in _LONG_NAMES if name.startswith("r2_") and name in points]:
+        theirs = (flat(points.variables[name]) - z) ** 2
+        scores[name] = 1 - ratio(total(error**2 * ~np.isnan(theirs)), total(np.nan_to_num(theirs)))
+    return xr.Dataset(
+        {name: (tuple(coords), values.reshape(shape)) for name, values in scores.items()}, coords
+    )
