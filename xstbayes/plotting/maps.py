@@ -1,0 +1,237 @@
+"""Maps of the network, of a variable, and of a prediction's mean, spread and chance of exceedance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes.data import clock
+from xstbayes.evaluation import matching
+from xstbayes.plotting import canvas, style
+from xstbayes.plotting.style import Axes
+from xstbayes.spatial.crs import places, read_crs, with_crs
+
+
+class MapPlots:
+    """The maps of `DataPlots`."""
+
+    _ds: xr.Dataset
+
+    def network(self, color: str | None = None, *, boundary: Any = None, ax: Axes | None = None) -> Axes:
+        """Map the sites.
+
+        Parameters
+        ----------
+        color : str, optional
+            A category of the sites, or a numeric variable, whose mean over time colours them.
+        boundary : GeoDataFrame or shapely geometry, optional
+            Outlined. With no CRS of its own, it is taken to be in the data's.
+        ax : matplotlib Axes, optional
+        """
+        values = None if color is None else self._located(style.variable_of(self._ds, color))
+        if values is not None and values.dtype.kind in "iuf":
+            over = list(matching.time_dims(values))
+            drawn = canvas.draw(values.mean(over), style.label(values, "mean {}" if over else "{}"), ax)
+        else:
+            where = places(self._ds)
+            drawn = canvas.Canvas.around(ax, where.xy, where.crs, self._ds)
+            if values is None:
+                drawn.points(where.xy, color=style.BLUE)
+            else:
+                _categories(drawn, where.xy, values)
+        drawn.overlay(None, boundary)
+        return drawn.ax
+
+    def map(
+        self,
+        variable: str | None = None,
+        *,
+        time: Any = None,
+        segment: Any = None,
+        stations: xr.Dataset | None = None,
+        boundary: Any = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Map a variable on a grid, at sites or over regions. Draws are shown by their mean.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The default is the response, or the only variable.
+        time, segment : optional
+            The timestamp, or for an aggregate the segment's label. Needed where there are several.
+        stations : Dataset, optional
+            Its sites are marked.
+        boundary : GeoDataFrame or shapely geometry, optional
+            Outlined. With no CRS of its own, it is taken to be in the data's.
+        ax : matplotlib Axes, optional
+        **options
+            For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
+        """
+        values = style.variable_of(self._ds, variable)
+        if "draw" in values.dims:
+            label, reduce = style.label(values, "expected {}"), lambda draws: draws.mean("draw", skipna=False)
+        else:
+            label, reduce = style.label(values), lambda plain: plain
+        return self._map(
+            values, reduce, label, time, segment, stations, boundary, ax, {"cmap": "viridis"} | options
+        )
+
+    def spread(
+        self,
+        variable: str | None = None,
+        *,
+        time: Any = None,
+        segment: Any = None,
+        stations: xr.Dataset | None = None,
+        boundary: Any = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Map the standard deviation of a prediction's draws. The parameters are those of `map`."""
+        draws = matching.draws_of(self._ds, variable)
+        if draws.sizes["draw"] < 2:
+            raise ValueError("A spread needs two draws or more. Predict with a larger draws=.")
+
+        def reduce(draws: xr.DataArray) -> xr.DataArray:
+            return draws.std("draw", ddof=1, skipna=False)
+
+        label = style.label(draws, "standard deviation of {}")
+        return self._map(
+            draws, reduce, label, time, segment, stations, boundary, ax, {"cmap": "cividis"} | options
+        )
+
+    def exceedance(
+        self,
+        threshold: float,
+        variable: str | None = None,
+        *,
+        time: Any = None,
+        segment: Any = None,
+        stations: xr.Dataset | None = None,
+        boundary: Any = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Map the share of a prediction's draws above `threshold`. The other parameters are as in `map`."""
+        draws = matching.draws_of(self._ds, variable)
+        if isinstance(threshold, str) or not np.isfinite(threshold):
+            raise ValueError(
+                f"The threshold comes first and is a number, as in exceedance(70), not {threshold!r}."
+            )
+
+        def reduce(draws: xr.DataArray) -> xr.DataArray:
+            return (draws > threshold).mean("draw").where(draws.notnull().all("draw"))
+
+        label = style.text(
+            f"chance that {style.name_of(draws)} exceeds {threshold:g} {draws.attrs.get('units', '')}", 44
+        )
+        options = {"cmap": "YlOrBr"} | ({} if "norm" in options else {"vmin": 0, "vmax": 1}) | options
+        return self._map(draws, reduce, label, time, segment, stations, boundary, ax, options)
+
+    def _located(self, values: xr.DataArray) -> xr.DataArray:
+        """Return a variable with the positions and the CRS that its Dataset may hold as data variables."""
+        held = {name: self._ds[name].variable for name in ("lon", "lat") if name in self._ds.data_vars}
+        held = {name: each for name, each in held.items() if set(each.dims) <= set(values.dims)}
+        return with_crs(values.assign_coords(held), read_crs(self._ds))
+
+    def _map(
+        self,
+        values: xr.DataArray,
+        reduce: Callable[[xr.DataArray], xr.DataArray],
+        label: str,
+        time: Any,
+        segment: Any,
+        stations: xr.Dataset | None,
+        boundary: Any,
+        ax: Axes | None,
+        options: dict[str, Any],
+    ) -> Axes:
+        values, title = _one_moment(self._located(style.numbers_of(values)), time, segment)
+        others = [dim for dim in values.dims if dim not in ("draw", *canvas.spatial_dims(values))]
+        if several := [dim for dim in others if values.sizes[dim] > 1]:
+            raise ValueError(
+                f"{values.name!r} varies along {several}. Select one value of each with ds.sel(...)."
+            )
+        shown = reduce(values.squeeze(others)).compute()
+        if "inside" in shown.coords:
+            shown = shown.where(shown["inside"])
+        drawn = canvas.draw(shown, label, ax, **options)
+        drawn.overlay(stations, boundary)
+        drawn.ax.set_title(style.text(title))
+        return drawn.ax
+
+
+def _one_moment(values: xr.DataArray, time: Any, segment: Any) -> tuple[xr.DataArray, str]:
+    """Select one step, or one segment of an aggregate, and name it."""
+    title = ""
+    if segment is not None and "segment" not in values.dims:
+        raise ValueError(f"{values.name!r} has no 'segment' dim. Leave segment= out.")
+    if segment is not None:
+        values = style.pick(values, "segment", segment)
+        title = f"segment {segment}"
+    stamps, sizes = matching.stamps_of(values), matching.time_dims(values)
+    if stamps is None:
+        if time is not None:
+            raise ValueError(f"{values.name!r} has no times. Leave time= out.")
+        if sizes.get("segment", 1) > 1:
+            raise ValueError(
+                f"{values.name!r} has several segments. Choose one, as in "
+                f"segment={values['segment'].values.tolist()[0]!r}."
+            )
+        return values, title
+    found = np.flatnonzero(~clock.missing(stamps))
+    span = f"{values.name!r} runs from {clock.show(stamps[found[0]])} to {clock.show(stamps[found[-1]])}"
+    if time is not None:
+        found = _positions_of(time, stamps)
+    if len(found) != 1:
+        raise ValueError(
+            f"{span}, " + ("so choose one step with time=." if time is None else f"and has no step {time!r}.")
+        )
+    at = dict(zip(sizes, np.unravel_index(found[0], tuple(sizes.values())), strict=True)) if sizes else {}
+    # Data with no time are laid out with the single date 0.
+    timeless = len(stamps) == 1 and clock.is_numeric(stamps) and stamps[0] == 0
+    return values.isel(at), "" if timeless else clock.show(stamps[found[0]])
+
+
+def _positions_of(time: Any, stamps: Any) -> Any:
+    if isinstance(time, str):  # by name first, since 30 February is a day of some calendars
+        named = (
+            [at for at, stamp in enumerate(stamps) if clock.show(stamp) == time]
+            if stamps.dtype.kind != "M"
+            else []
+        )
+        if named or clock.is_numeric(stamps):
+            return np.array(named, int)
+        time = pd.Timestamp(time)
+    found = matching.find_times(clock.timestamps(np.atleast_1d(time)), stamps)
+    return found[found >= 0]
+
+
+def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
+    if values.dims != ("site",):
+        raise ValueError(
+            f"{values.name!r} lies on {values.dims}. A category must have one value for each site."
+        )
+    codes, names = pd.factorize(
+        pd.Series(values.values).astype(object).fillna("unknown").astype(str), sort=True
+    )
+    if len(names) > 16:
+        raise ValueError(
+            f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into 16 at "
+            "most."
+        )
+    size, count = float(np.clip(3000 / len(xy), 6, 45)), len(style.COLOURS)
+    handles = [
+        drawn.points(
+            xy[codes == at],
+            s=size,
+            color=style.COLOURS[at % count],
+            marker=style.MARKERS[(at + at // count) % count],
+        )
+        for at in range(len(names))
+    ]
+    style.legend(drawn.ax, handles, list(names), style.name_of(values))
