@@ -67,7 +67,9 @@ def assemble(
     table, options = _lengthen(table, options, pair)
     keys = [table.find(name, "site") for name in listed(options.site)]
     times = [table.find(name, "time") for name in dates.time_columns(options.time)]
-    by = table.lookup(options.segment) if isinstance(options.segment, str) else None
+    # A column of months recurs every year, so "month" always means the calendar's rule.
+    by_column = isinstance(options.segment, str) and options.segment != "month"
+    by = table.lookup(options.segment) if by_column else None
     own_pair = [name for name in map(table.lookup, pair or ()) if name is not None]
     names = _chosen(table, described, options, [*keys, *times, by, *own_pair], stacked)
     columns, limits = _parsed(table, [*names[0], *([] if in_described else own_pair)], options)
@@ -84,7 +86,9 @@ def assemble(
         described = Table(whole.frame.iloc[rows], lambda row: whole.where(rows[row]), whole.separator)
         there = list(pair) if pair and in_described else []
         wanted = [name for name in names[1] if name not in (*key_names, *there)]
-        for name, values in _parsed(described, [*wanted, *there], options)[0].items():
+        facts, bounds = _parsed(described, [*wanted, *there], options)
+        _add_limits(facts, bounds)
+        for name, values in facts.items():
             (positions if name in there else constants)[name] = sites.per_site(name, values, owners, labels)
         for name in set(constants) & set(columns):
             sites.per_site(name, columns.pop(name), codes, labels)
@@ -93,7 +97,7 @@ def assemble(
     if times:
         forms: dict[str, Any] = {n: getattr(options, n) for n in ("dayfirst", "date_format", "timezone")}
         stamps = dates.parse_times(table, options.time, codes, **forms)
-    plan, cells = pivot.schedule(table, stamps, _segments(table, options.segment, by, times))
+    plan, cells = pivot.schedule(table, stamps, _segments(table, options.segment, by))
 
     renamed = _new_names([*columns, *constants], options, crs, bool(positions))
     columns = {renamed[name]: values for name, values in columns.items()}
@@ -212,9 +216,9 @@ def _unnamed(
     return sites.row_labels(replace(table, frame=pd.DataFrame({"file": np.array(stems)[codes]})), ["file"])
 
 
-def _segments(table: Table, segment: Any, column: Hashable | None, times: list[Hashable]) -> Any:
+def _segments(table: Table, segment: Any, column: Hashable | None) -> Any:
     """Return `segment` with a column's name replaced by its labels."""
-    if column is not None and not (column in times and segment == "month"):
+    if column is not None:
         codes, labels = sites.row_labels(table, [column])
         return labels[codes]
     if isinstance(segment, str) and not seasons.is_rule(segment):
@@ -252,7 +256,7 @@ def _new_names(names: list[Hashable], options: Options, crs: Any, located: bool)
     return renamed
 
 
-def _add_limits(columns: dict[Any, Array], limits: Mapping[str, Array]) -> list[Hashable]:
+def _add_limits(columns: dict[Any, Array], limits: Mapping[Any, Array]) -> list[Hashable]:
     """Add each limit beside its values, and return the names of both."""
     for name, values in limits.items():
         if f"{name}_limit" in columns:

@@ -1,5 +1,6 @@
 """Read station data that are in xarray already, as CF files and other tools lay them out."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -133,13 +134,12 @@ def _without_positions(
     mappings += ["spatial_ref"] if "spatial_ref" in ds.variables else []
     crs = sites.agreed_crs(read_crs(ds) if shapes or mappings else None, crs)
     if x is not None:
-        crs = sites.implied_crs(x, y, crs)
-        marked = any("degree" in str(ds[name].attrs.get("units")) for name in (x, y))
-        crs = sites.agreed_crs(None, "EPSG:4326" if crs is None and marked else crs)
         names = [x, y]
-        probe = xr.Dataset(
-            coords={new: ds[old].variable.to_base_variable() for new, old in zip("XY", names, strict=True)}
-        )
+        marked = any(re.fullmatch(r"degrees?_[enEN].*", str(ds[name].attrs.get("units"))) for name in names)
+        degrees = sites.implied_crs(x, y, None) is not None or marked
+        usual = ("lon", "lat") if degrees else sites.axis_names(crs)
+        axes = (ds[name].variable.to_base_variable() for name in names)
+        probe = xr.Dataset(coords=dict(zip(usual, axes, strict=True)))
     else:
         probe = ds.set_coords([name for name in ("x", "y") if {"x", "y"} <= set(ds.variables)])
         try:
@@ -195,7 +195,7 @@ def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     """Return `ds` with the variable `time` as its index of time."""
     if time is None or ("segment" in ds.dims and "date" in ds.coords and time in ("time", "date")):
         return ds
-    variable = ds[time].variable
+    variable = steps.plain(ds[time].variable)
     if variable.ndim > 1:
         raise ValueError(f"The time {time!r} lies on {variable.dims}. Select one series, or give time=.")
     dim = variable.dims[0] if variable.ndim else time

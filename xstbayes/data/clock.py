@@ -210,7 +210,10 @@ def _ticks(dates: Array) -> Array:
         return dates.astype(float)
     if dates.dtype.kind == "M":
         return dates.astype("datetime64[us]").astype(np.int64)
-    return np.asarray(cftime.date2num(dates, _EPOCH, calendar=dates[0].calendar), dtype=np.int64)
+    # This is several times as fast as cftime.date2num.
+    epoch = cftime.datetime(1970, 1, 1, calendar=dates[0].calendar).toordinal()
+    parts = [(d.toordinal() - epoch, d.hour, d.minute, d.second, d.microsecond) for d in dates]
+    return np.array(parts, dtype=np.int64) @ np.array([*_DURATIONS.values(), _SECOND, 1])
 
 
 def _from_ticks(ticks: Array, like: Array) -> Array:

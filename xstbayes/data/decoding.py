@@ -8,6 +8,7 @@ import io
 import lzma
 import os
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -70,7 +71,8 @@ def read_text(source: Any, encoding: str | None) -> tuple[str, str]:
     if "\0" in text:
         raise ValueError(f"{name} is not a text file. If it is text after all, give its encoding=.")
     # Files that were joined end to end have a mark at each join, and DOS ended files with Ctrl-Z.
-    return name, text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return name, unicodedata.normalize("NFC", text)  # an accent has two spellings, which look the same
 
 
 def _read(stream: Any, name: str) -> bytes:
@@ -124,6 +126,9 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         if encoding:
             raise ValueError(f"Line {line} of {name} is not {encoding}. Give the right encoding=.") from error
+    lenient = content.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
+        raise ValueError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend it, or give encoding=.")
     guess = _code_page(content)
     if guess is None:
         raise ValueError(f"Line {line} of {name} is not UTF-8. Give the file's encoding=, such as 'cp1252'.")

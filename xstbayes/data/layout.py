@@ -47,7 +47,7 @@ def _stamps(name: str, variable: xr.Variable | None) -> xr.Variable | None:
             f"{variable.dims}. If it is the time axis, use stb.from_dataset(ds, time={name!r}) or "
             f"ds.rename({name}='time'); otherwise give it another name."
         )
-    return xr.Variable(variable.dims, clock.timestamps(variable.values), variable.attrs)
+    return xr.Variable(variable.dims, clock.timestamps(steps.plain(variable).values), variable.attrs)
 
 
 def _reconciled(date: xr.Variable, time: xr.Variable, several: bool) -> xr.Variable:
@@ -245,7 +245,7 @@ def segment(ds: Data, by: Any) -> Data:
         - ``"year"``, ``"month"`` or ``"season"`` (DJF, MAM, JJA, SON);
         - ``"YS-OCT"``, for years that start in October, or in any other month;
         - the initials of a run of months, such as ``"NDJFM"``, which leaves out the other months;
-        - the name of a variable, which goes before a rule of the same name;
+        - the name of a variable, which goes before the rules ``"year"`` and ``"season"``;
         - an array with a label for each time;
         - a function from a DataArray of the timestamps to such an array.
 
@@ -269,7 +269,7 @@ def segment(ds: Data, by: Any) -> Data:
     """
     if isinstance(ds, xr.DataArray):
         return segment(ds.to_dataset(name=_VALUES), by)[_VALUES].rename(ds.name)
-    if isinstance(by, str) and by in ds.variables and by != "time":
+    if isinstance(by, str) and by in ds.variables and by not in ("time", "month"):
         flat, labels = _labelled(ds, ds[by], by)
         _check_unlabelled(flat.drop_vars(by, errors="ignore"), labels, by)
     elif isinstance(by, xr.DataArray):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.data.table import Table, distinct_text, fold, listed, warn
+from xstbayes.data.table import Table, check_spelling, distinct_text, fold, listed, warn
 
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"])
 
@@ -76,6 +76,7 @@ def parse_columns(
         if cells is not None and _is_numeric(cells):
             numeric[name] = cells
         else:
+            check_spelling(name, [] if name in text else np.array(texts, dtype=object)[~gap])
             columns[name] = np.where(gap, np.nan, np.array(texts, dtype=object))[codes]
 
     shown = {mark for cells in numeric.values() for mark in ".," if cells.only(mark).any()}
@@ -190,6 +191,7 @@ def _check_text(table: Table, name: Hashable, cells: _Cells, values: Array, belo
             f"{stray[cells.codes].sum():,} of {len(cells.codes):,} rows). If that marks a gap, pass "
             f"na_values={found}. Otherwise mend it, check decimal=, keep the column as text with "
             f"text=[{name!r}], or leave it out of columns=."
+            + (" A line of units is left out with skip_lines=." if table.separator and stray[0] else "")
         )
 
 

@@ -10,7 +10,7 @@ import pyproj
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data.table import Table, distinct_text, fold
+from xstbayes.data.table import Table, check_spelling, distinct_text, fold
 from xstbayes.spatial.crs import as_crs, check_positions, with_crs
 
 _LON, _LAT = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
@@ -47,7 +47,8 @@ def _one_column(table: Table, name: Hashable) -> tuple[Array, Array]:
     merged, labels = pd.factorize(np.array(texts, dtype=object))
     # Only text that an integer gives back exactly becomes one, so "007" stays apart from "7".
     if (table.separator is not None or column.dtype.kind in "iu") and all(map(_INTEGER.fullmatch, labels)):
-        labels = labels.astype(np.int64)
+        return merged[codes], labels.astype(np.int64)
+    check_spelling(name, labels)
     return merged[codes], labels
 
 

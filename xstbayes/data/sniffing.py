@@ -4,7 +4,8 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
+from array import array
+from collections import Counter, deque
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.data import decoding
+from xstbayes.data import date_text, decoding
 from xstbayes.data.table import Table, fold, warn
 
 # In order of trust: commas and spaces also turn up inside cells.
@@ -106,8 +107,8 @@ def _header(sample: list[str], separator: str, wanted: set[str], skip: Collectio
 
     def merit(cells: list[str]) -> tuple[int, bool]:
         names = _names(cells, separator)
-        # R leaves the column of row names without a heading.
-        fits = abs(len(names) - width) <= 1 and len(_filled(names)) >= max(usual - 1, min(width, 2))
+        unnamed = separator in " \t" or not names[0]  # R gives its column of row numbers no heading
+        fits = abs(len(names) - width) <= 1 and len(_filled(names)) >= max(usual - unnamed, min(width, 2))
         return len(wanted & set(map(fold, names))), fits
 
     best = max(range(len(rows)), key=lambda index: merit(rows[index][1]))
@@ -117,7 +118,8 @@ def _header(sample: list[str], separator: str, wanted: set[str], skip: Collectio
         [cells for _, cells in rows[best + 1 :]],
     )
     longer = all(len(cells) == len(names) + 1 for cells in below) and any(c[-1].strip() for c in below)
-    if longer and separator in " \t" and len({cells[0] for cells in below}) == len(below):
+    numbers = {cells[0] for cells in below if cells[0].isdigit()}
+    if longer and separator in " \t" and len(numbers) == len(below):
         names = ["", *names]
     agreeing = np.mean([abs(len(cells) - len(names)) <= 1 for cells in below] or [False])
     score = merit(rows[best][1])[0], float(len(names) > 1) + float(agreeing > 0.5)
@@ -143,7 +145,6 @@ def _parse(
         raise ValueError(f"{name} holds no table. It needs a header and at least one row.")
     names = header.names
     lines = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline=None)
-    # Titles are not read as rows, so a stray quote in one does no harm.
     rows = _rows(lines, header.separator, skip | set(range(1, header.line)), strict=True)
     try:
         frame = _collect(_body(rows, names, name), len(names), name)
@@ -158,7 +159,6 @@ def _body(rows: Iterator[Row], names: list[str], name: str) -> Iterator[Row]:
     """Yield the rows of data, each as wide as the header, without repeated headers and the footer."""
     header, width = next(rows)[1], len(names)
     named = max(index for index, one in enumerate(names) if one) + 1 if any(names) else width
-    waiting: list[Row] = []
 
     def checked(line: int, cells: list[str]) -> Iterator[Row]:
         if len(cells) == width and not (cells[0].startswith("#") and _is_note(cells, width)):
@@ -172,11 +172,10 @@ def _body(rows: Iterator[Row], names: list[str], name: str) -> Iterator[Row]:
                 f"Mend it, leave it out with skip_lines=[{line}], or give sep= if the separator is wrong."
             )
 
-    while block := list(itertools.islice(rows, 1000)):
-        waiting += block
-        for row in waiting[:-_LONGEST_FOOTER]:
-            yield from checked(*row)
-        waiting = waiting[-_LONGEST_FOOTER:]
+    waiting = deque(itertools.islice(rows, _LONGEST_FOOTER))
+    for row in rows:
+        waiting.append(row)
+        yield from checked(*waiting.popleft())
     while waiting and _is_footer(*waiting[-1], width, name):
         waiting.pop()
     for row in waiting:
@@ -184,13 +183,13 @@ def _body(rows: Iterator[Row], names: list[str], name: str) -> Iterator[Row]:
 
 
 def _is_note(cells: list[str], width: int) -> bool:
+    """Return whether a row is prose, as a comment or a footer is, and so holds no measurement."""
     filled = _filled(cells)
-    if filled[0].endswith(":") or (len(filled) == 1 and width > 1 and not filled[0][-1].isdigit()):
-        return True
-    words = not any(map(_NUMBER_LIKE.match, filled))
-    return (words and (len(cells) != width or len(filled) == 1 < width)) or (
-        len(filled) < width and bool(re.match(r"[#*©(]|[^\W\d][^:]*: ", filled[0]))
-    )
+    if len(filled) == 1 < width:  # unless it is a step with no values
+        return not (re.fullmatch(r"[\d.,]+", filled[0]) or date_text.looks_like_date(filled[0]))
+    if len(cells) == width:
+        return filled[0].endswith(":") or filled[0] == "#"
+    return bool(re.match(r"[#*©(]|[^\W\d][^:]*:", filled[0])) or not any(map(_NUMBER_LIKE.match, filled))
 
 
 def _is_footer(line: int, cells: list[str], width: int, name: str) -> bool:
@@ -204,13 +203,18 @@ def _is_footer(line: int, cells: list[str], width: int, name: str) -> bool:
 
 
 def _collect(rows: Iterator[Row], width: int, name: str) -> pd.DataFrame:
-    lines, blocks = [], []
-    while block := list(itertools.islice(rows, _CELLS_PER_BLOCK // width + 1)):
-        lines.append(np.array([line for line, _ in block]))
-        cells = np.array([cell for _, cells in block for cell in cells], dtype=object)
+    lines, blocks = array("q"), []
+    while True:
+        # Rows are not kept as lists, which the garbage collector would visit again and again.
+        block: list[str] = []
+        for line, cells in itertools.islice(rows, _CELLS_PER_BLOCK // width + 1):
+            lines.append(line)
+            block += cells
+        if not block:
+            break
         # Equal cells share one string, which is most of the memory saved.
-        codes, distinct = pd.factorize(cells)
+        codes, distinct = pd.factorize(np.array(block, dtype=object))
         blocks.append(distinct[codes].reshape(-1, width))
     if not blocks:
         raise ValueError(f"{name} has a header but no rows of data. Check the export that made it.")
-    return pd.DataFrame(np.concatenate(blocks), index=np.concatenate(lines), dtype=object)
+    return pd.DataFrame(np.concatenate(blocks), index=np.array(lines), dtype=object)

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstbayes import memory
@@ -141,4 +142,6 @@ def plain(variable: xr.Variable) -> xr.Variable:
     """Return `variable` in a NumPy type, since pandas' own types cannot have two dims."""
     if isinstance(variable.dtype, np.dtype):
         return variable.to_base_variable()
+    if isinstance(variable.dtype, pd.DatetimeTZDtype):
+        return xr.Variable(variable.dims, variable.to_index().tz_convert(None).to_numpy(), variable.attrs)
     return xr.Variable(variable.dims, np.asarray(variable.values), variable.attrs)

@@ -4,7 +4,7 @@ import difflib
 import inspect
 import unicodedata
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,16 @@ def distinct_text(column: pd.Series) -> tuple[Array, list[str]]:
     if (codes < 0).any():
         return np.where(codes < 0, len(texts), codes), [*texts, ""]
     return codes, texts
+
+
+def check_spelling(name: Hashable, labels: Iterable[str]) -> None:
+    """Warn of labels that differ only as one label does when it is typed twice."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault(fold(label).rstrip("."), label)
+        if other != label:
+            warn(f"{name!r} holds both {other!r} and {label!r}, which stay apart. If they are one, mend it.")
+            return
 
 
 @dataclass(frozen=True)

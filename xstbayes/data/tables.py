@@ -169,10 +169,10 @@ def read_csv(
     Examples
     --------
     >>> import io
-    >>> file = io.StringIO("Station;Date;PM10\\n007;30.01.2020;12,5\\n007;01.02.2020;14\\n")
-    >>> ds = read_csv(file, site="station", time="date")
+    >>> lines = ["Station;Date;PM10", "007;30.01.2020;12,5", "007;31.01.2020;9", "007;02.02.2020;14"]
+    >>> ds = read_csv(io.StringIO("\\n".join(lines)), site="station", time="date")
     >>> ds.PM10.sel(site="007").values
-    array([[12.5,  nan, 14. ]])
+    array([[12.5,  9. ,  nan, 14. ]])
     """
     options = _options(locals())
     wanted = [*listed(site), *dates.time_columns(time), *listed(x), *listed(y), *listed(columns)]
