@@ -1,4 +1,5 @@
 import os
+import time
 import uuid
 import weakref
 
@@ -182,8 +183,12 @@ def test_a_job_that_loses_a_worker_resumes_on_the_cluster(cluster, tmp_path):
     store, log = tmp_path / "a.zarr", tmp_path / "log"
     log.mkdir()
 
-    def die(_):
-        if len(list(store.glob("_xstbayes/done/?.?.?"))) >= 2:
+    def die(block):
+        if block == (1, 2):
+            for _ in range(600):  # until the other worker has left something to resume from
+                if list(store.glob("_xstbayes/done/?.?.?")):
+                    break
+                time.sleep(0.05)
             os._exit(1)
 
     def record(block):
@@ -196,6 +201,6 @@ def test_a_job_that_loses_a_worker_resumes_on_the_cluster(cluster, tmp_path):
         done = {path.name for path in store.glob("_xstbayes/done/?.?.?")}
         stored = write_blocks(prediction(record), store, JOB)
     blocks, processes, _ = zip(*(path.name.split() for path in log.iterdir()), strict=True)
-    assert len(done) >= 2 and not done & set(blocks) and len(set(blocks)) == len(blocks)
+    assert done and not done & set(blocks) and len(set(blocks)) == len(blocks)
     assert str(os.getpid()) not in processes
     xr.testing.assert_equal(stored, prediction())

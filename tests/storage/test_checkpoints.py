@@ -63,3 +63,16 @@ def test_the_old_fit_stays_whole_until_the_new_one_is_finished(tmp_path):
 def test_objects_are_refused_rather_than_pickled():
     with pytest.raises(TypeError, match="'state' holds Python objects"):
         Checkpoint({}, JOB).save({"state": np.array([{}])})
+
+
+def test_a_file_added_while_the_fit_runs_is_never_deleted(tmp_path):
+    checkpoint = Checkpoint(tmp_path, JOB)
+    (tmp_path / "log.txt").write_text("mine")
+    checkpoint.finish(TREE)
+    (tmp_path / "log.txt").unlink()
+    checkpoint = Checkpoint(tmp_path, JOB, overwrite=True)
+    (tmp_path / "log.txt").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"holds 'log\.txt'"):
+        checkpoint.finish(TREE * 2)
+    assert (tmp_path / "log.txt").read_text() == "mine"
+    xr.testing.assert_identical(open_tree(tmp_path, "fit"), TREE)

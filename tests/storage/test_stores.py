@@ -1,4 +1,5 @@
 import itertools
+import shutil
 
 import numpy as np
 import pytest
@@ -110,6 +111,13 @@ def test_stores_that_cannot_be_written_are_refused(tmp_path):
         check_writable(ZipStore(tmp_path / "a.zip", mode="w"), True)
     with pytest.raises(TypeError, match="not int"):
         check_writable(3, True)
+
+
+def test_a_zipped_store_opens(tmp_path):
+    write_dataset(OLD, tmp_path / "a")
+    store = ZipStore(shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a"), mode="r")
+    xr.testing.assert_identical(open_dataset(store), OLD)
+    store.close()
 
 
 def test_a_tree_comes_back_in_memory(tmp_path):

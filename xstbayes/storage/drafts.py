@@ -71,8 +71,8 @@ def _check(root: Location, overwrite: bool) -> None:
         raise FileExistsError(
             f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path."
         )
-    for name in [] if unfinished else _contents(root):
-        if name not in _METADATA and not name.endswith(".partial") and not _is_node(root / name):
+    for name in _contents(readable(root)):
+        if not _is_zarrs(readable(root), name):
             raise FileExistsError(
                 f"{root.label} holds {name!r}, which is not a Zarr array or group and would be lost. "
                 "Move it out, or choose another path."
@@ -81,6 +81,13 @@ def _check(root: Location, overwrite: bool) -> None:
 
 def _is_node(place: Location) -> bool:
     return any("zarr_format" in (place.read_json(key) or {}) for key in (ROOT, ".zgroup", ".zarray"))
+
+
+def _is_zarrs(place: Location, name: str) -> bool:
+    """Tell whether Zarr put `name` there. A write that was killed leaves a file that ends in .partial."""
+    if name in _METADATA or name.endswith(".partial") or _is_node(place / name):
+        return True
+    return place.read(name) is None and all(key.endswith(".partial") for key in (place / name).files())
 
 
 def _is_unfinished(attrs: Mapping[str, Any]) -> bool:
@@ -156,11 +163,12 @@ class Draft:
         """Replace the draft's contents with a Zarr hierarchy's. It still says that it is incomplete."""
         self.check_current()
         self.place.write_json(_group(self._attrs(0)))
+        ours = {key.partition("/")[0] for key in files}
         for name in _contents(self.place):
-            self.place.remove(name)
-        for key, value in files.items():
-            if key != ROOT:
-                self.place.write(key, value)
+            if name in ours or _is_zarrs(self.place, name):
+                self.place.remove(name)
+        for key in sorted(files.keys() - {ROOT}, key=lambda key: key.count("/")):  # metadata before chunks
+            self.place.write(key, files[key])
         document = _group(json.loads(files[ROOT]).get("attributes", {}) | self._attrs(0))
         # xr.open_zarr warns unless the root lists its members. Zarr warns when asked to write that list.
         members = {
@@ -192,6 +200,8 @@ class Draft:
 
     def _replace(self, document: dict[str, Any]) -> None:
         root, backup = self.root, self.root / WORK / "old"
+        _restore(root)
+        _check(root, overwrite=True)  # a long job leaves time for files to be added
         root.remove(f"{WORK}/old")
         old = _contents(root)
         for name in old + [ROOT] * (root.read(ROOT) is not None):

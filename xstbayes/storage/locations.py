@@ -164,6 +164,8 @@ def locate(store: Any) -> Location:
         store = LocalStore(store.path, read_only=store.read_only)
     if type(store) is LocalStore:  # a worker may have another working directory
         store = LocalStore(store.root.resolve(), read_only=store.read_only)
+    elif store.read_only:  # a ZipStore does not open itself; opening one to write would empty it
+        sync(store._ensure_open())
     return Location(store, "", label)
 
 
