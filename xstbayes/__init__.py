@@ -16,6 +16,7 @@ _MODULES = {
 }
 _NAMES = {
     "AR": "models.autoregressive",
+    "ConvergenceWarning": "warn",
     "DynamicLM": "models.dynamic_lm",
     "Fit": "fit",
     "GP": "models.gp",
@@ -30,6 +31,7 @@ _NAMES = {
     "from_dataset": "data.cf",
     "grid": "spatial.grids",
     "mesh": "spatial.meshes",
+    "open_dataset": "storage.stores",
     "open_fit": "fit",
     "read_csv": "data.tables",
     "score": "evaluation.scores",

@@ -1,1 +1,255 @@
-"""The front door: `ds.stbayes`. It only delegates."""
+"""The front door: `ds.stbayes`. It only delegates, and imports on use so that the package loads quickly."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    import geopandas
+    import pandas as pd
+
+    from xstbayes.fit import Fit
+    from xstbayes.plotting.data import DataPlots
+
+
+@xr.register_dataset_accessor("stbayes")
+class Accessor:
+    """The methods of ``ds.stbayes``.
+
+    Examples
+    --------
+    >>> import xstbayes as stb
+    >>> ds = stb.datasets.simulated_ozone(sites=10, days=40)
+    >>> ds.stbayes.segment("month").sizes["segment"]
+    2
+    >>> held_out = ds.stbayes.cross_validate("ozone ~ tmax", "gp", folds=2, method="ml", seed=1)
+    >>> int(stb.score(held_out).n) == int(ds.ozone.count())
+    True
+    >>> truth = {"beta": 5, "nugget": 0.1, "sill": 1, "decay": 0.01, "rho": 0.6}
+    >>> ds.stbayes.simulate("y ~ 1", stb.Separable(), parameters=truth, seed=1).y.shape
+    (10, 1, 40)
+    """
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def fit(
+        self,
+        formula: str,
+        model: Any = None,
+        *,
+        transform: Any = None,
+        priors: Mapping[str, Any] | None = None,
+        method: str = "mcmc",
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int | None = None,
+        seed: int | None = None,
+        initial: Any = None,
+        distance: str | None = None,
+        units: str | None = None,
+        censor: float | str | None = None,
+        store: Any = None,
+        overwrite: bool = False,
+        progress: bool = True,
+        starts: int | None = None,
+        solver: str | None = None,
+    ) -> "Fit":
+        """Fit a model to station data.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"ozone ~ tmax + spatial(wind)"``.
+        model : Model or str, optional
+            By default `Separable`, or `GP` if there is no time.
+        transform : {"sqrt", "log", "log1p"} or Transform, optional
+            The scale on which the response is modelled.
+        priors : dict, optional
+            A prior from `stb.priors`, or a fixed value, by parameter. The rest get priors scaled to the data.
+        method : {"mcmc", "laplace", "ml", "reml"}
+            How to treat the hyperparameters.
+        draws : int, optional
+            For each chain. By default MCMC runs until R-hat and the effective sample size are good.
+        warmup : int, optional
+            Sweeps of each chain that tune the sampler and are discarded. By default 250, or 500.
+        chains : int, optional
+            By default 4 for MCMC, and otherwise 1.
+        seed : int, optional
+            By default one is drawn, and recorded as ``fit.seed``.
+        initial : dict or list of dict, optional
+            Starting values of hyperparameters: for all the chains or starts, or for each.
+        distance : {"geodetic", "euclidean", "chordal"}, optional
+            By default it follows from the CRS and the correlation function.
+        units : {"km", "m", "mile"}, optional
+            Of distances, and so of `decay` and `range`. By default km.
+        censor : float or str, optional
+            A limit, or the variable that holds each value's. Values at or below it are only known to be so.
+        store : path, URL or Zarr store, optional
+            Save progress there, and then the fit. The same call resumes an unfinished one.
+        overwrite : bool
+            Replace a store that is there.
+        progress : bool
+            Show a progress bar.
+        starts : int, optional
+            How many starts ML and REML take. By default 3, or one for each `initial`.
+        solver : {"banded", "spectral", "independent", "sparse"}, optional
+            By default the cheapest. All are exact.
+        """
+        from xstbayes.fit import Fit
+        from xstbayes.inference import fitting
+
+        run = fitting.Run(method, draws, warmup, chains, initial, starts, solver)
+        options = fitting.Options(
+            formula, model, transform, priors or {}, distance, units, censor, run.maximises
+        )
+        return Fit(fitting.fit(self._ds, options, run, seed, store, overwrite, progress))
+
+    def cross_validate(
+        self,
+        formula: str,
+        model: Any = None,
+        *,
+        folds: Any = None,
+        min_distance: float | None = None,
+        blocks: int = 5,
+        origins: Any = 5,
+        horizon: int = 1,
+        refit: bool = True,
+        reuse: "Fit | None" = None,
+        **fit_options: Any,
+    ) -> xr.Dataset:
+        """Predict each fold from the others. `stb.score` takes the result.
+
+        Parameters
+        ----------
+        formula, model, **fit_options
+            As for `fit`, but with no `store`.
+        folds : int, str or labels, optional
+            A number of random folds of sites, by default up to 10; ``"site"``, for one site at a time;
+            ``"blocks"``; ``"rolling"``, to leave out the future; the name of a site variable; or a label for
+            each site.
+        min_distance : float, optional
+            Sites at most this far apart share a fold.
+        blocks : int
+            How many compact blocks ``folds="blocks"`` makes.
+        origins : int or list of dates
+            For ``folds="rolling"``: how many origins, counted back from the end, or each fit's last date.
+        horizon : int
+            For ``folds="rolling"``: how many steps each fold forecasts.
+        refit : bool
+            If False, the hyperparameters are estimated once, from all the data.
+        reuse : Fit, optional
+            Take the hyperparameters from this fit.
+
+        Returns
+        -------
+        Dataset
+            The held-out draws under the response's name, `observed`, and a `fold` coordinate. A fold that
+            fails is NaN, and is named in a warning and in the attribute `failed_folds`.
+        """
+        from xstbayes.evaluation import cross_validation
+
+        how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon)
+        return cross_validation.cross_validate(
+            self._ds, formula, model, how, refit, reuse and reuse._fitted, fit_options
+        )
+
+    def simulate(
+        self,
+        formula: str,
+        model: Any = None,
+        *,
+        parameters: Mapping[str, Any],
+        seed: int | None = None,
+        transform: Any = None,
+        distance: str | None = None,
+        units: str | None = None,
+        latent: bool = False,
+    ) -> xr.Dataset:
+        """Return the data with the formula's response drawn from a model, at every site and step.
+
+        Parameters
+        ----------
+        formula, model, seed, transform, distance, units
+            As for `fit`. Unless the model says otherwise, it has a site effect if `parameters` has.
+        parameters : dict
+            A value for each parameter. `beta` may be a list, or a dict by term.
+        latent : bool
+            Also return `latent`, which has no measurement error, and any `beta_site` and `beta_time`.
+        """
+        from xstbayes.models import simulation
+
+        options = simulation.Options(formula, model, transform, distance=distance, units=units)
+        return simulation.simulate(self._ds, options, parameters, seed, latent)
+
+    def segment(self, by: Any) -> xr.Dataset:
+        """Split time into segments: by "year", "month", "season", months such as "NDJFM", a variable or labels."""
+        from xstbayes.data import layout
+
+        return layout.segment(self._ds, by)
+
+    def flatten(self) -> xr.Dataset:
+        """Join the segments into one `time` dim of timestamps."""
+        from xstbayes.data import layout
+
+        return layout.flatten(self._ds)
+
+    def colocate(self, gridded: xr.Dataset | xr.DataArray, method: str = "nearest") -> xr.Dataset:
+        """Add a gridded product's values at the sites, by "nearest" cell or "bilinear", matched by timestamp."""
+        from xstbayes.data.colocate import colocate
+
+        return colocate(self._ds, gridded, method)
+
+    def to_geodataframe(self) -> "geopandas.GeoDataFrame":
+        """Return the sites as points, or a regional prediction as its polygons."""
+        from xstbayes.data.frames import to_geodataframe
+
+        return to_geodataframe(self._ds)
+
+    def to_zarr(self, store: Any, *, overwrite: bool = False) -> None:
+        """Write the data to a path, a URL or a Zarr store, which ``xr.open_zarr`` reads."""
+        from xstbayes.storage.stores import write_dataset
+
+        write_dataset(self._ds, store, overwrite)
+
+    def summarize(self, by: Hashable | None = None) -> "pd.DataFrame":
+        """Return the sites, dates, gaps and range of each variable, overall or `by` a site category."""
+        from xstbayes.data.frames import summarize
+
+        return summarize(self._ds, by)
+
+    def variogram(self, formula: str, bins: Any = None, **options: Any) -> xr.Dataset:
+        """Return `pairs`, `distance` and `semivariance` of a variable, or of a regression's residuals.
+
+        `bins` is a count or the edges. The options are `estimator` ("classical" or "robust"), `lags` (in
+        steps), `transform`, `distance` and `units`.
+        """
+        from xstbayes.evaluation.variogram import variogram
+
+        return variogram(self._ds, formula, bins, **options)
+
+    def krige(
+        self,
+        formula: str,
+        target: xr.Dataset,
+        *,
+        covariance: str = "exponential",
+        parameters: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Return `estimate` and `variance` by ordinary or universal kriging, each step on its own.
+
+        With no `parameters`, they are fitted to the variogram. The options are `transform`, `distance` and `units`.
+        """
+        from xstbayes.evaluation.classical import krige
+
+        return krige(self._ds, formula, target, covariance=covariance, parameters=parameters, **options)
+
+    @property
+    def plot(self) -> "DataPlots":
+        """Plots of data, and of predictions."""
+        from xstbayes.plotting.data import DataPlots
+
+        return DataPlots(self._ds)

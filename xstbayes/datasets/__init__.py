@@ -14,6 +14,7 @@ from xstbayes.datasets.published import (
     spain,
     spain_boundary,
 )
+from xstbayes.datasets.simulated import simulated_ozone, simulated_weather
 
 __all__ = [
     "australia",
@@ -22,6 +23,8 @@ __all__ = [
     "new_york",
     "new_york_grid",
     "piemonte",
+    "simulated_ozone",
+    "simulated_weather",
     "spain",
     "spain_boundary",
 ]

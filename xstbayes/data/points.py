@@ -1,0 +1,93 @@
+"""Between labelled (site, segment, time) data and plain (site, step) arrays, with the segments end to end."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data import clock, layout
+from xstbayes.data.design import Encoder
+
+DIMS = ("site", "segment", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Station data in the canonical layout, and the dims that it came with."""
+
+    data: xr.Dataset
+    dims: tuple[str, ...]
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> "Points":
+        return cls(layout.canonical(ds), tuple(dim for dim in DIMS if dim in ds.dims or dim == "site"))
+
+    @cached_property
+    def real(self) -> Array:
+        """The (segment, time) places that are steps, not padding."""
+        return ~clock.missing(self.data["date"].transpose("segment", "time").values)
+
+    @cached_property
+    def dates(self) -> Array:
+        """The (step,) timestamps."""
+        return self.data["date"].transpose("segment", "time").values[self.real]
+
+    @cached_property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(self.real.sum(axis=1).tolist())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.sizes["site"], len(self.dates)
+
+    def values(self, name: str) -> Array:
+        """Return a variable as a (site, step) array, which may be a read-only view."""
+        variable = self.data[name].variable
+        if extra := [dim for dim in variable.dims if dim not in DIMS]:
+            raise ValueError(
+                f"{name!r} has the dim {extra[0]!r}, beside site, segment and time. Pick one with ds.sel(...)."
+            )
+        sizes = {"site": variable.sizes.get("site", 1), "segment": len(self.real), "time": self.real.shape[1]}
+        table = np.asarray(xr.Variable(variable.dims, variable.values).set_dims(sizes).values)
+        return np.broadcast_to(table[:, self.real], self.shape)
+
+    def describe(self, where: Array) -> str:
+        """Name the first point of a (site, step) mask."""
+        site, step = np.unravel_index(where.argmax(), where.shape)
+        label = f"site {self.data['site'].values[site : site + 1].tolist()[0]!r}"
+        return f"{label}, {clock.show(self.dates[step])}" if "time" in self.dims else label
+
+    def labelled(self, values: Array, leading: tuple[str, ...]) -> xr.DataArray:
+        """Return (..., step) values as a DataArray on the `leading` dims and the data's own time dims."""
+        table = np.full((*values.shape[:-1], *self.real.shape), np.nan, values.dtype)
+        table[..., self.real] = values
+        dims = (*leading, "segment", "time")
+        coords = {name: coord for name, coord in self.data.coords.items() if set(coord.dims) <= set(dims)}
+        return self.as_given(xr.DataArray(table, coords, dims))
+
+    def as_given(self, data: Any) -> Any:
+        """Drop the dims that the data did not come with."""
+        absent = [dim for dim in DIMS if dim not in self.dims]
+        undated = "time" in absent and clock.is_numeric(self.dates) and self.dates[0] == 0
+        data = data.squeeze(absent, drop=True)
+        if "time" in absent and not undated and "segment" in absent:
+            return data.assign_coords(date=self.dates[0])
+        return data
+
+
+def encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
+    """Return the (term, place, step) design of columns that broadcast to `shape`. NaN stays NaN."""
+    needed = {name: columns[name] for name in encoder.variables}
+    small = np.broadcast_shapes((1, 1), *(column.shape for column in needed.values()))
+    flat = {name: np.broadcast_to(column, small).ravel() for name, column in needed.items()}
+    design = encoder.matrix(flat, small[0] * small[1]).T.reshape(-1, *small)
+    return np.broadcast_to(design, (len(design), *shape))
+
+
+def absent(column: Array) -> Array:
+    """Return where a column of numbers or text has no value."""
+    return np.asarray(pd.isna(column))

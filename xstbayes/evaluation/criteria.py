@@ -1,0 +1,229 @@
+"""Information criteria, fitted values and replicates, and the ranking of fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.data.clock import as_numbers
+from xstbayes.evaluation import pointwise
+from xstbayes.inference import diagnostics
+from xstbayes.inference.result import Fitted
+from xstbayes.parallel import one_thread
+from xstbayes.warn import ConvergenceWarning, warn
+
+if TYPE_CHECKING:
+    from xstbayes.fit import Fit
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Pointwise results. `log_likelihood` is (draw, observation), in the order of `Fitted.samples`."""
+
+    log_likelihood: Array
+    elpd_loo: Array
+    pareto_k: Array
+    criteria: dict[str, float]
+
+
+def _at_least(mean: Array, sd: Array, limit: Array) -> tuple[Array, Array]:
+    """Return the first two moments of a normal's excess over `limit`, which is 0 below it."""
+    above = (mean - limit) / sd
+    chance, density = special.ndtr(above), np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi)
+    return sd * (above * chance + density), sd**2 * ((above**2 + 1) * chance + above * density)
+
+
+def check(fitted: Fitted) -> Checks:
+    """Go through the draws that keep their fields."""
+    problem, samples = fitted.setup.problem, fitted.samples()
+    observed, response, censored = problem.frame.observed, problem.response, problem.censored
+    memory.require(
+        12 * len(samples) * problem.frame.count,
+        "The pointwise likelihood",
+        "Compare models with ds.stbayes.cross_validate instead.",
+    )
+    log_likelihood = np.empty((len(samples), problem.frame.count))
+    # Running means: of the signal, the nugget, a replicate's distance from the data and its square.
+    means, deviance, frames = np.zeros((4, *response.shape)), 0.0, {}  # type: ignore[var-annotated]
+    rng = np.random.default_rng(fitted.facts["seed"])
+    with one_thread():
+        for row, signal in enumerate(pointwise.signals(fitted, samples)):
+            nugget = np.broadcast_to(signal.system.nugget, response.shape)
+            log_likelihood[row] = pointwise.left_out(fitted, signal, frames, rng)[observed]
+            deviance -= (
+                2
+                * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum()
+                / len(samples)
+            )
+            apart = signal.mean - response
+            squared = apart**2 + nugget
+            # A replicate below the limit would be reported just as the censored value was.
+            apart.flat[censored], squared.flat[censored] = _at_least(
+                signal.mean.flat[censored], np.sqrt(nugget.flat[censored]), response.flat[censored]
+            )
+            means += np.array([signal.mean, nugget, apart, squared]) / len(samples)
+    plugged = -2 * pointwise.log_density(response, means[0], means[1], censored)[observed].sum()
+    misfit, penalty = (means[2] ** 2)[observed].sum(), (means[3] - means[2] ** 2)[observed].sum()
+    lppd, spread, elpd, pareto_k = np.empty((4, problem.frame.count))
+    for part in np.array_split(np.arange(len(elpd)), len(elpd) // 2000 + 1):
+        own = np.ascontiguousarray(log_likelihood[:, part].T)
+        log_weights, pareto_k[part] = diagnostics.smoothed(-own)
+        elpd[part] = special.logsumexp(own + log_weights, axis=1)
+        lppd[part], spread[part] = (
+            special.logsumexp(own, axis=1) - np.log(len(samples)),
+            own.var(axis=1, ddof=1),
+        )
+    criteria = {
+        "pmcc": misfit + penalty,
+        "pmcc_fit": misfit,
+        "pmcc_penalty": penalty,
+        "dic": 2 * deviance - plugged,
+        "p_dic": deviance - plugged,
+        "waic": -2 * (lppd - spread).sum(),
+        "p_waic": spread.sum(),
+        "elpd_loo": elpd.sum(),
+        "elpd_loo_se": np.sqrt(len(elpd) * elpd.var()),
+        "p_loo": (lppd - elpd).sum(),
+        "pareto_k_max": pareto_k.max(),
+    }
+    if (poor := (pareto_k > diagnostics.GREATEST_PARETO_K).mean()) > 0.01:
+        warn(
+            f"elpd_loo may be too high: Pareto k is above {diagnostics.GREATEST_PARETO_K} for {poor:.0%} of the "
+            "observations. Check it with ds.stbayes.cross_validate.",
+            ConvergenceWarning,
+        )
+    return Checks(log_likelihood, elpd, pareto_k, {name: float(value) for name, value in criteria.items()})
+
+
+def information(fitted: Fitted) -> dict[str, float]:
+    """Return AIC and BIC, if the likelihood was maximised."""
+    if "log_likelihood" not in fitted.facts:
+        return {}
+    problem, deviance = fitted.setup.problem, -2 * fitted.facts["log_likelihood"]
+    coefficients = int((~problem.coefficients.fixed).sum())
+    count = len(problem.space.free) + coefficients
+    values = problem.frame.count - (coefficients if fitted.method == "reml" else 0)
+    return {"aic": deviance + 2 * count, "bic": deviance + float(np.log(values)) * count}
+
+
+def fitted_values(fitted: Fitted) -> xr.Dataset:
+    """Return the posterior mean of the signal at the observations, and the residuals, on the model's scale."""
+    setup, problem, samples = fitted.setup, fitted.setup.problem, fitted.samples()
+    mean, nugget = np.zeros((2, *problem.response.shape))
+    with one_thread():
+        for signal in pointwise.signals(fitted, samples):
+            mean += signal.mean / len(samples)
+            nugget += signal.system.nugget / len(samples)
+    exact = problem.frame.observed.copy()
+    exact.flat[problem.censored] = False
+    response = np.where(exact, problem.response, np.nan)
+    parts = {
+        "observed": response,
+        "fitted": np.where(problem.frame.observed, mean, np.nan),
+        "residual": response - mean,
+        "standardized": (response - mean) / np.sqrt(nugget),
+    }
+    attrs, scale = setup.data[setup.response].attrs, setup.transform.name
+    subject = str(attrs.get("long_name", setup.response))
+    result = xr.Dataset({name: setup.points.labelled(values, ("site",)) for name, values in parts.items()})
+    for name, variable in result.data_vars.items():
+        variable.attrs = {
+            "long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"
+        }
+        if scale == "identity" and "units" in attrs and name != "standardized":
+            variable.attrs["units"] = attrs["units"]
+    return result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords)
+
+
+def by_chain(fitted: Fitted, checks: Checks) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the posterior at the draws that keep their fields, and the log likelihood there, as ArviZ wants them."""
+    setup, order = fitted.setup, fitted.samples()
+    chain_of, draw_of = (fitted.latent[name].values[order] for name in ("chain_of", "draw_of"))
+    chains, counts = np.unique(chain_of, return_counts=True)
+    rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
+    picks = {"chain": xr.Variable(("c", "d"), chain_of[rows]), "draw": xr.Variable(("c", "d"), draw_of[rows])}
+    coords = {"chain": chains, "draw": np.arange(counts.min())}
+    posterior = (
+        fitted.posterior.drop_vars(["chain", "draw"])
+        .isel(picks)
+        .rename(c="chain", d="draw")
+        .assign_coords(coords)
+    )
+    sites, steps = np.nonzero(setup.problem.frame.observed)
+    coords |= {
+        "observation_site": ("observation", setup.points.data["site"].values[sites]),
+        "observation_date": ("observation", setup.points.dates[steps]),
+    }
+    return posterior, xr.Dataset(
+        {setup.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
+    )
+
+
+def _observations(fitted: Fitted) -> tuple[Array, list[Array]]:
+    """Return the order that sorts the observations by site and time, and what identifies them in it."""
+    setup, problem = fitted.setup, fitted.setup.problem
+    sites, steps = np.nonzero(problem.frame.observed)
+    labels, times = setup.points.data["site"].values.astype(str)[sites], as_numbers(setup.points.dates)[steps]
+    censored = np.isin(np.flatnonzero(problem.frame.observed), problem.censored)
+    order = np.lexsort((times, labels))
+    return order, [each[order] for each in (labels, times, censored, problem.response[sites, steps])]
+
+
+def compare(fits: Mapping[Any, "Fit"]) -> pd.DataFrame:
+    """Rank fits to the same data by their leave-one-out predictive density.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name. They must have the same observations, transform and censoring.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, the best first. `elpd_diff` is its shortfall from the best, and `diff_se` the
+        standard error of that, from the pointwise differences. The other criteria follow.
+
+    Examples
+    --------
+    >>> import xstbayes as stb
+    >>> ds = stb.datasets.simulated_ozone(sites=10, days=20)
+    >>> fits = {m: ds.stbayes.fit("ozone ~ tmax", m, method="ml", seed=1) for m in ("gp", "separable")}
+    >>> stb.compare(fits)["rank"].tolist()
+    [0, 1]
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(hasattr(fit, "_fitted") for fit in fits.values())
+    ):
+        raise TypeError("compare takes a dict of two fits or more, such as {'gp': one, 'ar': another}.")
+    (first, reference), *_ = fits.items()
+    own, orders = _observations(reference._fitted)[1], {}
+    for name, fit in fits.items():
+        scales = [each._fitted.setup.transform.name for each in (reference, fit)]
+        if scales[0] != scales[1]:
+            raise ValueError(
+                f"{first!r} and {name!r} are on different scales ({scales[0]} and {scales[1]} transforms), so their "
+                "densities do not compare. Score them on the original scale with ds.stbayes.cross_validate."
+            )
+        orders[name], theirs = _observations(fit._fitted)
+        same = all(np.array_equal(a, b) for a, b in zip(own[:3], theirs[:3], strict=True))
+        if not same or not np.allclose(own[3], theirs[3], rtol=1e-6, atol=0):
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to different data ({len(own[0]):,} and {len(theirs[0]):,} "
+                "observations). Fit them to the same sites, times, values and censoring."
+            )
+    elpd = {name: fit._checks.elpd_loo[orders[name]] for name, fit in fits.items()}
+    ranked = sorted(fits, key=lambda name: -elpd[name].sum())
+    rows = []
+    for rank, name in enumerate(ranked):
+        difference, criteria = elpd[ranked[0]] - elpd[name], fits[name].criteria()
+        apart = {"elpd_diff": difference.sum(), "diff_se": np.sqrt(len(difference) * difference.var())}
+        rows.append({"rank": rank, "elpd_loo": criteria["elpd_loo"], **apart, **criteria})
+    return pd.DataFrame(rows, pd.Index(ranked, name="fit"))

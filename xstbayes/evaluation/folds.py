@@ -1,0 +1,128 @@
+"""Split sites or times into folds."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from xstbayes._types import Array
+from xstbayes.data import clock
+from xstbayes.data.points import Points
+
+
+def _groups(positions: Array, min_distance: float | None) -> Array:
+    """Label the sets of sites that are linked by distances of at most `min_distance`."""
+    if min_distance is None:
+        return np.arange(len(positions))
+    if not min_distance >= 0:
+        raise ValueError(f"min_distance must be a distance of 0 or more, not {min_distance!r}.")
+    pairs = KDTree(positions).query_pairs(min_distance, output_type="ndarray")
+    return connected_components(
+        coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False
+    )[1]
+
+
+def _blocks(centres: Array, members: Array, count: int) -> list[Array]:
+    """Cut points into `count` compact blocks of about equal size, across their longest direction each time."""
+    if count == 1:
+        return [members]
+    apart = centres[members] - centres[members].mean(axis=0)
+    ordered = members[np.argsort(apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1], kind="stable")]
+    cut = round(len(members) * (count // 2) / count)
+    return _blocks(centres, ordered[:cut], count // 2) + _blocks(centres, ordered[cut:], count - count // 2)
+
+
+def _own_labels(points: Points, folds: Any) -> Array:
+    sites = points.data.indexes["site"]
+    if isinstance(folds, str):
+        if folds not in points.data.variables:
+            raise ValueError(
+                f"Unknown folds {folds!r}. Give a number of folds, 'site' for one site at a time, 'blocks', "
+                "'rolling', the name of a site variable, or a label for each site."
+            )
+        folds = points.data[folds]
+    if isinstance(folds, xr.DataArray):
+        if folds.dims != ("site",):
+            raise ValueError(f"Labels for folds must lie on 'site' alone, not on {folds.dims}.")
+        folds = folds.to_series() if "site" in folds.coords else folds.values
+    if isinstance(folds, Mapping | pd.Series):
+        folds = pd.Series(folds).rename(index=str).reindex(sites.astype(str))
+    labels = np.asarray(folds)
+    if labels.shape != (len(sites),):
+        raise ValueError(
+            f"folds has {labels.size} labels, but there are {len(sites)} sites. Give one for each."
+        )
+    if pd.isna(labels).any():
+        raise ValueError(
+            f"folds has no label for site {sites.tolist()[pd.isna(labels).argmax()]!r}. Give each site one."
+        )
+    return labels.astype(object) if labels.dtype.kind == "U" else labels
+
+
+def site_folds(
+    points: Points, positions: Array, folds: Any, blocks: int, min_distance: float | None, seed: int
+) -> Array:
+    """Return each site's fold. `positions` are Cartesian, in the units of `min_distance`."""
+    # Working in the order of the labels makes the folds independent of the order of the sites.
+    order = np.argsort(points.data["site"].values.astype(str), kind="stable")
+    groups = np.empty(len(order), dtype=int)
+    groups[order] = _groups(positions[order], min_distance)
+    sizes, named = np.bincount(groups), folds if isinstance(folds, str) else None
+    folds = min(10, len(sizes)) if folds is None else folds
+    if named in ("site", "loo"):
+        labels = groups
+    elif named == "blocks" or isinstance(folds, Integral):
+        count = blocks if named else int(folds)
+        if not 2 <= count <= len(sizes):
+            raise ValueError(
+                f"The number of folds must be from 2 to {len(sizes)}, the sites or groups of near sites, not {count}."
+            )
+        of_group = np.empty(len(sizes), dtype=int)
+        if named:
+            centres = np.array([positions[groups == group].mean(axis=0) for group in range(len(sizes))])
+            for fold, members in enumerate(_blocks(centres, np.arange(len(sizes)), count)):
+                of_group[members] = fold
+        else:
+            shuffled, filled = np.random.default_rng(seed).permutation(len(sizes)), np.zeros(count)
+            for group in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+                of_group[group] = filled.argmin()
+                filled[of_group[group]] += sizes[group]
+        labels = of_group[groups]
+    else:
+        labels = _own_labels(points, folds)
+        if (apart := pd.Series(labels).groupby(groups).transform("nunique").to_numpy() > 1).any():
+            close = points.data["site"].values[groups == groups[apart.argmax()]].tolist()
+            raise ValueError(
+                f"The sites {close} are within min_distance, but in different folds. Give them one label."
+            )
+    if len(pd.unique(labels)) < 2:
+        raise ValueError("There is only one fold. Give more, or a smaller min_distance.")
+    return labels
+
+
+def time_folds(points: Points, origins: Any, horizon: int) -> list[Array]:
+    """Return the steps that each fold forecasts. `origins` is a count, or the last date of each fold's data."""
+    steps = points.shape[1]
+    if isinstance(origins, Integral):
+        firsts = steps - horizon * np.arange(int(origins), 0, -1)
+    else:
+        given = np.atleast_1d(origins)
+        given = pd.to_datetime(given).to_numpy() if given.dtype.kind == "U" else given
+        firsts = np.sort(
+            np.searchsorted(clock.as_numbers(points.dates), clock.as_numbers(given), side="right")
+        )
+    if not len(firsts) or firsts[0] < 2 or firsts[-1] >= steps:
+        raise ValueError(
+            f"Each origin must leave two of the {steps} steps to fit and one to forecast. Change origins= or horizon=."
+        )
+    if (np.diff(firsts) < horizon).any():
+        raise ValueError(
+            f"The origins must be at least horizon={horizon} steps apart, so that each step is forecast once."
+        )
+    return [np.arange(first, min(first + horizon, steps)) for first in firsts]

@@ -1,0 +1,308 @@
+"""A fitted model, as users hold it. It only delegates."""
+
+import html
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from xstbayes.evaluation import criteria
+from xstbayes.inference import archive
+from xstbayes.inference.result import Fitted, summarize
+from xstbayes.models.base import Model
+
+if TYPE_CHECKING:
+    from xstbayes.plotting.fit import FitPlots
+
+_ROWS_SHOWN = 24
+
+
+class Fit:
+    """What `ds.stbayes.fit` and `open_fit` return.
+
+    Examples
+    --------
+    >>> import xstbayes as stb
+    >>> ds = stb.datasets.simulated_ozone(sites=10, days=20)
+    >>> fit = ds.stbayes.fit("ozone ~ tmax", stb.GP(site_effect=False), method="laplace", seed=1)
+    >>> list(fit.summary().index)
+    ['beta[Intercept]', 'beta[tmax]', 'nugget', 'sill', 'decay', 'range']
+    >>> dict(fit.predict(aggregate="max", draws=50)["max"].sizes)
+    {'draw': 50, 'site': 10, 'segment': 1}
+    >>> list(fit.krige(ds))
+    ['estimate', 'variance', 'trend', 'structured']
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, on (chain, draw, ...). Fixed parameters are constant in it."""
+        return self._fitted.posterior.copy().assign_attrs(self._fitted.facts)
+
+    @property
+    def data(self) -> xr.Dataset:
+        """The variables that the model read."""
+        return self._fitted.setup.data.copy()
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._fitted.setup.options.formula
+
+    @property
+    def model(self) -> Model:
+        """The model, with the knots, mesh or basis that it took from the data."""
+        return self._fitted.setup.model
+
+    @property
+    def method(self) -> str:
+        """One of "mcmc", "laplace", "ml" and "reml"."""
+        return self._fitted.method
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats the fit: the one given, or the one drawn."""
+        return self._fitted.facts["seed"]
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """Each parameter's prior or fixed value. A default intercept's is at the covariates' means."""
+        problem = self._fitted.setup.problem
+        return {**problem.coefficients.priors, **problem.space.spelt_out()}
+
+    def _fact(self, name: str, methods: str) -> float:
+        if name not in self._fitted.facts:
+            raise AttributeError(
+                f"{name} belongs to fits with method={methods}, and this one used {self.method!r}."
+            )
+        return self._fitted.facts[name]
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximum of the likelihood, or of the restricted likelihood, with all its constants."""
+        return self._fact("log_likelihood", "'ml' or 'reml'")
+
+    @property
+    def pareto_k(self) -> float:
+        """How heavy the tail of a Laplace fit's importance weights is. Above 0.7 they are not reliable."""
+        return self._fact("pareto_k", "'laplace'")
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """Under ML or REML, a row for each start: what it reached, and whether it converged."""
+        self._fact("log_likelihood", "'ml' or 'reml'")
+        optimum = self._fitted.optimum
+        assert optimum is not None
+        reached = optimum["reached"].to_pandas().dropna(axis=1, how="all")  # type: ignore[call-overload]
+        return optimum[["log_likelihood", "converged", "evaluations"]].to_dataframe().join(reached)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each parameter that is not fixed.
+
+        The columns are `mean`, `sd`, `q2.5`, `q50`, `q97.5`, `ess_bulk`, `ess_tail` and `r_hat`. Under ML and
+        REML, `mean` is the estimate and `sd` its standard error. Only MCMC has chains to give an `r_hat`.
+        """
+        return self._summary.copy()
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarize(self._fitted)
+
+    @cached_property
+    def _checks(self) -> criteria.Checks:
+        return criteria.check(self._fitted)
+
+    def criteria(self) -> pd.Series:
+        """Return PMCC with its two parts, DIC, WAIC and PSIS-LOO; and under ML or REML, AIC and BIC.
+
+        All are on the model's scale. Higher is better for `elpd_loo`, and lower for the others.
+        """
+        return pd.Series({**self._checks.criteria, **criteria.information(self._fitted)})
+
+    def residuals(self) -> xr.Dataset:
+        """Return `observed`, `fitted`, `residual` and `standardized` at the data, on the model's scale.
+
+        `fitted` is the posterior mean with no measurement error. For replicates, call `predict` with no target.
+        """
+        return self._residuals.copy()
+
+    @cached_property
+    def _residuals(self) -> xr.Dataset:
+        return criteria.fitted_values(self._fitted)
+
+    def predict(
+        self,
+        target: xr.Dataset | None = None,
+        *,
+        aggregate: Any = None,
+        keep_draws: bool | None = None,
+        latent: bool = False,
+        joint: bool = False,
+        regions: Any = None,
+        weights: str | None = None,
+        draws: int | None = None,
+        chunks: Any = None,
+        seed: int | None = None,
+        store: Any = None,
+        overwrite: bool = False,
+    ) -> xr.Dataset:
+        """Return lazy draws of the response, on its original scale, and of aggregates over each segment.
+
+        Parameters
+        ----------
+        target : Dataset, optional
+            Sites or a grid with the covariates, at any times on the fit's steps. With no times of its own it
+            gets the fit's. By default, the fitted sites and times, gaps included.
+        aggregate : str, Aggregate, callable or dict of those, optional
+            ``"mean"``, ``"max"``, ``"min"``, ``"sum"``, an object from `stb.aggregates`, or a function of an
+            array and an axis.
+        keep_draws : bool, optional
+            Whether to return the draws at each step. By default, only if there is no aggregate.
+        latent : bool
+            Leave the measurement error out.
+        joint : bool
+            Make the draws correlated between places. They always are over time.
+        regions : GeoDataFrame, optional
+            Return each polygon's mean, weighted by area, on a `region` dim. It implies `joint`.
+        weights : str, optional
+            A variable of the target, such as population density, that multiplies the areas.
+        draws : int, optional
+            By default, the 1,000 or so that keep their latent fields. More reuse those, with new noise.
+        chunks : dict, optional
+            Sizes along `draw` and the dims of the places. They never change the values.
+        seed : int, optional
+            By default one is drawn, and recorded in the result's attributes.
+        store : path, URL or Zarr store, optional
+            Compute the result into it now, and return it opened. The same call resumes an unfinished one.
+        overwrite : bool
+            Replace a store that is there.
+        """
+        from xstbayes.prediction.predict import Request, predict
+
+        request = Request(aggregate, keep_draws, latent, joint, regions, weights, draws)
+        return predict(self._fitted, target, request, seed, chunks, store, overwrite)
+
+    def krige(
+        self,
+        target: xr.Dataset | None = None,
+        *,
+        latent: bool = False,
+        average: str | bool | None = None,
+        estimator: str = "unbiased",
+        chunks: Any = None,
+    ) -> xr.Dataset:
+        """Return lazy closed-form moments, at the hyperparameters' estimates or posterior medians.
+
+        `estimate`, `variance`, `trend` and `structured` are on the model's scale. After a log transform,
+        `original` and `original_mspe` are on the response's own.
+
+        Parameters
+        ----------
+        target, latent, chunks
+            As for `predict`.
+        average : {"time"}, optional
+            Give the moments of the mean over each of the target's segments.
+        estimator : {"unbiased", "ml", "minimum"}
+            The log-normal estimator. With "ml", `variance` takes the coefficients as known.
+        """
+        from xstbayes.prediction.kriging import krige
+
+        return krige(self._fitted, target, latent, average, estimator, chunks)
+
+    def coefficients(
+        self,
+        target: xr.Dataset | None = None,
+        *,
+        joint: bool = False,
+        draws: int | None = None,
+        chunks: Any = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Return lazy draws of `beta_site` at the target's places, and of `beta_time` at its times.
+
+        The target needs no covariates. The arguments are as for `predict`.
+        """
+        from xstbayes.prediction.coefficients import coefficients
+
+        return coefficients(self._fitted, target, draws, joint, seed, chunks)
+
+    def to_datatree(self, *, log_likelihood: bool | None = None) -> xr.DataTree:
+        """Return the fit in ArviZ's groups.
+
+        Parameters
+        ----------
+        log_likelihood : bool, optional
+            Add the group that ArviZ's LOO needs. It covers the draws that keep their latent fields; they
+            are also in `posterior_thinned`. By default it is added for up to 20,000 observations.
+        """
+        tree = archive.to_tree(self._fitted)
+        if log_likelihood or (log_likelihood is None and self._fitted.setup.problem.frame.count <= 20_000):
+            thinned, pointwise = criteria.by_chain(self._fitted, self._checks)
+            tree["posterior_thinned"], tree["log_likelihood"] = thinned, pointwise
+        return tree
+
+    def to_zarr(self, store: Any, *, overwrite: bool = False) -> None:
+        """Write the fit to a path, a URL or a Zarr store, for `open_fit` to read."""
+        from xstbayes.storage.stores import write_tree
+
+        write_tree(archive.to_tree(self._fitted), store, "fit", overwrite)
+
+    @property
+    def plot(self) -> "FitPlots":
+        """Plots of the fit."""
+        from xstbayes.plotting.fit import FitPlots
+
+        return FitPlots(self._fitted)
+
+    def _heading(self) -> dict[str, str]:
+        setup, facts, sizes = self._fitted.setup, self._fitted.facts, self._fitted.posterior.sizes
+        (sites, steps), segments = setup.points.shape, len(setup.points.lengths)
+        data = f"{setup.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
+        method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
+        extras = {"pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
+        return {
+            "formula": self.formula
+            + ("" if setup.transform.name == "identity" else f"  ({setup.transform.name} scale)"),
+            "model": f"{self.model}, distance in {setup.problem.structure.support.metric.unit_label}",
+            "data": data + (f" in {segments} segments" if segments > 1 else ""),
+            "method": method
+            + "".join(f", {label} {facts[name]:.2f}" for name, label in extras.items() if name in facts),
+        }
+
+    @cached_property
+    def _brief(self) -> pd.DataFrame:
+        table = summarize(self._fitted, varying=False).dropna(axis=1, how="all").rename_axis(None)
+        formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+        return table.apply(lambda column: column.map(formats.get(str(column.name), "{:.4g}").format))
+
+    def __repr__(self) -> str:
+        lines = [f"{name + ':':9}{text}" for name, text in self._heading().items()]
+        return "\n".join(["<xstbayes.Fit>", *lines, self._brief.to_string(max_rows=_ROWS_SHOWN)])
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f"<div><b>{name}:</b> {html.escape(text)}</div>" for name, text in self._heading().items()
+        )
+        table = self._brief.to_html(max_rows=_ROWS_SHOWN, escape=True)
+        # Notebooks would otherwise typeset whatever stands between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><div><code>xstbayes.Fit</code></div>{items}{table}</div>'
+
+
+def open_fit(store: Any) -> Fit:
+    """Read a fit that `Fit.to_zarr` or ``fit(store=...)`` wrote. No code from the store is run.
+
+    Examples
+    --------
+    >>> import xstbayes as stb
+    >>> ds = stb.datasets.simulated_ozone(sites=10, days=20)
+    >>> store = {}
+    >>> ds.stbayes.fit("ozone ~ tmax", "gp", method="ml", seed=1).to_zarr(store)
+    >>> stb.open_fit(store).formula
+    'ozone ~ tmax'
+    """
+    from xstbayes.storage.stores import open_tree
+
+    return Fit(archive.from_tree(open_tree(store, "fit")))

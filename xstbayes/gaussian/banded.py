@@ -1,0 +1,188 @@
+"""The banded solver: any gaps, any weights, paths, and fields whose covariance changes each step.
+
+The state at a step is the field's whitened coordinates followed by the paths'. Given the data, its
+precision `P = Q + Bᵀ W B` is banded, and `V⁻¹ = W − W B P⁻¹ Bᵀ W`.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import lapack
+
+from xstbayes._types import Array
+from xstbayes.gaussian.factor import Factor, Products, inner, noise_products, site_sums
+from xstbayes.gaussian.linalg import check, forward, invert_lower
+from xstbayes.gaussian.process import Walk, step_numbers
+from xstbayes.gaussian.system import Latent, System
+
+# From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
+_MANY = 300
+# Patterns of gaps are turned into blocks this many values at a time.
+_BATCH = 2**21
+
+
+class Banded(Factor):
+    holds_paths = True
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        frame, process = system.frame, system.field.process
+        self._root = system.field.covariance.root
+        self._paths = [path for path in system.paths if path.through is None]
+        sites, steps = frame.observed.shape
+        rank = self._root.shape[1]
+        self._loadings = np.concatenate(
+            [np.zeros((0, sites, steps))] + [p.white_loading for p in self._paths]
+        )
+        self._size = size = rank + len(self._loadings)
+        reach = 2 * size - 1 if isinstance(process, Walk) else max(process.order, 1) * size
+        self._reach = max([reach] + [path.process.order * size for path in self._paths])
+
+        # The spare step keeps the skewed view of the last step inside the buffer.
+        self._buffer = np.zeros((steps + 1, size, self._reach + 1))
+        self._add_data()
+        prior = self._add_prior()
+        bands = self._buffer[:-1].reshape(steps * size, -1).T
+        self._lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        check(info)
+        noise = (frame.observed * np.log(system.nugget)).sum()
+        self.logdet = float(2 * np.log(self._lower[0]).sum() - prior + noise)
+
+    def _rows(self, width: int) -> Array:
+        """View the bands as (step, row, column from the step's first). Only the upper part is real."""
+        item = self._buffer.itemsize
+        shape = (len(self._buffer) - 1, self._size, width)
+        return as_strided(self._buffer, shape, (self._buffer.strides[0], self._reach * item, item))
+
+    def _add_data(self) -> None:
+        system, root = self.system, self._root
+        rank = root.shape[1]
+        if system.nugget.shape[1] == 1:
+            patterns, which = system.frame.patterns
+            weights = patterns / system.nugget.T
+        else:
+            weights, which = system.weights.T, np.arange(system.nugget.shape[1])
+        blocks = np.empty((len(weights), rank, rank))
+        batch = max(1, _BATCH // root.size)
+        for start in range(0, len(weights), batch):
+            weighted = root.T * weights[start : start + batch, None, :]
+            np.matmul(
+                weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank)
+            )
+        blocks *= np.tri(rank).T
+        rows = self._rows(self._size)
+        rows[:, :rank, :rank] = blocks[which]
+        if len(self._loadings):
+            weighted = self._loadings * system.weights
+            rows[:, :rank, rank:] = (root.T @ weighted).T
+            rows[:, rank:, rank:] = np.triu(np.einsum("ist,jst->tij", weighted, self._loadings))
+
+    def _add_prior(self) -> float:
+        """Add Q to the bands, and return its log determinant."""
+        process, lengths, rank = self.system.field.process, self.system.frame.lengths, self._root.shape[1]
+        parts = [(path.process, len(path.root)) for path in self._paths]
+        if isinstance(process, Walk):
+            start, logdet = rank, self._add_walk(process)
+        else:
+            start, logdet = 0, 0.0
+            parts.insert(0, (process, rank))
+        for part, count in parts:
+            bands, each = part.precision(lengths)
+            for lag, band in enumerate(bands):
+                self._buffer[:-1, start : start + count, lag * self._size] += band[:, None]
+            start, logdet = start + count, logdet + count * each
+        return logdet
+
+    def _add_walk(self, walk: Walk) -> float:
+        rank, size = self._root.shape[1], self._size
+        rows, upper = self._rows(2 * size), np.tri(rank).T
+        numbers = step_numbers(self.system.frame.lengths)
+        for step, number in enumerate(numbers):
+            inverse = invert_lower(walk.roots[number])
+            precision = inverse.T @ inverse
+            half = precision * upper
+            rows[step, :rank, :rank] += half
+            if number:
+                rows[step - 1, :rank, :rank] += half
+                rows[step - 1, :rank, size : size + rank] -= precision
+        return -2 * float(np.log(walk.roots.diagonal(axis1=1, axis2=2))[numbers].sum())
+
+    def _project(self, weighted: Array) -> Array:
+        """Return Bᵀ weighted, as (column, step, state)."""
+        field = weighted.mT @ self._root
+        if not len(self._loadings):
+            return field
+        return np.concatenate([field, np.einsum("kst,jst->ktj", weighted, self._loadings)], axis=2)
+
+    def _expand(self, states: Array) -> Array:
+        """Return B states, as (column, site, step)."""
+        rank = self._root.shape[1]
+        values = self._root @ states[..., :rank].mT
+        if len(self._loadings):
+            values += np.einsum("ktj,jst->kst", states[..., rank:], self._loadings)
+        return values
+
+    def _triangular(self, states: Array, trans: str = "N") -> Array:
+        """Return L⁻¹ states or L⁻ᵀ states, for (column, step, state) values."""
+        right = states.reshape(len(states), -1).T
+        return lapack.dtbtrs(self._lower, right, uplo="L", trans=trans)[0].T.reshape(states.shape)
+
+    @cached_property
+    def _in_band(self) -> Array:
+        width = self._size + self._reach
+        offsets = np.arange(width) - np.arange(self._size)[:, None]
+        return (offsets >= 0) & (offsets <= self._reach)
+
+    def _forward_by_steps(self, right: Array) -> Array:
+        """Return L⁻¹ right, in place, for (step · state, column) values."""
+        size = self._size
+        for step, rows in enumerate(self._rows(size + self._reach)):
+            panel = (rows * self._in_band).T
+            start, stop = step * size, (step + 1) * size
+            right[start:stop] = solved = forward(panel[:size], right[start:stop])
+            later = right[stop : stop + self._reach]
+            later -= panel[size : size + len(later)] @ solved
+        return right
+
+    def solve(self, values: Array) -> Array:
+        weights = self.system.weights
+        states = self._triangular(self._triangular(self._project(values * weights)), "T")
+        return weights * (values - self._expand(states))
+
+    def products(self, columns: Array, loadings: list[Array]) -> Products:
+        weights, count = self.system.weights, len(columns)
+        (sites, steps), rank = weights.shape, self._root.shape[1]
+        weighted = columns * weights
+        right = np.empty((steps, self._size, count + len(loadings) * sites))
+        right[..., :count] = self._project(weighted).transpose(1, 2, 0)
+        for number, loading in enumerate(loadings):
+            block = right[..., count + number * sites : count + (number + 1) * sites]
+            by_step = (weights * loading).T[:, None, :]
+            np.multiply(
+                np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=block[:, :rank]
+            )
+            block[:, rank:] = by_step * self._loadings.transpose(2, 0, 1)
+        right = right.reshape(steps * self._size, -1)
+        if self._size * right.shape[1] >= _MANY:
+            half = self._forward_by_steps(right)
+        else:
+            half = lapack.dtbtrs(self._lower, right, uplo="L")[0]
+        explained = half.T @ half
+        return Products(
+            inner(weighted, columns) - explained[:count, :count],
+            site_sums(weighted, loadings) - explained[count:, :count],
+            noise_products(weights, loadings) - explained[count:, count:],
+        )
+
+    def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
+        system = self.system
+        half = self._triangular(self._project((residual * system.weights)[None]))
+        states = self._triangular(half + rng.standard_normal(half.shape), "T")
+        white, start = states[0].T, self._root.shape[1]
+        field = system.field.covariance.lift(white[:start], lambda rows: system.field_prior(rows, rng))
+        paths = []
+        for path in self._paths:
+            paths.append(path.root @ white[start : start + len(path.root)])
+            start += len(path.root)
+        return Latent(field, [], paths, self._expand(states)[0])

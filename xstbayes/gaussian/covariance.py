@@ -1,0 +1,150 @@
+"""Covariances among the sites, each with a root and a way back to the nodes that carry the field.
+
+The nodes are the sites themselves, knots, or the vertices of a mesh. Solvers work on the whitened
+coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for prediction.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from xstbayes._types import Array
+from xstbayes.gaussian.frontal import Dissection
+from xstbayes.gaussian.linalg import backward, check, forward, pivoted_root
+
+
+class Covariance:
+    """A field whose values at the sites are `wide @ w`, and at the nodes `to_nodes(w)`, for white `w`."""
+
+    @cached_property
+    def wide(self) -> Array:
+        raise NotImplementedError
+
+    def to_nodes(self, white: Array) -> Array:
+        raise NotImplementedError
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The (site, site) covariance."""
+        return self.wide @ self.wide.T
+
+    @cached_property
+    def _narrowed(self) -> tuple[Array, Array | None]:
+        sites, width = self.wide.shape
+        return pivoted_root(self.matrix) if width > sites else (self.wide, None)
+
+    @property
+    def root(self) -> Array:
+        """A (site, rank) root with no more columns than sites."""
+        return self._narrowed[0]
+
+    def lift(self, z: Array, prior: Callable[[int], Array]) -> Array:
+        """Draw the field at the nodes given `root @ z`. `prior(rows)` draws rows like those of `z`."""
+        root, pivots = self._narrowed
+        if pivots is None:
+            return self.to_nodes(z)
+        wide, lower = self.wide[pivots], root[pivots]
+        white = prior(wide.shape[1])
+        return self.to_nodes(white + wide.T @ backward(lower, z - forward(lower, wide @ white)))
+
+
+class AtSites(Covariance):
+    """A field carried by the sites themselves. `nodes` picks one site for each distinct position."""
+
+    def __init__(self, matrix: Array, nodes: Array) -> None:
+        self.matrix, self._nodes = matrix, nodes
+
+    @cached_property
+    def wide(self) -> Array:
+        return pivoted_root(self.matrix)[0]
+
+    def to_nodes(self, white: Array) -> Array:
+        return (self.wide @ white)[self._nodes]
+
+
+class Projected(Covariance):
+    """A field given by its (site, k) and (node, k) loadings on white noise."""
+
+    def __init__(self, wide: Array, node_root: Array) -> None:
+        self.wide = wide
+        self._node_root = node_root
+
+    def to_nodes(self, white: Array) -> Array:
+        return self._node_root @ white
+
+
+class Elements:
+    """The finite-element matrices of a mesh, and the (site, vertex) weights of the sites in it."""
+
+    def __init__(
+        self, vertices: Array, mass: Array, stiffness: sparse.csr_array, projection: sparse.csr_array
+    ) -> None:
+        self.vertices, self.mass = vertices, mass
+        self.stiffness, self.projection = sparse.csr_array(stiffness), sparse.csr_array(projection)
+        self.order = reverse_cuthill_mckee(self.stiffness, symmetric_mode=True)
+        self.rank = np.argsort(self.order)
+        lower = sparse.tril(self.stiffness[self.order][:, self.order]).tocoo()
+        self._band_entries = (lower.row - lower.col, lower.col), lower.data
+
+    def stiffness_bands(self) -> Array:
+        """Return the reordered stiffness in LAPACK's lower band storage."""
+        where, values = self._band_entries
+        bands = np.zeros((where[0].max() + 1, len(self.mass)), order="F")
+        bands[where] = values
+        return bands
+
+    @cached_property
+    def dissection(self) -> Dissection:
+        touching = abs(self.stiffness) + self.projection.T @ self.projection
+        return Dissection(touching + abs(self.stiffness) @ abs(self.stiffness), self.vertices)
+
+    @cached_property
+    def entries(self) -> tuple[Array, sparse.csr_array]:
+        """M, G and G M⁻¹ G on the dissection's entries, and each site's share of each entry of AᵀA."""
+        rows, columns = self.dissection.rows, self.dissection.columns
+        squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
+        mass = np.where(rows == columns, self.mass[rows], 0.0)
+        by_vertex = self.projection.T.tocsr()
+        shares = by_vertex[rows].multiply(by_vertex[columns]).tocsr()
+        return np.array([mass, self.stiffness[rows, columns], squared[rows, columns]]), shares
+
+
+class Markov(Covariance):
+    """The Matérn field of smoothness 1 on a mesh: precision `K M⁻¹ K / (4π κ² sill)`, `K = κ² M + G`."""
+
+    def __init__(self, elements: Elements, kappa: float, sill: float) -> None:
+        self.elements, self.kappa = elements, kappa
+        self.variance = 4 * np.pi * kappa**2 * sill
+
+    @cached_property
+    def _operator(self) -> Array:
+        bands = self.elements.stiffness_bands()
+        bands[0] += self.kappa**2 * self.elements.mass[self.elements.order]
+        lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        check(info)
+        return lower
+
+    def _solve(self, right: Array) -> Array:
+        return lapack.dpbtrs(self._operator, right[self.elements.order], lower=1)[0][self.elements.rank]
+
+    def loadings(self, projection: sparse.csr_array) -> Array:
+        """Return the (place, vertex) loadings on white noise of the places with these weights."""
+        return self._solve(projection.T.toarray()).T * np.sqrt(self.variance * self.elements.mass)
+
+    @cached_property
+    def wide(self) -> Array:
+        return self.loadings(self.elements.projection)
+
+    def to_nodes(self, white: Array) -> Array:
+        return self._solve((white.T * np.sqrt(self.variance * self.elements.mass)).T)
+
+    def precision(self) -> tuple[Array, float]:
+        """Return the precision on the dissection's entries, and its log determinant."""
+        mass = self.elements.mass
+        values = np.array([self.kappa**4, 2 * self.kappa**2, 1.0]) @ self.elements.entries[0]
+        logdet = 4 * np.log(self._operator[0]).sum() - np.log(mass * self.variance).sum()
+        return values / self.variance, float(logdet)

@@ -1,0 +1,82 @@
+"""Thin LAPACK wrappers. SciPy's checked versions cost more than the work on small matrices."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from xstbayes._types import Array
+
+
+class IndefiniteError(ValueError):
+    """A correlation matrix has a negative eigenvalue that rounding does not explain."""
+
+
+def check(info: int) -> None:
+    """Raise if a LAPACK factorisation failed."""
+    if info:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor, reading only the upper triangle."""
+    lower, info = lapack.dpotrf(matrix.T, lower=1, clean=1)
+    check(info)
+    return lower
+
+
+def cholesky_each(matrices: Array) -> tuple[Array, Array]:
+    """Overwrite a C-ordered stack of matrices with their lower Cholesky factors, and say which exist."""
+    failures = [lapack.dpotrf(matrix.T, clean=1, overwrite_a=1)[1] for matrix in matrices]
+    return matrices, np.array(failures) == 0
+
+
+def log_determinant(lower: Array) -> float:
+    """Return log |L Lᵀ|."""
+    return 2.0 * float(np.log(lower.diagonal()).sum())
+
+
+def forward(lower: Array, right: Array) -> Array:
+    """Return L⁻¹ right."""
+    if not right.size:
+        return right
+    if right.ndim == 1:
+        return blas.dtrsv(lower, right, lower=1)
+    return blas.dtrsm(1.0, lower, right.T, side=1, lower=1, trans_a=1).T
+
+
+def backward(lower: Array, right: Array) -> Array:
+    """Return L⁻ᵀ right."""
+    if not right.size:
+        return right
+    if right.ndim == 1:
+        return blas.dtrsv(lower, right, lower=1, trans=1)
+    return blas.dtrsm(1.0, lower, right.T, side=1, lower=1).T
+
+
+def invert_lower(lower: Array) -> Array:
+    """Return L⁻¹."""
+    return lapack.dtrtri(lower, lower=1)[0]
+
+
+def pivoted_root(matrix: Array, tolerance: float = 0.0, scale: float | None = None) -> tuple[Array, Array]:
+    """Return an (n, rank) root of a semidefinite matrix, and the rows in which it is triangular.
+
+    Directions whose variance is zero to rounding, or under `tolerance` times `scale` (by default the
+    largest variance), are dropped. So co-located sites and very smooth kernels need no jitter.
+    """
+    size = len(matrix)
+    diagonal = matrix.diagonal()
+    largest = diagonal.max() if scale is None else scale
+    if scale is not None and diagonal.max() <= tolerance * scale:
+        return np.zeros((size, 0)), np.zeros(0, dtype=int)
+    lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=max(tolerance, size * 4e-16) * largest, lower=1)
+    if rank == 0:
+        raise np.linalg.LinAlgError("the covariance is zero or not finite")
+    order -= 1
+    root = np.empty((size, rank))
+    root[order] = np.tril(lower[:, :rank])
+    if rank < size and (np.einsum("ij,ij->i", root, root) - diagonal).max() > 1e-6 * largest:
+        raise IndefiniteError(
+            "The correlation is not valid on these distances: its matrix has a negative eigenvalue. "
+            "Use distance='chordal', or covariance='exponential'."
+        )
+    return root, order[:rank]

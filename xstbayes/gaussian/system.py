@@ -1,0 +1,143 @@
+"""The linear-Gaussian system that every model is, given its hyperparameters.
+
+    response = Σ β_j column_j + Σ loading · site term + Σ loading · path + field + noise
+
+Arrays are (site, step), with the segments end to end along the steps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.gaussian.covariance import Covariance
+from xstbayes.gaussian.process import Autoregression, Recursion, Walk
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Which (site, step) points hold a value, and how the steps fall into segments."""
+
+    observed: Array
+    lengths: tuple[int, ...]
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.observed.sum())
+
+    @property
+    def complete(self) -> bool:
+        return self.count == self.observed.size
+
+    @cached_property
+    def patterns(self) -> tuple[Array, Array]:
+        """The distinct (pattern, site) sets of observed sites, and each step's pattern."""
+        patterns, which = np.unique(self.observed.T, axis=0, return_inverse=True)
+        return patterns, which.ravel()
+
+
+@dataclass(frozen=True)
+class Field:
+    """The space-time field: each whitened coordinate of `covariance` follows `process`."""
+
+    covariance: Covariance
+    process: Autoregression | Walk
+
+
+@dataclass(frozen=True)
+class SiteTerm:
+    """A value for each site, constant in time: a field plus independent noise of variance `nugget`."""
+
+    loading: Array  # (site or 1, step)
+    covariance: Covariance
+    nugget: float = 0.0
+
+
+@dataclass(frozen=True)
+class Path:
+    """Values for each step, shared by the sites: `root` times independent copies of `process`."""
+
+    loading: Array  # (value, site, step)
+    root: Array  # (value, value)
+    process: Autoregression
+    through: Recursion | None = None  # a filter that the product with the loading runs through
+
+    @cached_property
+    def white_loading(self) -> Array:
+        return np.tensordot(self.root.T, self.loading, 1)
+
+    def effect(self, values: Array, lengths: tuple[int, ...]) -> Array:
+        """Return the (site, step) contribution of (value, step) values."""
+        effect = np.einsum("kst,kt->st", self.loading, values)
+        return self.through.by_segment(effect, lengths) if self.through else effect
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Columns whose coefficients have a normal prior, or a flat one if `precision` is zero."""
+
+    columns: Array  # (coefficient, site, step)
+    mean: Array
+    precision: Array
+    logdet: float  # of the precision; for a flat prior, the constant that stands for it
+
+
+@dataclass(frozen=True)
+class System:
+    """Everything but the response."""
+
+    frame: Frame
+    regression: Regression
+    field: Field
+    nugget: Array  # (site or 1, step or 1)
+    site_terms: tuple[SiteTerm, ...] = ()
+    paths: tuple[Path, ...] = ()
+
+    @cached_property
+    def weights(self) -> Array:
+        """The (site, step) precision of the noise, and 0 at a gap."""
+        return self.frame.observed / self.nugget
+
+    def field_prior(self, rows: int, rng: np.random.Generator) -> Array:
+        """Draw (rows, step) whitened coordinates of the field from their prior."""
+        noise = rng.standard_normal((rows, self.frame.observed.shape[1]))
+        return self.field.process.colour_all(noise, self.frame.lengths)
+
+
+@dataclass
+class SiteValues:
+    """A draw of a site term: its field at the nodes, its noise at the sites, and their sum there."""
+
+    nodes: Array
+    noise: Array
+    total: Array
+
+
+@dataclass
+class Latent:
+    """One draw of everything but the coefficients and the noise."""
+
+    field: Array  # (node, step)
+    site_terms: list[SiteValues]
+    paths: list[Array]  # each (value, step)
+    signal: Array  # (site, step): the sum of their contributions
+
+
+def simulate(system: System, rng: np.random.Generator) -> Latent:
+    """Draw the latent terms from their prior."""
+    sites, steps = system.frame.observed.shape
+    lengths, covariance = system.frame.lengths, system.field.covariance
+    white = system.field_prior(covariance.wide.shape[1], rng)
+    latent = Latent(covariance.to_nodes(white), [], [], covariance.wide @ white)
+    for term in system.site_terms:
+        white = rng.standard_normal(term.covariance.wide.shape[1])
+        noise = np.sqrt(term.nugget) * rng.standard_normal(sites)
+        total = term.covariance.wide @ white + noise
+        latent.site_terms.append(SiteValues(term.covariance.to_nodes(white), noise, total))
+        latent.signal += term.loading * total[:, None]
+    for path in system.paths:
+        values = path.root @ path.process.colour_all(rng.standard_normal((len(path.root), steps)), lengths)
+        latent.paths.append(values)
+        latent.signal += path.effect(values, lengths)
+    return latent

@@ -1,0 +1,110 @@
+"""A fit as a DataTree, and back. It holds no pickle: the formula, the options and the data rebuild it."""
+
+import json
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes.inference.draws import reported
+from xstbayes.inference.result import Fitted
+from xstbayes.models import priors
+from xstbayes.models.base import MODELS
+from xstbayes.models.setup import Options, Setup, prepare
+from xstbayes.spatial.meshes import Mesh
+
+_SHORTEST_FORECAST = 366
+
+
+def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
+    """Return `value` as JSON. Meshes and labelled arrays go into `groups`."""
+    if isinstance(value, Mesh | xr.DataArray):
+        groups[name] = value.to_dataset() if isinstance(value, Mesh) else value.to_dataset(name="values")
+        return {"class": type(value).__name__, "group": name}
+    if is_dataclass(value):
+        parts = {
+            each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups)
+            for each in fields(value)
+        }
+        return {"class": type(value).__name__, **parts}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_encode(each, name, groups) for each in value] if isinstance(value, list | tuple) else value
+
+
+def _decode(value: Any, tree: xr.DataTree) -> Any:
+    if not isinstance(value, dict):
+        return value
+    kind, parts = value["class"], {key: part for key, part in value.items() if key != "class"}
+    if "group" in parts:
+        group = tree[parts["group"]].to_dataset()
+        return Mesh.from_dataset(group) if kind == "Mesh" else group["values"]
+    known = {**MODELS, **{name: getattr(priors, name) for name in priors.__all__}}
+    if kind not in known:
+        raise ValueError(
+            f"The fit uses {kind!r}, which this xstbayes does not have. Import what defines it, or upgrade."
+        )
+    return known[kind](**{key: _decode(part, tree) for key, part in parts.items()})
+
+
+def describe(setup: Setup) -> tuple[str, dict[str, xr.Dataset]]:
+    """Return the options as JSON, with every prior spelt out, and the groups that they refer to."""
+    options, problem, groups = setup.options, setup.problem, {}  # type: ignore[var-annotated]
+    dates = setup.points.dates
+    if setup.clock.step is not None:
+        last = int(np.ceil(setup.clock.offsets(dates[-1:], dates[0])[0]))
+        ahead = setup.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
+    else:
+        ahead = dates[:0]
+    given = {**problem.coefficients.given, **problem.space.spelt_out()}
+    text = {
+        "formula": options.formula,
+        "model": _encode(setup.model.storable(dates, ahead), "model", groups),
+        "transform": setup.transform.name,
+        "priors": {key: _encode(prior, key, groups) for key, prior in given.items()},
+        "distance": options.distance,
+        "units": options.units,
+        "censor": _encode(options.censor, "censor", groups),
+        "flat": options.flat,
+    }
+    return json.dumps(text), groups
+
+
+def to_tree(fitted: Fitted) -> xr.DataTree:
+    """Return the fit in ArviZ's groups, with a few of its own."""
+    setup = fitted.setup
+    options, groups = describe(setup)
+    groups |= {
+        "posterior": fitted.posterior,
+        "observed_data": setup.data[[setup.response]],
+        "constant_data": setup.data.drop_vars(setup.response),
+        "latent": fitted.latent,
+    }
+    if fitted.optimum is not None:
+        groups["optimum"] = fitted.optimum
+    root = xr.Dataset(
+        attrs={"options": options, "facts": json.dumps(fitted.facts), "response": setup.response}
+    )
+    return xr.DataTree.from_dict({"/": root, **groups})
+
+
+def from_tree(tree: xr.DataTree) -> Fitted:
+    """Return the fit that `to_tree` was given."""
+    text, response = json.loads(tree.attrs["options"]), tree.attrs["response"]
+    options = replace(
+        Options(**text),
+        model=_decode(text["model"], tree),
+        priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
+    )
+    setup = prepare(
+        tree["constant_data"].to_dataset().assign({response: tree["observed_data"][response]}), options
+    )
+    latent, problem = tree["latent"].to_dataset(), setup.problem
+    expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
+    if [*latent["parameter"].values, *latent["coefficient"].values] != expected:
+        raise ValueError(
+            "The stored draws do not belong to the stored model and data. The store has been altered."
+        )
+    optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
+    return Fitted(setup, tree["posterior"].to_dataset(), latent, json.loads(tree.attrs["facts"]), optimum)

@@ -1,0 +1,65 @@
+"""Draw the values that the data hide: gaps, for solvers that need none, and censored values."""
+
+import numpy as np
+from scipy import special
+
+from xstbayes._types import Array
+from xstbayes.gaussian.system import Latent
+from xstbayes.inference.target import State, Target
+
+
+def below(mean: Array, sd: Array, limit: Array, rng: np.random.Generator) -> Array:
+    """Draw normals that are at most `limit`, however far into the tail that is."""
+    log_share = special.log_ndtr((limit - mean) / sd) - rng.standard_exponential(np.shape(mean))
+    return np.minimum(mean + sd * special.ndtri_exp(log_share), limit)
+
+
+def first_guess(target: Target) -> Array:
+    """Return a response whose hidden values are plausible enough to start from."""
+    problem = target.problem
+    response, observed = problem.response.copy(), problem.frame.observed
+    if len(target.gaps):
+        site = (response.sum(axis=1) / observed.sum(axis=1))[:, None]
+        step = ((response - site) * observed).sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
+        response.flat[target.gaps] = (site + step).flat[target.gaps]
+    response.flat[problem.censored] -= 0.5 * problem.spread
+    return response
+
+
+def gaps_need_care(target: Target) -> bool:
+    """Whether the field is free enough to follow drawn gaps, so that drawing through it would mix slowly."""
+    return bool(len(target.gaps)) and 2 * len(target.problem.structure.support.nodes) > len(
+        target.frame.observed
+    )
+
+
+def redraw_gaps(target: Target, state: State, gamma: Array, rng: np.random.Generator) -> State:
+    """Draw the gaps given the coefficients, with the latent terms integrated out."""
+    response = state.response.copy()
+    response.flat[target.gaps] = (
+        state.conditional.redraw(target.gaps, gamma, rng) + state.built.shift.flat[target.gaps]
+    )
+    return state.with_response(response)
+
+
+def through_latent(
+    target: Target, state: State, gamma: Array, latent: Latent, rng: np.random.Generator
+) -> Array:
+    """Return the response with its hidden values drawn given the latent terms."""
+    problem, response = target.problem, state.response.copy()
+    mean = (state.built.shift + state.conditional.trend(gamma) + latent.signal).ravel()
+    sd = np.broadcast_to(np.sqrt(state.built.system.nugget), response.shape)
+    gaps, censored = target.gaps, problem.censored
+    response.flat[gaps] = mean[gaps] + sd.flat[gaps] * rng.standard_normal(len(gaps))
+    response.flat[censored] = below(mean[censored], sd.flat[censored], problem.response.flat[censored], rng)
+    return response
+
+
+def refresh(target: Target, state: State, rng: np.random.Generator) -> State:
+    """Draw all the hidden values afresh, at fixed hyperparameters."""
+    gamma = state.conditional.draw_coefficients(rng)
+    if gaps_need_care(target):
+        state = redraw_gaps(target, state, gamma, rng)
+    return state.with_response(
+        through_latent(target, state, gamma, state.conditional.draw_latent(gamma, rng), rng)
+    )

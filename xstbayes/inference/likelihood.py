@@ -1,0 +1,109 @@
+"""Maximum likelihood and REML, with standard errors from the Hessian."""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xstbayes._types import Array
+from xstbayes.gaussian.linalg import backward
+from xstbayes.inference.conditional_draws import draw_at
+from xstbayes.inference.draws import Arrays, report, reported
+from xstbayes.inference.journal import Journal
+from xstbayes.inference.mode import Peak, candidates, peaks
+from xstbayes.inference.target import Target
+from xstbayes.warn import ConvergenceWarning, warn
+
+# With less curvature than this on the unconstrained scale, the likelihood is flat and gives no standard error.
+_FLAT = 1e-3
+
+
+def _starts(target: Target, given: list[Array], count: int) -> Arrays:
+    return {"starts": np.array(candidates(target, target.problem.response, given, count))}
+
+
+def _from_start(target: Target, start: Array) -> Arrays:
+    peak = peaks(target, target.problem.response, start, 1e-5)[0]
+    return {name: np.asarray(value) for name, value in vars(peak).items()}
+
+
+def _estimates(target: Target, z: Array) -> tuple[Array, Array]:
+    """Return the hyperparameters and the best coefficients at `z`, and a root of the coefficients' covariance."""
+    problem, state = target.problem, target.require(z, target.problem.response)
+    gamma, lower = state.conditional.coefficient_moments()
+    coefficients = state.built.origin + problem.coefficients.basis @ gamma
+    root = problem.coefficients.basis @ backward(lower, np.eye(len(gamma)))
+    return np.concatenate([report(problem, state.values), coefficients]), root
+
+
+def _errors(target: Target, z: Array, curvature: Array) -> Arrays:
+    """Return the estimates and their standard errors, as the Hessian in all the parameters gives them."""
+    estimates, root = _estimates(target, z)
+    slopes = np.zeros((len(estimates), len(z)))
+    for place, step in enumerate(1e-4 * np.eye(len(z))):
+        slopes[:, place] = (_estimates(target, z + step)[0] - estimates) / 1e-4
+    values, vectors = np.linalg.eigh(curvature)
+    curved = values > _FLAT
+    variances = ((slopes @ vectors[:, curved]) ** 2 / values[curved]).sum(axis=1)
+    hyper = len(estimates) - len(root)
+    variances[hyper:] += (root**2).sum(axis=1)
+    along_flat = np.linalg.norm(slopes @ vectors[:, ~curved], axis=1) > 0.1 * np.linalg.norm(slopes, axis=1)
+    variances[:hyper][along_flat[:hyper]] = np.nan
+    return {"estimates": estimates, "errors": np.sqrt(variances)}
+
+
+def _table(target: Target, estimates: Array, errors: Array) -> dict[str, tuple[str, Array]]:
+    """Return the estimates with 95% limits that keep inside each parameter's bounds."""
+    problem = target.problem
+    bounded = np.array(
+        [each.bounds[0] >= 0 for each in reported(problem)] + [False] * len(problem.coefficients.fixed)
+    )
+    bounded &= estimates > 0
+    within = np.zeros_like(bounded)
+    within[: len(problem.space.parameters)] = [
+        each.bounds == (-1, 1) and "lag" not in dict(each.coords) for each in problem.space.parameters
+    ]
+    table = {"estimate": ("parameter", estimates), "standard_error": ("parameter", errors)}
+    for name, share in (("lower", 0.025), ("upper", 0.975)):
+        change = special.ndtri(share) * errors
+        limit = estimates + change
+        with np.errstate(over="ignore"):
+            limit[bounded] = estimates[bounded] * np.exp(change[bounded] / estimates[bounded])
+        limit[within] = np.tanh(np.arctanh(estimates[within]) + change[within] / (1 - estimates[within] ** 2))
+        table[name] = ("parameter", limit)
+    return table
+
+
+def maximise(
+    target: Target, journal: Journal, given: list[Array], starts: int, chains: int, draws: int, seed: int
+) -> tuple[Arrays, dict, xr.Dataset]:
+    """Return draws at the best of several maxima, facts about it, and a report of the estimates and the starts."""
+    problem = target.problem
+    points = journal.here(_starts, given, starts)["starts"]
+    journal.expect(len(points), "Maximising")
+    found = [Peak(**each) for each in journal.map(_from_start, [(z,) for z in points], [1] * len(points))]  # type: ignore[arg-type]
+    best = max(found, key=lambda peak: float(peak.height))
+    if not np.isfinite(best.height):
+        raise target.failure()
+    if not best.converged:
+        warn(
+            "The optimiser stopped before it reached a maximum. See fit.starts, and try more starts=, other "
+            "initial= values, or fixing a parameter that the data say little about.",
+            ConvergenceWarning,
+        )
+    parameters = reported(problem) + problem.coefficients.parameters
+    reached = [
+        report(problem, problem.space.decode(peak.z)[0]) + [np.nan] * len(problem.coefficients.fixed)
+        for peak in found
+    ]
+    table = xr.Dataset(
+        {
+            **_table(target, **journal.here(_errors, best.z, best.curvature)),
+            "log_likelihood": ("start", [float(peak.height) for peak in found]),
+            "converged": ("start", [bool(peak.converged) for peak in found]),
+            "evaluations": ("start", [int(peak.evaluations) for peak in found]),
+            "reached": (("start", "parameter"), reached),
+        },
+        {"parameter": np.array([each.key for each in parameters], dtype=object)},
+    )
+    arrays = draw_at(target, journal, np.tile(best.z, (chains * draws, 1)), chains, seed)
+    return arrays, {"log_likelihood": float(best.height)}, table

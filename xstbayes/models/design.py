@@ -1,0 +1,101 @@
+"""The features of a model: its regression's columns, then those of the log nugget."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.data.formulas import Encoder, parse
+from xstbayes.data.points import Points, absent, encode
+from xstbayes.models.base import Model
+
+
+@dataclass(frozen=True)
+class Design:
+    """Formulas that have learnt their levels and scales."""
+
+    mean: Encoder
+    noise: Encoder | None
+    added: tuple[str, ...]  # the variables that the model supplies
+
+    @property
+    def encoders(self) -> list[Encoder]:
+        return [self.mean, self.noise] if self.noise else [self.mean]
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(term for encoder in self.encoders for term in encoder.terms)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables that the data, and every target, must hold."""
+        names = (name for encoder in self.encoders for name in encoder.variables)
+        return tuple(dict.fromkeys(name for name in names if name not in self.added))
+
+    def features(self, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
+        """Return (feature, place, step) values, which are NaN where a variable is missing."""
+        return np.concatenate([encode(encoder, columns, shape) for encoder in self.encoders])
+
+
+def learn(
+    points: Points, formula: str, model: Model, observed: Array, response: str
+) -> tuple[Design, dict[str, Array]]:
+    """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads."""
+    added = model.covariates(points.dates)
+    if clashes := [name for name in added if name in parse(formula).variables and name in points.data]:
+        raise ValueError(f"{clashes[0]!r} is both a variable and a basis function. Rename the variable.")
+    mean, noise = model.formulas(formula, list(added))
+    formulas = [parse(mean), *([parse(noise, response=False)] if noise else [])]
+    columns = {name: np.broadcast_to(values, points.shape) for name, values in added.items()}
+    encoders = []
+    for each in formulas:
+        each.check(points.data.assign(dict.fromkeys(added, 0)), response=False)
+        for name in set(each.variables) - set(columns):
+            columns[name] = points.values(name)
+        for name in each.variables:
+            gaps = absent(columns[name]) & observed
+            if gaps.any():
+                raise ValueError(
+                    f"{name!r} is missing at {gaps.sum()} point{'s' * int(gaps.sum() > 1)} where {response!r} is "
+                    f"observed (first: {points.describe(gaps)}). Fill it, for example with "
+                    f"ds.interpolate_na('time'), or make those points gaps with "
+                    f"ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
+                )
+        encoders.append(
+            each.learn({name: columns[name][observed] for name in each.variables}, int(observed.sum()))
+        )
+    return Design(encoders[0], encoders[1] if noise else None, tuple(added)), columns
+
+
+def fitted_features(design: Design, columns: dict[str, Array], needed: Array) -> Array:
+    """Return features that are finite everywhere, and right wherever they are `needed`."""
+    try:
+        features = design.features(columns, needed.shape)
+    except ValueError:
+        # Perhaps only a gap has a new category, or a value outside a function's domain.
+        some = {name: column[needed][None] for name, column in columns.items()}
+        features = np.full((len(design.terms), *needed.shape), np.nan)
+        features[:, needed] = design.features(some, (1, int(needed.sum())))[:, 0]
+    for feature in features:
+        if np.isnan(feature).any():
+            _fill_smoothly(feature)
+    return features
+
+
+def _fill_smoothly(feature: Array) -> None:
+    """Fill NaN with a site's level plus a step's.
+
+    The likelihood ignores these values. But a chain that draws the gaps would learn the coefficients
+    from any jump that they made, and then mix slowly.
+    """
+    known = ~np.isnan(feature)
+    least, most = np.fmin.reduce(feature, axis=0), np.fmax.reduce(feature, axis=0)
+    if np.array_equal(least, most, equal_nan=True):  # a function of time stays one, exactly
+        feature[:] = np.where(np.isnan(least), np.nanmedian(least), least)
+        return
+    left, filled = np.where(known, feature, 0.0), np.zeros_like(feature)
+    for axis in (1, 0) * 4:
+        level = left.sum(axis, keepdims=True) / np.maximum(known.sum(axis, keepdims=True), 1)
+        filled += level
+        left -= level * known
+    feature[~known] = filled[~known]

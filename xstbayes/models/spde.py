@@ -1,0 +1,60 @@
+"""A Matérn field on a mesh."""
+
+import dataclasses
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from xstbayes.models.base import Model
+from xstbayes.models.setting import Setting
+from xstbayes.models.structure import FieldTerm, Structure
+from xstbayes.models.supports import Support, Vertices
+from xstbayes.spatial import meshes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, repr=False)
+class SPDE(Model):
+    """`Separable`, with a Matérn field of smoothness 1 on a mesh (Lindgren, Rue and Lindström 2011).
+
+    Its algebra is sparse, so it copes with thousands of sites. With one step it is purely spatial.
+
+    Parameters
+    ----------
+    mesh : Mesh, optional
+        From `stb.mesh`. By default one is made from the sites. Every target must lie inside it.
+
+    Examples
+    --------
+    >>> SPDE(site_effect=False)
+    SPDE(site_effect=False)
+    """
+
+    mesh: meshes.Mesh | None = None
+    covariance: str = dataclasses.field(default="matern", kw_only=True)
+    needs_time = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.covariance != "matern":
+            raise ValueError(
+                f"SPDE is Matérn with smoothness 1. For {self.covariance!r}, use Separable or GPP."
+            )
+        if not isinstance(self.mesh, meshes.Mesh | None):
+            raise TypeError(f"mesh must come from stb.mesh(...), not be a {type(self.mesh).__name__}.")
+
+    def resolved(self, sites: "xr.Dataset", response: "xr.DataArray") -> "SPDE":
+        return replace(self, mesh=meshes.mesh(sites)) if self.mesh is None else self
+
+    def support(self, setting: Setting) -> Support:
+        assert self.mesh is not None
+        if setting.metric.crs is not None and setting.metric.units is None:
+            raise ValueError("SPDE measures distance on its mesh, not in degrees. Leave distance= out.")
+        return Vertices(setting.xy, setting.metric, self.mesh)
+
+    def field(self, setting: Setting) -> FieldTerm:
+        return replace(super().field(setting), rho=setting.rho("rho", 1) if len(setting.steps) > 1 else ())
+
+    def structure(self, setting: Setting) -> Structure:
+        return replace(super().structure(setting), shared=())

@@ -1,0 +1,171 @@
+"""Smooth temporal trends whose coefficients vary in space."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data.basis import evaluate_basis, smooth_basis
+from xstbayes.data.formulas import parse
+from xstbayes.models.base import SMOOTHNESS, Model
+from xstbayes.models.gp import GP
+from xstbayes.models.parameters import Parameter
+from xstbayes.models.priors import Normal
+from xstbayes.models.setting import Setting
+from xstbayes.models.structure import Drift, Noise, Structure, Surface
+from xstbayes.spatial.correlation import Correlation, correlation
+
+
+@dataclass(frozen=True, repr=False)
+class TemporalBasis(Model):
+    """``y = xβ + Σ b_i(s) f_i(t) + η_t + ε``, with ``f_0 = 1`` (Lindström et al. 2014).
+
+    Each coefficient field `b_i` is a ``spatial(f_i)`` term, and its regression is a set of interactions.
+
+    Parameters
+    ----------
+    basis : int, DataArray or callable
+        How many smooth functions to estimate; a (time, basis) array of them; or a function of the dates.
+    fields : list of str, optional
+        The right-hand side of each field's regression, the constant's first. By default, ``"~ 1"``.
+    nugget : str, optional
+        A right-hand side in site covariates, for the log of the error's variance.
+    time_effect : bool
+        Whether to add noise that all sites share at a step.
+    residual : Model, optional
+        The model of `η`, such as ``Separable()`` for one that is correlated in time. By default, `GP`.
+    field_nugget : bool or list of bool
+        Whether each field has independent noise of its own.
+    field_covariance : str or list of str, optional
+        Each field's correlation function. By default, `covariance`.
+
+    Examples
+    --------
+    >>> TemporalBasis(2, ["~ road + coast", "~ coast", "~ coast"]).fields[0]
+    '~ road + coast'
+    """
+
+    basis: Any = 2
+    fields: Sequence[str] | None = None
+    nugget: str | None = None
+    time_effect: bool = False
+    residual: Model | None = None
+    field_nugget: bool | Sequence[bool] = False
+    field_covariance: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.fields, str):
+            raise TypeError(
+                f"fields is a list with a right-hand side for each field, such as [{self.fields!r}]."
+            )
+        for text in [*(self.fields or ()), *filter(None, [self.nugget])]:
+            parse(text, response=False)
+        if not isinstance(self.residual, Model | None) or (self.residual and self.residual.has_site_means):
+            raise TypeError(
+                f"residual must be a model such as stb.GP() or stb.Separable(), not {self.residual!r}."
+            )
+        self.correlations()
+
+    has_site_means = True
+
+    @property
+    def _residual(self) -> Model:
+        return replace(self.residual or GP(covariance=self.covariance), site_effect=bool(self.site_effect))
+
+    def _for_each(self, option: str, count: int, default: Any) -> list[Any]:
+        given = getattr(self, option)
+        each = [given or default] * count if np.ndim(given) == 0 else list(given)
+        if len(each) != count:
+            raise ValueError(
+                f"{option} has {len(each)} entries, but there are {count} fields: the constant's, and one for "
+                "each basis function."
+            )
+        return each
+
+    def correlations(self) -> list[Correlation]:
+        names = np.atleast_1d(self.field_covariance or self.covariance).tolist()
+        return [*self._residual.correlations(), *map(correlation, names)]
+
+    def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "TemporalBasis":
+        basis = self.basis
+        if isinstance(basis, Integral) and basis:
+            if response.isnull().all():
+                raise ValueError(
+                    "A basis cannot be estimated with no data. Give it as a function or a DataArray."
+                )
+            basis = smooth_basis(response, int(basis))
+        return replace(self, basis=basis, residual=self.residual and self.residual.resolved(sites, response))
+
+    def storable(self, dates: Array, ahead: Array) -> "TemporalBasis":
+        if not callable(self.basis):
+            return self
+        # A function may refuse dates that its author never meant it for. It is then kept for the fit's alone.
+        with suppress(Exception), np.errstate(all="ignore"):
+            evaluate_basis(self.basis, ahead)
+            dates = np.concatenate([dates, ahead])
+        values, labels = evaluate_basis(self.basis, dates)
+        return replace(
+            self, basis=xr.DataArray(values, {"time": dates, "basis": list(labels)}, ("time", "basis"))
+        )
+
+    def covariates(self, dates: Array) -> dict[str, Array]:
+        if isinstance(self.basis, Integral):
+            return {}
+        values, labels = evaluate_basis(self.basis, dates)
+        return dict(zip(map(str, labels), values.T, strict=True))
+
+    def formulas(self, formula: str, added: Sequence[str]) -> tuple[str, str | None]:
+        parts = [formula]
+        for name, text in zip(["1", *added], self._for_each("fields", len(added) + 1, "~ 1"), strict=True):
+            right, function = text.split("~", 1)[-1], name if name == "1" else f"`{name}`"
+            parts.append(f"spatial({function})")
+            if parse(text, response=False).variables:
+                parts.append(f"({right})" if name == "1" else f"{function}:({right})")
+        varies = self.nugget and parse(self.nugget, response=False).variables
+        return " + ".join(parts), self.nugget if varies else None
+
+    def structure(self, setting: Setting) -> Structure:
+        structure = self._residual.structure(setting)
+        names = ["Intercept", *setting.added]
+        noisy = dict(zip(names, self._for_each("field_nugget", len(names), False), strict=True))
+        kinds = dict(zip(names, self._for_each("field_covariance", len(names), self.covariance), strict=True))
+
+        def finished(surface: Surface) -> Surface:
+            if surface.feature is None or (name := setting.terms[surface.feature]) not in names:
+                return surface
+            nugget = setting.variance("field_nugget", 0.02, surface.sill.coords, "site", surface.feature)
+            # A mesh carries only its own Matérn.
+            own = correlation(kinds[name]) if structure.support.is_dense else surface.decay.correlation
+            return replace(
+                surface,
+                decay=replace(surface.decay, correlation=own),
+                nugget=nugget if noisy[name] else replace(nugget, default=0.0),
+            )
+
+        shaped = structure.support.is_dense and any(each.shaped for each in self.correlations())
+        shared = (Drift((), (setting.variance("time_variance", 0.1),)),) if self.time_effect else ()
+        return replace(
+            structure,
+            surfaces=tuple(map(finished, structure.surfaces)),
+            drifts=structure.drifts + shared,
+            noise=_log_linear(setting) if setting.noise_terms else structure.noise,
+            shared=(SMOOTHNESS,) if shaped else (),
+        )
+
+
+def _log_linear(setting: Setting) -> Noise:
+    columns = tuple(range(len(setting.coefficients), len(setting.terms)))
+    parameters = []
+    for column in columns:
+        term, unit = setting.terms[column], 1 / setting.sizes[column]
+        centre = math.log(0.1 * setting.spread**2) if term == "Intercept" else 0.0
+        prior, coords = Normal(centre, 3 * unit), (("nugget_term", term),)
+        parameters.append(Parameter("log_nugget", prior, centre, coords, (-math.inf, math.inf), unit=unit))
+    return Noise(tuple(parameters), columns)

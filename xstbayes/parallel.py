@@ -1,0 +1,126 @@
+"""Run chains and folds on the active Dask client, on local cores, or in this process."""
+
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import loky
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from xstbayes import memory
+
+# Work that is estimated to take less than this many seconds is not worth starting processes for.
+_WORTH_STARTING = 1.0
+_inside = threading.local()
+_limit_lock = threading.Lock()
+_limiters: list[Any] = []
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    import_module("scipy.linalg")  # it has a BLAS of its own, which must be loaded to be found
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread: it is faster on small matrices, and gives the same digits everywhere.
+
+    The limit belongs to the process, so the last of several threads to leave is the one that lifts it.
+    """
+    with _limit_lock:
+        _limiters.append(_limiters[0] if _limiters else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            limiter = _limiters.pop()
+            if not _limiters:
+                limiter.restore_original_limits()
+
+
+def active_client() -> Any:
+    """Return the default `distributed.Client`, or None."""
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _run(function: Callable[..., Any], shared: Any, arguments: tuple) -> Any:
+    outer, _inside.task = getattr(_inside, "task", False), True
+    try:
+        # A wild proposal may overflow. It is rejected, so that is no cause for a warning.
+        with one_thread(), np.errstate(all="ignore"):
+            return function(shared, *arguments)
+    finally:
+        _inside.task = outer
+
+
+def _load(module: str) -> None:
+    import_module(module)
+
+
+class Workers:
+    """Calls ``function(shared, *arguments)`` for many arguments. Tasks never start workers of their own."""
+
+    def __init__(self, shared: Any, tasks: int, seconds: float, bytes_each: float = 0.0) -> None:
+        self._shared, self._client, self._pool, self._sent = shared, None, None, None
+        self.count = 1
+        if getattr(_inside, "task", False):
+            return
+        self._client = active_client()
+        cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
+        if self._client is not None:
+            self.count = max(1, sum(self._client.nthreads().values()))
+        elif cores > 1 and seconds > _WORTH_STARTING:
+            self._pool, self.count = loky.get_reusable_executor(cores, timeout=60), cores
+            for _ in range(cores):  # they import while this process looks for the mode
+                self._pool.submit(_load, "xstbayes.inference.sweep")
+
+    def here(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Make one call in this process."""
+        return _run(function, self._shared, arguments)
+
+    def map(self, function: Callable[..., Any], arguments: Iterable[tuple]) -> Iterator[Any]:
+        """Yield the results in order."""
+        if self._client is not None:
+            if self._sent is None:
+                # As a task and not as scattered data, it outlives the loss of a worker.
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    self._sent = self._client.submit(
+                        _same, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}"
+                    )
+            futures = [
+                self._client.submit(_run, function, self._sent, each, pure=False) for each in arguments
+            ]
+        elif self._pool is not None:
+            futures = [self._pool.submit(_run, function, self._shared, each) for each in arguments]
+        else:
+            yield from (self.here(function, *each) for each in arguments)
+            return
+        try:
+            while futures:
+                yield futures.pop(0).result()
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+class _Box:
+    """Keeps Dask from looking inside, or computing, what is sent."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _same(box: _Box) -> Any:
+    return box.content

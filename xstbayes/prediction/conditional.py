@@ -1,0 +1,165 @@
+"""Draw the response at a block of places, given one posterior draw."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.models.structure import Structure, start_response
+from xstbayes.models.supports import Kriging
+from xstbayes.prediction import remainder
+from xstbayes.prediction.carried import Carried
+from xstbayes.prediction.cells import Cells
+from xstbayes.prediction.streams import Tiles, shared_stream
+from xstbayes.prediction.timeline import Timeline, as_slice
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What every block of a prediction shares."""
+
+    structure: Structure
+    timeline: Timeline
+    terms: int  # how many features the regression has
+    seed: int
+    places: int
+    noisy: bool
+    joint: remainder.Exact | remainder.Waves | None
+
+
+class Drawer:
+    """Draws on the model's scale at some cells. With `surfaces_only` it draws just what is constant in time."""
+
+    def __init__(self, recipe: Recipe, cells: Cells, surfaces_only: bool = False) -> None:
+        self._recipe, self._cells = recipe, cells
+        structure, timeline = recipe.structure, recipe.timeline
+        self._located = structure.support.locate(cells.xy)
+        self._working = as_slice(timeline.working)
+        self._numbers = timeline.numbers[timeline.working]
+        self._pointwise = structure.support.has_remainder and recipe.joint is None
+        # At independent steps the remainder is white like the noise, and one draw serves for both.
+        self._merged = (
+            self._pointwise
+            and recipe.noisy
+            and structure.field.start == "stationary"
+            and not structure.field.rho
+        )
+        widths = [
+            timeline.width * (self._pointwise and not self._merged),
+            len(timeline.working) * recipe.noisy,
+        ]
+        self._tiles = Tiles(
+            recipe.seed,
+            cells.index,
+            recipe.places,
+            [2 * len(structure.surfaces), *([] if surfaces_only else widths)],
+        )
+        self._recent: dict[int, tuple[Kriging, Any, Array]] = {}
+        if not surfaces_only:
+            self._design = cells.features[: recipe.terms].reshape(
+                recipe.terms, cells.features[0].size if recipe.terms else 0
+            )
+            self._noise_features = cells.features[list(structure.noise.features), :, 0]
+
+    def _weights(self, place: int, kriging: Kriging) -> tuple[Any, Array]:
+        """Return the kriging weights, and the (cell, 1) standard deviation of a pointwise remainder."""
+        if place not in self._recent or self._recent[place][0] is not kriging:
+            weights = kriging.weights(self._located)
+            left = (
+                remainder.variance(kriging, weights) if self._pointwise else np.zeros(len(self._cells.rows))
+            )
+            self._recent[place] = kriging, weights, np.sqrt(left)[:, None]
+        return self._recent[place][1:]
+
+    def _remainder(self, place: int, kriging: Kriging, white: Array, columns: int, rng: Any) -> Array | None:
+        """Return (cell, column) independent remainders. It may overwrite `white`."""
+        weights, sd = self._weights(place, kriging)
+        if joint := self._recipe.joint:
+            return joint.draw(kriging, weights, self._cells.index, self._cells.xy, columns, rng)
+        return np.multiply(white, sd, out=white) if white.size and self._pointwise else None
+
+    def surfaces(self, draw: Carried, white: Array | None = None) -> list[Array]:
+        """Return the (cell, 1) values of each surface."""
+        recipe, sites, found = self._recipe, self._cells.sites, []
+        white = self._tiles(draw.number)[0] if white is None else white
+        rng = recipe.joint and shared_stream(recipe.seed, draw.number, 1)
+        for place, (kriging, coordinates, noise) in enumerate(draw.surfaces):
+            fresh = np.sqrt(recipe.structure.surfaces[place].noise(draw.values)) * white[:, 2 * place]
+            values = (
+                self._weights(place, kriging)[0] @ coordinates + np.where(sites >= 0, noise[sites], fresh)
+            )[:, None]
+            left = self._remainder(place, kriging, white[:, 2 * place + 1, None], 1, rng)
+            found.append(values if left is None else values + left)
+        return found
+
+    def _colour(self, draw: Carried, innovations: Array) -> Array:
+        for run in self._recipe.timeline.runs:
+            draw.process.colour(innovations[:, run.where], run.segment)
+        return innovations
+
+    def _field(self, draw: Carried, white: Array) -> Array:
+        """Return the field over the simulated steps."""
+        recipe, timeline = self._recipe, self._recipe.timeline
+        rng = recipe.joint and shared_stream(recipe.seed, draw.number, 2)
+        if draw.kriging is not None:
+            field = self._weights(-1, draw.kriging)[0] @ draw.field.astype(float)
+            left = self._remainder(-1, draw.kriging, white, timeline.width, rng)
+            if left is not None:
+                field += self._colour(draw, left)
+            return field
+        # Each step has its own covariance, so each increment is kriged with its own.
+        nodes = draw.field.astype(float)
+        increments = np.hstack([np.diff(nodes[:, run.where], prepend=0.0) for run in timeline.runs])
+        kernels = recipe.structure.field.kernels(draw.values)
+        which, field = (
+            np.minimum(timeline.numbers, len(kernels) - 1),
+            np.empty((len(self._cells.rows), timeline.width)),
+        )
+        for number in np.unique(which):
+            steps, kriging = (
+                np.flatnonzero(which == number),
+                recipe.structure.support.kriging(kernels[number]),
+            )
+            own = white[:, steps] if white.size else white
+            field[:, steps] = self._weights(-1, kriging)[0] @ kriging.whiten(increments[:, steps])
+            field[:, steps] += self._remainder(-1, kriging, own, len(steps), rng)
+        return self._colour(draw, field)
+
+    def _mean(self, draw: Carried, surfaces: list[Array]) -> Array:
+        """Return everything but the field and the noise, over the working steps."""
+        recipe, features = self._recipe, self._cells.features
+        structure, paths = recipe.structure, iter(draw.paths[:, self._working])
+        mean = (
+            (draw.coefficients[: recipe.terms] @ self._design).reshape(features.shape[1:])
+            if recipe.terms
+            else np.zeros(features.shape[1:])
+        )
+        parts = [(each.feature, values) for each, values in zip(structure.surfaces, surfaces, strict=True)]
+        parts += [
+            (feature, next(paths)) for drift in structure.drifts for feature in drift.features or (None,)
+        ]
+        for feature, values in parts:
+            if feature is not None:
+                mean += features[feature] * values
+        for run in recipe.timeline.runs if structure.recursive else ():
+            draw.process.recursion(mean[:, run.where])
+            mean[:, run.where] += draw.coefficients[recipe.terms + run.segment] * start_response(
+                draw.process, run.stop
+            )
+        for feature, values in parts:
+            if feature is None:
+                mean += values
+        return mean
+
+    def __call__(self, draw: Carried) -> Array:
+        """Return (cell, working step) values."""
+        lasting, white, noise = self._tiles(draw.number)
+        values = self._mean(draw, self.surfaces(draw, lasting))
+        values += self._field(draw, white)[:, self._working]
+        if self._recipe.noisy:
+            variance = self._recipe.structure.noise.variance(draw.values, self._noise_features, self._numbers)
+            if self._merged:
+                variance = variance + self._recent[-1][2] ** 2
+            values += np.multiply(noise, np.sqrt(variance), out=noise)
+        return values

@@ -1,0 +1,302 @@
+"""Build a lazy prediction, and write it to a store."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+from dask.tokenize import tokenize
+
+from xstbayes import memory
+from xstbayes.data import clock
+from xstbayes.inference.fitting import check_count, digest, settle_seed
+from xstbayes.inference.result import Fitted
+from xstbayes.prediction import aggregates, regions, tasks
+from xstbayes.prediction import targets as targeting
+from xstbayes.prediction.cells import Reader
+from xstbayes.prediction.conditional import Recipe
+from xstbayes.prediction.graph import Graph, Output, chunk_sizes, split
+from xstbayes.prediction.remainder import joint_remainder
+from xstbayes.prediction.streams import TILE
+from xstbayes.prediction.targets import TIME_DIMS, Targets
+from xstbayes.warn import warn
+
+# One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
+_VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Fit.predict` that decide the values."""
+
+    aggregate: Any = None
+    keep_draws: bool | None = None
+    latent: bool = False
+    joint: bool = False
+    regions: Any = None
+    weights: str | None = None
+    draws: int | None = None
+    lenient: bool = False  # whether a missing covariate gives NaN, as it does at the fitted sites
+
+
+def fingerprint(targets: Targets) -> str:
+    """Return text that differs between targets. A lazy variable is known by its Dask name, and is not read."""
+    variables = [
+        (name, each.dims, tokenize(each.data if each._in_memory or each.chunks else each.chunk().data))
+        for name, each in targets.variables.items()
+    ]
+    timeline = targets.timeline
+    return digest(
+        targets.places.xy,
+        targets.places.shape,
+        targets.sites,
+        targets.inside,
+        timeline.real,
+        timeline.simulated,
+        clock.as_numbers(timeline.dates),
+        variables,
+    )
+
+
+def add_draws(graph: Graph, fitted: Fitted, recipe: Recipe, count: int, chunk: int) -> list[TaskRef]:
+    """Put the posterior in the graph once, and add a task that factorises each block of draws."""
+    latent = {str(name): each.values for name, each in fitted.latent.variables.items()}
+    nodes, width = len(recipe.structure.support.nodes), recipe.timeline.width
+    factors = 8 * nodes**2 * (1 + len(recipe.structure.surfaces)) * recipe.structure.support.is_dense
+    memory.require(
+        count * 4 * nodes * width + chunk * factors,
+        f"{count} draws over {width:,} steps",
+        "Ask for fewer draws=, or fewer times.",
+    )
+    shared = graph.share("recipe", recipe), graph.share("posterior", latent)
+    numbers, samples = np.arange(count), fitted.samples(count)
+    return [
+        graph.add(
+            "factorise",
+            (place,),
+            tasks.prepare_draws,
+            *shared,
+            numbers[start : start + chunk],
+            samples[start : start + chunk],
+        )
+        for place, start in enumerate(range(0, count, chunk))
+    ]
+
+
+def choose_chunks(
+    fitted: Fitted, targets: Targets, count: int, kept: int, joint: bool, given: Any, regions: int = 0
+) -> dict[str, int]:
+    """Return the chunk sizes, when a task keeps `kept` values for each draw and place, or each region."""
+    structure, places = fitted.setup.problem.structure, len(targets.sites)
+    nodes = len(structure.support.nodes) * structure.support.is_dense
+    # Work that every block repeats, for joint draws or for a covariance at each step, calls for larger blocks.
+    roomy = 8 if joint or len(structure.field.sills) > 1 else 1
+    cells = roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16)
+    sizes = chunk_sizes(targets, max(cells // TILE, 1) * TILE, given, {"draw": count})
+    cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
+    enough = -(-count // -(-_FEWEST_TASKS * cells // places))
+    room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), 16 * _VALUES_A_BLOCK // (nodes**2 + 1))
+    sizes.setdefault("draw", int(np.clip(room, 1, enough)))
+    memory.require(
+        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(targets.timeline.width, nodes),
+        "One chunk",
+        "Use smaller chunks=.",
+    )
+    return sizes
+
+
+def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggregates.Aggregate]) -> None:
+    timeline, taken = (
+        targets.timeline,
+        {"draw", "region", "date", "horizon", *map(str, targets.coords.variables), *TIME_DIMS},
+    )
+    for name, aggregate in chosen.items():
+        if name in taken or name in targets.places.dims:
+            raise ValueError(
+                f"The aggregate's name {name!r} is taken by a coordinate or a dim. Choose another."
+            )
+        for steps in filter(len, timeline.segments):
+            if len(steps) < aggregate.min_steps:
+                aggregate(np.zeros(len(steps)))  # which says how many it needs
+            dates = timeline.dates[steps]
+            if (
+                aggregate.consecutive
+                and (skips := np.diff(fitted.setup.clock.offsets(dates, dates[0])) > 1).any()
+            ):
+                raise ValueError(
+                    f"The {aggregate.description} needs consecutive steps, but the target skips those after "
+                    f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
+                )
+    if chosen and "segment" not in targets.time_dims and len(timeline.runs) > 1:
+        warn(
+            f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.runs)} "
+            "of the fit's segments. For one value in each, pass target.stbayes.segment('year') or the like."
+        )
+
+
+def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
+    attrs = fitted.setup.data[fitted.setup.response].attrs
+    own = {key: attrs[key] for key in ("units", "standard_name") if key in attrs}
+    called = attrs.get("long_name", fitted.setup.response)
+    segments, times = job.recipe.timeline.real.shape
+    outputs = {}
+    if job.response:
+        outputs[job.response] = Output(
+            {"draw": draws}, {"segment": segments, "time": times}, {**own, "long_name": called}
+        )
+    for name, aggregate in job.aggregates.items():
+        units = {"units": own["units"]} if aggregate.keeps_units and "units" in own else {}
+        outputs[name] = Output(
+            {"draw": draws},
+            {"segment": segments},
+            {**units, "long_name": f"{aggregate.description} of {called}"},
+        )
+    return outputs
+
+
+def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, xr.Variable]:
+    """Drop the time dims that the target lacks, and put a grid's own dims last, as raster tools expect."""
+    last = targets.places.dims if targets.is_grid else ()
+    squeezed = {
+        name: each.squeeze([dim for dim in targets.absent_dims if dim in each.dims])
+        for name, each in variables.items()
+    }
+    return {name: each.transpose(..., *last, missing_dims="ignore") for name, each in squeezed.items()}
+
+
+def check_places(fitted: Fitted, graph: Graph, reader: Reader) -> None:
+    """Raise now what the tasks would, as far as that takes no computing."""
+    support = fitted.setup.problem.structure.support
+    found = [(cells.xy, cells.unknown is not None) for cells in graph.check(reader)]
+    xy = np.concatenate([np.zeros((0, 2)), *(each for each, _ in found)])
+    if found and not len(xy):
+        raise ValueError("No place in the target has covariates. Check its variables for NaN.")
+    if len(xy) and not support.is_dense:
+        support.locate(xy)
+    if reader.lenient and found and (any(some for _, some in found) or len(xy) < graph.wanted.sum()):
+        warn(
+            "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
+        )
+
+
+def _build(
+    fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    setup, structure = fitted.setup, fitted.setup.problem.structure
+    check_count("draws", request.draws, 1)
+    if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
+        raise ValueError("weights= names a variable of the target, and only applies with regions=.")
+    chosen = aggregates.resolve(request.aggregate)
+    keep = not chosen if request.keep_draws is None else request.keep_draws
+    if not keep and not chosen:
+        raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
+    if keep and setup.response in chosen:
+        raise ValueError(f"The aggregate's name {setup.response!r} is taken by the draws. Choose another.")
+    names = dict.fromkeys([*setup.design.variables, *filter(None, [request.weights])])
+    targets = targeting.read(setup, target, list(names), structure.recursive)
+    _check_aggregates(fitted, targets, chosen)
+    areas = None if request.regions is None else regions.read(targets, request.regions)
+    wanted = targets.inside if areas is None else areas.covered
+    joint = joint_remainder(structure.support, targets.places.xy, wanted) if request.joint or areas else None
+    recipe = Recipe(
+        structure,
+        targets.timeline,
+        len(setup.design.mean.terms),
+        seed,
+        len(wanted),
+        not request.latent,
+        joint,
+    )
+    reader = Reader.of(setup, targets, request.lenient or target is None)
+    job = tasks.Job(
+        recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights
+    )
+
+    count, real = request.draws or fitted.latent.sizes["sample"], targets.timeline.real
+    kept = real.size * bool(keep or areas) + len(chosen) * len(real)
+    sizes = choose_chunks(
+        fitted, targets, count, kept, joint is not None, chunks, len(areas.labels) if areas else 0
+    )
+    options = (
+        keep,
+        request.latent,
+        joint is not None,
+        request.weights,
+        count,
+        [(n, a.token) for n, a in chosen.items()],
+        areas and areas.token,
+    )
+    identity = {
+        "fit": fitted.facts["id"],
+        "target": fingerprint(targets),
+        "seed": seed,
+        "options": digest(options),
+    }
+    graph = Graph(digest(identity, sizes, reader.lenient), targets, sizes, wanted, areas and areas.shares)
+    if not request.lenient:
+        check_places(fitted, graph, reader)
+
+    draws, shared = add_draws(graph, fitted, recipe, count, sizes["draw"]), graph.share("job", job)
+    function, results = tasks.sum_block if areas else tasks.predict_block, {}
+    for number, inputs in graph.inputs():
+        for place, block in enumerate(draws):
+            results[place, *number] = graph.add("predict", (place, *number), function, shared, block, *inputs)
+    outputs = _outputs(fitted, job, split(count, sizes["draw"]))
+    attrs = {
+        "response": setup.response,
+        "formula": setup.options.formula,
+        "model": repr(setup.model),
+        "seed": seed,
+    }
+    attrs |= {
+        "transform": setup.transform.name,
+        "latent": int(request.latent),
+        "joint": int(request.joint or bool(areas)),
+    }
+    if areas:
+        joined = {
+            (place, 0): graph.add(
+                "regions",
+                (place,),
+                tasks.join_regions,
+                shared,
+                graph.share("labels", areas.labels),
+                *(ref for key, ref in results.items() if key[0] == place),
+            )
+            for place in range(len(draws))
+        }
+        variables = graph.variables(joined, outputs, {"region": (len(areas.labels),)})
+        result = areas.label(targets.label(arranged(variables, targets), attrs))
+    else:
+        result = targets.label(arranged(graph.variables(results, outputs), targets), attrs)
+    return result.assign_coords(draw=np.arange(count)), identity
+
+
+def predict(
+    fitted: Fitted,
+    target: Any,
+    request: Request,
+    seed: int | None = None,
+    chunks: Any = None,
+    store: Any = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Return a lazy prediction, or with a `store` compute it into that and return the store opened."""
+    seed = settle_seed(seed, store)
+    if store is None:
+        return _build(fitted, target, request, seed, chunks)[0]
+    from xstbayes.storage.blocks import unfinished_job, write_blocks
+
+    result, identity = _build(fitted, target, request, seed, chunks)
+    begun = unfinished_job(store) or {}
+    if all(begun.get(key) == value for key, value in identity.items()):
+        # The chunks that are done only count if the rest are cut in the same way.
+        sizes = {dim: size for dim, size in begun["chunks"].items() if dim != "region"}
+        if any(result.chunksizes[dim][0] != size for dim, size in sizes.items()):
+            result = _build(fitted, target, request, seed, sizes)[0]
+    with warnings.catch_warnings():
+        # The graph is as large as the posterior, which it holds once.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return write_blocks(result, store, identity, overwrite)

@@ -1,0 +1,197 @@
+"""A prediction's target, checked against the fit: its places, its times and its covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data import clock, layout
+from xstbayes.models.setup import Setup
+from xstbayes.prediction.timeline import Timeline, match
+from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
+from xstbayes.warn import warn
+
+TIME_DIMS = ("segment", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Arrays over the places are flat, in C order of `places.dims`."""
+
+    data: xr.Dataset
+    places: Places  # in the fit's CRS
+    sites: Array  # each place's index among the fitted sites, or -1
+    inside: Array
+    time_dims: tuple[str, ...]
+    timeline: Timeline
+    variables: dict[str, xr.Variable]
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.places.dims) == 2
+
+    @cached_property
+    def coords(self) -> xr.Dataset:
+        """The coordinates that a result keeps, with the CRS."""
+        dims = {*self.places.dims, *self.time_dims}
+        kept = {
+            name: each.variable.compute() for name, each in self.data.coords.items() if set(each.dims) <= dims
+        }
+        for variable in kept.values():
+            variable.encoding = {}
+        return xr.Dataset(coords=kept)
+
+    def label(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
+        """Return a result with the target's coordinates and CRS."""
+        dims = {dim for variable in variables.values() for dim in variable.dims}
+        coords = self.coords.drop_vars(
+            [name for name, each in self.coords.coords.items() if set(each.dims) - dims]
+        )
+        coords = coords.drop_vars([name for name in variables if name in coords.coords])
+        result = xr.Dataset(variables, coords.coords, {"Conventions": "CF-1.11", **attrs})
+        if set(self.time_dims) <= dims and self.time_dims:
+            horizon = np.zeros(self.timeline.real.shape, dtype=int)
+            horizon[self.timeline.real] = self.timeline.horizon
+            described = {"long_name": "steps past the end of the data"}
+            result.coords["horizon"] = xr.Variable(TIME_DIMS, horizon, described).squeeze(self.absent_dims)
+        return with_crs(result, read_crs(self.data) or self.places.crs)
+
+    @property
+    def absent_dims(self) -> list[str]:
+        return [dim for dim in TIME_DIMS if dim not in self.time_dims]
+
+
+def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+    """Return the target and its timestamps. One with no time gets the fit's."""
+    dates = layout.dates_of(target)
+    if dates is None:
+        if any(target.sizes.get(dim, 1) > 1 for dim in TIME_DIMS):
+            raise ValueError(
+                "The target's time dim has no timestamps. Give it some with target.assign_coords(time=...)."
+            )
+        target = target.squeeze([dim for dim in TIME_DIMS if dim in target.dims], drop=True)
+        target = target.assign_coords(
+            {n: c for n, c in setup.data.coords.items() if n in (*TIME_DIMS, "date")}
+        )
+        dates = layout.dates_of(target)
+        if dates is None:
+            return target, xr.DataArray(setup.points.dates[0])
+    if target.sizes.get("segment", 1) > 1 and "segment" not in dates.dims:
+        raise ValueError(
+            "The target's segments all have the same times. Give it a date(segment, time) coordinate."
+        )
+    # With one segment, its dates may lie on time alone.
+    dates = xr.DataArray(
+        dates.variable.set_dims({dim: target.sizes[dim] for dim in TIME_DIMS if dim in target.dims})
+    )
+    return target.assign_coords(date=dates.variable.copy()), dates
+
+
+def _fitted_sites(setup: Setup, target: xr.Dataset, where: Places) -> Array:
+    """Return each place's index among the fitted sites, if both its label and its position match."""
+    if where.dims != ("site",) or "site" not in target.coords:
+        return np.full(len(where.xy), -1)
+    labels = pd.Index(setup.points.data["site"].values.astype(str))
+    found = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
+    metric = setup.problem.structure.support.metric
+    own, theirs = metric.embed(setup.places.xy), metric.embed(where.xy)
+    # Positions that went through single precision, or another CRS, still match.
+    near = 1e-5 * np.ptp(own, axis=0).max() + 2e-7 * abs(own).max()
+    return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= near, found, -1)
+
+
+def _warn_if_far(setup: Setup, xy: Array) -> None:
+    from scipy.spatial import KDTree
+
+    metric = setup.problem.structure.support.metric
+    own = metric.embed(setup.places.xy)
+    extent = float(np.linalg.norm(np.ptp(own, axis=0)))
+    nearest = KDTree(own).query(metric.embed(xy))[0]
+    if extent and (far := nearest > 2 * extent).any():
+        warn(
+            f"{far.sum():,} of the target's places are far from every site: up to {nearest.max():,.4g} "
+            f"{metric.unit_label}, where the network spans {extent:,.4g}. Check their CRS and the order of "
+            "longitude and latitude. The data say little about such places."
+        )
+
+
+def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
+    """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
+    if name not in setup.points.data or "site" in setup.points.data[name].dims:
+        return None
+    real = ~clock.missing(table)
+    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(
+        pd.Index(clock.as_numbers(table).ravel())
+    )
+    if (found.reshape(table.shape)[real] < 0).any():
+        return None
+    return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
+
+
+def _variable(setup: Setup, target: xr.Dataset, name: str, dims: Sequence[str], table: Array) -> xr.Variable:
+    if name not in target.variables:
+        if (borrowed := _from_fit(setup, name, table)) is not None:
+            return borrowed
+        raise ValueError(
+            f"The target lacks {name!r}, which the prediction needs. It has {[str(each) for each in target.variables]}. "
+            "Add it, for example with target.stbayes.colocate(gridded) or target.assign(...)."
+        )
+    variable = target.variables[name].to_base_variable()
+    if extra := [dim for dim in variable.dims if dim not in (*dims, *TIME_DIMS)]:
+        raise ValueError(f"The target's {name!r} has the dim {extra[0]!r}. Pick one with target.sel(...).")
+    fitted = setup.points.data[name].attrs.get("units") if name in setup.points.data.variables else None
+    given = variable.attrs.get("units")
+    if fitted and given and _spelling(fitted) != _spelling(given):
+        raise ValueError(
+            f"{name!r} is in {fitted!r} in the fit, but in {given!r} in the target. Convert it, or if they are "
+            f"the same unit set target[{name!r}].attrs['units'] = {fitted!r}."
+        )
+    return variable
+
+
+def _spelling(units: Any) -> str:
+    text = str(units).replace("°", "deg").replace("degrees", "deg").replace("degree", "deg").replace("µ", "u")
+    return "".join(letter for letter in text if letter not in " _^*.")
+
+
+def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Targets:
+    """Check a target, which is the fitted data if None, and pick out the variables called `names`."""
+    if target is None:
+        target = setup.data
+    if isinstance(target, xr.DataArray):
+        target = target.to_dataset(name=target.name or "values")
+    if not isinstance(target, xr.Dataset):
+        raise TypeError(
+            f"The target must be a Dataset of sites or a grid, not a {type(target).__name__}. Make one with "
+            "stb.from_dataframe or stb.grid."
+        )
+    if not places(target).dims:
+        positions = list(position_names(target)[:2])
+        target = target.reset_coords([name for name in positions if name in target.coords])
+        target = target.expand_dims("site").set_coords(positions)
+    where = places(target).to(setup.places.crs)
+    if not len(where.xy):
+        raise ValueError("The target holds no place. Check the selection that made it.")
+    if "draw" in target.dims:
+        target = target.drop_dims("draw")
+    sites = _fitted_sites(setup, target, where)
+    where = Places(
+        np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy), where.crs, where.dims, where.shape
+    )
+    inside = np.ones(len(sites), dtype=bool)
+    if "inside" in target.coords and target["inside"].dtype == bool:
+        inside = (
+            target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
+        )
+    _warn_if_far(setup, where.xy[inside])
+
+    target, dates = _with_times(setup, target)
+    table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
+    variables = {name: _variable(setup, target, name, where.dims, table) for name in names}
+    time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
+    return Targets(target, where, sites, inside, time_dims, match(setup, table, recursive), variables)

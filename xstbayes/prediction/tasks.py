@@ -1,0 +1,105 @@
+"""What a prediction's tasks do: draw a block, carry it back to the original scale, and reduce it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.data.transforms import Transform
+from xstbayes.parallel import one_thread
+from xstbayes.prediction.aggregates import Aggregate
+from xstbayes.prediction.carried import Carried, carry
+from xstbayes.prediction.cells import Block, Reader
+from xstbayes.prediction.conditional import Drawer, Recipe
+from xstbayes.prediction.graph import spread_out
+from xstbayes.prediction.timeline import as_slice
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything but the posterior. It is in the graph once."""
+
+    recipe: Recipe
+    reader: Reader
+    transform: Transform
+    response: str | None  # the name under which the draws are kept, if they are
+    aggregates: dict[str, Aggregate]
+    weights: str | None = None
+
+    @cached_property
+    def segments(self) -> list[Array | slice]:
+        return [as_slice(steps) for steps in self.recipe.timeline.segments]
+
+    def empty(self, draws: int, rows: int) -> dict[str, Array]:
+        """Return room for (draw, row, segment[, time]) results."""
+        shape = self.recipe.timeline.real.shape
+        results = {name: np.full((draws, rows, shape[0]), np.nan) for name in self.aggregates}
+        return results | ({self.response: np.empty((draws, rows, *shape))} if self.response else {})
+
+    def record(self, results: dict[str, Array], draw: int, values: Array, unknown: Array | None) -> None:
+        """Reduce and keep one draw's (row, working step) values, which are finite even where `unknown`."""
+        for segment, steps in enumerate(self.segments):
+            series = values[:, steps]
+            for name, aggregate in self.aggregates.items() if series.size else ():
+                results[name][draw, :, segment] = aggregate(series)
+                if unknown is not None:
+                    results[name][draw, unknown[:, steps].any(axis=1), segment] = np.nan
+        if self.response:
+            values = values if unknown is None else np.where(unknown, np.nan, values)
+            results[self.response][draw] = self.recipe.timeline.unfold(values)
+
+
+def prepare_draws(recipe: Recipe, latent: dict[str, Array], numbers: Array, samples: Array) -> list[Carried]:
+    with one_thread():
+        return carry(recipe.structure, recipe.timeline, recipe.seed, latent, numbers, samples)
+
+
+def predict_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -> dict[str, Array]:
+    """Return each variable's block."""
+    cells = job.reader(block, parts)
+    results = job.empty(len(draws), len(cells.rows))
+    if len(cells.rows):
+        with one_thread():
+            drawer = Drawer(job.recipe, cells)
+            for place, draw in enumerate(draws):
+                job.record(results, place, job.transform.inverse(drawer(draw)), cells.unknown)
+    return {name: spread_out(values, cells, block, 1) for name, values in results.items()}
+
+
+def sum_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -> tuple[Array, Array, Array]:
+    """Return the regions that a block touches, their (draw, region, step) weighted sums, and their weights."""
+    cells, steps = job.reader(block, parts), len(job.recipe.timeline.working)
+    shares = block.shares[:, cells.rows].tocsr()
+    touched = np.flatnonzero(np.diff(shares.indptr))
+    shares, sums = shares[touched], np.zeros((len(draws), len(touched), steps))
+    weights = np.broadcast_to(cells.columns[job.weights] if job.weights else 1.0, (len(cells.rows), steps))
+    if not (weights >= 0).all():
+        raise ValueError(
+            f"The weights {job.weights!r} are missing or negative inside a region. Use .fillna(0) for empty cells."
+        )
+    if cells.unknown is not None:
+        weights = weights * ~cells.unknown
+    if len(touched):
+        with one_thread():
+            drawer = Drawer(job.recipe, cells)
+            for place, draw in enumerate(draws):
+                sums[place] = shares @ (job.transform.inverse(drawer(draw)) * weights)
+    return touched, sums, shares @ weights
+
+
+def join_regions(job: Job, labels: list, *blocks: tuple[Array, Array, Array]) -> dict[str, Array]:
+    """Return each variable over the regions, from the sums of their blocks."""
+    draws, _, steps = blocks[0][1].shape
+    sums, weights = np.zeros((draws, len(labels), steps)), np.zeros((len(labels), steps))
+    for touched, own_sums, own_weights in blocks:
+        sums[:, touched] += own_sums
+        weights[touched] += own_weights
+    if (empty := (weights == 0).all(axis=1)).any():
+        raise ValueError(
+            f"The region {labels[empty.argmax()]!r} has no cell with covariates and a weight above 0. Leave it out."
+        )
+    results, unknown = job.empty(draws, len(labels)), weights == 0
+    for draw, values in enumerate(sums / np.where(unknown, 1.0, weights)):
+        job.record(results, draw, values, unknown if unknown.any() else None)
+    return results
