@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.inference.fitting import check_count, digest, settle_seed
+from xstbayes.inference.fitting import check_count, settle_seed
 from xstbayes.inference.result import Fitted
 from xstbayes.models.varying import dynamic_dim, dynamic_rows, spatial_rows
 from xstbayes.parallel import one_thread
@@ -15,7 +15,7 @@ from xstbayes.prediction.carried import Carried
 from xstbayes.prediction.cells import Block, Reader
 from xstbayes.prediction.conditional import Drawer, Recipe
 from xstbayes.prediction.graph import Graph, Output, split, spread_out
-from xstbayes.prediction.predict import add_draws, arranged, check_places, choose_chunks, fingerprint
+from xstbayes.prediction.predict import add_draws, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 
 
@@ -53,12 +53,7 @@ def coefficients(
     recipe = Recipe(structure, targets.timeline, 0, seed, len(targets.sites), False, remainder)
     reader = Reader.of(setup, targets, False, with_features=False)
     sizes = choose_chunks(fitted, targets, count, len(in_space) or 1, True, chunks)
-    graph = Graph(
-        digest("coefficients", fitted.facts["id"], fingerprint(targets), seed, count, joint, sizes),
-        targets,
-        sizes,
-        targets.inside,
-    )
+    graph = Graph(targets, sizes, targets.inside)
     blocks, shared = add_draws(graph, fitted, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
     leading, names = {"draw": split(count, sizes["draw"])}, np.array(setup.design.mean.terms, dtype=object)
     variables, coords = {}, {"draw": np.arange(count)}

@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -69,10 +70,8 @@ class Output:
 class Graph:
     """The tasks of one result, with the target's blocks and its variables as their inputs."""
 
-    def __init__(
-        self, name: str, targets: Targets, sizes: Mapping[str, int], wanted: Array, shares: Any = None
-    ) -> None:
-        self.name, self.targets, self.wanted, self._shares = name, targets, wanted, shares
+    def __init__(self, targets: Targets, sizes: Mapping[str, int], wanted: Array, shares: Any = None) -> None:
+        self.name, self.targets, self.wanted, self._shares = uuid.uuid4().hex, targets, wanted, shares
         where = targets.places
         self.chunks = {
             dim: split(size, sizes[dim]) for dim, size in zip(where.dims, where.shape, strict=True)

@@ -10,7 +10,6 @@ from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.factor import inner
 from xstbayes.gaussian.linalg import forward
-from xstbayes.inference.fitting import digest
 from xstbayes.inference.result import Fitted
 from xstbayes.inference.target import choose
 from xstbayes.models.parameters import Values
@@ -22,7 +21,7 @@ from xstbayes.prediction import targets as targeting
 from xstbayes.prediction.cells import Block, Cells, Reader
 from xstbayes.prediction.covariances import Term
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes, spread_out
-from xstbayes.prediction.predict import arranged, check_places, fingerprint
+from xstbayes.prediction.predict import arranged, check_places
 from xstbayes.prediction.timeline import Timeline
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
@@ -269,12 +268,7 @@ def krige(fitted: Fitted, target: Any, latent: bool, average: Any, estimator: st
         * len(problem.structure.field.sills)
     )
     sizes = chunk_sizes(targets, max(_VALUES // each, 16), chunks, {})
-    graph = Graph(
-        digest("krige", fitted.facts["id"], fingerprint(targets), latent, job.average, estimator, sizes),
-        targets,
-        sizes,
-        targets.inside,
-    )
+    graph = Graph(targets, sizes, targets.inside)
     check_places(fitted, graph, reader)
     shared = graph.share("job", job)
     solved = graph.add("solve", (), _solve, shared)

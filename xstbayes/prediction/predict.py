@@ -234,7 +234,7 @@ def _build(
         "seed": seed,
         "options": digest(options),
     }
-    graph = Graph(digest(identity, sizes, reader.lenient), targets, sizes, wanted, areas and areas.shares)
+    graph = Graph(targets, sizes, wanted, areas and areas.shares)
     if not request.lenient:
         check_places(fitted, graph, reader)
 

@@ -1,10 +1,11 @@
 """A user's function as an aggregate: how to call it, ship it and recognise it again."""
 
+import dis
 import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,6 +103,9 @@ def _describe(value: Any, within: tuple[int, ...]) -> Any:
     if isinstance(value, types.FunctionType) and not _is_installed(value):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = {name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__}
+        if _keeps_state(value.__code__, [*cells, *used.values()]):
+            # What it refers to changes as it runs, so only its code can tell that it is the same function.
+            return describe(value.__code__)
         return describe((value.__code__, value.__defaults__, value.__kwdefaults__, cells, used))
     if isinstance(value, types.FunctionType) and "<" in value.__qualname__:
         # A library's closure has the same name whatever it closes over.
@@ -117,6 +121,24 @@ def _describe(value: Any, within: tuple[int, ...]) -> Any:
     ):
         return describe((type(value).__call__, vars(value)))
     return tokenize(value)
+
+
+def _keeps_state(code: types.CodeType, referred: list[Any]) -> bool:
+    """Whether a function writes to something outside itself, as one that counts or logs its calls does."""
+    steps = list(dis.get_instructions(code))
+    outer = {*code.co_freevars, *code.co_names}
+    if any(step.opname in ("STORE_GLOBAL", "STORE_DEREF") and step.argval in outer for step in steps):
+        return True
+    # In `log.append(...)` and `counts[key] += 1`, the container's name comes just before the change.
+    loads = [i for i, step in enumerate(steps) if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")]
+    changes = any(
+        steps[i + 1].argval in ("append", "add", "extend", "update", "pop")
+        or any(step.opname in ("STORE_SUBSCR", "COPY") for step in steps[i + 2 : i + 3])
+        for i in loads
+        if steps[i].argval not in ("np", "numpy")
+    )
+    holders = [each for each in referred if isinstance(each, list | dict | set)]
+    return bool(changes and holders) or any(isinstance(each, Iterator) for each in referred)
 
 
 def _is_installed(function: types.FunctionType) -> bool:
