@@ -57,7 +57,7 @@ class CheckPlots:
             The probability of each band.
         ax : matplotlib Axes, optional
         """
-        shares = _levels(levels)[::-1]
+        shares = probabilities_of(levels)
         draws = matching.draws_of(self._ds, variable)
         place = matching.place_dim(draws)
         if site is not None:
@@ -66,29 +66,16 @@ class CheckPlots:
             raise ValueError(f"Choose one {place}, as in bands({draws[place].values.tolist()[0]!r}).")
         title = f"{place} {draws[place].values.item()}" if place in draws.coords else ""
         draws = by_site(draws.rename(region="site") if place == "region" else draws).compute()
-        quantiles = np.quantile(draws.values[:, 0], np.r_[0.5, (1 - shares) / 2, (1 + shares) / 2], axis=0)
-        times, (median, *ends) = style.broken(draws["date"].values, quantiles)
         observed = self._ds.get("observed") if observed is None else observed
         truth = None if observed is None else _observed_series(observed, draws, labelled=bool(title))
 
         ax = style.axes(ax)
-        handles, names = [style.series_line(ax, times, median, color=style.BLUE)], ["median"]
-        known = np.pad(np.isfinite(median), 1)
-        alone = known[1:-1] & ~known[:-2] & ~known[2:]
-        for at, (level, low, high) in enumerate(
-            zip(shares, ends[: len(shares)], ends[len(shares) :], strict=True)
-        ):
-            look: dict[str, Any] = {"color": style.BLUE, "alpha": 0.18 + 0.3 * at / len(shares)}
-            handles.append(ax.fill_between(times, low, high, linewidth=0, **look))
-            if alone.any():
-                ax.vlines(times[alone], low[alone], high[alone], linewidth=4, **look)
-            names.append(f"{100 * level:g}% interval")
+        handles, names = draw_bands(ax, draws["date"].values, draws.values[:, 0], shares)
         if truth is not None:
             handles += ax.plot(*style.broken(draws["date"].values, truth), ".", color="black", markersize=4)
             names.append("observed")
         ax.set(ylabel=style.label(draws), title=style.text(title))
         style.legend(ax, handles, names)
-        style.time_axis(ax, times)
         return ax
 
     def pit(
@@ -183,7 +170,7 @@ class CheckPlots:
             The probability of the central interval, which is drawn as a bar for up to 300 points.
         ax : matplotlib Axes, optional
         """
-        _levels([level])
+        probabilities_of([level])
         draws, points = self._points(observed, variable, [(1 - level) / 2, (1 + level) / 2])
         z, median, (low, high) = points["observed"], points["median"], points["quantiles"].T
         inside = (low <= z) & (z <= high)
@@ -202,11 +189,31 @@ class CheckPlots:
         return ax
 
 
-def _levels(levels: Any) -> Array:
+def probabilities_of(levels: Any) -> Array:
+    """Return the probabilities of central intervals, the widest first."""
     found = np.unique(np.asarray(levels, dtype=float))
     if not ((found > 0) & (found < 1)).all():
         raise ValueError(f"An interval's probability lies between 0 and 1, as 0.95 does. Got {levels!r}.")
-    return found
+    return found[::-1]
+
+
+def draw_bands(ax: Axes, dates: Array, draws: Array, shares: Array) -> tuple[list[Any], list[str]]:
+    """Draw the median and central intervals of (draw, segment, time) values. Return a legend's entries."""
+    quantiles = np.quantile(draws, np.r_[0.5, (1 - shares) / 2, (1 + shares) / 2], axis=0)
+    times, (median, *ends) = style.broken(dates, quantiles)
+    handles, names = [style.series_line(ax, times, median, color=style.BLUE)], ["median"]
+    known = np.pad(np.isfinite(median), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    for at, (level, low, high) in enumerate(
+        zip(shares, ends[: len(shares)], ends[len(shares) :], strict=True)
+    ):
+        look: dict[str, Any] = {"color": style.BLUE, "alpha": 0.18 + 0.3 * at / len(shares)}
+        handles.append(ax.fill_between(times, low, high, linewidth=0, **look))
+        if alone.any():
+            ax.vlines(times[alone], low[alone], high[alone], linewidth=4, **look)
+        names.append(f"{100 * level:g}% interval")
+    style.time_axis(ax, times)
+    return handles, names
 
 
 def _observed_series(observed: Labelled, draws: xr.DataArray, labelled: bool) -> Array:

@@ -24,10 +24,7 @@ REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
 _TIME_NAMES = {True: "time", False: "date"}
 
 
-def axes(ax: Axes | None) -> Axes:
-    """Return `ax`, or the axes of a new figure."""
-    if ax is not None:
-        return ax
+def _pyplot() -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -35,7 +32,36 @@ def axes(ax: Axes | None) -> Axes:
             "Plots need matplotlib, which the 'plot' extra installs: run pip install '.[plot]' in xstbayes's "
             "folder, or pip install matplotlib."
         ) from error
-    return plt.subplots(layout="compressed")[1]
+    return plt
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return `ax`, or the axes of a new figure."""
+    return _pyplot().subplots(layout="compressed")[1] if ax is None else ax
+
+
+def panels(ax: Any, names: Sequence[str], columns: int = 3, size: tuple[float, float] = (3.3, 2.2)) -> Array:
+    """Return axes for each of `names`: those in `ax`, or a new figure's, each of `size` inches."""
+    count = len(names)
+    if ax is not None:
+        given = np.ravel(np.array(ax, dtype=object))
+        if len(given) != count:
+            raise ValueError(
+                f"This plot has {count} panels, for {list(names)}, but ax= holds {len(given)}. Give axes for "
+                "each, or name what to plot."
+            )
+        return given
+    if count == 1:
+        return np.array([axes(None)], dtype=object)
+    rows = -(-count // columns)
+    columns = -(-count // rows)
+    figure = _pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, at + 1) for at in range(count)], dtype=object)
+
+
+def one_or_all(drawn: Array) -> Any:
+    """Return the axes of a plot's only panel, or the array of them all."""
+    return drawn[0] if len(drawn) == 1 else drawn
 
 
 def text(name: object, width: int = 46) -> str:
@@ -72,6 +98,16 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object], title: obj
         frameon=False,
         fontsize="small",
     )
+
+
+def shared_legend(panels: Array, own_figure: bool, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Give panels one legend: above a figure that the plot made, and otherwise beside the last."""
+    if own_figure and len(panels) > 1:
+        panels[0].figure.legend(
+            handles, names, loc="outside upper center", ncols=min(len(names), 6), frameon=False
+        )
+    else:
+        legend(panels[-1], handles, names)
 
 
 def dots(count: int) -> dict[str, Any]:

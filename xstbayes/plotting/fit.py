@@ -1,0 +1,300 @@
+"""The plots of a fit: ``fit.plot``."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.evaluation.criteria import fitted_values
+from xstbayes.inference.draws import spaced
+from xstbayes.inference.result import Fitted
+from xstbayes.models.parameters import Parameter
+from xstbayes.models.varying import dynamic_dim
+from xstbayes.plotting import marginals, style
+from xstbayes.plotting.canvas import Canvas
+from xstbayes.plotting.checks import draw_bands, probabilities_of
+from xstbayes.plotting.data import DataPlots
+from xstbayes.plotting.parameters import ParameterPlots
+from xstbayes.plotting.style import Axes
+from xstbayes.prediction.coefficients import coefficients
+
+_CURVES = 400  # draws behind a correlation's band, and behind a map of a coefficient
+
+
+class FitPlots(ParameterPlots):
+    """Plots of a fit, as ``fit.plot``.
+
+    Every method takes ``ax=`` and returns the axes. Those with several panels take and return one for each.
+    They need matplotlib, which the ``plot`` extra installs.
+
+    | Of | Methods |
+    | --- | --- |
+    | Parameters | `trace`, `density`, `prior_posterior` |
+    | The fit to the data | `residuals`, `fitted` |
+    | What varies | `over_space`, `over_time` |
+    | The field | `correlation`, `mesh` |
+
+    Parameters
+    ----------
+    fitted : Fitted
+
+    Examples
+    --------
+    >>> import xstbayes as stb
+    >>> from matplotlib.figure import Figure
+    >>> ds = stb.datasets.simulated_ozone(sites=10, days=20)
+    >>> fit = ds.stbayes.fit("ozone ~ tmax", stb.GP(site_effect=False), method="laplace", seed=1)
+    >>> [ax.get_xlabel() for ax in fit.plot.density(["range", "sill"], ax=Figure().subplots(2))]
+    ['range [km]', 'sill']
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @cached_property
+    def _values(self) -> xr.Dataset:
+        return fitted_values(self._fitted)
+
+    def residuals(self, against: str = "fitted", *, ax: Axes | None = None) -> Axes:
+        """Plot the residuals, in standard deviations of the measurement error. Censored values have none.
+
+        Parameters
+        ----------
+        against : str
+            ``"fitted"``, ``"time"``, ``"site"``, ``"normal"`` for a normal's quantiles, or a covariate.
+        ax : matplotlib Axes, optional
+        """
+        setup, values = self._fitted.setup, self._values[["fitted", "standardized"]]
+        values["standardized"].attrs = {"long_name": "standardised residual"}
+        if against == "normal":
+            return DataPlots(values).normal_quantiles("standardized", ax=ax)
+        if against == "time":
+            if max(setup.points.lengths) < 2:
+                raise ValueError("This fit has one step. Plot its residuals against 'fitted' or 'site'.")
+            ax = DataPlots(values).series("standardized", ax=ax)
+        elif against == "site":
+            values["other"] = ("site", values["site"].values.astype(str), {"long_name": "site"})
+            ax = DataPlots(values).scatter("standardized", "other", ax=ax)
+        elif against == "fitted" or against in setup.data.variables:
+            values["other"] = values["fitted"] if against == "fitted" else setup.data[against]
+            values["other"].attrs = {"long_name": against} | values["other"].attrs
+            ax = DataPlots(values).scatter("standardized", "other", ax=ax)
+        else:
+            known = ["fitted", "time", "site", "normal", *setup.design.variables]
+            raise ValueError(f"Residuals are plotted against one of {known}, not {against!r}.")
+        in_boxes = "other" in values and values["other"].dtype.kind not in "iuf"
+        (ax.axvline if in_boxes else ax.axhline)(0, **style.REFERENCE)
+        return ax
+
+    def fitted(self, *, ax: Axes | None = None) -> Axes:
+        """Plot fitted against observed values, on the model's scale.
+
+        The fitted values have seen these observations. To judge prediction, plot a cross-validation's
+        ``held_out``.
+        """
+        observed, fitted = self._values["observed"], self._values["fitted"]
+        seen = observed.notnull().values
+        x, y = observed.values[seen], fitted.values[seen]
+        ax = style.axes(ax)
+        dots = ax.scatter(x, y, color=style.BLUE, **style.dots(len(x)))
+        line = ax.axline((x[0], x[0]), slope=1, **style.REFERENCE)
+        style.legend(ax, [dots, line], [f"{len(x):,} values", "equality"])
+        ends = (*ax.get_xlim(), *ax.get_ylim())
+        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+        ax.set(xlabel=style.label(observed), ylabel=style.label(fitted))
+        return ax
+
+    def over_space(
+        self,
+        term: str | None = None,
+        target: xr.Dataset | None = None,
+        *,
+        spread: bool = False,
+        boundary: Any = None,
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Map the posterior mean of a coefficient that varies in space.
+
+        Parameters
+        ----------
+        term : str, optional
+            Needed if several coefficients vary.
+        target : Dataset, optional
+            A grid or other sites, which need no covariates. By default, the fitted sites.
+        spread : bool
+            Map the standard deviation instead.
+        boundary : GeoDataFrame or shapely geometry, optional
+            Outlined. With no CRS of its own, it is taken to be in the data's.
+        ax : matplotlib Axes, optional
+        **options
+            For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
+        """
+        fitted = self._fitted
+        if "beta_site" not in fitted.posterior:
+            raise ValueError("No coefficient of this fit varies in space. Put spatial(x) in the formula.")
+        terms = fitted.posterior["spatial_term"].values.tolist()
+        term = terms[0] if term is None and len(terms) == 1 else term
+        if term not in terms:
+            raise ValueError(f"Name one of the coefficients that vary in space, {terms}, not {term!r}.")
+        if target is None:
+            chains = fitted.posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
+            draws = xr.concat(list(chains), "draw")
+        else:
+            count = min(_CURVES, fitted.latent.sizes["sample"])
+            draws = coefficients(fitted, target, count, False, 0, None)["beta_site"].sel(spatial_term=term)
+        plots = DataPlots(draws.assign_attrs(long_name=_coefficient(term)).to_dataset())
+        stations = None if target is None else fitted.setup.points.data
+        show = plots.spread if spread else plots.map
+        return show("beta_site", stations=stations, boundary=boundary, ax=ax, **options)
+
+    def over_time(
+        self,
+        names: str | Sequence[str] | None = None,
+        *,
+        levels: Sequence[float] = (0.5, 0.95),
+        ax: Any = None,
+    ) -> Any:
+        """Plot coefficients and variances that change with time: their medians and central intervals.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Terms whose coefficients vary; and for `DynamicLM`, ``"nugget"``, ``"sill"``, ``"decay"`` and
+            ``"range"``. By default, all but the decay.
+        levels : sequence of float
+            The probability of each band.
+        ax : matplotlib Axes or a sequence of them, optional
+            One for each panel.
+
+        Returns
+        -------
+        Axes, or an array of them if there are several panels.
+        """
+        setup, posterior, shares = self._fitted.setup, self._fitted.posterior, probabilities_of(levels)
+        if "beta_time" not in posterior or max(setup.points.lengths) < 2:
+            raise ValueError(
+                "Nothing in this fit varies in time. Fit several steps, with dynamic(x) in the formula or "
+                "with stb.DynamicLM()."
+            )
+        dim = dynamic_dim(setup.problem.structure)
+        series = {term: posterior["beta_time"].sel({dim: term}) for term in posterior[dim].values}
+        for name in ("nugget", "sill", "decay", "range"):
+            if name in posterior and "time" in posterior[name].dims:
+                series.setdefault(name, posterior[name])
+        wanted = [name for name in series if name != "decay"] if names is None else np.ravel(names).tolist()
+        if not wanted or set(wanted) - set(series):
+            raise ValueError(
+                f"What varies in time in this fit is {list(series)}. Choose from those, not {names!r}."
+            )
+        panels = style.panels(ax, wanted, columns=1 + (len(wanted) > 3), size=(5.5, 2.3))
+        dates = setup.points.data["date"].transpose("segment", "time").values
+        for panel, name in zip(panels, wanted, strict=True):
+            values = series[name].transpose("chain", "draw", ..., "time")
+            # Segments share each step's variances, so with several those run along the steps.
+            by_step = len(dates) > 1 and "segment" not in values.dims
+            times = values["time"].values[None] if by_step else dates
+            legend = draw_bands(panel, times, values.values.reshape(-1, *times.shape), shares)
+            label = (
+                _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._fitted, name)
+            )
+            panel.set_ylabel(style.text(label, 24))
+            if by_step:
+                panel.set_xlabel("step of a segment")
+        style.shared_legend(panels, ax is None, *legend)
+        return style.one_or_all(panels)
+
+    def correlation(
+        self, *, distance: float | None = None, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the correlation against distance: of the field, the site effect and any coefficients' fields.
+
+        Each has its posterior median and a central interval, or under ML and REML its estimate. A field with
+        a decay for each step has each step's median.
+
+        Parameters
+        ----------
+        distance : float, optional
+            Where the axis ends. By default, at the largest distance between sites.
+        level : float
+            The probability of the interval.
+        ax : matplotlib Axes, optional
+        """
+        setup, share = self._fitted.setup, probabilities_of([level])[0]
+        structure, metric = setup.problem.structure, setup.problem.structure.support.metric
+        if distance is not None and not 0 < distance < np.inf:
+            raise ValueError(f"distance must be a number above 0, in {metric.unit_label}, not {distance!r}.")
+        apart = np.linspace(0, distance or metric.extent(setup.places.xy) or 1.0, 100)
+        steps = len(structure.field.decays)
+        families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field.decays}
+        for surface in structure.surfaces:
+            own = surface.feature
+            families["site effect" if own is None else _coefficient(setup.design.terms[own])] = (
+                surface.decay,
+            )
+        ax, handles = style.axes(ax), []
+        banded = self._fitted.optimum is None
+        for at, decays in enumerate(families.values()):
+            look, alone = style.line_style(at), len(decays) == 1
+            for decay in decays:
+                curves = self._correlations(decay, apart)
+                low, median, high = np.quantile(curves, [(1 - share) / 2, 0.5, (1 + share) / 2], axis=0)
+                (line,) = ax.plot(apart, median, linewidth=1.6 if alone else 0.6, **look)
+                if alone and banded:
+                    ax.fill_between(apart, low, high, color=look["color"], alpha=0.18, linewidth=0)
+            handles.append(line)
+        title = f"with {100 * share:g}% intervals" if banded and (steps == 1 or structure.surfaces) else None
+        style.legend(ax, handles, list(families), title)
+        ax.set(
+            xlim=(0, apart[-1]),
+            ylim=(0, 1.02),
+            xlabel=f"distance [{metric.unit_label}]",
+            ylabel="correlation",
+        )
+        return ax
+
+    def _correlations(self, decay: Parameter, apart: Array) -> Array:
+        """Return the (draw, distance) correlations of one field."""
+        assert decay.correlation is not None
+        decays, shapes = (
+            marginals.draws_of(self._fitted, decay).ravel(),
+            marginals.smoothness_of(self._fitted),
+        )
+        some = spaced(min(_CURVES, len(decays)), len(decays))
+        return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
+
+    def mesh(self, *, boundary: Any = None, ax: Axes | None = None) -> Axes:
+        """Map the mesh or the knots that carry the field, with the sites.
+
+        Parameters
+        ----------
+        boundary : GeoDataFrame or shapely geometry, optional
+            Outlined. With no CRS of its own, it is taken to be in the data's.
+        ax : matplotlib Axes, optional
+        """
+        setup = self._fitted.setup
+        support, sites = setup.problem.structure.support, setup.places.xy
+        if support.has_remainder:
+            raise ValueError(
+                "This fit has no mesh or knots, as stb.SPDE and stb.GPP do: its sites carry the field. Map "
+                "them with fit.data.stbayes.plot.network()."
+            )
+        canvas = Canvas.around(ax, np.vstack([support.nodes, sites]), setup.places.crs, setup.points.data)
+        x, y = canvas.place(support.nodes).T
+        if support.is_dense:
+            nodes, name = canvas.ax.plot(x, y, "+", color=style.RED, markersize=9, zorder=4)[0], "knots"
+        else:
+            carrier: Any = getattr(setup.model, "residual", None) or setup.model
+            nodes = canvas.ax.triplot(x, y, carrier.mesh.triangles, color=style.GREY, linewidth=0.4)[0]
+            name = "vertices"
+        dots = canvas.points(sites, color=style.BLUE, s=float(np.clip(1500 / len(sites), 4, 30)))
+        canvas.overlay(None, boundary)
+        style.legend(canvas.ax, [dots, nodes], [f"{len(sites):,} sites", f"{len(x):,} {name}"])
+        return canvas.ax
+
+
+def _coefficient(term: str) -> str:
+    return "intercept" if term == "Intercept" else f"coefficient of {term}"

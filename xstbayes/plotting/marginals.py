@@ -1,0 +1,172 @@
+"""Each parameter's draws on the scale of its prior, and densities to draw them with."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from xstbayes._types import Array
+from xstbayes.gaussian.process import to_partial
+from xstbayes.inference.result import Fitted, flat_draws
+from xstbayes.models.parameters import Parameter, reach, unknown
+from xstbayes.models.priors import InverseGamma, Prior, covariance_matrix
+
+_MOST_PANELS = 36
+_BINS = 200
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """One panel's number. It answers to any of `names`, and its prior is cut off at `bounds`."""
+
+    label: str
+    names: tuple[str, ...]
+    draws: Array  # (chain, draw)
+    prior: Prior | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+    def prior_density(self, x: Array) -> Array:
+        """Return the density of the prior, which integrates to 1 between the bounds."""
+        assert self.prior is not None
+        low, high = (_share_below(self.prior, bound) for bound in self.bounds)
+        inside = (x > max(self.bounds[0], self.prior.support[0])) & (
+            x < min(self.bounds[1], self.prior.support[1])
+        )
+        density = np.zeros(len(x))
+        density[inside] = np.exp(self.prior.logpdf(x[inside])) / (high - low)
+        return density
+
+
+def _share_below(prior: Prior, value: float) -> float:
+    least, most = 1e-12, 1 - 1e-12
+    if value <= prior.quantile(least):
+        return 0.0
+    if value >= prior.quantile(most):
+        return 1.0
+    return optimize.brentq(lambda share: prior.quantile(share) - value, least, most)
+
+
+def draws_of(fitted: Fitted, parameter: Parameter) -> Array:
+    """Return a parameter's (chain, draw) values."""
+    return fitted.posterior[parameter.name].sel(dict(parameter.coords)).transpose("chain", "draw").values
+
+
+def smoothness_of(fitted: Fitted) -> Array:
+    """Return the smoothness at each draw, with the chains end to end. It is 1 in a model that has none."""
+    posterior = fitted.posterior
+    if "smoothness" in posterior:
+        return posterior["smoothness"].values.ravel()
+    return np.ones(posterior.sizes["chain"] * posterior.sizes["draw"])
+
+
+def with_units(fitted: Fitted, key: str) -> str:
+    """Return a parameter's name, with its unit if it is a range or a decay."""
+    name, units = key.partition("[")[0], fitted.setup.problem.structure.support.metric.units
+    if units and name.endswith(("range", "decay")):
+        return f"{key} [{'1/' * name.endswith('decay')}{units}]"
+    return key
+
+
+def as_reported(fitted: Fitted) -> list[Marginal]:
+    """Return the free parameters as the summary has them."""
+    return [
+        Marginal(with_units(fitted, key), (key,), draws)
+        for key, draws in zip(*flat_draws(fitted), strict=True)
+    ]
+
+
+def with_priors(fitted: Fitted) -> list[Marginal]:
+    """Return the free parameters, each turned into the number that its prior describes."""
+    space = fitted.setup.problem.space
+    found = _coefficients(fitted)
+    entries = [each for each in space.free if each.role == "matrix"]
+    for each, axis in zip(space.free, space.axes, strict=True):
+        draws, label, prior, bounds = draws_of(fitted, each), each.key, axis.prior, each.bounds
+        names = tuple(name for name, _ in each.spellings() if name.count(",") == each.key.count(","))
+        if each in space.ranges:
+            shapes, back = np.unique(smoothness_of(fitted), return_inverse=True)
+            reaches = np.array([reach(each, {"smoothness": shape}) for shape in shapes])
+            draws, label = reaches[back].reshape(draws.shape) / draws, each.spellings()[1][0]
+        elif "lag" in dict(each.coords):
+            lags = [o for o in space.free if (o.name, o.coords[:-1]) == (each.name, each.coords[:-1])]
+            whole = np.stack([draws_of(fitted, lag) for lag in lags], axis=-1)
+            draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
+            label = f"{each.key} as a partial autocorrelation"
+        elif each in entries:
+            # Only the diagonal of an inverse Wishart has a density in closed form.
+            size = math.isqrt(len(entries))
+            row, column = divmod(entries.index(each), size)
+            assert space.wishart is not None
+            if row != column or space.wishart.df <= size - 1:
+                continue
+            scale = covariance_matrix(space.wishart.scale, size, each.name)[row, row]
+            prior, bounds = InverseGamma((space.wishart.df - size + 1) / 2, scale / 2), (0.0, math.inf)
+        found.append(Marginal(with_units(fitted, label), names, draws, prior, bounds))
+    return found
+
+
+def _coefficients(fitted: Fitted) -> list[Marginal]:
+    problem = fitted.setup.problem
+    linear, found = problem.coefficients, []
+    free = [place for place, fixed in enumerate(linear.fixed) if not fixed]
+    for each in (linear.parameters[place] for place in free):
+        draws, label = draws_of(fitted, each), each.key
+        slopes = [k for k in free if k < linear.terms and linear.parameters[k] is not each]
+        if each.key == "beta[Intercept]" and each.key not in linear.given and slopes:
+            label = "level at the covariates' means"
+            for column in slopes:
+                mean = problem.features[column][problem.frame.observed].mean()
+                draws = draws + mean * draws_of(fitted, linear.parameters[column])
+        found.append(Marginal(label, (each.key,), draws, linear.priors[each.key]))
+    return found
+
+
+def choose(fitted: Fitted, found: list[Marginal], wanted: str | Sequence[str] | None) -> list[Marginal]:
+    """Return those that are named, alone or by family. By default, those not tied to a site or a step."""
+
+    def families(each: Marginal) -> list[str]:
+        return [name.partition("[")[0] for name in each.names]
+
+    if wanted is None:
+        posterior = fitted.posterior
+        chosen = [each for each in found if not {"site", "time"} & set(posterior[families(each)[0]].dims)]
+    else:
+        chosen = []
+        for name in [wanted] if isinstance(wanted, str) else wanted:
+            if not (matches := [each for each in found if name in (*each.names, *families(each))]):
+                known = [name for each in found for name in (*families(each), *each.names)]
+                if name in fitted.posterior:
+                    raise ValueError(
+                        f"{name!r} is fixed, or has no prior of its own, so this plot cannot show it. Choose "
+                        f"from {[each for each in dict.fromkeys(known) if '[' not in each]}."
+                    )
+                raise unknown(name, known, "this plot")
+            chosen += matches
+    if not chosen:
+        raise ValueError("There is no free parameter to plot. Name one that fit.summary() lists.")
+    if len(chosen) > _MOST_PANELS:
+        raise ValueError(
+            f"That makes {len(chosen)} panels, and {_MOST_PANELS} is the most. Name fewer parameters, as in "
+            f"{[each.names[0] for each in chosen[:2]]}; or see many at once with over_time and over_space."
+        )
+    return chosen
+
+
+def spans_decades(draws: Array) -> bool:
+    """Whether positive draws are too skewed to be seen on a linear axis."""
+    low, high = np.quantile(draws, [0.005, 0.995])
+    return bool(draws.min() > 0 and high > 30 * low)
+
+
+def smoothed(draws: Array) -> tuple[Array, Array]:
+    """Return points across the draws, and a kernel estimate of the density there.
+
+    The kernel is reflected at the ends, so that no mass spills over a parameter's bounds.
+    """
+    counts, edges = np.histogram(draws, _BINS, tuple(np.quantile(draws, [0.001, 0.999])))
+    step, (low, high) = edges[1] - edges[0], np.quantile(draws, [0.25, 0.75])
+    width = 0.9 * min(draws.std(), (high - low) / 1.34 or math.inf) * draws.size**-0.2
+    density = ndimage.gaussian_filter1d(counts / (draws.size * step), width / step, mode="reflect")
+    return edges[:-1] + step / 2, density
