@@ -74,9 +74,16 @@ class World:
 
     def dataset(self, training):
         steps = self.past if training else np.ones(self.steps, dtype=bool)
-        dates = pd.to_datetime([f"{2000 + each}-06-01" for each in self.segment]) + pd.to_timedelta(self.number, "D")
+        dates = pd.to_datetime([f"{2000 + each}-06-01" for each in self.segment]) + pd.to_timedelta(
+            self.number, "D"
+        )
         values = {"a": self.a, "b": self.b, "z": np.where(self.seen, self.y, np.nan)}
-        coords = {"site": np.arange(self.sites), "time": dates, "x": ("site", self.xy[:, 0]), "y": ("site", self.xy[:, 1])}
+        coords = {
+            "site": np.arange(self.sites),
+            "time": dates,
+            "x": ("site", self.xy[:, 0]),
+            "y": ("site", self.xy[:, 1]),
+        }
         ds = xr.Dataset({name: (("site", "time"), each) for name, each in values.items()}, coords)
         return ds.isel(time=steps, site=slice(self.fitted if training else None)).stbayes.segment("year")
 
@@ -88,7 +95,9 @@ class World:
     @property
     def formula(self):
         a = "spatial(a)" if "spatial" in self.terms else "a"
-        return f"z ~ {a} + " + ("dynamic(b)" if "walk" in self.terms else "dynamic(b, ar=2)" if "ar" in self.terms else "b")
+        return f"z ~ {a} + " + (
+            "dynamic(b)" if "walk" in self.terms else "dynamic(b, ar=2)" if "ar" in self.terms else "b"
+        )
 
     @property
     def model(self):
@@ -121,7 +130,11 @@ class World:
         priors, rho, whole = self.priors, list(self.rho), self.whole
         if self.kind == "dlm":
             count = max(self.lengths)
-            own = {"nugget": np.linspace(0.2, 0.4, count), "sill": np.linspace(0.5, 0.2, count), "decay": np.linspace(0.01, 0.03, count)}
+            own = {
+                "nugget": np.linspace(0.2, 0.4, count),
+                "sill": np.linspace(0.5, 0.2, count),
+                "decay": np.linspace(0.01, 0.03, count),
+            }
             priors.update(own)
             self.nugget = np.tile(own["nugget"][np.minimum(self.number, count - 1)], self.sites)
             total = 0
@@ -135,7 +148,8 @@ class World:
         if self.kind in ("ar", "gpp"):
             priors["initial_sill"] = initial = np.linspace(0.4, 1.5, len(whole))
             blocks = [
-                0.7 * response_matrix(rho, n) @ response_matrix(rho, n).T + v * np.outer(from_start(rho, n), from_start(rho, n))
+                0.7 * response_matrix(rho, n) @ response_matrix(rho, n).T
+                + v * np.outer(from_start(rho, n), from_start(rho, n))
                 for n, v in zip(whole, initial, strict=True)
             ]
         else:
@@ -176,7 +190,10 @@ class World:
     def posterior(self):
         """Return the log likelihood, and the signal's mean and covariance given the data."""
         (mean, covariance), seen = self.prior(), self.seen.ravel()
-        among, residual = (covariance + np.diag(self.nugget))[np.ix_(seen, seen)], (self.y.ravel() - mean)[seen]
+        among, residual = (
+            (covariance + np.diag(self.nugget))[np.ix_(seen, seen)],
+            (self.y.ravel() - mean)[seen],
+        )
         gain = np.linalg.solve(among, covariance[seen]).T
         misfit = residual @ np.linalg.solve(among, residual)
         log_likelihood = -0.5 * (seen.sum() * np.log(2 * np.pi) + np.linalg.slogdet(among)[1] + misfit)
@@ -193,7 +210,15 @@ MODELS = [
     ("spde", (0.6,)),
     ("dlm", ()),
 ]
-TERMS = [(), ("site",), ("spatial",), ("walk",), ("ar",), ("site", "spatial", "walk"), ("site", "spatial", "ar")]
+TERMS = [
+    (),
+    ("site",),
+    ("spatial",),
+    ("walk",),
+    ("ar",),
+    ("site", "spatial", "walk"),
+    ("site", "spatial", "ar"),
+]
 
 
 def name(value):

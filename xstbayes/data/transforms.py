@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from fractions import Fraction
 from numbers import Real
 
 import numpy as np
@@ -99,7 +100,8 @@ def power(p: float) -> Transform:
         raise ValueError(
             f"The power must be a number above 0, not {p!r}. In place of 0, use transform='log'."
         )
-    return Transform(f"power({float(p)!r})", float(p))
+    share = Fraction(float(p)).limit_denominator(100)
+    return Transform(f"power({share if float(share) == p else repr(float(p))})", float(p))
 
 
 def resolve(transform: "str | Transform | None") -> Transform:

@@ -9,7 +9,6 @@ from scipy import special
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import AtSites
 from xstbayes.gaussian.independent import Independent
-from xstbayes.gaussian.linalg import invert_lower
 from xstbayes.gaussian.process import WHITE_NOISE, Walk, step_numbers
 from xstbayes.gaussian.system import Field, Frame, System
 from xstbayes.inference.augment import below
@@ -73,7 +72,7 @@ def _given_neighbours(signal: Signal) -> Iterator[tuple[Array, Array, Array]]:
             yield steps, -pull[:, steps] / level, field.covariance.matrix / level
         return
     numbers, loading = step_numbers(lengths), field.covariance.wide
-    precisions = [inverse.T @ inverse for inverse in map(invert_lower, field.process.roots)]
+    precisions = field.process.inverses.mT @ field.process.inverses
     for step, number in enumerate(numbers):
         precision, pull = precisions[number], precisions[number] @ signal.nodes[:, step - 1] * bool(number)
         if step + 1 < len(numbers) and numbers[step + 1]:

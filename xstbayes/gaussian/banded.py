@@ -4,7 +4,7 @@ The state at a step is the field's whitened coordinates followed by the paths'. 
 precision `P = Q + Bᵀ W B` is banded, and `V⁻¹ = W − W B P⁻¹ Bᵀ W`.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -12,14 +12,19 @@ from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import Factor, Products, inner, noise_products, site_sums
-from xstbayes.gaussian.linalg import check, forward, invert_lower
-from xstbayes.gaussian.process import Walk, step_numbers
+from xstbayes.gaussian.linalg import check, forward
+from xstbayes.gaussian.process import Walk
 from xstbayes.gaussian.system import Latent, System
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
 _MANY = 300
 # Patterns of gaps are turned into blocks this many values at a time.
 _BATCH = 2**21
+
+
+@lru_cache(maxsize=8)
+def _upper(size: int) -> Array:
+    return np.ascontiguousarray(np.tri(size).T)
 
 
 class Banded(Factor):
@@ -46,8 +51,7 @@ class Banded(Factor):
         bands = self._buffer[:-1].reshape(steps * size, -1).T
         self._lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         check(info)
-        noise = (frame.observed * np.log(system.nugget)).sum()
-        self.logdet = float(2 * np.log(self._lower[0]).sum() - prior + noise)
+        self.logdet = float(2 * np.log(self._lower[0]).sum()) - prior + system.noise_logdet
 
     def _rows(self, width: int) -> Array:
         """View the bands as (step, row, column from the step's first). Only the upper part is real."""
@@ -70,13 +74,15 @@ class Banded(Factor):
             np.matmul(
                 weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank)
             )
-        blocks *= np.tri(rank).T
+        blocks *= _upper(rank)
         rows = self._rows(self._size)
         rows[:, :rank, :rank] = blocks[which]
         if len(self._loadings):
             weighted = self._loadings * system.weights
             rows[:, :rank, rank:] = (root.T @ weighted).T
-            rows[:, rank:, rank:] = np.triu(np.einsum("ist,jst->tij", weighted, self._loadings))
+            rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._loadings) * _upper(
+                len(weighted)
+            )
 
     def _add_prior(self) -> float:
         """Add Q to the bands, and return its log determinant."""
@@ -96,17 +102,16 @@ class Banded(Factor):
 
     def _add_walk(self, walk: Walk) -> float:
         rank, size = self._root.shape[1], self._size
-        rows, upper = self._rows(2 * size), np.tri(rank).T
-        numbers = step_numbers(self.system.frame.lengths)
-        for step, number in enumerate(numbers):
-            inverse = invert_lower(walk.roots[number])
-            precision = inverse.T @ inverse
-            half = precision * upper
-            rows[step, :rank, :rank] += half
-            if number:
-                rows[step - 1, :rank, :rank] += half
-                rows[step - 1, :rank, size : size + rank] -= precision
-        return -2 * float(np.log(walk.roots.diagonal(axis1=1, axis2=2))[numbers].sum())
+        rows, start = self._rows(2 * size), 0
+        precisions = walk.inverses.mT @ walk.inverses
+        halves = precisions * _upper(rank)
+        logdets = -2 * np.log(walk.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        for length in self.system.frame.lengths:
+            own, start = rows[start : start + length, :rank], start + length
+            own[..., :rank] += halves[:length]
+            own[:-1, :, :rank] += halves[1:length]
+            own[:-1, :, size : size + rank] -= precisions[1:length]
+        return float(sum(logdets[:length].sum() for length in self.system.frame.lengths))
 
     def _project(self, weighted: Array) -> Array:
         """Return Bᵀ weighted, as (column, step, state)."""

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from xstbayes._types import Array
 from xstbayes.gaussian.frontal import Dissection
-from xstbayes.gaussian.linalg import backward, check, forward, pivoted_root
+from xstbayes.gaussian.linalg import any_root, backward, check, forward, pivoted_root
 
 
 class Covariance:
@@ -60,7 +60,7 @@ class AtSites(Covariance):
 
     @cached_property
     def wide(self) -> Array:
-        return pivoted_root(self.matrix)[0]
+        return any_root(self.matrix)
 
     def to_nodes(self, white: Array) -> Array:
         return (self.wide @ white)[self._nodes]

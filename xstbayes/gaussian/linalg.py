@@ -57,6 +57,22 @@ def invert_lower(lower: Array) -> Array:
     return lapack.dtrtri(lower, lower=1)[0]
 
 
+def invert_each(lowers: Array) -> Array:
+    """Return the inverses of a stack of lower-triangular matrices."""
+    inverses = np.array(lowers, order="C")
+    for matrix in inverses:
+        lapack.dtrtri(matrix.T, overwrite_c=1)
+    return inverses
+
+
+def any_root(matrix: Array) -> Array:
+    """Return the Cholesky factor of a semidefinite matrix, or if it is singular a narrower root."""
+    try:
+        return cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return pivoted_root(matrix)[0]
+
+
 def pivoted_root(matrix: Array, tolerance: float = 0.0, scale: float | None = None) -> tuple[Array, Array]:
     """Return an (n, rank) root of a semidefinite matrix, and the rows in which it is triangular.
 

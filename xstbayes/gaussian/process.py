@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.linalg import invert_each
 
 _BLOCK = 32
+_LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
 
 
 def segment_slices(lengths: tuple[int, ...]) -> list[slice]:
@@ -30,15 +32,16 @@ class Recursion:
     def __init__(self, rho: Array) -> None:
         self.rho = rho
         self.order = order = len(rho)
-        terms = list(enumerate(rho.tolist(), 1))
-        impulse = [1.0]
-        for _ in range(1, _BLOCK):
-            impulse.append(sum(value * impulse[-lag] for lag, value in terms if lag <= len(impulse)))
-        lags = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
-        within = np.array(impulse + [0.0] * _BLOCK)[lags]
+        if order == 1:
+            impulse = rho ** np.arange(_BLOCK)
+        else:
+            impulse = np.eye(1, _BLOCK)[0]
+            for step in range(1, _BLOCK):
+                impulse[step] = rho[:step] @ impulse[step - 1 :: -1][:order]
+        within = np.concatenate([impulse, np.zeros(_BLOCK)])[_LAGS]
         # A value k steps before the block feeds the block's step j through ρ_{k+j}.
-        carried = [rho[k - 1 : k - 1 + _BLOCK] @ within[: order - k + 1] for k in range(order, 0, -1)]
-        self._response = np.vstack([*carried, within])
+        carried = [rho[None, k - 1 : k - 1 + _BLOCK] @ within[: order - k + 1] for k in range(order, 0, -1)]
+        self._response = np.concatenate([*carried, within])
 
     def __call__(self, values: Array, known: int = 0) -> Array:
         """Filter (row, step) values in place. The first `known` steps are already final."""
@@ -90,6 +93,8 @@ class Autoregression:
     @classmethod
     def stationary(cls, rho: Array) -> "Autoregression":
         """Start in the stationary distribution."""
+        if len(rho) == 1 and abs(rho[0]) < 1:
+            return cls(rho, np.sqrt(1 - rho**2)[None, None])
         partial = to_partial(rho)
         if (abs(partial) >= 1).any():
             raise np.linalg.LinAlgError("the autoregression is not stationary")
@@ -176,6 +181,10 @@ class Walk:
     """
 
     roots: Array
+
+    @cached_property
+    def inverses(self) -> Array:
+        return invert_each(self.roots)
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
         """Turn (m, step) white noise over all the segments into the process, in place."""

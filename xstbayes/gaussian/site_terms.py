@@ -8,7 +8,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import LowRank
-from xstbayes.gaussian.linalg import backward, cholesky, forward, log_determinant, pivoted_root
+from xstbayes.gaussian.linalg import any_root, backward, cholesky, forward, log_determinant
 from xstbayes.gaussian.system import SiteTerm, SiteValues
 
 
@@ -37,10 +37,7 @@ class DenseSites:
             return term.covariance.root
         matrix = term.covariance.matrix.copy()
         matrix.flat[:: len(matrix) + 1] += term.nugget
-        try:
-            return cholesky(matrix)
-        except np.linalg.LinAlgError:  # the noise is below rounding
-            return pivoted_root(matrix)[0]
+        return any_root(matrix)
 
     def _whiten(self, values: Array) -> Array:
         parts = [root.T @ values[rows] for root, rows in zip(self._roots, self._rows, strict=True)]

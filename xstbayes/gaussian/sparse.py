@@ -36,7 +36,7 @@ class Sparse(Factor):
         in_space, space_logdet = field.precision()
         in_time, time_logdet = process.dense_precision(system.frame.lengths)
         self._steps = steps = len(in_time)
-        self.logdet = float((system.frame.observed * np.log(system.nugget)).sum())
+        self.logdet = system.noise_logdet
         self.logdet -= steps * space_logdet + self._projection.shape[1] * time_logdet
         self._rotation: Array | None = None
         if separates(system):

@@ -67,7 +67,7 @@ class Spectral(Factor):
         self._basis = root @ self._rotation
         bands, prior = process.precision(system.frame.lengths)
         self._series = _Series(bands, self._norms / nugget)
-        self.logdet = self._series.logdet - len(norms) * prior + system.frame.count * float(np.log(nugget))
+        self.logdet = self._series.logdet - len(norms) * prior + system.noise_logdet
 
     def solve(self, values: Array) -> Array:
         explained = self._basis @ self._series.solve(self._basis.T @ values / self._nugget)

@@ -99,6 +99,11 @@ class System:
         """The (site, step) precision of the noise, and 0 at a gap."""
         return self.frame.observed / self.nugget
 
+    @property
+    def noise_logdet(self) -> float:
+        logs = np.log(self.nugget)
+        return self.frame.count * logs.item() if logs.size == 1 else float((self.frame.observed * logs).sum())
+
     def field_prior(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw (rows, step) whitened coordinates of the field from their prior."""
         noise = rng.standard_normal((rows, self.frame.observed.shape[1]))

@@ -142,7 +142,7 @@ def fit(
 
     chains, draws = run.chains or (4 if run.method == "mcmc" else 1), run.draws or 1000
     if run.method == "mcmc":
-        tasks, seconds = chains, mcmc.sweep_seconds(target) * chains * (draws + (run.warmup or 250))
+        tasks, seconds = chains, mcmc.sweep_seconds(target) * chains * (draws + (run.warmup or 200))
     else:
         tasks, seconds = 4, target.choice.seconds * 600
     journal = Journal(Workers(target, tasks, seconds, 2 * target.choice.bytes), checkpoint, progress)

@@ -16,12 +16,12 @@ class Journal:
     def __init__(self, workers: Workers, checkpoint: Any, progress: bool) -> None:
         self.workers, self._checkpoint = workers, checkpoint
         self._saved = deque(checkpoint.load() if checkpoint else ())
-        self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False)
+        self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False, delay=0.3)
 
     def expect(self, count: int, description: str) -> None:
         """Add `count` draws to the progress bar's total."""
         self._bar.total += count
-        self._bar.set_description(description)
+        self._bar.set_description(description, refresh=False)
 
     def close(self) -> None:
         self._bar.close()

@@ -7,9 +7,12 @@ from xstbayes.inference import diagnostics
 from xstbayes.inference.draws import Arrays, Collection, reported, spaced, thinned_count
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import posterior_peaks
-from xstbayes.inference.proposals import Mixture, refit
-from xstbayes.inference.sweep import MOVES, Kernel, advance
+from xstbayes.inference.moves import Kernel, adapt
+from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.sweep import advance
 from xstbayes.inference.target import Target
+from xstbayes.models.parameters import DiscreteAxis
+from xstbayes.parallel import one_thread
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With no number of draws given, chains run on for up to this many draws, or estimated seconds in all.
@@ -89,33 +92,29 @@ class _Chains:
         return legs
 
 
-def _adapt(kernel: Kernel, first: Mixture, points: Array, tally: Array, rng: np.random.Generator) -> Kernel:
-    """Refit the proposal to the warm-up so far, and favour the moves that went furthest."""
-    tries, accepted, distance = tally.T
-    walks = np.array([walks for _, walks in MOVES])
-    landed = (accepted[~walks].sum() + 1) / (tries[~walks].sum() + 2)
-    changes = np.count_nonzero(np.diff(points, axis=0), axis=0).min()
-    plain = landed > 0.65 and len(first.weights) == 1
-    fitted = refit(kernel.mixture, points, np.ones(len(points)), changes * 0.6, 1 if plain else 5, rng)
-    guard = fitted.widened(1.5) if len(first.weights) == 1 else fitted.widened(1.5).mixed_with(first, 0.5)
-    merit = ((distance + 0.05) / (tries + 1)) ** 3
-    floor = np.where(walks, 0.04, 0.02)
-    walked = (accepted[walks].sum() + 3) / (tries[walks].sum() + 10)
-    stride = float(np.clip(kernel.stride * (walked / 0.3) ** 0.7, 0.05, 2.0))
-    return Kernel(fitted.mixed_with(guard, 0.08), floor + (1 - floor.sum()) * merit / merit.sum(), stride)
-
-
-def _warm_up(chains: _Chains, first: Mixture, sweeps: int, seed: int) -> Kernel:
-    kernel = Kernel(first, np.array([0.3, 0.25, 0.3, 0.15]))
-    rng, history = np.random.default_rng([seed, 3]), []
-    for count in filter(None, np.diff(np.round(sweeps * np.array([0, 0.15, 0.4, 1]))).astype(int).tolist()):
+def _warm_up(target: Target, chains: _Chains, first: Mixture, sweeps: int, seed: int) -> Kernel:
+    kernel, rng = Kernel(first), np.random.default_rng([seed, 3])
+    # Drawn values and stepwise updates change the density from one sweep to the next.
+    smooth = not _conditions(target) and not any(
+        isinstance(a, DiscreteAxis) for a in target.problem.space.axes
+    )
+    history: list[Array] = []
+    evaluated: list[Array] = []
+    for count in filter(None, np.diff(np.round(sweeps * np.array([0, 0.2, 0.5, 1]))).astype(int).tolist()):
         legs = chains.run(kernel, count)
         # The start of the first round still shows where the chains began.
         points = np.concatenate([leg["trace"][0 if history else len(leg["trace"]) // 3 :] for leg in legs])
         history = [*history[-1:], points]
+        evaluated += [leg["evaluated"] for leg in legs]
         if points.size:
-            kernel = _adapt(kernel, first, np.concatenate(history), sum(leg["tally"] for leg in legs), rng)  # type: ignore[arg-type]
+            tally, heights = np.sum([leg["tally"] for leg in legs], axis=0), np.concatenate(evaluated)
+            kernel = adapt(kernel, first, np.concatenate(history), tally, heights if smooth else None, rng)
     return kernel
+
+
+def _conditions(target: Target) -> bool:
+    """Whether the moves are made given other things that the chain draws."""
+    return bool(len(target.hidden)) or len(target.explored) < len(target.problem.space.free)
 
 
 def _worst(target: Target, collection: Collection) -> tuple[tuple[str, float], tuple[str, float]]:
@@ -142,8 +141,7 @@ def sample(
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about the run."""
     seconds = sweep_seconds(target)
-    slow = len(target.problem.censored) or len(target.explored) < len(target.problem.space.free)
-    warmup = (500 if slow else 250) if warmup is None else warmup
+    warmup = (400 if len(target.problem.censored) else 200) if warmup is None else warmup
     count = draws or -(-(4000 if seconds < 0.004 else 2000) // max(chains, 2))
     most = draws or int(np.clip(_MOST_SECONDS / (seconds * chains), count, _MOST_DRAWS))
     collection = Collection(chains, thinned_count(target.problem, count * chains))
@@ -157,7 +155,8 @@ def sample(
     )
     running = _Chains(target, journal, starts, found["hidden"], seed)
     journal.expect(0, "Warming up")
-    kernel = _warm_up(running, first, warmup, seed)
+    with one_thread():
+        kernel = _warm_up(target, running, first, warmup, seed)
 
     journal.expect(0, "Sampling")
     done = 0

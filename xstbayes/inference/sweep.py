@@ -4,89 +4,13 @@ A sweep moves the hyperparameters with everything Gaussian integrated out, and t
 coefficients and the latent terms exactly.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference import augment, stepwise
 from xstbayes.inference.draws import Arrays, Recorder
-from xstbayes.inference.proposals import Block, Mixture
-from xstbayes.inference.target import State, Target
-
-#: The moves that need a factorisation: whether each takes the site terms along, and whether it is a walk.
-MOVES = ((False, False), (False, True), (True, False), (True, True))
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """The proposal, how often each of the `MOVES` is made, and the length of the random walks' steps."""
-
-    mixture: Mixture
-    shares: Array
-    stride: float = 1.0
-
-
-class _Mover:
-    """Metropolis–Hastings moves of the explored parameters, with a tally of how well each kind does."""
-
-    def __init__(self, target: Target, kernel: Kernel, rng: np.random.Generator) -> None:
-        self._target, self._kernel, self._rng = target, kernel, rng
-        lasting = np.isin(target.explored, target.problem.space.indices("site"))
-        self._costly, self._lasting = (
-            Block(kernel.mixture, np.flatnonzero(inside)) if inside.any() else None
-            for inside in (~lasting, lasting)
-        )
-        self._joint = Block(kernel.mixture, np.arange(len(lasting)))
-        self._thresholds = kernel.shares.cumsum()[:-1]
-        self._spread = kernel.mixture.moments()[1].diagonal()
-        # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
-        self._repeats = 2 if len(target.hidden) else 1
-        cheap = len(target.cheap) and len(target.frame.observed) <= 500
-        self._site_moves = 4 if cheap else 2
-        #: For each kind of move: tries, acceptances, and the squared distance moved.
-        self.tally = np.zeros((len(MOVES), 3))
-
-    def __call__(self, state: State) -> State:
-        explored = self._target.explored
-        for _ in range(self._repeats if self._costly else 0):
-            assert self._costly is not None
-            kind = int(self._thresholds.searchsorted(self._rng.random()))
-            joint, walks = MOVES[kind]
-            block = self._joint if joint else self._costly
-            moved = self._walk(state, block) if walks else self._jump(state, block, 1)
-            self.tally[kind, 0] += 1
-            if moved is not state:
-                self.tally[kind, 1:] += (
-                    1,
-                    ((moved.z - state.z)[explored] ** 2 / self._spread)[self._costly.inside].mean(),
-                )
-            state = moved
-        if self._lasting:
-            state = self._walk(self._jump(state, self._lasting, self._site_moves - 1), self._lasting)
-        return state
-
-    def _try(self, state: State, block: Block, point: Array, correction: float) -> State:
-        target, z = self._target, state.z.copy()
-        z[target.explored[block.inside]] = point
-        proposed = target.evaluate(z, state.response, state)
-        gain = target.density(proposed) - target.density(state) + correction
-        return proposed if proposed is not None and gain > -self._rng.standard_exponential() else state
-
-    def _walk(self, state: State, block: Block) -> State:
-        stride = 1.0 if block is self._lasting else self._kernel.stride
-        step = block.walk @ self._rng.standard_normal(len(block.inside)) * stride
-        return self._try(state, block, state.z[self._target.explored[block.inside]] + step, 0.0)
-
-    def _jump(self, state: State, block: Block, count: int) -> State:
-        x = state.z[self._target.explored]
-        proposal = block.given(x)
-        points = np.concatenate([x[None, block.inside], proposal.draw(count, self._rng)])
-        densities, current = proposal.log_density(points), 0
-        for place in range(1, count + 1):
-            moved = self._try(state, block, points[place], densities[current] - densities[place])
-            state, current = moved, current if moved is state else place
-        return state
+from xstbayes.inference.moves import MOVES, Kernel, Mover
+from xstbayes.inference.target import Target
 
 
 def advance(
@@ -98,7 +22,7 @@ def advance(
     """
     rng, problem = np.random.default_rng(seed), target.problem
     recording = not isinstance(keep, int)
-    mover = _Mover(target, kernel, rng) if len(target.explored) else None
+    mover = Mover(target, kernel, rng) if len(target.explored) else None
     updaters, recorder, careful = (
         stepwise.updaters(problem),
         Recorder(problem),
@@ -139,6 +63,9 @@ def advance(
         **recorder.arrays(),
         "trace": np.array(trace)[:, target.explored],
         "tally": mover.tally if mover else np.zeros((len(MOVES), 3)),
+        "evaluated": np.reshape(
+            mover.evaluated if mover and not recording else [], (-1, len(target.explored) + 1)
+        ),
         "z": state.z,
         "hidden": state.response.flat[target.hidden],
     }

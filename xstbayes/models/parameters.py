@@ -194,7 +194,10 @@ class Space:
             raise ValueError("Fix the whole of 'step_covariance' or none of it.")
         if self.wishart:
             covariance_matrix(self.wishart.scale, math.isqrt(len(entries)), "InverseWishart's scale")
-        self._keys = [parameter.key for parameter in self.free]
+        alike: dict[tuple, list[int]] = {}
+        for place, axis in enumerate(self.axes):
+            alike.setdefault((axis.prior, self.free[place].bounds, self.free[place].unit), []).append(place)
+        self._batches = [(self.axes[own[0]], own, [self.free[i].key for i in own]) for own in alike.values()]
         self._lags = self._lag_groups()
 
     def _add(self, parameter: Parameter, prior: Any) -> None:
@@ -261,12 +264,17 @@ class Space:
     def decode(self, z: Array, relaxed: bool = False) -> tuple[Values, float]:
         """Return every parameter's value, and the log prior of `z`."""
         values, log_prior = dict(self.fixed), 0.0
-        for key, axis, position in zip(self._keys, self.axes, z.tolist(), strict=True):
-            value = (
-                axis.relaxed(position) if relaxed and isinstance(axis, DiscreteAxis) else axis.value(position)
-            )
-            values[key] = value
-            log_prior += axis.log_prior(position, value)
+        positions = z.tolist()
+        for axis, places, keys in self._batches:
+            if len(places) > 3 and not relaxed:  # a value for each step
+                own = axis.value(z[places])
+                values.update(zip(keys, own.tolist(), strict=True))
+                log_prior += np.sum(axis.log_prior(z[places], own))
+                continue
+            for place, key in zip(places, keys, strict=True):
+                between = relaxed and isinstance(axis, DiscreteAxis)
+                values[key] = value = (axis.relaxed if between else axis.value)(positions[place])  # type: ignore[attr-defined]
+                log_prior += axis.log_prior(positions[place], value)
         for keys in self._lags:
             values.update(zip(keys, from_partial(np.array([values[key] for key in keys])), strict=True))
         for parameter in self.ranges:

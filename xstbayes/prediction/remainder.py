@@ -10,7 +10,7 @@ from xstbayes.gaussian.linalg import pivoted_root
 from xstbayes.models.supports import Kriging, Support
 
 #: Up to this many places, joint draws come from an exact factor.
-MOST_EXACT = 800
+MOST_EXACT = 400
 _WAVES, _ROWS = 384, 128
 # A remainder below this share of the sill is rounding: the place is on a node.
 _ZERO = 1e-11

@@ -76,7 +76,7 @@ def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataAr
             )
         target = target.squeeze([dim for dim in TIME_DIMS if dim in target.dims], drop=True)
         target = target.assign_coords(
-            {n: c for n, c in setup.data.coords.items() if n in (*TIME_DIMS, "date")}
+            {n: c.variable for n, c in setup.data.coords.items() if n in (*TIME_DIMS, "date")}
         )
         dates = layout.dates_of(target)
         if dates is None:

@@ -19,6 +19,8 @@ from xstbayes.spatial.triangulation import MOST_VERTICES, lattice_count, thin, t
 
 _ON_EDGE = -1e-9  # a barycentric weight above this is rounding
 
+_FEW_SITES = 200
+
 
 def _km(crs: pyproj.CRS | None) -> float:
     return 1.0 if crs is None else unit_size(crs) / 1000
@@ -188,6 +190,7 @@ def mesh(
     cutoff: float | None = None,
     offset: float | tuple[float, float] | None = None,
     crs: Any = None,
+    sites: Any = None,
 ) -> Mesh:
     """Triangulate the area of some sites or a polygon, with a coarser margin around it.
 
@@ -202,14 +205,18 @@ def mesh(
         The longest edge in the inner area, or in that and in the margin. Keep the first below about a fifth
         of the field's range. The default gives a few hundred vertices for tens of sites, and more for more.
     cutoff : float, optional
-        Sites become vertices, but none within this distance of another. By default it is a third of the
-        inner edge or more, and sites that outnumber an even mesh's vertices are given that even mesh.
+        Sites become vertices, but none within this distance of another. For up to 200 sites the default is a
+        hundredth of the inner edge, so that near sites can differ. For more it is a third of that edge or
+        more, and sites that outnumber an even mesh's vertices are given that even mesh.
     offset : float or (float, float), optional
         The width of the margin, or the widths of a finely meshed rim and of the margin beyond it. The
         defaults are 4% and 60% of the inner area's extent.
     crs : optional
         The CRS of an input that has none. One that has its own is reprojected to this. Longitude and
         latitude go to an equidistant projection about their centre.
+    sites : Dataset, GeoDataFrame or (n, 2) array, optional
+        With a polygon, sites that become vertices too. Detail finer than the edges between near sites
+        is otherwise taken for measurement error.
 
     Returns
     -------
@@ -240,14 +247,25 @@ def mesh(
     origin = (points.min(axis=0) + points.max(axis=0)) / 2
     edges, cutoffs, offsets = (shapes.snap(np.divide(v, extent)).tolist() for v in (edges, cutoffs, offsets))
     if polygon is None:
+        if sites is not None:
+            raise ValueError("sites= goes with a polygon, and the first argument holds sites already.")
         sites = np.unique(shapes.snap((points - origin) / extent), axis=0)
         region = shapely.multipoints(sites).convex_hull
     else:
-        sites, flat = np.empty((0, 2)), shapes.move_polygon(polygon, source, plane)
+        flat = shapes.move_polygon(polygon, source, plane)
         region = shapes.valid(
             shapely.transform(flat, lambda c: shapes.snap((c * _km(plane) - origin) / extent))
         )
         region = region.simplify(1e-4)
+        if sites is None:
+            sites = np.empty((0, 2))
+        else:
+            xy, _, own = shapes.read_shapes(sites, wanted)
+            sites = np.unique(
+                shapes.snap((shapes.move(xy, own, plane) * _km(plane) - origin) / extent), axis=0
+            )
+            # A site just off a coarse coastline must still be inside.
+            region = region.union(shapely.multipoints(sites).buffer(0.01, quad_segs=2))
     rim, margin = [0.04, 0.6][: 2 - len(offsets)] + offsets
     region = region.buffer(max(rim, 1e-4), quad_segs=4)
     budget = 100 + 14 * np.sqrt(len(sites) or 400)
@@ -261,8 +279,9 @@ def mesh(
             f"With max_edge={max_edge!r} over an extent of {extent:.4g}, the mesh would have more than "
             f"{MOST_VERTICES:,} vertices. With a CRS, lengths are in km. Raise max_edge, or lower offset."
         )
-    if cutoffs or len(sites) <= even:
-        spacing = cutoffs[0] if cutoffs else inner * np.clip(len(sites) / even, 1 / 3, 0.7)
+    if cutoffs or len(sites) <= max(even, _FEW_SITES):
+        crowded = inner * np.clip(len(sites) / even, 1 / 3, 0.7)
+        spacing = cutoffs[0] if cutoffs else inner / 100 if len(sites) <= _FEW_SITES else crowded
         seeds = thin(sites, max(spacing, 1e-6))
     else:
         seeds = sites[:0]

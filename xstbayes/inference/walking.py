@@ -1,0 +1,211 @@
+"""Updates of a walking field's nugget, sill and decay at each step, given a draw of the field.
+
+Each is moved with the field held, which is cheap. The two variances are then moved with the field at
+their step integrated out, which lets either sink toward zero and come back.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.gaussian.linalg import cholesky_each, invert_each
+from xstbayes.gaussian.process import Walk, step_numbers
+from xstbayes.gaussian.system import Latent
+from xstbayes.inference.families import Family, any_scale
+from xstbayes.inference.target import State
+from xstbayes.models.problem import Problem
+from xstbayes.models.supports import Sites
+
+_CELLS, _FACTORS = 56, 28
+# The cells widen toward the ends, where a prior's tail is long on the unconstrained scale. They reach a
+# factor of ten million from its median.
+_EDGES = 3 * np.sinh(np.linspace(-2.4, 2.4, _CELLS + 1))
+_WIDTHS = np.diff(_EDGES)
+
+
+class _DecayTable:
+    """Cells along each step's decay, and factors of the correlation at a few decays that all steps share."""
+
+    def __init__(
+        self, decay: Family, factor: Callable[[Array], tuple[Array, Array]], smoothness: float | None
+    ) -> None:
+        self.smoothness, self.middles = smoothness, decay.middles()
+        decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
+        self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
+        # Factors lie densely where the cells do, with some spread evenly to bridge the rest.
+        even = np.linspace(np.log(decays.min()), np.log(decays.max()) + 1e-9, _FACTORS)
+        logs = (np.quantile(np.log(decays), np.linspace(0, 1, _FACTORS)) + even) / 2
+        roots, valid = factor(np.exp(logs))
+        roots[~valid] = np.eye(roots.shape[1])
+        self._inverses = invert_each(roots).reshape(-1, roots.shape[1])
+        place = np.interp(np.log(decays), logs, np.arange(_FACTORS))
+        self._lower = np.minimum(place.astype(int), _FACTORS - 2)
+        self._share = place - self._lower
+        logdets = np.where(valid, _log_determinants(roots), np.nan)
+        self.logdets = self._between(np.repeat(logdets[:, None], decays.shape[1], axis=1))
+
+    def _between(self, values: Array) -> Array:
+        """Interpolate (factor, step) values to (cell, step)."""
+        steps = np.arange(values.shape[1])
+        lower = values[self._lower, steps]
+        return lower + self._share * (values[self._lower + 1, steps] - lower)
+
+    def log_squares(self, increments: Array) -> Array:
+        """Return the (cell, step) log of the whitened increments' sum of squares."""
+        steps, nodes, segments = increments.shape
+        white = (self._inverses @ increments.swapaxes(0, 1).reshape(nodes, -1)).reshape(
+            _FACTORS, nodes, steps, segments
+        )
+        return self._between(np.log(np.einsum("fnts,fnts->ft", white, white)))
+
+
+class WalkingField:
+    """Each step's nugget, sill and decay. Arrays here are (step, node, segment), zero past a segment's end."""
+
+    def __init__(self, problem: Problem) -> None:
+        structure, frame = problem.structure, problem.frame
+        assert isinstance(structure.support, Sites)
+        self._structure, self._observed = structure, frame.observed
+        families = (structure.noise.parameters, structure.field.sills, structure.field.decays)
+        self._nugget, self._sill, self._decay = (Family(problem.space, each) for each in families)
+        self._to_nodes = np.eye(len(structure.support.nodes))[:, structure.support.node_of]
+        self._steps = step_numbers(frame.lengths)
+        self._segments = np.repeat(np.arange(len(frame.lengths)), frame.lengths)
+        self._real = self._fold(np.ones((1, len(self._steps))))
+        self._counts = self._fold(self._to_nodes @ frame.observed)
+        self._fields = self._real.sum(axis=(1, 2))
+        self._may_vanish = self._nugget.may_vanish() or self._sill.may_vanish()
+        self._table: _DecayTable | None = None
+
+    def _fold(self, values: Array) -> Array:
+        folded = np.zeros((self._steps.max() + 1, len(values), self._segments[-1] + 1))
+        folded[self._steps, :, self._segments] = values.T
+        return folded
+
+    def update(self, state: State, errors: Array, latent: Latent, z: Array, rng: np.random.Generator) -> None:
+        for family in (self._nugget, self._sill, self._decay):
+            family.load(state)
+        errors = errors * self._observed
+        self._errors = self._fold(self._to_nodes @ errors) / np.maximum(self._counts, 1)
+        # What the instruments at one node differ by does not depend on the field.
+        total = self._fold(errors**2).sum(axis=(1, 2))
+        self._within = np.maximum(total - _sums(self._counts * self._errors**2), 0.0)
+        self._increments = np.diff(self._fold(latent.field), axis=0, prepend=0.0) * self._real
+        self._smoothness = state.values.get("smoothness")
+        walk, scales = state.built.system.field.process, np.sqrt(self._sill.values)[:, None, None]
+        assert isinstance(walk, Walk)
+        # These are of the correlations, without the sills.
+        self._inverses = walk.inverses * scales
+        if self._decay.free.any():
+            self._move_decay(rng)
+        self._move_variances(rng)
+        for family in (self._nugget, self._sill, self._decay):
+            family.store(z)
+
+    def _factor(self, decays: Array) -> tuple[Array, Array]:
+        """Return the correlations' roots, and which of them exist."""
+        return self._structure.field.correlation_roots(self._structure.support, decays, self._smoothness)
+
+    def _field_density(self, logdets: Array, squares: Array, sills: Array) -> Array:
+        return -0.5 * (self._fields * (logdets + self._inverses.shape[1] * np.log(sills)) + squares / sills)
+
+    def _move_decay(self, rng: np.random.Generator) -> None:
+        """Propose from a table of the conditional, with the sill following the ridge that the two make."""
+        sill, decay, steps = self._sill, self._decay, np.arange(len(self._fields))
+        if self._table is None or self._table.smoothness != self._smoothness:
+            self._table = _DecayTable(decay, self._factor, self._smoothness)
+        table = self._table
+        log_squares = table.log_squares(self._increments)
+        place = _EDGES.searchsorted(decay.z - table.middles) - 1
+        old = np.clip(place, 0, _CELLS - 1), steps
+        shifts = log_squares - log_squares[old]
+        _, sills, sill_priors = sill.propose(shifts)
+        weights = (
+            self._field_density(table.logdets, np.exp(log_squares), sills) + sill_priors + table.log_prior
+        )
+        weights = np.fmax(weights - np.fmax.reduce(weights, axis=0), -30.0)
+        new = (weights + rng.gumbel(size=weights.shape)).argmax(axis=0), steps
+        weights -= np.log(_WIDTHS)[:, None]
+        new_decay = decay.propose(
+            table.middles + _EDGES[new[0]] + rng.random(len(steps)) * _WIDTHS[new[0]] - decay.z
+        )
+        new_sill = sill.propose(shifts[new])
+        roots, valid = self._factor(new_decay[1])
+        inverses = invert_each(roots)
+
+        def density(own: Array, sills: Array) -> Array:
+            return self._field_density(-_log_determinants(own), _sums((own @ self._increments) ** 2), sills)
+
+        gain = density(inverses, new_sill[1]) + new_sill[2] + new_decay[2] - weights[new]
+        gain -= density(self._inverses, sill.values) + sill.log_prior + decay.log_prior - weights[old]
+        accepted = valid & decay.free & (gain > -rng.standard_exponential(len(steps)))
+        decay.accept(accepted, new_decay)
+        sill.accept(accepted, new_sill)
+        self._inverses[accepted] = inverses[accepted]
+
+    def _move_variances(self, rng: np.random.Generator) -> None:
+        sill, nugget, counts = self._sill, self._nugget, _sums(self._counts)
+        white = self._inverses @ self._increments
+        _move_variance(sill, self._fields * white.shape[1], _sums(white**2), rng)
+        _move_variance(nugget, counts, self._within + _sums(self._counts * self._errors**2), rng)
+        if self._may_vanish:
+            self._move_collapsed(rng)
+
+    def _move_collapsed(self, rng: np.random.Generator) -> None:
+        """Move every other step, so that each has neighbours that stay put. The field is not used after this."""
+        sill, nugget, count = self._sill, self._nugget, len(self._fields)
+        turn = np.arange(count) % 2 == rng.integers(2)
+        steps, segments = np.nonzero(self._real[:, 0] * turn[:, None])
+        later = np.minimum(steps + 1, count - 1)
+        precisions = self._inverses.mT @ self._inverses
+        pulls = precisions @ self._increments
+        # The next step's increment, if there is one, holds the field from the other side.
+        hold = (steps + 1 < count) * self._real[later, 0, segments] / sill.values[later]
+        own, held = precisions[steps], precisions[later] * hold[:, None, None]
+        own_pull, held_pull = pulls[steps, :, segments], pulls[later, :, segments] * hold[:, None]
+        counts, errors = self._counts[steps, :, segments], self._errors[steps, :, segments]
+        totals, squares = _sums(self._counts), self._within + _sums(self._counts * self._errors**2)
+        roughness, nodes = _sums(pulls * self._increments), np.arange(own.shape[1])
+
+        def log_likelihood(nuggets: Array, sills: Array) -> Array:
+            # One more row in the factor holds the whitened pull on the field.
+            bordered = np.empty((len(steps), len(nodes) + 1, len(nodes) + 1))
+            np.add(own / sills[steps, None, None], held, out=bordered[:, :-1, :-1])
+            bordered[:, nodes, nodes] += counts / nuggets[steps, None]
+            bordered[:, -1, :-1] = (
+                counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
+            )
+            bordered[:, -1, -1] = 1e300
+            roots, valid = cholesky_each(bordered)
+            each = (roots[:, -1, :-1] ** 2).sum(axis=1) - _log_determinants(roots[:, :-1, :-1])
+            plain = (
+                totals * np.log(nuggets)
+                + squares / nuggets
+                + self._fields * len(nodes) * np.log(sills)
+                + roughness / sills
+            )
+            return 0.5 * (np.bincount(steps, np.where(valid, each, np.nan), count) - plain)
+
+        current = log_likelihood(nugget.values, sill.values) + nugget.log_prior + sill.log_prior
+        for which in ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]):
+            jumps = any_scale((2, count), 0.6, 4, rng) * turn * np.c_[which]
+            new_nugget, new_sill = nugget.propose(jumps[0]), sill.propose(jumps[1])
+            density = log_likelihood(new_nugget[1], new_sill[1]) + new_nugget[2] + new_sill[2]
+            accepted = turn & (density - current > -rng.standard_exponential(count))
+            nugget.accept(accepted, new_nugget)
+            sill.accept(accepted, new_sill)
+            np.copyto(current, density, where=accepted)
+
+
+def _sums(values: Array) -> Array:
+    return values.sum(axis=(1, 2))
+
+
+def _log_determinants(roots: Array) -> Array:
+    return 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+def _move_variance(family: Family, counts: Array, squares: Array, rng: np.random.Generator) -> None:
+    jumps = rng.standard_normal((2, len(counts))) * 2.2 * np.sqrt(2 / (counts + 1))
+    family.metropolis(lambda values: -0.5 * (counts * np.log(values) + squares / values), jumps, rng)
