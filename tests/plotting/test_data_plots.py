@@ -205,3 +205,13 @@ def test_matplotlib_is_needed_only_on_use():
         "the 'plot' extra"
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+def test_numbered_folds_are_categories(ds, ax):
+    DataPlots(ds.assign_coords(fold=("site", [0, 1, 0, 2, 0]))).network("fold", ax=ax)
+    assert [len(each.get_offsets()) for each in ax.collections] == [3, 1, 1]
+
+
+def test_a_segment_taken_from_the_data_titles_the_map(ds, ax):
+    yearly = segment(ds, "year").v.mean("time").to_dataset()
+    assert DataPlots(yearly).map(segment=yearly.segment[1], ax=ax).get_title() == "segment 2021"

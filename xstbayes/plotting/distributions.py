@@ -108,7 +108,7 @@ class DistributionPlots:
             raise TypeError(f"{covariate!r} holds times. Plot against them with .series({variable!r}).")
         x, y = x[both], y[both]
         if other.dtype.kind not in "iuf":
-            codes, names = pd.factorize(x.astype(str), sort=True)
+            codes, names = pd.factorize(x.astype(object), sort=True)
             groups = pd.Series(y).groupby(codes)
             ax = style.axes(ax)
             ax.boxplot(

@@ -21,7 +21,7 @@ from xstbayes.plotting.parameters import ParameterPlots
 from xstbayes.plotting.style import Axes
 from xstbayes.prediction.coefficients import coefficients
 
-_CURVES = 400  # draws behind a correlation's band, and behind a map of a coefficient
+_CURVES = 400  # draws behind a correlation's band
 
 
 class FitPlots(ParameterPlots):
@@ -76,7 +76,7 @@ class FitPlots(ParameterPlots):
                 raise ValueError("This fit has one step. Plot its residuals against 'fitted' or 'site'.")
             ax = DataPlots(values).series("standardized", ax=ax)
         elif against == "site":
-            values["other"] = ("site", values["site"].values.astype(str), {"long_name": "site"})
+            values["other"] = ("site", values["site"].values.astype(object), {"long_name": "site"})
             ax = DataPlots(values).scatter("standardized", "other", ax=ax)
         elif against == "fitted" or against in setup.data.variables:
             values["other"] = values["fitted"] if against == "fitted" else setup.data[against]
@@ -138,14 +138,13 @@ class FitPlots(ParameterPlots):
             raise ValueError("No coefficient of this fit varies in space. Put spatial(x) in the formula.")
         terms = fitted.posterior["spatial_term"].values.tolist()
         term = terms[0] if term is None and len(terms) == 1 else term
-        if term not in terms:
+        if term is None or term not in terms:
             raise ValueError(f"Name one of the coefficients that vary in space, {terms}, not {term!r}.")
         if target is None:
             chains = fitted.posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
             draws = xr.concat(list(chains), "draw")
         else:
-            count = min(_CURVES, fitted.latent.sizes["sample"])
-            draws = coefficients(fitted, target, count, False, 0, None)["beta_site"].sel(spatial_term=term)
+            draws = coefficients(fitted, target, None, False, 0, None)["beta_site"].sel(spatial_term=term)
         plots = DataPlots(draws.assign_attrs(long_name=_coefficient(term)).to_dataset())
         stations = None if target is None else fitted.setup.points.data
         show = plots.spread if spread else plots.map

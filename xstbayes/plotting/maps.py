@@ -13,6 +13,8 @@ from xstbayes.plotting import canvas, style
 from xstbayes.plotting.style import Axes
 from xstbayes.spatial.crs import places, read_crs, with_crs
 
+_MOST_CATEGORIES = 16
+
 
 class MapPlots:
     """The maps of `DataPlots`."""
@@ -31,7 +33,9 @@ class MapPlots:
         ax : matplotlib Axes, optional
         """
         values = None if color is None else self._located(style.variable_of(self._ds, color))
-        if values is not None and values.dtype.kind in "iuf":
+        # A cross-validation's folds are numbered, but they are categories.
+        folds = color == "fold" and values is not None and len(np.unique(values)) <= _MOST_CATEGORIES
+        if values is not None and values.dtype.kind in "iuf" and not folds:
             over = list(matching.time_dims(values))
             drawn = canvas.draw(values.mean(over), style.label(values, "mean {}" if over else "{}"), ax)
         else:
@@ -172,7 +176,7 @@ def _one_moment(values: xr.DataArray, time: Any, segment: Any) -> tuple[xr.DataA
         raise ValueError(f"{values.name!r} has no 'segment' dim. Leave segment= out.")
     if segment is not None:
         values = style.pick(values, "segment", segment)
-        title = f"segment {segment}"
+        title = f"segment {values['segment'].values[0]}"
     stamps, sizes = matching.stamps_of(values), matching.time_dims(values)
     if stamps is None:
         if time is not None:
@@ -219,10 +223,10 @@ def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
     codes, names = pd.factorize(
         pd.Series(values.values).astype(object).fillna("unknown").astype(str), sort=True
     )
-    if len(names) > 16:
+    if len(names) > _MOST_CATEGORIES:
         raise ValueError(
-            f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into 16 at "
-            "most."
+            f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into "
+            f"{_MOST_CATEGORIES} at most."
         )
     size, count = float(np.clip(3000 / len(xy), 6, 45)), len(style.COLOURS)
     handles = [

@@ -167,6 +167,6 @@ def smoothed(draws: Array) -> tuple[Array, Array]:
     """
     counts, edges = np.histogram(draws, _BINS, tuple(np.quantile(draws, [0.001, 0.999])))
     step, (low, high) = edges[1] - edges[0], np.quantile(draws, [0.25, 0.75])
-    width = 0.9 * min(draws.std(), (high - low) / 1.34 or math.inf) * draws.size**-0.2
+    width = 1.3 * min(draws.std(), (high - low) / 1.34 or math.inf) * draws.size**-0.2
     density = ndimage.gaussian_filter1d(counts / (draws.size * step), width / step, mode="reflect")
     return edges[:-1] + step / 2, density

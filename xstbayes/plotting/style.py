@@ -64,7 +64,7 @@ def one_or_all(drawn: Array) -> Any:
     return drawn[0] if len(drawn) == 1 else drawn
 
 
-def text(name: object, width: int = 46) -> str:
+def text(name: object, width: int = 44) -> str:
     """Return a user's name as wrapped text that matplotlib will not read as mathematics."""
     words = str(name)
     lines = max(len(textwrap.wrap(words, width, break_on_hyphens=False)), 1)
