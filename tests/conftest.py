@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+import xstbayes as stb
+from tests.helpers import quick_fit
+
 
 @pytest.fixture(scope="session")
 def data_folder():
@@ -13,3 +16,19 @@ def data_folder():
     if os.environ.get("XSTBAYES_REQUIRE_DATA"):
         pytest.fail("XSTBAYES_DATA must name the folder of real data in CI")
     pytest.skip("real data is absent: set XSTBAYES_DATA to its folder")
+
+
+@pytest.fixture(scope="session")
+def ozone():
+    """A small simulated network. Tests must not change it in place."""
+    return stb.datasets.simulated_ozone(sites=12, days=20)
+
+
+@pytest.fixture(scope="session")
+def weather():
+    return stb.datasets.simulated_weather((9, 8), days=22)
+
+
+@pytest.fixture(scope="session")
+def ozone_fit(ozone):
+    return quick_fit(ozone, "ozone ~ tmax + wind", transform="sqrt", draws=40, chains=2)

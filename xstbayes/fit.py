@@ -235,13 +235,12 @@ class Fit:
         Parameters
         ----------
         log_likelihood : bool, optional
-            Add the group that ArviZ's LOO needs. It covers the draws that keep their latent fields; they
-            are also in `posterior_thinned`. By default it is added for up to 20,000 observations.
+            Add the group that ArviZ's LOO needs. It covers the draws that keep their latent fields.
+            By default it is added for up to 20,000 observations.
         """
         tree = archive.to_tree(self._fitted)
         if log_likelihood or (log_likelihood is None and self._fitted.setup.problem.frame.count <= 20_000):
-            thinned, pointwise = criteria.by_chain(self._fitted, self._checks)
-            tree["posterior_thinned"], tree["log_likelihood"] = thinned, pointwise
+            tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._fitted, self._checks))
         return tree
 
     def to_zarr(self, store: Any, *, overwrite: bool = False) -> None:

@@ -141,26 +141,20 @@ def fitted_values(fitted: Fitted) -> xr.Dataset:
     return result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords)
 
 
-def by_chain(fitted: Fitted, checks: Checks) -> tuple[xr.Dataset, xr.Dataset]:
-    """Return the posterior at the draws that keep their fields, and the log likelihood there, as ArviZ wants them."""
+def by_chain(fitted: Fitted, checks: Checks) -> xr.Dataset:
+    """Return the log likelihood of the draws that keep their fields, as ArviZ wants it."""
     setup, order = fitted.setup, fitted.samples()
     chain_of, draw_of = (fitted.latent[name].values[order] for name in ("chain_of", "draw_of"))
     chains, counts = np.unique(chain_of, return_counts=True)
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
-    picks = {"chain": xr.Variable(("c", "d"), chain_of[rows]), "draw": xr.Variable(("c", "d"), draw_of[rows])}
-    coords = {"chain": chains, "draw": np.arange(counts.min())}
-    posterior = (
-        fitted.posterior.drop_vars(["chain", "draw"])
-        .isel(picks)
-        .rename(c="chain", d="draw")
-        .assign_coords(coords)
-    )
+    alike = (draw_of[rows] == draw_of[rows[0]]).all()
+    coords = {"chain": chains, "draw": draw_of[rows[0]] if alike else np.arange(counts.min())}
     sites, steps = np.nonzero(setup.problem.frame.observed)
     coords |= {
         "observation_site": ("observation", setup.points.data["site"].values[sites]),
         "observation_date": ("observation", setup.points.dates[steps]),
     }
-    return posterior, xr.Dataset(
+    return xr.Dataset(
         {setup.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
     )
 

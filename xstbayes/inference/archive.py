@@ -15,6 +15,7 @@ from xstbayes.models.setup import Options, Setup, prepare
 from xstbayes.spatial.meshes import Mesh
 
 _SHORTEST_FORECAST = 366
+_SLASH = "\N{DIVISION SLASH}"
 
 
 def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
@@ -83,10 +84,20 @@ def to_tree(fitted: Fitted) -> xr.DataTree:
     }
     if fitted.optimum is not None:
         groups["optimum"] = fitted.optimum
-    root = xr.Dataset(
-        attrs={"options": options, "facts": json.dumps(fitted.facts), "response": setup.response}
+    attrs = {"options": options, "facts": json.dumps(fitted.facts), "response": setup.response}
+    return xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=attrs), **{name: escaped(each) for name, each in groups.items()}}
     )
-    return xr.DataTree.from_dict({"/": root, **groups})
+
+
+def escaped(ds: xr.Dataset) -> xr.Dataset:
+    """Replace each "/" in a variable's name, which a DataTree takes for a path, with the division slash."""
+    return ds.rename({name: str(name).replace("/", _SLASH) for name in ds.variables if "/" in str(name)})
+
+
+def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
+    ds = tree[name].to_dataset()
+    return ds.rename({each: str(each).replace(_SLASH, "/") for each in ds.variables if _SLASH in str(each)})
 
 
 def from_tree(tree: xr.DataTree) -> Fitted:
@@ -97,9 +108,8 @@ def from_tree(tree: xr.DataTree) -> Fitted:
         model=_decode(text["model"], tree),
         priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
     )
-    setup = prepare(
-        tree["constant_data"].to_dataset().assign({response: tree["observed_data"][response]}), options
-    )
+    data = _group(tree, "constant_data").assign({response: _group(tree, "observed_data")[response]})
+    setup = prepare(data, options)
     latent, problem = tree["latent"].to_dataset(), setup.problem
     expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
     if [*latent["parameter"].values, *latent["coefficient"].values] != expected:
@@ -107,4 +117,4 @@ def from_tree(tree: xr.DataTree) -> Fitted:
             "The stored draws do not belong to the stored model and data. The store has been altered."
         )
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
-    return Fitted(setup, tree["posterior"].to_dataset(), latent, json.loads(tree.attrs["facts"]), optimum)
+    return Fitted(setup, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

@@ -81,7 +81,8 @@ class Coefficients:
         root = self._rows @ self.basis / np.array([prior.sd for prior in normals])[:, None]
         self.precision = np.zeros_like(root) if flat else root.T @ root
         # A flat prior has density 1 on the coefficients themselves.
-        self.logdet = 2 * float(np.linalg.slogdet(self.basis[~self.fixed] if flat else root)[1])
+        unit = np.sqrt(2 * np.pi) * self.basis[~self.fixed]
+        self.logdet = 2 * float(np.linalg.slogdet(unit if flat else root)[1])
 
     @classmethod
     def known(cls, parameters: list[Parameter], terms: int, values: Mapping[str, Any]) -> "Coefficients":

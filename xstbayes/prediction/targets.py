@@ -69,6 +69,10 @@ class Targets:
 def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     """Return the target and its timestamps. One with no time gets the fit's."""
     dates = layout.dates_of(target)
+    stamped = "date" in target.variables or "time" in target.variables
+    counted = clock.is_numeric(setup.points.dates) and setup.points.dates[0] == 0
+    if not stamped and not (counted and dates is not None):
+        dates = None
     if dates is None:
         if any(target.sizes.get(dim, 1) > 1 for dim in TIME_DIMS):
             raise ValueError(

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xstbayes as stb
+from tests.helpers import quick_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::xstbayes.warn.ConvergenceWarning")
+MODEL = stb.Separable(site_effect=False)
+
+
+def validate(ds, formula="ozone ~ scale(tmax)", model=MODEL, **options):
+    quick = {"draws": 10, "warmup": 5, "chains": 1, "seed": 1, "progress": False}
+    return ds.stbayes.cross_validate(formula, model, **quick | options)
+
+
+@pytest.mark.parametrize("model", [MODEL, stb.TemporalBasis(1)], ids=["separable", "basis"])
+def test_nothing_sees_the_values_of_the_held_out_sites(ozone, model):
+    labels = ["a"] * 4 + ["b"] * 8
+    spoilt = ozone.assign(ozone=ozone.ozone * xr.DataArray([50] * 4 + [1] * 8, dims="site"))
+    plain, other = (validate(each, model=model, folds=labels).ozone for each in (ozone, spoilt))
+    xr.testing.assert_equal(plain[:, :4], other[:, :4])
+    assert not plain[:, 4:].equals(other[:, 4:])
+    assert plain.fold.values.tolist() == labels
+
+
+@pytest.mark.parametrize("model", ["ar", "dynamiclm"])
+def test_a_rolling_origin_never_sees_the_future(ozone, model):
+    ds = ozone.stbayes.segment(np.arange(20) // 8)
+    spoilt = ds.assign(ozone=ds.ozone.where(ds.date < np.datetime64("2024-07-19"), 500))
+    plain, other = (
+        validate(each, model=model, folds="rolling", origins=["2024-07-12", "2024-07-18"], horizon=2)
+        for each in (ds, spoilt)
+    )
+    xr.testing.assert_equal(plain.ozone, other.ozone)
+    flat = plain.stbayes.flatten()
+    assert flat.horizon.values.tolist() == [0] * 12 + [1, 2, 0, 0, 0, 0, 1, 2]
+    assert (flat.ozone.notnull() == (flat.fold >= 0)).all()
+    assert stb.score(plain, by="horizon").horizon.values.tolist() == [1, 2]
+
+
+def test_folds_keep_near_sites_together_and_blocks_are_compact(ozone):
+    lon, lat = ozone.lon.copy(), ozone.lat.copy()
+    lon[1], lat[1] = lon[0] + 0.001, lat[0]
+    ds, fit = ozone.assign_coords(lon=lon, lat=lat), quick_fit(ozone, "ozone ~ scale(tmax)", MODEL)
+    single = validate(ds, folds="site", min_distance=1, reuse=fit).fold.values
+    assert single[0] == single[1]
+    assert len(set(single)) == 11
+    assert np.bincount(validate(ds, folds=3, reuse=fit).fold).tolist() == [4, 4, 4]
+    blocks = validate(ds, folds="blocks", blocks=2, reuse=fit)
+    assert abs(np.corrcoef(blocks.fold, blocks.lon)[0, 1]) > 0.7
+    with pytest.raises(ValueError, match=r"\['S01', 'S02'\] are within min_distance"):
+        validate(ds, folds=np.arange(12) % 2, min_distance=1)
+
+
+def test_reused_hyperparameters_give_the_kriging_of_those_values(ozone):
+    fit = quick_fit(ozone, "ozone ~ tmax", MODEL, method="ml")
+    found = validate(
+        ozone, "ozone ~ tmax", folds=np.arange(12) // 6, refit=False, method="ml", draws=1000
+    ).ozone[:, :6]
+    known = fit.summary()["mean"][["nugget", "sill", "decay", "rho"]].to_dict()
+    exact = quick_fit(
+        ozone.isel(site=slice(6, None)), "ozone ~ tmax", MODEL, method="ml", priors=known
+    ).krige(ozone.isel(site=slice(6)))
+    assert (abs(found.mean("draw") - exact.estimate) / np.sqrt(exact.variance / 1000)).max() < 4.5
+
+
+def test_a_failed_fold_is_named_and_loses_no_other(ozone):
+    ds = ozone.assign(kind=("site", ["rare"] + ["a", "b"] * 5 + ["a"]), group=("site", np.arange(12) // 4))
+    with pytest.warns(UserWarning, match="1 of 3 folds failed.*fold 0.*'rare'"):
+        found = validate(ds, "ozone ~ kind", folds="group")
+    assert (found.ozone.notnull() == (found.fold > 0)).all()
+    assert "rare" in found.attrs["failed_folds"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"folds": 40}, "from 2 to 12"),
+        ({"folds": "kfold"}, "Unknown folds"),
+        ({"folds": [1, 2]}, "12 sites"),
+        ({"folds": "rolling", "origins": 30}, "leave two"),
+        ({"store": "x.zarr"}, "no option 'store'"),
+    ],
+)
+def test_bad_folds_are_refused(ozone, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        validate(ozone, **options)
