@@ -73,7 +73,7 @@ class Accessor:
         draws : int, optional
             For each chain. By default MCMC runs until R-hat and the effective sample size are good.
         warmup : int, optional
-            Sweeps of each chain that tune the sampler and are discarded. By default 200, or 400 with `censor`.
+            Sweeps of each chain that tune the sampler and are discarded. By default 80 to 400, by the model.
         chains : int, optional
             By default 4 for MCMC, and otherwise 1.
         seed : int, optional

@@ -108,10 +108,10 @@ def main():
                 show(label, figures)
         (first, own), *others = results.items()
         for label, figures in others:
-            measure = {key: value for key, value in own.items() if key in figures}
-            print(
-                f"  {first} runs at {rate(measure) / rate(figures):.3g} times the rate of {label}", flush=True
+            mine, theirs = (
+                {key: each[key] for key in own.keys() & figures.keys()} for each in (own, figures)
             )
+            print(f"  {first} runs at {rate(mine) / rate(theirs):.3g} times the rate of {label}", flush=True)
 
 
 if __name__ == "__main__":

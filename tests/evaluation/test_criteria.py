@@ -1,6 +1,5 @@
 import warnings
 
-import arviz_stats
 import numpy as np
 import pytest
 from scipy import stats
@@ -78,8 +77,6 @@ def test_arviz_reads_the_datatree(ozone_fit):
         import arviz
 
         tree = ozone_fit.to_datatree()
-        assert arviz_stats.loo(tree).elpd == pytest.approx(ozone_fit.criteria()["elpd_loo"], abs=0.5)
-        assert "beta[tmax]" in arviz_stats.summary(tree).index
         if arviz.__version__.startswith("0."):
             tree = arviz.from_datatree(tree)
         summary, loo = arviz.summary(tree, round_to="none"), arviz.loo(tree)

@@ -27,6 +27,11 @@ class Covariance:
     def to_nodes(self, white: Array) -> Array:
         raise NotImplementedError
 
+    def draw(self, prior: Callable[[int], Array]) -> tuple[Array, Array]:
+        """Draw the field at the nodes and at the sites. `prior(rows)` draws the whitened coordinates."""
+        white = prior(self.wide.shape[1])
+        return self.to_nodes(white), self.wide @ white
+
     @cached_property
     def matrix(self) -> Array:
         """The (site, site) covariance."""
@@ -63,7 +68,7 @@ class AtSites(Covariance):
         return any_root(self.matrix)
 
     def to_nodes(self, white: Array) -> Array:
-        return (self.wide @ white)[self._nodes]
+        return self.wide[self._nodes] @ white
 
 
 class Projected(Covariance):
@@ -141,6 +146,10 @@ class Markov(Covariance):
 
     def to_nodes(self, white: Array) -> Array:
         return self._solve((white.T * np.sqrt(self.variance * self.elements.mass)).T)
+
+    def draw(self, prior: Callable[[int], Array]) -> tuple[Array, Array]:
+        nodes = self.to_nodes(prior(len(self.elements.mass)))
+        return nodes, self.elements.projection @ nodes
 
     def precision(self) -> tuple[Array, float]:
         """Return the precision on the dissection's entries, and its log determinant."""

@@ -49,7 +49,10 @@ class Factor(ABC):
 
     @abstractmethod
     def products(self, columns: Array, loadings: list[Array]) -> Products:
-        """Return the products of (column, site, step) columns and the site terms' loadings."""
+        """Return the products of the site terms' loadings and of (column, site, step) columns.
+
+        The last columns are the regression's and the response.
+        """
 
     @abstractmethod
     def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
@@ -67,7 +70,9 @@ def site_sums(values: Array, loadings: list[Array]) -> Array:
 
 def inner(left: Array, right: Array) -> Array:
     """Return the inner products of two stacks of arrays."""
-    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T
+    left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
+    # For a few long rows, BLAS spends longer packing them than multiplying.
+    return np.vecdot(left[:, None], right) if len(left) * len(right) <= 16 else left @ right.T
 
 
 def noise_products(weights: Array, loadings: list[Array]) -> Array:

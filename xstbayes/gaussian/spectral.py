@@ -75,38 +75,57 @@ class Spectral(Factor):
         explained /= self._nugget
         return explained
 
-    def products(self, columns: Array, loadings: list[Array]) -> Products:
-        nugget, basis = self._nugget, self._basis
-        projected = basis.T @ columns / nugget
-        solved = self._series.solve(projected)
-        xx = inner(columns, columns) / nugget - inner(projected, solved)
-        if all(len(loading) == 1 for loading in loadings):
-            return Products(xx, *self._products_in_time(columns, solved, loadings))
-        gx = site_sums(columns - basis @ solved, loadings) / nugget
-        stacked = np.concatenate([basis[:, :, None] * loading[:, None, :] for loading in loadings])
-        explained = inner(stacked, self._series.solve(stacked)) / nugget**2
-        return Products(xx, gx, noise_products(self.system.weights, loadings) - explained)
+    def _project(self, columns: Array) -> Array:
+        """Return `Bᵀ columns / nugget`. A column that is the same at every site needs no matrix product."""
+        regression, scaled = self.system.regression, self._basis.T / self._nugget
+        uniform = np.zeros(len(columns), dtype=bool)
+        uniform[len(columns) - 1 - len(regression.columns) : -1] = regression.uniform
+        projected = np.empty((len(columns), len(scaled), columns.shape[2]))
+        for column, same, out in zip(columns, uniform, projected, strict=True):
+            if same:
+                np.multiply(scaled.sum(axis=1)[:, None], column[0], out=out)
+            else:
+                np.matmul(scaled, column, out=out)
+        return projected
 
-    def _products_in_time(
-        self, columns: Array, solved: Array, loadings: list[Array]
-    ) -> tuple[Array, Array | LowRank]:
-        """Loadings that are the same at every site keep the rotation, so their products are diagonal in it."""
+    def products(self, columns: Array, loadings: list[Array]) -> Products:
+        nugget, basis, count = self._nugget, self._basis, len(columns)
+        (sites, rank), projected = basis.shape, self._project(columns)
+        plain = inner(columns, columns) / nugget
+        if any(len(loading) > 1 for loading in loadings):
+            solved = self._series.solve(projected)
+            gx = site_sums(columns - basis @ solved, loadings) / nugget
+            stacked = np.concatenate([basis[:, :, None] * loading[:, None, :] for loading in loadings])
+            gg = (
+                noise_products(self.system.weights, loadings)
+                - inner(stacked, self._series.solve(stacked)) / nugget**2
+            )
+            return Products(plain - inner(projected, solved), gx, gg)
         if not loadings:
-            return np.zeros((0, len(columns))), np.zeros((0, 0))
-        nugget, basis = self._nugget, self._basis
-        sites, rank = basis.shape
+            return Products(
+                plain - inner(projected, self._series.solve(projected)),
+                np.zeros((0, count)),
+                np.zeros((0, 0)),
+            )
+        # Loadings that are the same at every site keep the rotation, so their products are diagonal in it.
         series = np.concatenate(loadings)
-        gx = np.concatenate([(columns @ row - (solved @ row) @ basis.T).T for row in series]) / nugget
-        spread = np.repeat(series[:, None, :], rank, axis=1)
-        dips = self._series.solve(spread) @ series.T / nugget**2
-        levels = series @ series.T / nugget
+        stacked = np.concatenate([projected, np.repeat(series[:, None] / nugget, rank, axis=1)])
+        each = stacked.swapaxes(0, 1) @ self._series.solve(stacked).transpose(1, 2, 0)
+        xx, dips, levels = (
+            plain - each[:, :count, :count].sum(axis=0),
+            each[:, count:, count:],
+            series @ series.T / nugget,
+        )
+        gx = site_sums(columns, loadings) / nugget - np.concatenate(
+            basis @ each[:, count:, :count].swapaxes(0, 1)
+        )
         if len(series) == 1 and 3 * rank <= sites:
-            return gx, LowRank(levels.item(), basis, dips.ravel(), self._norms)
+            return Products(xx, gx, LowRank(levels.item(), basis, dips.ravel(), self._norms))
         terms = range(len(series))
         blocks = [
-            [levels[i, j] * np.eye(sites) - basis * dips[i, :, j] @ basis.T for j in terms] for i in terms
+            [levels[i, j] * np.eye(sites) - basis * dips[:, i, j] @ basis.T for j in terms] for i in terms
         ]
-        return gx, np.block(blocks)
+        return Products(xx, gx, np.block(blocks))
 
     def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
         right = self._basis.T @ residual / self._nugget

@@ -81,6 +81,7 @@ class Regression:
     mean: Array
     precision: Array
     logdet: float  # of the precision; for a flat prior, the constant that stands for it
+    uniform: Array  # which columns are the same at every site
 
 
 @dataclass(frozen=True)
@@ -132,15 +133,14 @@ class Latent:
 def simulate(system: System, rng: np.random.Generator) -> Latent:
     """Draw the latent terms from their prior."""
     sites, steps = system.frame.observed.shape
-    lengths, covariance = system.frame.lengths, system.field.covariance
-    white = system.field_prior(covariance.wide.shape[1], rng)
-    latent = Latent(covariance.to_nodes(white), [], [], covariance.wide @ white)
+    lengths = system.frame.lengths
+    nodes, signal = system.field.covariance.draw(lambda rows: system.field_prior(rows, rng))
+    latent = Latent(nodes, [], [], signal)
     for term in system.site_terms:
-        white = rng.standard_normal(term.covariance.wide.shape[1])
+        nodes, field = term.covariance.draw(rng.standard_normal)
         noise = np.sqrt(term.nugget) * rng.standard_normal(sites)
-        total = term.covariance.wide @ white + noise
-        latent.site_terms.append(SiteValues(term.covariance.to_nodes(white), noise, total))
-        latent.signal += term.loading * total[:, None]
+        latent.site_terms.append(SiteValues(nodes, noise, field + noise))
+        latent.signal += term.loading * (field + noise)[:, None]
     for path in system.paths:
         values = path.root @ path.process.colour_all(rng.standard_normal((len(path.root), steps)), lengths)
         latent.paths.append(values)

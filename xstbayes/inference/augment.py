@@ -26,11 +26,16 @@ def first_guess(target: Target) -> Array:
     return response
 
 
-def gaps_need_care(target: Target) -> bool:
-    """Whether the field is free enough to follow drawn gaps, so that drawing through it would mix slowly."""
-    return bool(len(target.gaps)) and 2 * len(target.problem.structure.support.nodes) > len(
-        target.frame.observed
-    )
+def care_needed(target: Target, state: State, rng: np.random.Generator) -> float:
+    """Return the share of sweeps that should draw the gaps with the latent terms integrated out.
+
+    That is slow, but drawing through the latent terms only renews the nugget's share of a gap's variance.
+    """
+    if not len(target.gaps):
+        return 0.0
+    gamma = state.conditional.draw_coefficients(rng)
+    one, other = (state.conditional.redraw(target.gaps, gamma, rng) for _ in range(2))
+    return float(min(0.03 * np.mean((one - other) ** 2) / (2 * state.built.system.nugget.mean()), 1.0))
 
 
 def redraw_gaps(target: Target, state: State, gamma: Array, rng: np.random.Generator) -> State:
@@ -55,10 +60,10 @@ def through_latent(
     return response
 
 
-def refresh(target: Target, state: State, rng: np.random.Generator) -> State:
+def refresh(target: Target, state: State, rng: np.random.Generator, careful: bool = False) -> State:
     """Draw all the hidden values afresh, at fixed hyperparameters."""
     gamma = state.conditional.draw_coefficients(rng)
-    if gaps_need_care(target):
+    if careful and len(target.gaps):
         state = redraw_gaps(target, state, gamma, rng)
     return state.with_response(
         through_latent(target, state, gamma, state.conditional.draw_latent(gamma, rng), rng)

@@ -16,7 +16,7 @@ from xstbayes.inference.proposals import Mixture, refit
 from xstbayes.inference.target import Target
 from xstbayes.warn import ConvergenceWarning, warn
 
-_POINTS, _ROUNDS, _ENOUGH = 180, 12, 200
+_POINTS, _ROUNDS, _ENOUGH = 200, 12, 300
 
 
 def _densities(target: Target, points: Array) -> Arrays:
@@ -69,7 +69,7 @@ def integrate(
         target, journal, Mixture(found["weights"], found["means"], found["covariances"]), seed
     )
     effective = float(1 / (weights**2).sum())
-    if not k <= diagnostics.GREATEST_PARETO_K or effective < _ENOUGH / 2:
+    if not k <= diagnostics.GREATEST_PARETO_K or effective < _ENOUGH / 3:
         warn(
             f"The Laplace fit is not reliable: Pareto k is {k:.2f} (aim for at most {diagnostics.GREATEST_PARETO_K}), "
             f"and its weights are worth {effective:.0f} points. The posterior is far from normal, so use method='mcmc'.",

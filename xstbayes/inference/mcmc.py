@@ -4,6 +4,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
+from xstbayes.inference.augment import care_needed
 from xstbayes.inference.draws import Arrays, Collection, reported, spaced, thinned_count
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import posterior_peaks
@@ -33,13 +34,15 @@ def sweep_seconds(target: Target) -> float:
 
 def first_mixture(target: Target, given: list[Array], seed: int) -> Arrays:
     """Return the normal approximation at each peak, and the values of everything else there."""
-    peaks, response = posterior_peaks(target, given, np.random.default_rng([seed, 0]))
+    rng = np.random.default_rng([seed, 0])
+    peaks, response = posterior_peaks(target, given, rng)
     heights = np.array([peak.height for peak in peaks])
     weights = np.exp(heights - heights.max()) + 0.02
     return {
         "weights": weights / weights.sum(),
         "means": np.array([peak.z[target.explored] for peak in peaks]),
         "covariances": np.array([peak.covariance for peak in peaks]),
+        "care": np.array(care_needed(target, target.require(peaks[0].z, response), rng)),
         "z": peaks[0].z,
         "hidden": response.flat[target.hidden],
     }
@@ -92,29 +95,21 @@ class _Chains:
         return legs
 
 
-def _warm_up(target: Target, chains: _Chains, first: Mixture, sweeps: int, seed: int) -> Kernel:
-    kernel, rng = Kernel(first), np.random.default_rng([seed, 3])
-    # Drawn values and stepwise updates change the density from one sweep to the next.
-    smooth = not _conditions(target) and not any(
-        isinstance(a, DiscreteAxis) for a in target.problem.space.axes
-    )
+def _warm_up(target: Target, chains: _Chains, kernel: Kernel, sweeps: int, seed: int) -> Kernel:
+    first, rng = kernel.mixture, np.random.default_rng([seed, 3])
+    smooth = not any(isinstance(target.problem.space.axes[place], DiscreteAxis) for place in target.explored)
     history: list[Array] = []
-    evaluated: list[Array] = []
+    tried: list[Array] = []
     for count in filter(None, np.diff(np.round(sweeps * np.array([0, 0.2, 0.5, 1]))).astype(int).tolist()):
         legs = chains.run(kernel, count)
         # The start of the first round still shows where the chains began.
         points = np.concatenate([leg["trace"][0 if history else len(leg["trace"]) // 3 :] for leg in legs])
         history = [*history[-1:], points]
-        evaluated += [leg["evaluated"] for leg in legs]
+        tried += [leg["tried"] for leg in legs]
         if points.size:
-            tally, heights = np.sum([leg["tally"] for leg in legs], axis=0), np.concatenate(evaluated)
-            kernel = adapt(kernel, first, np.concatenate(history), tally, heights if smooth else None, rng)
+            tally, moves = np.sum([leg["tally"] for leg in legs], axis=0), np.concatenate(tried)
+            kernel = adapt(kernel, first, np.concatenate(history), tally, moves if smooth else None, rng)
     return kernel
-
-
-def _conditions(target: Target) -> bool:
-    """Whether the moves are made given other things that the chain draws."""
-    return bool(len(target.hidden)) or len(target.explored) < len(target.problem.space.free)
 
 
 def _worst(target: Target, collection: Collection) -> tuple[tuple[str, float], tuple[str, float]]:
@@ -141,8 +136,10 @@ def sample(
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about the run."""
     seconds = sweep_seconds(target)
-    warmup = (400 if len(target.problem.censored) else 200) if warmup is None else warmup
-    count = draws or -(-(4000 if seconds < 0.004 else 2000) // max(chains, 2))
+    if warmup is None:
+        size = len(target.problem.space.free)
+        warmup = 400 if len(target.problem.censored) else min(max(60, 4 * size**2) + 20, 250)
+    count = draws or -(-(4000 if seconds < 0.004 else 2000 if seconds < 0.06 else 1400) // max(chains, 2))
     most = draws or int(np.clip(_MOST_SECONDS / (seconds * chains), count, _MOST_DRAWS))
     collection = Collection(chains, thinned_count(target.problem, count * chains))
 
@@ -156,7 +153,7 @@ def sample(
     running = _Chains(target, journal, starts, found["hidden"], seed)
     journal.expect(0, "Warming up")
     with one_thread():
-        kernel = _warm_up(target, running, first, warmup, seed)
+        kernel = _warm_up(target, running, Kernel(first, float(found["care"])), warmup, seed)
 
     journal.expect(0, "Sampling")
     done = 0

@@ -173,7 +173,11 @@ def peaks(target: Target, response: Array, z: Array, tolerance: float) -> list[P
         found.append(
             Peak(peak.z, peak.height, curvature, peak.converged, smooth.evaluations + peak.evaluations)
         )
-    return sorted(found, key=lambda peak: -peak.height)
+    found.sort(key=lambda peak: -peak.height)
+    # The other values may matter too, so one more component spreads over them as widely as their prior.
+    covariance = smooth.covariance
+    covariance[~moving, ~moving] += 2.0
+    return [*found, Peak(found[0].z, found[0].height, np.linalg.inv(covariance))]
 
 
 def posterior_peaks(target: Target, given: list[Array], rng: np.random.Generator) -> tuple[list[Peak], Array]:
@@ -184,12 +188,12 @@ def posterior_peaks(target: Target, given: list[Array], rng: np.random.Generator
     response = augment.first_guess(target)
     starts = given + candidates(target, response, [], 1)
     z = max(starts, key=lambda start: target.density(target.evaluate(start, response, relaxed=True)))
-    for _ in range(3 if len(target.hidden) and len(target.explored) else 0):
+    for _ in range(2 if len(target.hidden) and len(target.explored) else 0):
         density = Slice(target, response, z, target.explored, False)
         z = density.full(_ascend(density, z[target.explored], 1.0))
         state = target.require(z, response)
-        for _ in range(10 if len(target.problem.censored) else 2):
-            state = augment.refresh(target, state, rng)
+        for draw in range(10 if len(target.problem.censored) else 1):
+            state = augment.refresh(target, state, rng, careful=draw == 0)
         response = state.response
     found = [peak for peak in peaks(target, response, z, 0.05) if np.isfinite(peak.height)]
     if not found:

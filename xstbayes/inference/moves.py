@@ -19,6 +19,7 @@ class Kernel:
     """The proposals, how often each of the `MOVES` is made, and the length of the random walks' steps."""
 
     mixture: Mixture
+    care: float  # the share of sweeps that draw the gaps with the latent terms integrated out
     shares: tuple[float, ...] = (0.25, 0.2, 0.4, 0.15)
     stride: float = 1.0
     guide: Guide | None = None
@@ -45,8 +46,8 @@ class Mover:
         self._guided: tuple[Array | None, float] = None, 0.0
         #: For each kind of move: tries, acceptances, and the squared distance moved.
         self.tally = np.zeros((len(MOVES), 3))
-        #: Rows of explored parameters and their log posterior.
-        self.evaluated: list[list[float]] = []
+        #: Each move's start, its end, and its gain in log density.
+        self.tried: list[list[float]] = []
 
     def __call__(self, state: State) -> State:
         for _ in range(self._repeats if self._costly else 0):
@@ -75,13 +76,9 @@ class Mover:
         proposed = target.evaluate(z, state.response, state)
         if proposed is None:
             return state
-        density = target.density(proposed)
-        self.evaluated.append([*z[target.explored].tolist(), density])
-        return (
-            proposed
-            if density - target.density(state) + correction > -self._rng.standard_exponential()
-            else state
-        )
+        gain = target.density(proposed) - target.density(state)
+        self.tried.append([*state.z[target.explored].tolist(), *z[target.explored].tolist(), gain])
+        return proposed if gain + correction > -self._rng.standard_exponential() else state
 
     def _walk(self, state: State, block: Block) -> State:
         stride = 1.0 if block is self._lasting else self._kernel.stride
@@ -115,12 +112,12 @@ def adapt(
     first: Mixture,
     points: Array,
     tally: Array,
-    evaluated: Array | None,
+    tried: Array | None,
     rng: np.random.Generator,
 ) -> Kernel:
     """Refit the proposals to the chains' `points`, and favour the moves that went furthest.
 
-    `evaluated` holds the log posterior where it was tried, if that is one fixed, smooth function.
+    `tried` holds the moves so far, if the density is smooth.
     """
     tries, accepted, distance = tally.T
     walks = np.array([walks for _, walks in MOVES])
@@ -130,13 +127,13 @@ def adapt(
     fitted = refit(kernel.mixture, points, np.ones(len(points)), changes * 0.6, 1 if plain else 5, rng)
     guard = fitted.widened(1.5) if len(first.weights) == 1 else fitted.widened(1.5).mixed_with(first, 0.5)
     mixture = fitted.mixed_with(guard, 0.1)
-    guide = None if evaluated is None else guide_through(mixture, evaluated, points)
+    guide = None if tried is None else guide_through(mixture, tried)
     walked = (accepted[walks].sum() + 3) / (tries[walks].sum() + 10)
     stride = float(np.clip(kernel.stride * (walked / 0.3) ** 0.7, 0.05, 2.0))
     if guide and kernel.guide and accepted[_JOINT_JUMP] > 0.6 * (tries[_JOINT_JUMP] + 5):
         easy = accepted[_JOINT_JUMP] > 0.8 * tries[_JOINT_JUMP]
-        return Kernel(mixture, (0.0, 0.0, 0.95, 0.05), stride, guide, 0.4 if easy else 1.0)
+        return Kernel(mixture, kernel.care, (0.0, 0.0, 0.97, 0.03), stride, guide, 0.4 if easy else 1.0)
     merit = ((distance + 0.05) / (tries + 1)) ** 3
     # A new guide must be tried often enough to be judged.
-    floor = np.array([0.02, 0.04, 0.3 if guide else 0.02, 0.04])
-    return Kernel(mixture, tuple(floor + (1 - floor.sum()) * merit / merit.sum()), stride, guide)
+    floor = np.array([0.02, 0.04, 0.3 if guide and not kernel.guide else 0.02, 0.04])
+    return Kernel(mixture, kernel.care, tuple(floor + (1 - floor.sum()) * merit / merit.sum()), stride, guide)

@@ -23,17 +23,14 @@ def advance(
     rng, problem = np.random.default_rng(seed), target.problem
     recording = not isinstance(keep, int)
     mover = Mover(target, kernel, rng) if len(target.explored) else None
-    updaters, recorder, careful = (
-        stepwise.updaters(problem),
-        Recorder(problem),
-        augment.gaps_need_care(target),
-    )
-    through_latent = bool(len(problem.censored) or (len(target.gaps) and not careful))
+    updaters, recorder = stepwise.updaters(problem), Recorder(problem)
     state, refusals, trace = target.require(z, target.response_with(hidden)), target.refusals, []
     for kept in np.zeros(keep, bool) if isinstance(keep, int) else keep:
         state = mover(state) if mover else state
         trace.append(state.z)
         gamma, latent = state.conditional.draw_coefficients(rng), None
+        careful = bool(len(target.gaps)) and rng.random() < kernel.care
+        through_latent = bool(len(problem.censored) or (len(target.gaps) and not careful))
         if careful:
             state = augment.redraw_gaps(target, state, gamma, rng)
         if kept or updaters or through_latent or (recording and recorder.varying):
@@ -63,8 +60,8 @@ def advance(
         **recorder.arrays(),
         "trace": np.array(trace)[:, target.explored],
         "tally": mover.tally if mover else np.zeros((len(MOVES), 3)),
-        "evaluated": np.reshape(
-            mover.evaluated if mover and not recording else [], (-1, len(target.explored) + 1)
+        "tried": np.reshape(
+            mover.tried if mover and not recording else [], (-1, 2 * len(target.explored) + 1)
         ),
         "z": state.z,
         "hidden": state.response.flat[target.hidden],

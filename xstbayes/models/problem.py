@@ -47,15 +47,23 @@ class Problem:
         return self.features[list(self.structure.noise.features), :, 0]
 
     @cached_property
+    def _uniform(self) -> Array:
+        """Which of the solvers' columns are the same at every site."""
+        varies = np.zeros(len(self.coefficients.fixed))
+        varies[: self.coefficients.terms] = [
+            (each != each[0]).any() for each in self.features[: self.coefficients.terms]
+        ]
+        return varies @ abs(self.coefficients.basis) == 0
+
+    @cached_property
     def _plain(self) -> tuple[Regression, Array, Array]:
         return self._regression(self.features[: self.coefficients.terms], self.coefficients.origin)
 
     def _regression(self, columns: Array, origin: Array) -> tuple[Regression, Array, Array]:
         coefficients, flat = self.coefficients, columns.reshape(len(columns), self.response.size)
         rotated = (coefficients.basis.T @ flat).reshape(-1, *self.response.shape)
-        regression = Regression(
-            rotated, coefficients.prior_mean(origin), coefficients.precision, coefficients.logdet
-        )
+        mean = coefficients.prior_mean(origin)
+        regression = Regression(rotated, mean, coefficients.precision, coefficients.logdet, self._uniform)
         return regression, (origin @ flat).reshape(self.response.shape), origin
 
     def columns(self, process: Autoregression) -> Array:

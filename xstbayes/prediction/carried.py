@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -113,6 +114,10 @@ def carry(
     return [one(*each) for each in zip(numbers.tolist(), samples.tolist(), strict=True)]
 
 
+def _noise(rng: np.random.Generator, steps: int, rows: int) -> Array:
+    return rng.standard_normal((rows, steps))
+
+
 def _white(rows: int, rng: np.random.Generator) -> Callable[[int], Array]:
     return lambda steps: rng.standard_normal((rows, steps))
 
@@ -131,5 +136,5 @@ class _Steps:
         parts = []
         for number, count in zip(*np.unique(which, return_counts=True), strict=True):
             covariance = self._support.covariance(self._kernels[number])
-            parts.append(covariance.to_nodes(self._rng.standard_normal((covariance.wide.shape[1], count))))
+            parts.append(covariance.draw(partial(_noise, self._rng, count))[0])
         return np.hstack(parts)
