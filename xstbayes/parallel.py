@@ -1,5 +1,6 @@
 """Run chains and folds on the active Dask client, on local cores, or in this process."""
 
+import itertools
 import sys
 import threading
 import uuid
@@ -20,13 +21,20 @@ from xstbayes import memory
 _WORTH_STARTING = 1.0
 _inside = threading.local()
 _limit_lock = threading.Lock()
-_limiters: list[Any] = []
+_originals: list[list[int]] = []
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _libraries() -> list[Any]:
     import_module("scipy.linalg")  # it has a BLAS of its own, which must be loaded to be found
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(counts: Iterable[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=False):
+        # From 3.8, threadpoolctl ignores every thread but the first that asked, to keep them from fighting.
+        # Dask's tasks run on other threads, and the lock here already makes them take turns.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 @contextmanager
@@ -36,14 +44,15 @@ def one_thread() -> Iterator[None]:
     The limit belongs to the process, so the last of several threads to leave is the one that lifts it.
     """
     with _limit_lock:
-        _limiters.append(_limiters[0] if _limiters else _controller().limit(limits=1, user_api="blas"))
+        _originals.append(_originals[0] if _originals else [each.num_threads for each in _libraries()])
+        _set_threads(itertools.repeat(1))
     try:
         yield
     finally:
         with _limit_lock:
-            limiter = _limiters.pop()
-            if not _limiters:
-                limiter.restore_original_limits()
+            counts = _originals.pop()
+            if not _originals:
+                _set_threads(counts)
 
 
 def active_client() -> Any:

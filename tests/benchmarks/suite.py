@@ -14,6 +14,7 @@ import xarray as xr
 
 import xstbayes as stb
 from tests.reference import cases
+from xstbayes.prediction.streams import PlaceNoise
 
 TRUTH = {"beta": 5, "nugget": 0.01, "sill": 0.1, "decay": 0.003}
 STARTED = {"rho": 0.2, "initial_sill": 0.5}
@@ -115,7 +116,7 @@ def growth(days, segments):
 def new_york_prediction(side):
     """The weather grid, made finer or not, as sites over the fitted days."""
     ds, weather = cases.new_york_split()[0], stb.datasets.new_york_grid().isel(time=slice(60))
-    finer = {name: np.linspace(weather[name].min(), weather[name].max(), side) for name in ("lat", "lon")}
+    finer = {name: np.linspace(*weather[name].values[[0, -1]], side) for name in ("lat", "lon")}
     cells = weather.interp(finer).stack(site=["lat", "lon"]).reset_index("site")
     cells = cells.assign_coords(site=np.arange(side**2) + 1000)
     write_for_peer(ds)
@@ -161,13 +162,16 @@ def maps(side, draws=1000, days=365, workers=0, **options):
 
 
 def floor(side, draws, days=365, sites=129):
-    """Only a prediction's random numbers and matrix products: kriging weights, and the field."""
-    rng, block = np.random.Generator(np.random.SFC64(0)), 320
+    """Only a prediction's random numbers and matrix products: two sets of kriging weights, and the field."""
+    rng, block = np.random.default_rng(0), 350
     cross, inverse, field = (rng.random(shape) for shape in ((block, sites), (sites, sites), (sites, days)))
-    noise, repeats = np.empty((2, block, days)), side**2 * draws // block
-    seconds = timed(
-        lambda: [(rng.standard_normal(out=noise), (cross @ inverse @ field)[0, 0]) for _ in range(repeats)]
-    )[1]
+    noise, repeats = PlaceNoise(np.arange(block), [days, days]), side**2 * draws // block
+
+    def work():
+        for _ in range(repeats):
+            noise(rng), cross @ inverse, cross @ inverse @ field
+
+    seconds = timed(work)[1]
     return {"seconds": seconds, "values": repeats * block * days}
 
 

@@ -2,13 +2,16 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import xstbayes as stb
 from tests.helpers import quick_fit
 from xstbayes.prediction import remainder
+from xstbayes.prediction.streams import PlaceNoise
 from xstbayes.spatial.crs import read_crs, with_crs
 
 
@@ -186,3 +189,25 @@ def test_likely_mistakes_are_warned_of(ozone, ozone_fit, weather):
         quick_fit(ozone.stbayes.segment(np.arange(20) // 10), "ozone ~ tmax").predict(
             weather, aggregate="max"
         )
+
+
+def test_tasks_keep_blas_to_one_thread_and_leave_it_as_it_was(ozone_fit, weather):
+    def threads():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    def count(values, axis):
+        return np.full(len(values), max(threads(), default=1))
+
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        assert ozone_fit.predict(weather, aggregate=count, draws=8)["count"].max() == 1
+        assert threads() == before
+
+
+def test_the_noise_is_standard_normal_and_independent():
+    noise = np.hstack(PlaceNoise(np.arange(4000), [3, 50])(np.random.default_rng(0)))
+    assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001
+    for values in (noise, noise**2):
+        assert np.abs(np.corrcoef(values.T) - np.eye(53)).max() < 4.5 / np.sqrt(4000)
+    some = np.array([5, 6, 9, 3000])
+    np.testing.assert_array_equal(np.hstack(PlaceNoise(some, [3, 50])(np.random.default_rng(0))), noise[some])

@@ -38,22 +38,21 @@ class Kriging:
     """Carries a field from its nodes to other places, through whitened coordinates."""
 
     def __init__(self, kernel: Kernel, among_nodes: Array) -> None:
-        root, self.pivots = pivoted_root(kernel.correlate(among_nodes), _KEPT)
-        self.kernel, self._inverse = kernel, invert_lower(root[self.pivots])
+        root, pivots = pivoted_root(kernel.correlate(among_nodes), _KEPT)
+        self.kernel, self._inverse = kernel, np.zeros(root.shape)
+        self._inverse[pivots] = invert_lower(root[pivots]).T * np.sqrt(kernel.sill)
 
     def whiten(self, at_nodes: Array) -> Array:
         """Return the coordinates of (node, ...) values."""
-        return self._inverse @ at_nodes[self.pivots] / np.sqrt(self.kernel.sill)
+        return self._inverse.T @ at_nodes / self.kernel.sill
 
     def innovations(self, steps: int, rng: np.random.Generator) -> Array:
         """Draw the (coordinate, step) values of new fields."""
-        return rng.standard_normal((steps, len(self.pivots))).T
+        return rng.standard_normal((steps, self._inverse.shape[1])).T
 
     def weights(self, located: Any) -> Any:
         """Return the (place, coordinate) weights at places that the support has located."""
-        weights = self.kernel.correlate(located[:, self.pivots]) @ self._inverse.T
-        weights *= np.sqrt(self.kernel.sill)
-        return weights
+        return self.kernel.correlate(located) @ self._inverse
 
     def loadings(self, located: Any) -> Array:
         """Return (place, k) values whose products are the covariance that the nodes carry."""

@@ -249,7 +249,14 @@ def max_running_mean(window: int) -> Aggregate:
 
 
 def _nth_highest(n: int, values: Array, axis: int) -> Array:
-    return np.partition(values, -n, axis=axis).take(-n, axis=axis)
+    if n > 10:
+        return np.partition(values, -n, axis=axis).take(-n, axis=axis)
+    # Striking out the highest few is several times faster than a partition.
+    rest = np.moveaxis(values, axis, -1).copy()
+    rows = rest.reshape(-1, rest.shape[-1])
+    for _ in range(n - 1):
+        rows[np.arange(len(rows)), rows.argmax(axis=1)] = -np.inf
+    return rest.max(axis=-1)
 
 
 def _quantile(q: float, values: Array, axis: int) -> Array:

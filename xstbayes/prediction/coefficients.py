@@ -50,7 +50,7 @@ def coefficients(
     seed, count = settle_seed(seed), draws or fitted.latent.sizes["sample"]
     targets = targeting.read(setup, target, [], recursive=False)
     remainder = joint_remainder(structure.support, targets.places.xy, targets.inside) if joint else None
-    recipe = Recipe(structure, targets.timeline, 0, seed, len(targets.sites), False, remainder)
+    recipe = Recipe(structure, targets.timeline, 0, seed, False, remainder)
     reader = Reader.of(setup, targets, False, with_features=False)
     sizes = choose_chunks(fitted, targets, count, len(in_space) or 1, True, chunks)
     graph = Graph(targets, sizes, targets.inside)

@@ -11,7 +11,7 @@ from xstbayes.models.supports import Kriging
 from xstbayes.prediction import remainder
 from xstbayes.prediction.carried import Carried
 from xstbayes.prediction.cells import Cells
-from xstbayes.prediction.streams import Tiles, shared_stream
+from xstbayes.prediction.streams import PlaceNoise, shared_stream
 from xstbayes.prediction.timeline import Timeline, as_slice
 
 
@@ -23,44 +23,36 @@ class Recipe:
     timeline: Timeline
     terms: int  # how many features the regression has
     seed: int
-    places: int
     noisy: bool
     joint: remainder.Exact | remainder.Waves | None
 
 
 class Drawer:
-    """Draws on the model's scale at some cells. With `surfaces_only` it draws just what is constant in time."""
+    """Draws on the model's scale at some cells. Its arrays are reused, since fresh memory is slow to touch."""
 
     def __init__(self, recipe: Recipe, cells: Cells, surfaces_only: bool = False) -> None:
         self._recipe, self._cells = recipe, cells
-        structure, timeline = recipe.structure, recipe.timeline
+        structure, timeline, count = recipe.structure, recipe.timeline, len(cells.rows)
         self._located = structure.support.locate(cells.xy)
-        self._working = as_slice(timeline.working)
-        self._numbers = timeline.numbers[timeline.working]
+        self._working, self._numbers = as_slice(timeline.working), timeline.numbers[timeline.working]
         self._pointwise = structure.support.has_remainder and recipe.joint is None
         # At independent steps the remainder is white like the noise, and one draw serves for both.
-        self._merged = (
-            self._pointwise
-            and recipe.noisy
-            and structure.field.start == "stationary"
-            and not structure.field.rho
-        )
-        widths = [
-            timeline.width * (self._pointwise and not self._merged),
-            len(timeline.working) * recipe.noisy,
-        ]
-        self._tiles = Tiles(
-            recipe.seed,
-            cells.index,
-            recipe.places,
-            [2 * len(structure.surfaces), *([] if surfaces_only else widths)],
-        )
+        independent = structure.field.start == "stationary" and not structure.field.rho
+        self._merged = self._pointwise and recipe.noisy and independent
         self._recent: dict[int, tuple[Kriging, Any, Array]] = {}
+        widths = [2 * len(structure.surfaces), 0, 0]
         if not surfaces_only:
-            self._design = cells.features[: recipe.terms].reshape(
-                recipe.terms, cells.features[0].size if recipe.terms else 0
-            )
+            steps = len(timeline.working)
+            widths[1:] = timeline.width * (self._pointwise and not self._merged), steps * recipe.noisy
+            self._design = cells.features[: recipe.terms].reshape(recipe.terms, count * steps)
             self._noise_features = cells.features[list(structure.noise.features), :, 0]
+            self._values, self._spare = np.empty((2, count, steps))
+            self._carried, self._left = np.empty((2, count, timeline.width))
+        self._noise = PlaceNoise(cells.index, widths)
+
+    def _white(self, draw: Carried) -> list[Array]:
+        """Return noise for the surfaces, for the field's remainder, and for the measurement error."""
+        return self._noise(shared_stream(self._recipe.seed, draw.number, 3))
 
     def _weights(self, place: int, kriging: Kriging) -> tuple[Any, Array]:
         """Return the kriging weights, and the (cell, 1) standard deviation of a pointwise remainder."""
@@ -72,17 +64,19 @@ class Drawer:
             self._recent[place] = kriging, weights, np.sqrt(left)[:, None]
         return self._recent[place][1:]
 
-    def _remainder(self, place: int, kriging: Kriging, white: Array, columns: int, rng: Any) -> Array | None:
-        """Return (cell, column) independent remainders. It may overwrite `white`."""
+    def _remainder(
+        self, place: int, kriging: Kriging, white: Array, columns: int, rng: Any, out: Array | None = None
+    ) -> Array | None:
+        """Return (cell, column) remainders that are independent between the columns, if there are any."""
         weights, sd = self._weights(place, kriging)
         if joint := self._recipe.joint:
             return joint.draw(kriging, weights, self._cells.index, self._cells.xy, columns, rng)
-        return np.multiply(white, sd, out=white) if white.size and self._pointwise else None
+        return np.multiply(white, sd, out=out) if white.size and self._pointwise else None
 
     def surfaces(self, draw: Carried, white: Array | None = None) -> list[Array]:
         """Return the (cell, 1) values of each surface."""
         recipe, sites, found = self._recipe, self._cells.sites, []
-        white = self._tiles(draw.number)[0] if white is None else white
+        white = self._white(draw)[0] if white is None else white
         rng = recipe.joint and shared_stream(recipe.seed, draw.number, 1)
         for place, (kriging, coordinates, noise) in enumerate(draw.surfaces):
             fresh = np.sqrt(recipe.structure.surfaces[place].noise(draw.values)) * white[:, 2 * place]
@@ -103,8 +97,10 @@ class Drawer:
         recipe, timeline = self._recipe, self._recipe.timeline
         rng = recipe.joint and shared_stream(recipe.seed, draw.number, 2)
         if draw.kriging is not None:
-            field = self._weights(-1, draw.kriging)[0] @ draw.field.astype(float)
-            left = self._remainder(-1, draw.kriging, white, timeline.width, rng)
+            weights, coordinates = self._weights(-1, draw.kriging)[0], draw.field.astype(float)
+            dense = isinstance(weights, np.ndarray)
+            field = np.matmul(weights, coordinates, out=self._carried) if dense else weights @ coordinates
+            left = self._remainder(-1, draw.kriging, white, timeline.width, rng, self._left)
             if left is not None:
                 field += self._colour(draw, left)
             return field
@@ -112,15 +108,10 @@ class Drawer:
         nodes = draw.field.astype(float)
         increments = np.hstack([np.diff(nodes[:, run.where], prepend=0.0) for run in timeline.runs])
         kernels = recipe.structure.field.kernels(draw.values)
-        which, field = (
-            np.minimum(timeline.numbers, len(kernels) - 1),
-            np.empty((len(self._cells.rows), timeline.width)),
-        )
+        which, field = np.minimum(timeline.numbers, len(kernels) - 1), self._carried
         for number in np.unique(which):
-            steps, kriging = (
-                np.flatnonzero(which == number),
-                recipe.structure.support.kriging(kernels[number]),
-            )
+            steps = np.flatnonzero(which == number)
+            kriging = recipe.structure.support.kriging(kernels[number])
             own = white[:, steps] if white.size else white
             field[:, steps] = self._weights(-1, kriging)[0] @ kriging.whiten(increments[:, steps])
             field[:, steps] += self._remainder(-1, kriging, own, len(steps), rng)
@@ -130,18 +121,15 @@ class Drawer:
         """Return everything but the field and the noise, over the working steps."""
         recipe, features = self._recipe, self._cells.features
         structure, paths = recipe.structure, iter(draw.paths[:, self._working])
-        mean = (
-            (draw.coefficients[: recipe.terms] @ self._design).reshape(features.shape[1:])
-            if recipe.terms
-            else np.zeros(features.shape[1:])
-        )
+        mean = self._values
+        np.dot(draw.coefficients[: recipe.terms], self._design, out=mean.reshape(-1))
         parts = [(each.feature, values) for each, values in zip(structure.surfaces, surfaces, strict=True)]
         parts += [
             (feature, next(paths)) for drift in structure.drifts for feature in drift.features or (None,)
         ]
         for feature, values in parts:
             if feature is not None:
-                mean += features[feature] * values
+                mean += np.multiply(features[feature], values, out=self._spare)
         for run in recipe.timeline.runs if structure.recursive else ():
             draw.process.recursion(mean[:, run.where])
             mean[:, run.where] += draw.coefficients[recipe.terms + run.segment] * start_response(
@@ -153,13 +141,13 @@ class Drawer:
         return mean
 
     def __call__(self, draw: Carried) -> Array:
-        """Return (cell, working step) values."""
-        lasting, white, noise = self._tiles(draw.number)
+        """Return (cell, working step) values, which the next call overwrites."""
+        lasting, white, noise = self._white(draw)
         values = self._mean(draw, self.surfaces(draw, lasting))
         values += self._field(draw, white)[:, self._working]
         if self._recipe.noisy:
             variance = self._recipe.structure.noise.variance(draw.values, self._noise_features, self._numbers)
             if self._merged:
                 variance = variance + self._recent[-1][2] ** 2
-            values += np.multiply(noise, np.sqrt(variance), out=noise)
+            values += np.multiply(noise, np.sqrt(variance), out=self._spare)
         return values

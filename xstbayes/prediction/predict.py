@@ -19,7 +19,6 @@ from xstbayes.prediction.cells import Reader
 from xstbayes.prediction.conditional import Recipe
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes, split
 from xstbayes.prediction.remainder import joint_remainder
-from xstbayes.prediction.streams import TILE
 from xstbayes.prediction.targets import TIME_DIMS, Targets
 from xstbayes.warn import warn
 
@@ -94,7 +93,7 @@ def choose_chunks(
     # Work that every block repeats, for joint draws or for a covariance at each step, calls for larger blocks.
     roomy = 8 if joint or len(structure.field.sills) > 1 else 1
     cells = roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16)
-    sizes = chunk_sizes(targets, max(cells // TILE, 1) * TILE, given, {"draw": count})
+    sizes = chunk_sizes(targets, max(cells, 64), given, {"draw": count})
     cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
     enough = -(-count // -(-_FEWEST_TASKS * cells // places))
     room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), 16 * _VALUES_A_BLOCK // (nodes**2 + 1))
@@ -205,7 +204,6 @@ def _build(
         targets.timeline,
         len(setup.design.mean.terms),
         seed,
-        len(wanted),
         not request.latent,
         joint,
     )

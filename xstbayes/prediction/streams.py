@@ -1,39 +1,50 @@
-"""Random streams tied to a draw and a fixed tile of places, so that chunks do not change the answer."""
+"""Random streams tied to a draw and a place, so that chunks do not change the answer."""
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.prediction.timeline import as_slice
 
-TILE = 64
+# Skipping fewer values than this costs more than drawing them.
+_SKIP = 2000
 
 
 def shared_stream(seed: int, draw: int, purpose: int) -> np.random.Generator:
     """Return a stream that every block of places sees alike."""
-    return np.random.Generator(np.random.SFC64([seed, draw, purpose]))
+    return np.random.Generator(np.random.PCG64([seed, draw, purpose]))
 
 
-class Tiles:
-    """White noise for some of a target's `total` places, given by their sorted `index`."""
+class PlaceNoise:
+    """White noise for some of a target's places, given by their sorted `index`.
 
-    def __init__(self, seed: int, index: Array, total: int, widths: list[int]) -> None:
-        self._key = np.random.SeedSequence(seed).generate_state(2, np.uint64)
-        self._tiles, which = np.unique(index // TILE, return_inverse=True)
-        sizes = np.minimum(TILE, total - self._tiles * TILE)
-        starts = np.cumsum(sizes) - sizes
-        self._rows = as_slice(starts[which] + index % TILE)
-        self._buffers = [np.empty((sizes.sum(), width)) for width in widths]
-        self._pieces = [[b[start : start + TILE] for b in self._buffers if b.size] for start in starts]
-        self._rng = np.random.Generator(np.random.SFC64(0))
+    Each place owns a fixed span of its draw's stream, which any block can skip to. That needs a fixed number
+    of uniforms for each normal, so they come from Box and Muller's transform. In single precision it is
+    several times faster than NumPy's own normals, and leaves out only what lies beyond 5.7 standard deviations.
+    """
 
-    def __call__(self, draw: int) -> list[Array]:
-        """Return a (place, width) array for each width. The next call overwrites them."""
-        first, bits = int(self._tiles[0]), self._rng.bit_generator
-        # A counter-based generator gives every tile a state, far faster than seeding each would.
-        counter = np.random.Philox(key=self._key, counter=[first, draw, 0, 0])
-        states = counter.random_raw((int(self._tiles[-1]) - first + 1, 4))[self._tiles - first]
-        for state, pieces in zip(states, self._pieces, strict=True):
-            bits.state = {"bit_generator": "SFC64", "state": {"state": state}, "has_uint32": 0, "uinteger": 0}
-            for piece in pieces:
-                self._rng.standard_normal(out=piece)
-        return [buffer[self._rows] for buffer in self._buffers]
+    def __init__(self, index: Array, widths: list[int]) -> None:
+        self._pairs, self._edges = (sum(widths) + 1) // 2, np.cumsum([0, *widths])
+        breaks = np.flatnonzero((np.diff(index) - 1) * self._pairs > _SKIP) + 1
+        firsts, stops = index[np.append(0, breaks)], index[np.append(breaks - 1, -1)] + 1
+        starts = np.cumsum(stops - firsts) - (stops - firsts)
+        run = np.searchsorted(firsts, index, side="right") - 1
+        self._rows = as_slice(starts[run] + index - firsts[run])
+        self._values = np.empty(((stops - firsts).sum(), 2 * self._pairs), np.float32)
+        self._work = np.empty((3, len(self._values), self._pairs), np.float32)
+        skips = ((firsts - np.append(0, stops[:-1])) * self._pairs).tolist()
+        self._runs = list(zip(skips, np.split(self._values, starts[1:]), strict=True))
+
+    def __call__(self, rng: np.random.Generator) -> list[Array]:
+        """Return a (place, width) array for each width, from the start of a stream. The next call overwrites them."""
+        for skip, uniforms in self._runs:
+            rng.bit_generator.advance(skip)  # type: ignore[attr-defined]
+            rng.random(dtype=np.float32, out=uniforms)
+        first, second = self._values[:, : self._pairs], self._values[:, self._pairs :]
+        radius, angle, wave = self._work
+        np.log(np.subtract(1, first, out=radius), out=radius)
+        np.sqrt(np.multiply(radius, -2, out=radius), out=radius)
+        np.multiply(second, np.float32(2 * np.pi), out=angle)
+        np.multiply(np.cos(angle, out=wave), radius, out=first)
+        np.multiply(np.sin(angle, out=wave), radius, out=second)
+        normals = self._values[self._rows]
+        return [normals[:, start:stop] for start, stop in zip(self._edges, self._edges[1:], strict=False)]
