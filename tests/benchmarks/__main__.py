@@ -4,6 +4,7 @@ Each side of each benchmark runs in a fresh process, held to the cores that the 
 """
 
 import argparse
+import itertools
 import json
 import os
 import shutil
@@ -106,12 +107,15 @@ def main():
                 )
                 results[label] = figures
                 show(label, figures)
-        (first, own), *others = results.items()
-        for label, figures in others:
-            mine, theirs = (
-                {key: each[key] for key in own.keys() & figures.keys()} for each in (own, figures)
-            )
-            print(f"  {first} runs at {rate(mine) / rate(theirs):.3g} times the rate of {label}", flush=True)
+        pairs = (
+            itertools.product(benchmark.sides, [label])
+            if benchmark.peer
+            else itertools.combinations(results, 2)
+        )
+        for one, other in pairs:
+            shared = results[one].keys() & results[other].keys()
+            mine, theirs = (rate({key: results[each][key] for key in shared}) for each in (one, other))
+            print(f"  {one} runs at {mine / theirs:.4g} times the rate of {other}", flush=True)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ if (case %in% c("new_york_gp", "new_york_ar")) {
     z ~ 1, data = data, model = toupper(sub("simulation_", "", case)), coords = ~ x + y,
     distance.method = "euclidean", spatial.decay = spT.decay(Gamm(2, 1), tuning = 0.1), nItr = 2500, nBurn = 500
   ))))
-} else if (startsWith(case, "prediction")) {
+} else if (case == "prediction") {
   library(spTimer)
   capture.output(fit <- ozone("GP", 4000))
   cells <- read.csv(file.path(folder, "target.csv"))

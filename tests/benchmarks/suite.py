@@ -113,8 +113,8 @@ def growth(days, segments):
     return {"seconds": fitted(ds, formula="z ~ 1", draws=200, chains=2)[1]["seconds"]}
 
 
-def new_york_prediction(side):
-    """The weather grid, made finer or not, as sites over the fitted days."""
+def new_york_prediction(aggregate, side=32):
+    """The weather grid, made finer, as sites over the fitted days."""
     ds, weather = cases.new_york_split()[0], stb.datasets.new_york_grid().isel(time=slice(60))
     finer = {name: np.linspace(*weather[name].values[[0, -1]], side) for name in ("lat", "lon")}
     cells = weather.interp(finer).stack(site=["lat", "lon"]).reset_index("site")
@@ -122,8 +122,8 @@ def new_york_prediction(side):
     write_for_peer(ds)
     write_for_peer(cells, "target")
     fit = fitted(ds, **cases.new_york_case("gp"))[0]
-    draws, seconds = timed(lambda: fit.predict(cells, seed=1).compute())
-    return {"seconds": seconds, "values": draws.o8hrmax.size}
+    seconds = timed(lambda: fit.predict(cells, aggregate=aggregate, seed=1).compute())[1]
+    return {"seconds": seconds, "values": 1000 * cells.RH.size}
 
 
 def year_fit(days=365):
@@ -226,8 +226,14 @@ BENCHMARKS = {
             "10 segments": partial(growth, 100, 10),
         }
     ),
-    "prediction_small": against(partial(new_york_prediction, 10), "spTimer", seconds=1, values=0.8e6),
-    "prediction": against(partial(new_york_prediction, 32), "spTimer", seconds=1, values=0.8e6),
+    "prediction": Benchmark(
+        {
+            "4th highest": partial(new_york_prediction, stb.aggregates.nth_highest(4)),
+            "every draw in memory": partial(new_york_prediction, None),
+        },
+        peer=("spTimer", {"seconds": 1, "values": 0.8e6}),
+        real_data=True,
+    ),
     "floor": Benchmark({"floor": partial(floor, 50, 300), "xstbayes": partial(maps, 50, 300)}),
     "maps": Benchmark({"10,000 cells": partial(maps, 100)}, 2),
     "maps_growth": Benchmark(
