@@ -17,9 +17,7 @@ print(fit)
 
 prediction = fit.predict(held_out, seed=1)
 scores = stb.score(prediction, held_out)[["rmse", "crps", "coverage"]].to_pandas()
-scores = pd.concat(
-    [scores, pd.Series({"rmse_of_grid": float(((held_out.grid - held_out.tmax) ** 2).mean()) ** 0.5})]
-)
+scores = pd.concat([scores, pd.Series({"rmse_of_grid": float(((held_out.grid - held_out.tmax) ** 2).mean()) ** 0.5})])
 print("\nAt the held-out stations:", scores.round(3).to_string(), sep="\n")
 scores.to_csv("output/australia_scores.csv")
 

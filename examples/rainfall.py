@@ -23,9 +23,7 @@ fit = gauges.stbayes.fit("rain ~ 1", model, transform=cube_root, censor=0, seed=
 print(fit)
 
 prediction = fit.predict(held_out, seed=1).compute()
-dry = pd.Series(
-    {"observed": float((held_out.rain == 0).mean()), "predicted": float((prediction.rain == 0).mean())}
-)
+dry = pd.Series({"observed": float((held_out.rain == 0).mean()), "predicted": float((prediction.rain == 0).mean())})
 print("\nShare of dry days at the held-out gauges:", dry.round(3).to_string(), sep="\n")
 dry.to_csv("output/rainfall_dry_days.csv")
 
@@ -35,12 +33,7 @@ aggregates = {
     "dry_spell": stb.aggregates.longest_run_below(1),
 }
 maps = fit.predict(
-    stb.grid(ds, shape=24),
-    aggregate=aggregates,
-    draws=300,
-    seed=1,
-    store="output/rainfall.zarr",
-    overwrite=True,
+    stb.grid(ds, shape=24), aggregate=aggregates, draws=300, seed=1, store="output/rainfall.zarr", overwrite=True
 )
 
 figure = plt.figure(figsize=(14, 7), layout="constrained")

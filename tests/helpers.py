@@ -15,9 +15,7 @@ def quick_fit(ds, formula, model=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", stb.ConvergenceWarning)
         return ds.stbayes.fit(
-            formula,
-            model,
-            **{"draws": 20, "warmup": 10, "chains": 1, "seed": 1, "progress": False, **options},
+            formula, model, **{"draws": 20, "warmup": 10, "chains": 1, "seed": 1, "progress": False, **options}
         )
 
 
@@ -50,6 +48,4 @@ def assert_same_posterior(one, other):
     """Assert that two sets of (chain, draw) values agree below each quartile, within Monte Carlo error."""
     one, other = np.asarray(one), np.asarray(other)
     for limit in np.quantile(other, [0.25, 0.5, 0.75]):
-        assert_mean(
-            one <= limit, np.mean(other <= limit), array_stats.mcse(1.0 * (other <= limit), method="mean")
-        )
+        assert_mean(one <= limit, np.mean(other <= limit), array_stats.mcse(1.0 * (other <= limit), method="mean"))

@@ -74,9 +74,7 @@ class World:
 
     def dataset(self, training):
         steps = self.past if training else np.ones(self.steps, dtype=bool)
-        dates = pd.to_datetime([f"{2000 + each}-06-01" for each in self.segment]) + pd.to_timedelta(
-            self.number, "D"
-        )
+        dates = pd.to_datetime([f"{2000 + each}-06-01" for each in self.segment]) + pd.to_timedelta(self.number, "D")
         values = {"a": self.a, "b": self.b, "z": np.where(self.seen, self.y, np.nan)}
         coords = {
             "site": np.arange(self.sites),
@@ -190,10 +188,7 @@ class World:
     def posterior(self):
         """Return the log likelihood, and the signal's mean and covariance given the data."""
         (mean, covariance), seen = self.prior(), self.seen.ravel()
-        among, residual = (
-            (covariance + np.diag(self.nugget))[np.ix_(seen, seen)],
-            (self.y.ravel() - mean)[seen],
-        )
+        among, residual = ((covariance + np.diag(self.nugget))[np.ix_(seen, seen)], (self.y.ravel() - mean)[seen])
         gain = np.linalg.solve(among, covariance[seen]).T
         misfit = residual @ np.linalg.solve(among, residual)
         log_likelihood = -0.5 * (seen.sum() * np.log(2 * np.pi) + np.linalg.slogdet(among)[1] + misfit)
@@ -210,15 +205,7 @@ MODELS = [
     ("spde", (0.6,)),
     ("dlm", ()),
 ]
-TERMS = [
-    (),
-    ("site",),
-    ("spatial",),
-    ("walk",),
-    ("ar",),
-    ("site", "spatial", "walk"),
-    ("site", "spatial", "ar"),
-]
+TERMS = [(), ("site",), ("spatial",), ("walk",), ("ar",), ("site", "spatial", "walk"), ("site", "spatial", "ar")]
 
 
 def name(value):

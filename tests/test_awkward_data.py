@@ -22,8 +22,7 @@ def test_a_site_or_a_segment_with_no_data_changes_nothing_and_is_predicted(ozone
     ds = ozone.stbayes.segment(np.arange(20) // 10)
     emptied = ds.assign(ozone=ds.ozone.where((ds.site != "S03") & (ds.segment == 0)))
     xr.testing.assert_allclose(
-        kriged(emptied).isel(segment=[0]),
-        kriged(ds.drop_sel(site="S03").isel(segment=[0]), ds.isel(segment=[0])),
+        kriged(emptied).isel(segment=[0]), kriged(ds.drop_sel(site="S03").isel(segment=[0]), ds.isel(segment=[0]))
     )
     assert quick_fit(emptied, "ozone ~ tmax").predict().ozone.notnull().all()
 

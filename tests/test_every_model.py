@@ -61,9 +61,7 @@ def test_every_operation(data, name, formula, tmp_path):
     assert stb.score(draws.where(draws.horizon == 0), data.where(draws.horizon == 0)).r2 > 0
 
     weather = in_seasons(stb.datasets.simulated_weather((4, 3), days=16).assign(kind="rural"))
-    maps = fit.predict(
-        weather, aggregate=stb.aggregates.nth_highest(2), joint=True, draws=5, seed=1
-    ).compute()
+    maps = fit.predict(weather, aggregate=stb.aggregates.nth_highest(2), joint=True, draws=5, seed=1).compute()
     (second,) = maps.data_vars.values()
     assert dict(second.sizes) == {"draw": 5, "segment": 3, "lat": 3, "lon": 4}
     assert (second > 0).all()
@@ -80,9 +78,7 @@ def test_every_operation(data, name, formula, tmp_path):
         varying = fit.coefficients(data, draws=30).compute()
         own = fit.posterior.beta_site.sel(spatial_term="tmax").isel(chain=0)
         np.testing.assert_allclose(varying.beta_site.sel(spatial_term="tmax")[:, :8], own, atol=1e-5)
-        np.testing.assert_allclose(
-            varying.beta_time[..., :2, :], fit.posterior.beta_time[0, ..., :2, :], atol=1e-9
-        )
+        np.testing.assert_allclose(varying.beta_time[..., :2, :], fit.posterior.beta_time[0, ..., :2, :], atol=1e-9)
 
     fit.to_zarr(tmp_path / "fit.zarr")
     reopened = stb.open_fit(tmp_path / "fit.zarr")

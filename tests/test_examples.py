@@ -22,9 +22,7 @@ def run(tmp_path):
 
     def run(name, data=None):
         environment = {key: value for key, value in os.environ.items() if key != "XSTBAYES_DATA"}
-        environment |= {"MPLBACKEND": "agg", "PYTHONUTF8": "1"} | (
-            {"XSTBAYES_DATA": str(data)} if data else {}
-        )
+        environment |= {"MPLBACKEND": "agg", "PYTHONUTF8": "1"} | ({"XSTBAYES_DATA": str(data)} if data else {})
         command = [sys.executable, "-W", "error", EXAMPLES / f"{name}.py"]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8")
         assert done.returncode == 0, done.stderr[-3000:]

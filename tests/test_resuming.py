@@ -47,11 +47,9 @@ def test_an_interrupted_prediction_computes_only_what_is_missing(ozone, ozone_fi
 
 @pytest.mark.parametrize("kind", ["path", "url", "object"])
 def test_an_interrupted_fit_goes_on_to_the_same_draws(ozone, kind, tmp_path, monkeypatch):
-    store = {
-        "path": tmp_path / "fit.zarr",
-        "url": f"memory://{tmp_path.name}",
-        "object": zarr.storage.MemoryStore(),
-    }[kind]
+    store = {"path": tmp_path / "fit.zarr", "url": f"memory://{tmp_path.name}", "object": zarr.storage.MemoryStore()}[
+        kind
+    ]
     advance, legs = mcmc.advance, []
 
     def counted(*arguments):
@@ -87,14 +85,7 @@ def test_a_cluster_gives_the_same_answers_and_survives_a_lost_worker(ozone, ozon
     distributed = pytest.importorskip("distributed")
     weather.to_netcdf(tmp_path / "weather.nc")
     marker, parent = str(tmp_path / "died"), os.getpid()
-    folding = {
-        "folds": 2,
-        "method": "ml",
-        "draws": 10,
-        "starts": 1,
-        "seed": 1,
-        "model": stb.GP(site_effect=False),
-    }
+    folding = {"folds": 2, "method": "ml", "draws": 10, "starts": 1, "seed": 1, "model": stb.GP(site_effect=False)}
     local = ozone.stbayes.cross_validate("ozone ~ tmax", **folding)
 
     def fatal(values, axis):
@@ -104,9 +95,7 @@ def test_a_cluster_gives_the_same_answers_and_survives_a_lost_worker(ozone, ozon
             os._exit(1)
         return values.mean(axis)
 
-    cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, distributed.Client(cluster), xr.open_dataset(tmp_path / "weather.nc") as lazy:
         with distributed.get_task_stream() as stream:
             fit = quick_fit(ozone, "ozone ~ tmax + wind", transform="sqrt", draws=40, chains=2)
@@ -118,6 +107,5 @@ def test_a_cluster_gives_the_same_answers_and_survives_a_lost_worker(ozone, ozon
     xr.testing.assert_allclose(fit.posterior, ozone_fit.posterior)
     xr.testing.assert_allclose(remote, local)
     np.testing.assert_allclose(
-        xr.open_zarr(tmp_path / "maps.zarr").fatal,
-        ozone_fit.predict(weather, aggregate="mean", seed=1)["mean"],
+        xr.open_zarr(tmp_path / "maps.zarr").fatal, ozone_fit.predict(weather, aggregate="mean", seed=1)["mean"]
     )

@@ -1,9 +1,37 @@
 """Bayesian modelling of data measured at places over time, for xarray."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from xstbayes import accessor as accessor
+
+if TYPE_CHECKING:
+    from xstbayes import datasets as datasets
+    from xstbayes.data import transforms as transforms
+    from xstbayes.data.basis import basis_scores as basis_scores
+    from xstbayes.data.basis import site_coefficients as site_coefficients
+    from xstbayes.data.basis import smooth_basis as smooth_basis
+    from xstbayes.data.cf import from_dataset as from_dataset
+    from xstbayes.data.tables import from_dataframe as from_dataframe
+    from xstbayes.data.tables import read_csv as read_csv
+    from xstbayes.evaluation.criteria import compare as compare
+    from xstbayes.evaluation.scores import score as score
+    from xstbayes.evaluation.variogram import fit_variogram as fit_variogram
+    from xstbayes.fit import Fit as Fit
+    from xstbayes.fit import open_fit as open_fit
+    from xstbayes.models import priors as priors
+    from xstbayes.models.autoregressive import AR as AR
+    from xstbayes.models.dynamic_lm import DynamicLM as DynamicLM
+    from xstbayes.models.gp import GP as GP
+    from xstbayes.models.gpp import GPP as GPP
+    from xstbayes.models.separable import Separable as Separable
+    from xstbayes.models.spde import SPDE as SPDE
+    from xstbayes.models.temporal_basis import TemporalBasis as TemporalBasis
+    from xstbayes.prediction import aggregates as aggregates
+    from xstbayes.spatial.grids import grid as grid
+    from xstbayes.spatial.meshes import mesh as mesh
+    from xstbayes.storage.stores import open_dataset as open_dataset
+    from xstbayes.warn import ConvergenceWarning as ConvergenceWarning
 
 __version__ = "0.1.0"
 

@@ -101,9 +101,7 @@ class Accessor:
         from xstbayes.inference import fitting
 
         run = fitting.Run(method, draws, warmup, chains, initial, starts, solver)
-        options = fitting.Options(
-            formula, model, transform, priors or {}, distance, units, censor, run.maximises
-        )
+        options = fitting.Options(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
         return Fit(fitting.fit(self._ds, options, run, seed, store, overwrite, progress))
 
     def cross_validate(

@@ -75,9 +75,7 @@ class Fit:
 
     def _fact(self, name: str, methods: str) -> float:
         if name not in self._fitted.facts:
-            raise AttributeError(
-                f"{name} belongs to fits with method={methods}, and this one used {self.method!r}."
-            )
+            raise AttributeError(f"{name} belongs to fits with method={methods}, and this one used {self.method!r}.")
         return self._fitted.facts[name]
 
     @property
@@ -282,9 +280,7 @@ class Fit:
         return "\n".join(["<xstbayes.Fit>", *lines, self._brief.to_string(max_rows=_ROWS_SHOWN)])
 
     def _repr_html_(self) -> str:
-        items = "".join(
-            f"<div><b>{name}:</b> {html.escape(text)}</div>" for name, text in self._heading().items()
-        )
+        items = "".join(f"<div><b>{name}:</b> {html.escape(text)}</div>" for name, text in self._heading().items())
         table = self._brief.to_html(max_rows=_ROWS_SHOWN, escape=True)
         # Notebooks would otherwise typeset whatever stands between two dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore"><div><code>xstbayes.Fit</code></div>{items}{table}</div>'

@@ -22,6 +22,5 @@ def require(size: float, what: str, advice: str) -> None:
     """Raise `MemoryError` if `what` needs more than the machine has, with `advice` on what would fit."""
     if size > 0.8 * limit():
         raise MemoryError(
-            f"{what} would take about {size / 1e9:,.1f} GB, and this machine has "
-            f"{limit() / 1e9:,.1f} GB. {advice}"
+            f"{what} would take about {size / 1e9:,.1f} GB, and this machine has {limit() / 1e9:,.1f} GB. {advice}"
         )

@@ -105,12 +105,8 @@ class Workers:
                 # As a task and not as scattered data, it outlives the loss of a worker.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    self._sent = self._client.submit(
-                        _same, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}"
-                    )
-            futures = [
-                self._client.submit(_run, function, self._sent, each, pure=False) for each in arguments
-            ]
+                    self._sent = self._client.submit(_same, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}")
+            futures = [self._client.submit(_run, function, self._sent, each, pure=False) for each in arguments]
         elif self._pool is not None:
             futures = [self._pool.submit(_run, function, self._shared, each) for each in arguments]
         else:

@@ -27,9 +27,7 @@ ROOT = Path(__file__).parents[2]
 
 def watch(command, cores, folder):
     """Run a command, and return the peak memory of it and its children together, in GB."""
-    threads = dict.fromkeys(
-        ("OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT", "DASK_NUM_WORKERS"), str(len(cores))
-    )
+    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT", "DASK_NUM_WORKERS"), str(len(cores)))
     environment = {**os.environ, **threads, "PYTHONPATH": str(ROOT)}
     pin = (lambda: os.sched_setaffinity(0, cores)) if hasattr(os, "sched_setaffinity") else None
     with (folder / "log.txt").open("w") as log:
@@ -37,9 +35,7 @@ def watch(command, cores, folder):
         peak = 0
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(
-                    peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)])
-                )
+                peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
             time.sleep(0.1)
     if process.returncode:
         raise RuntimeError((folder / "log.txt").read_text()[-3000:])
@@ -56,16 +52,12 @@ def peer(name, benchmark, cores, folder, own, wanted):
     """Return the R peer's label and figures: measured now if it is installed, and otherwise the stated ones."""
     package, baseline = benchmark.peer
     probe = ["Rscript", "-e", f"library({package})"]
-    if not (
-        wanted and shutil.which("Rscript") and subprocess.run(probe, capture_output=True).returncode == 0
-    ):
+    if not (wanted and shutil.which("Rscript") and subprocess.run(probe, capture_output=True).returncode == 0):
         return f"{package}, as stated for another machine", baseline
     memory = watch(["Rscript", str(Path(__file__).with_name("peers.R")), name, str(folder)], cores, folder)
     found = {"seconds": float((folder / "seconds.txt").read_text()), "GB": memory}
     if (folder / "draws.csv").exists():
-        found["ESS"] = np.nanmin(
-            convergence(pd.read_csv(folder / "draws.csv").to_numpy().T[:, None])["ess_bulk"]
-        )
+        found["ESS"] = np.nanmin(convergence(pd.read_csv(folder / "draws.csv").to_numpy().T[:, None])["ess_bulk"])
     return package, found | {key: own[key] for key in ("values",) if key in own}
 
 
@@ -76,10 +68,7 @@ def rate(figures):
 
 def show(label, figures):
     extra = {f"{key}/s": figures[key] / figures["seconds"] for key in ("ESS", "values") if key in figures}
-    print(
-        f"  {label}: " + ", ".join(f"{key} {value:.4g}" for key, value in (figures | extra).items()),
-        flush=True,
-    )
+    print(f"  {label}: " + ", ".join(f"{key} {value:.4g}" for key, value in (figures | extra).items()), flush=True)
 
 
 def main():
@@ -102,16 +91,10 @@ def main():
                 results[side] = ours(name, side, cores, Path(folder))
                 show(side, results[side])
             if benchmark.peer:
-                label, figures = peer(
-                    name, benchmark, cores, Path(folder), results[side], not arguments.no_peers
-                )
+                label, figures = peer(name, benchmark, cores, Path(folder), results[side], not arguments.no_peers)
                 results[label] = figures
                 show(label, figures)
-        pairs = (
-            itertools.product(benchmark.sides, [label])
-            if benchmark.peer
-            else itertools.combinations(results, 2)
-        )
+        pairs = itertools.product(benchmark.sides, [label]) if benchmark.peer else itertools.combinations(results, 2)
         for one, other in pairs:
             shared = results[one].keys() & results[other].keys()
             mine, theirs = (rate({key: results[each][key] for key in shared}) for each in (one, other))

@@ -50,11 +50,7 @@ def fitted(ds, truth=None, **options):
 
 
 def network(xy, days):
-    coords = {
-        "x": ("site", xy[:, 0]),
-        "y": ("site", xy[:, 1]),
-        "time": pd.date_range("2020-01-01", periods=days),
-    }
+    coords = {"x": ("site", xy[:, 0]), "y": ("site", xy[:, 1]), "time": pd.date_range("2020-01-01", periods=days)}
     return xr.Dataset(coords={"site": np.arange(len(xy)), **coords})
 
 
@@ -79,9 +75,7 @@ def scattered(sites, days, truth, model=None):
 def new_york(case, method="mcmc"):
     ds = cases.new_york_split()[0]
     write_for_peer(ds)
-    options = (
-        {"formula": cases.NEW_YORK, "transform": "sqrt"} if case == "default" else cases.new_york_case(case)
-    )
+    options = {"formula": cases.NEW_YORK, "transform": "sqrt"} if case == "default" else cases.new_york_case(case)
     return fitted(ds, method=method, **options)[1]
 
 
@@ -183,10 +177,7 @@ def many_sites(model, sites, edge=None):
         mesh = stb.mesh(ds, max_edge=edge, cutoff=edge and edge / 2)
         options = {"model": stb.SPDE(mesh, site_effect=False)}
     else:
-        options = {
-            "model": stb.Separable(covariance="matern", site_effect=False),
-            "priors": {"smoothness": 1},
-        }
+        options = {"model": stb.Separable(covariance="matern", site_effect=False), "priors": {"smoothness": 1}}
     fit, figures = fitted(training, formula="z ~ 1", method="ml", starts=1, draws=100, **options)
     figures["RMSE"] = float(((fit.krige(held_out).estimate - held_out.z) ** 2).mean() ** 0.5)
     return figures | ({"vertices": len(mesh.vertices)} if model == "spde" else {})
@@ -236,26 +227,17 @@ BENCHMARKS = {
     ),
     "floor": Benchmark({"floor": partial(floor, 50, 300), "xstbayes": partial(maps, 50, 300)}),
     "maps": Benchmark({"10,000 cells": partial(maps, 100)}, 2),
-    "maps_growth": Benchmark(
-        {"10,000 cells": partial(maps, 100, 100), "99,856 cells": partial(maps, 316, 100)}, 2
-    ),
+    "maps_growth": Benchmark({"10,000 cells": partial(maps, 100, 100), "99,856 cells": partial(maps, 316, 100)}, 2),
     "workers": Benchmark({f"{n} workers": partial(maps, 100, 300, workers=n) for n in (2, 1)}, 2),
-    "joint": Benchmark(
-        {"pointwise": partial(maps, 100, 300, 60), "joint": partial(maps, 100, 300, 60, joint=True)}, 2
-    ),
+    "joint": Benchmark({"pointwise": partial(maps, 100, 300, 60), "joint": partial(maps, 100, 300, 60, joint=True)}, 2),
     "laplace": Benchmark({m: partial(new_york, "separable", m) for m in ("laplace", "mcmc")}, real_data=True),
     "spde": Benchmark({model: partial(many_sites, model, 3000) for model in ("spde", "separable")}),
     "spde_growth": Benchmark(
-        {
-            "500 sites": partial(many_sites, "spde", 500, 80),
-            "5,000 sites": partial(many_sites, "spde", 5000, 21),
-        }
+        {"500 sites": partial(many_sites, "spde", 500, 80), "5,000 sites": partial(many_sites, "spde", 5000, 21)}
     ),
     "varying_space": against(partial(varying, "spatial(cMAXTMP) + WDSP"), "spTDyn", seconds=8, ESS=175),
     "varying_time": against(partial(varying, "cMAXTMP + dynamic(WDSP)"), "spTDyn", seconds=8, ESS=175),
-    "varying_both": against(
-        partial(varying, "spatial(cMAXTMP) + dynamic(WDSP)"), "spTDyn", seconds=8, ESS=175
-    ),
+    "varying_both": against(partial(varying, "spatial(cMAXTMP) + dynamic(WDSP)"), "spTDyn", seconds=8, ESS=175),
     "new_england": against(partial(new_england), "spBayes", seconds=106, ESS=13.8),
     "new_england_whole": Benchmark({"356 × 129, 140 sweeps": partial(new_england, True)}, 2, real_data=True),
     "los_angeles": against(partial(los_angeles), "SpatioTemporal", seconds=471),
@@ -267,8 +249,6 @@ def run(name, side):
     warnings.simplefilter("ignore", stb.ConvergenceWarning)
     # A tiny job first, so that what is imported on first use is not timed.
     tiny = stb.datasets.simulated_ozone(sites=4, days=4)
-    tiny.stbayes.fit("ozone ~ tmax", "gp", draws=8, warmup=0, chains=1, progress=False).predict(
-        draws=1
-    ).compute()
+    tiny.stbayes.fit("ozone ~ tmax", "gp", draws=8, warmup=0, chains=1, progress=False).predict(draws=1).compute()
     figures = BENCHMARKS[name].sides[side]()
     Path("result.json").write_text(json.dumps({key: float(value) for key, value in figures.items()}))

@@ -31,11 +31,7 @@ def test_names_come_from_cf_attributes(file):
     assert ds.site.values.tolist() == ["b", "007"]
     assert ds.rain.dims == ("site", "segment", "time")
     assert ds.rain.sel(site="007").values.tolist() == [[1, 3, 5, 7]]
-    assert (ds.lon.values.tolist(), ds.lat.values.tolist(), read_crs(ds).to_epsg()) == (
-        [4, 5],
-        [50, 51],
-        4326,
-    )
+    assert (ds.lon.values.tolist(), ds.lat.values.tolist(), read_crs(ds).to_epsg()) == ([4, 5], [50, 51], 4326)
     assert (list(ds.data_vars), ds.rain.attrs["units"]) == (["rain"], "mm")
     xr.testing.assert_identical(from_dataset(file, site="gauge", time="t", x="east", y="north"), ds)
     assert file.name.values[0] == b"b  "
@@ -58,9 +54,7 @@ def test_lazy_data_stay_lazy(file):
 
 
 def test_undecoded_times_and_fill_values_are_decoded(file):
-    raw = file.assign_coords(
-        t=("t", [58, 59, 60, 61], {"units": "days since 2020-01-01", "calendar": "noleap"})
-    )
+    raw = file.assign_coords(t=("t", [58, 59, 60, 61], {"units": "days since 2020-01-01", "calendar": "noleap"}))
     raw["rain"].attrs["_FillValue"] = 2.0
     ds = from_dataset(raw)
     assert ds.time.dt.day.values.tolist() == [28, 1, 2, 3]
@@ -106,9 +100,7 @@ def test_stations_with_times_of_their_own(file, kind):
             "contiguous": ("gauge", [3, 2], {"sample_dimension": "obs"}),
             "indexed": ("obs", [0, 0, 0, 1, 1], {"instance_dimension": "gauge"}),
         }[kind]
-    xr.testing.assert_equal(
-        from_dataset(ragged), from_dataset(file.assign(rain=file.rain.where(file.rain.isin(rain))))
-    )
+    xr.testing.assert_equal(from_dataset(ragged), from_dataset(file.assign(rain=file.rain.where(file.rain.isin(rain)))))
 
 
 def test_a_grid_stays_a_grid():

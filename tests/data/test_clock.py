@@ -54,9 +54,7 @@ def test_thirty_days_are_not_a_month():
 
 
 def test_seasons_need_not_be_in_phase():
-    table = np.stack(
-        [dates("2019-05-01", "2019-05-04", "2019-05-07"), dates("2020-05-02", "2020-05-05", "NaT")]
-    )
+    table = np.stack([dates("2019-05-01", "2019-05-04", "2019-05-07"), dates("2020-05-02", "2020-05-05", "NaT")])
     found = Clock.infer(table)
     assert str(found) == "3 days"
     np.testing.assert_allclose(found.offsets(table[1], table[0, 0]), [367 / 3, 370 / 3, np.nan])

@@ -14,9 +14,7 @@ DAYS = pd.date_range("2020-02-27", periods=5)
 
 def sites(lon=(-73.3, -75.9), lat=(41.2, 43.6), **coords):
     names = list("ABC")[: len(lon)]
-    return xr.Dataset(
-        coords={"site": names, "lon": ("site", list(lon)), "lat": ("site", list(lat)), **coords}
-    )
+    return xr.Dataset(coords={"site": names, "lon": ("site", list(lon)), "lat": ("site", list(lat)), **coords})
 
 
 def product(time=DAYS):
@@ -31,9 +29,7 @@ def test_values_match_xarrays_own_interpolation(method):
     gridded["v"] = gridded.v.copy(data=np.random.default_rng(0).random(gridded.v.shape)).T
     ds = sites(time=DAYS[[3, 1]])
     out = colocate(ds, gridded.v, method)
-    expected = gridded.v.sel(time=ds.time).interp(
-        lon=ds.lon + 360, lat=ds.lat, method=method.removeprefix("bi")
-    )
+    expected = gridded.v.sel(time=ds.time).interp(lon=ds.lon + 360, lat=ds.lat, method=method.removeprefix("bi"))
     assert_allclose(out.v, expected.transpose("site", "time"))
     assert out.v.attrs == {"units": "K"}
     xr.testing.assert_identical(out.drop_vars("v"), ds)

@@ -71,9 +71,7 @@ def test_names_with_dots_and_names_of_functions_are_variables():
 
 
 def test_varying_terms_imply_their_plain_term_once():
-    encoder = learn(
-        "a + spatial(a) + dynamic(a, ar=2) + dynamic(1) + spatial(log( a )) + log(a) + spatial(type)"
-    )
+    encoder = learn("a + spatial(a) + dynamic(a, ar=2) + dynamic(1) + spatial(log( a )) + log(a) + spatial(type)")
     assert encoder.terms == ("Intercept", "a", "log(a)", "type[T.rural]", "type[T.urban]")
     assert encoder.spatial == (1, 2, 3, 4)
     assert encoder.dynamic == ((0, None), (1, 2))

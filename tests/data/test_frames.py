@@ -36,9 +36,7 @@ def test_points_give_the_data_back(ds):
 def test_regions_become_polygons():
     boxes = [shapely.box(0, 0, 1, 1), shapely.box(1, 0, 3, 1)]
     coords = {"region": ["west", "east"], "geometry": ("region", shapely.to_wkt(boxes))}
-    table = to_geodataframe(
-        with_crs(xr.Dataset({"v": (("draw", "region"), [[1, 2], [3, 4]])}, coords), 32631)
-    )
+    table = to_geodataframe(with_crs(xr.Dataset({"v": (("draw", "region"), [[1, 2], [3, 4]])}, coords), 32631))
     assert table.crs.to_epsg() == 32631
     assert list(zip(table.region, table.v, table.area, strict=True)) == [
         ("west", 1, 1),
@@ -55,15 +53,7 @@ def test_a_grid_becomes_its_cell_centres():
 
 def test_summary_counts_gaps_but_not_padding(ds):
     row = summarize(ds.chunk()).loc["v"]
-    assert row[["sites", "values", "gaps", "min", "median", "mean", "max"]].tolist() == [
-        2,
-        5,
-        4,
-        1,
-        3,
-        7.2,
-        20,
-    ]
+    assert row[["sites", "values", "gaps", "min", "median", "mean", "max"]].tolist() == [2, 5, 4, 1, 3, 7.2, 20]
     assert (row["first"], row["last"]) == (pd.Timestamp("2019-12-31"), pd.Timestamp("2020-01-02"))
     assert row["sd"] == pytest.approx(np.std([1, 2, 3, 10, 20], ddof=1))
 

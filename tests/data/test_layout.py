@@ -39,14 +39,10 @@ def test_order_dims_and_chunks_change_nothing(seed):
     times = xr.date_range("2019-11-20", periods=60, freq="3D", use_cftime=bool(seed % 2))
     ds = stations(times).drop_isel(time=rng.choice(60, 12))
     expected = canonical(segment(ds, "month"))
-    shuffled = (
-        ds.isel(time=rng.permutation(ds.sizes["time"])).transpose().chunk(time=int(rng.integers(1, 30)))
-    )
+    shuffled = ds.isel(time=rng.permutation(ds.sizes["time"])).transpose().chunk(time=int(rng.integers(1, 30)))
     with dask.config.set(scheduler=refuse):
         split = segment(shuffled, "month")
-        found = canonical(
-            split.isel(segment=slice(None, None, -1), time=rng.permutation(split.sizes["time"]))
-        )
+        found = canonical(split.isel(segment=slice(None, None, -1), time=rng.permutation(split.sizes["time"])))
         flat = flatten(found)
     xr.testing.assert_identical(found.transpose("site", "segment", "time").compute(), expected)
     xr.testing.assert_equal(flat.v.transpose("site", "time").dropna("time"), ds.v)
@@ -123,11 +119,7 @@ def test_a_mistyped_year_is_refused():
         ("year", [2019, 2020, 2021], [92, 366, 59]),
         ("YS-OCT", [2019, 2020], [366, 151]),
         ("NDJFM", [2019, 2020], [152, 120]),
-        (
-            "season",
-            ["2019-SON", "2019-DJF", "2020-MAM", "2020-JJA", "2020-SON", "2020-DJF"],
-            [61, 91, 92, 92, 91, 90],
-        ),
+        ("season", ["2019-SON", "2019-DJF", "2020-MAM", "2020-JJA", "2020-SON", "2020-DJF"], [61, 91, 92, 92, 91, 90]),
         (lambda date: date.dt.year // 10, [201, 202], [92, 425]),
     ],
 )

@@ -331,9 +331,7 @@ def test_daylight_saving_leaves_hours_and_days_regular(start):
 
 
 def test_wide_files_read_as_long_ones(tmp_path):
-    (tmp_path / "sites.csv").write_text(
-        "id;lon;lat\n007;4,35;50,85\nNA;5,5;51,25\nLiège;5,57;50,63\nZ;?;?", "utf-8"
-    )
+    (tmp_path / "sites.csv").write_text("id;lon;lat\n007;4,35;50,85\nNA;5,5;51,25\nLiège;5,57;50,63\nZ;?;?", "utf-8")
     by_site = "date,007,NA,Liège\n2020-01-12,1012.5,,\n2020-01-13,-3.25,0.5,\n2020-01-15,7,,20\n"
     found = read(by_site, site=None, site_columns=True, value_name="pm10", sites=tmp_path / "sites.csv")
     xr.testing.assert_identical(found, read(CLEAN))

@@ -75,10 +75,7 @@ def test_us_geological_survey(data_folder):
 @pytest.mark.parametrize("part", ["", "_validation"])
 def test_piemonte_with_unrounded_positions(data_folder, part):
     path, places = data_folder / f"Piemonte_data_byday{part}.csv", data_folder / f"coordinates{part}.csv"
-    ds, raw = (
-        read_csv(path, site="Station.ID", time="Date", x="UTMX", y="UTMY", sites=places),
-        pd.read_csv(path),
-    )
+    ds, raw = (read_csv(path, site="Station.ID", time="Date", x="UTMX", y="UTMY", sites=places), pd.read_csv(path))
     assert_holds(ds.PM10, raw["Station.ID"], pd.to_datetime(raw["Date"], format="%d/%m/%y"), raw["PM10"])
     np.testing.assert_allclose(ds.x, pd.read_csv(places)["UTMX"], rtol=1e-12)
 

@@ -125,20 +125,11 @@ def test_a_large_grid_never_holds_all_its_distances(monkeypatch):
     ("change", "message"),
     [
         (lambda ds, grid: (ds, grid.drop_vars("w")), "Unknown variable 'w'"),
-        (
-            lambda ds, grid: (ds, grid.assign_coords(time=DAYS.shift(1))),
-            r"not in the data \(first: 2021-01-02",
-        ),
-        (
-            lambda ds, grid: (ds, ds.assign(w=ds.v)),
-            r"'w' is missing in the target \(first: site 0, 2020-12-31",
-        ),
+        (lambda ds, grid: (ds, grid.assign_coords(time=DAYS.shift(1))), r"not in the data \(first: 2021-01-02"),
+        (lambda ds, grid: (ds, ds.assign(w=ds.v)), r"'w' is missing in the target \(first: site 0, 2020-12-31"),
         (lambda ds, grid: (ds.isel(time=0, drop=True), grid), "the data have none"),
         (
-            lambda ds, grid: (
-                ds.assign(w=ds.w.assign_attrs(units="K")),
-                grid.assign(w=grid.w.assign_attrs(units="C")),
-            ),
+            lambda ds, grid: (ds.assign(w=ds.w.assign_attrs(units="K")), grid.assign(w=grid.w.assign_attrs(units="C"))),
             "'K'",
         ),
     ],

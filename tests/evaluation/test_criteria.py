@@ -39,9 +39,7 @@ def test_loo_and_pmcc_match_the_dense_ones(kind, rho):
 def test_a_censored_value_counts_by_its_chance_of_being_below_the_limit():
     ds = network(10, 6).rename(a="z")
     priors = {"beta": 0, "nugget": 1.0, "sill": 1e-10, "decay": 0.1}
-    criteria = quick_fit(
-        ds, "z ~ 1", stb.GP(site_effect=False), priors=priors, censor=-0.5, draws=50
-    ).criteria()
+    criteria = quick_fit(ds, "z ~ 1", stb.GP(site_effect=False), priors=priors, censor=-0.5, draws=50).criteria()
     expected = np.where(ds.z <= -0.5, stats.norm.logcdf(-0.5), stats.norm.logpdf(ds.z)).sum()
     np.testing.assert_allclose([criteria["elpd_loo"], -criteria["dic"] / 2], expected, atol=1e-3)
 

@@ -55,13 +55,11 @@ def test_folds_keep_near_sites_together_and_blocks_are_compact(ozone):
 
 def test_reused_hyperparameters_give_the_kriging_of_those_values(ozone):
     fit = quick_fit(ozone, "ozone ~ tmax", MODEL, method="ml")
-    found = validate(
-        ozone, "ozone ~ tmax", folds=np.arange(12) // 6, refit=False, method="ml", draws=1000
-    ).ozone[:, :6]
+    found = validate(ozone, "ozone ~ tmax", folds=np.arange(12) // 6, refit=False, method="ml", draws=1000).ozone[:, :6]
     known = fit.summary()["mean"][["nugget", "sill", "decay", "rho"]].to_dict()
-    exact = quick_fit(
-        ozone.isel(site=slice(6, None)), "ozone ~ tmax", MODEL, method="ml", priors=known
-    ).krige(ozone.isel(site=slice(6)))
+    exact = quick_fit(ozone.isel(site=slice(6, None)), "ozone ~ tmax", MODEL, method="ml", priors=known).krige(
+        ozone.isel(site=slice(6))
+    )
     assert (abs(found.mean("draw") - exact.estimate) / np.sqrt(exact.variance / 1000)).max() < 4.5
 
 

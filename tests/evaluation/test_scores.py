@@ -96,20 +96,13 @@ def test_averages_use_the_observed_steps_only_and_follow_the_transform(case):
     found = score(draws, observed, average="time", transform="log")
     xr.testing.assert_allclose(found, score(logs.mean(both), np.log(observed).mean(both)))
     found = score(draws, observed, average="time", transform="log", by="segment")
-    xr.testing.assert_allclose(
-        found, score(logs.mean("time"), np.log(observed).mean("time")[:, ::-1], by="segment")
-    )
+    xr.testing.assert_allclose(found, score(logs.mean("time"), np.log(observed).mean("time")[:, ::-1], by="segment"))
     assert found.n.values.tolist() == [4, 4]
 
 
 def test_naive_predictors_leave_out_the_sites_own_fold():
     values = [[1.0, 2, 3], [50, 50, 50], [2, np.nan, 8], [4, 6, 4]]
-    coords = {
-        "site": list("abcd"),
-        "time": [1, 2, 3],
-        "x": ("site", [0.0, 1, 3, 7]),
-        "y": ("site", [0.0] * 4),
-    }
+    coords = {"site": list("abcd"), "time": [1, 2, 3], "x": ("site", [0.0, 1, 3, 7]), "y": ("site", [0.0] * 4)}
     observed = xr.DataArray(values, coords, ("site", "time"))
     folds = xr.Dataset(
         {"v": (observed + 1).expand_dims(draw=2), "observed": observed}, {"fold": ("site", [0, 0, 1, 1])}

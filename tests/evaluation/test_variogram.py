@@ -22,9 +22,7 @@ def ds():
     rng = np.random.default_rng(2)
     values = np.where(rng.random((6, 7)) < 0.2, np.nan, rng.normal(size=(6, 7)))
     coords = {"x": ("site", [0.0, 0, 1, 2, 3.5, 9]), "y": ("site", np.zeros(6)), "time": np.arange(7)}
-    return xr.Dataset(
-        {"v": (("site", "time"), values), "w": (("site", "time"), rng.normal(size=(6, 7)))}, coords
-    )
+    return xr.Dataset({"v": (("site", "time"), values), "w": (("site", "time"), rng.normal(size=(6, 7)))}, coords)
 
 
 @pytest.mark.parametrize("estimator", ["classical", "robust"])
@@ -57,13 +55,9 @@ def test_a_regression_leaves_its_residuals(ds):
 
 
 def test_distances_follow_the_crs():
-    ds = xr.Dataset(
-        {"v (ppb)": ("site", [0.0, 2])}, {"lon": ("site", [179.5, -179.5]), "lat": ("site", [0, 0])}
-    )
+    ds = xr.Dataset({"v (ppb)": ("site", [0.0, 2])}, {"lon": ("site", [179.5, -179.5]), "lat": ("site", [0, 0])})
     found = variogram(ds, "v (ppb)", [0, 100], units="mile")
-    assert found.distance.item() == pytest.approx(
-        111.3195 / 1.609344
-    ) and found.semivariance.item() == pytest.approx(2)
+    assert found.distance.item() == pytest.approx(111.3195 / 1.609344) and found.semivariance.item() == pytest.approx(2)
 
 
 def table(apart, gamma, pairs=20):
@@ -74,9 +68,7 @@ def table(apart, gamma, pairs=20):
 @pytest.mark.parametrize("name", CORRELATIONS)
 def test_an_exact_variogram_gives_back_its_parameters_in_any_units(name):
     apart = np.linspace(2e4, 4e5, 15)
-    truth = {"nugget": 2e-7, "sill": 9e-7, "decay": 5e-6} | (
-        {"smoothness": 1.3} if CORRELATIONS[name].shaped else {}
-    )
+    truth = {"nugget": 2e-7, "sill": 9e-7, "decay": 5e-6} | ({"smoothness": 1.3} if CORRELATIONS[name].shaped else {})
     exact = table(apart, 2e-7 + 9e-7 * (1 - CORRELATIONS[name](5e-6 * apart, 1.3)))
     assert fit_variogram(exact, name) == pytest.approx(truth, rel=1e-4)
 
@@ -87,12 +79,8 @@ def test_weights_and_fixed_parameters_agree_with_curve_fit():
     best = curve_fit(lambda h, s, d: 0.1 + s * (1 - np.exp(-d * h)), apart, gamma, sigma=pairs**-0.5)[0]
     found = fit_variogram(table(apart, gamma, pairs), weights="pairs", nugget=0.1)
     assert list(found.values()) == pytest.approx([0.1, *best], rel=1e-4)
-    best = curve_fit(
-        lambda h, s, d: gamma / (s * (1 - np.exp(-d * h))), apart, np.ones(8), sigma=pairs**-0.5
-    )[0]
-    assert list(fit_variogram(table(apart, gamma, pairs), nugget=0).values()) == pytest.approx(
-        [0, *best], rel=1e-4
-    )
+    best = curve_fit(lambda h, s, d: gamma / (s * (1 - np.exp(-d * h))), apart, np.ones(8), sigma=pairs**-0.5)[0]
+    assert list(fit_variogram(table(apart, gamma, pairs), nugget=0).values()) == pytest.approx([0, *best], rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -97,10 +97,7 @@ def test_gaps_are_drawn_from_their_exact_conditional():
     system, response, _ = system_of(World("separable", (0.6,), ("site",), gaps=0))
     conditional, rng = Conditional(system, response, Spectral), np.random.default_rng(0)
     gaps, gamma = np.array([3, 4, 5, 14, 40]), np.array([0.3, -0.2, 0.1])
-    covariance, trend = (
-        signal_covariance(system) + 0.3 * np.eye(response.size),
-        conditional.trend(gamma).ravel(),
-    )
+    covariance, trend = (signal_covariance(system) + 0.3 * np.eye(response.size), conditional.trend(gamma).ravel())
     rest = np.setdiff1d(np.arange(response.size), gaps)
     gain = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[np.ix_(rest, gaps)]).T
     assert_moments(

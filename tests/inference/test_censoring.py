@@ -29,12 +29,7 @@ def test_a_tiny_case_matches_numerical_integration():
         seen = stats.multivariate_normal(cov=covariance[np.ix_(exact, exact)]).pdf(residuals)
         weights[i] = stats.norm.pdf(betas) * seen * rest.cdf([0.5, 0.1] - betas[:, None] - residuals @ gain.T)
     weights /= weights.sum()
-    priors = {
-        "beta": stb.priors.Normal(0, 1),
-        "nugget": 0.3,
-        "decay": 0.02,
-        "sill": stb.priors.Uniform(0.2, 3),
-    }
+    priors = {"beta": stb.priors.Normal(0, 1), "nugget": 0.3, "decay": 0.02, "sill": stb.priors.Uniform(0.2, 3)}
     posterior = quick_fit(ds, "z ~ 1", priors=priors, censor="limit", draws=2500, warmup=100).posterior
     assert_mean(posterior.beta.squeeze("term"), weights.sum(axis=0) @ betas)
     assert_mean(posterior.sill, weights.sum(axis=1) @ sills)
@@ -67,9 +62,7 @@ def test_the_share_of_dry_days_at_held_out_sites_is_right():
         stb.transforms.power(1 / 3),
     )
     ds = network(90, 120).stbayes.simulate("rain ~ a", MODEL, parameters=truth, transform=cube, seed=1)
-    fit = quick_fit(
-        ds.isel(site=slice(30)), "rain ~ a", MODEL, transform=cube, censor=0, draws=300, warmup=150
-    )
+    fit = quick_fit(ds.isel(site=slice(30)), "rain ~ a", MODEL, transform=cube, censor=0, draws=300, warmup=150)
     held_out = ds.isel(site=slice(30, None))
     predicted = fit.predict(
         held_out, aggregate={"wet": stb.aggregates.count_above(0)}, keep_draws=True, seed=1

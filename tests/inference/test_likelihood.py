@@ -30,9 +30,7 @@ def test_the_maximum_matches_a_dense_optimiser(ds, method):
         solved = np.linalg.solve(covariance, design)
         beta = np.linalg.solve(design.T @ solved, solved.T @ z)
         restricted = np.log(2 * np.pi) - 0.5 * np.linalg.slogdet(design.T @ solved)[1]
-        return stats.multivariate_normal(design @ beta, covariance).logpdf(z) + restricted * (
-            method == "reml"
-        )
+        return stats.multivariate_normal(design @ beta, covariance).logpdf(z) + restricted * (method == "reml")
 
     best = optimize.minimize(lambda logs: -log_likelihood(logs), np.log([0.3, 1, 0.03]))
     fit = ds.stbayes.fit("z ~ a", MODEL, method=method, draws=200, seed=1)
@@ -40,18 +38,14 @@ def test_the_maximum_matches_a_dense_optimiser(ds, method):
     found = fit.summary().loc[["nugget", "sill", "decay"]]
     assert (abs(found["mean"] - np.exp(best.x)) < 0.02 * found.sd).all()
     assert fit.criteria()["aic"] == pytest.approx(2 * best.fun + 10, abs=1e-3)
-    assert fit.criteria()["bic"] == pytest.approx(
-        2 * best.fun + 5 * np.log(118 if method == "reml" else 120), abs=1e-3
-    )
+    assert fit.criteria()["bic"] == pytest.approx(2 * best.fun + 5 * np.log(118 if method == "reml" else 120), abs=1e-3)
     assert len(fit.starts) == 3
     assert fit.starts.converged.all()
 
 
 def test_a_discrete_decay_takes_its_best_value(ds):
     values = [0.003, 0.01, 0.04, 0.2]
-    each = [
-        quick_fit(ds, "z ~ a", MODEL, method="ml", priors={"decay": value}).log_likelihood for value in values
-    ]
+    each = [quick_fit(ds, "z ~ a", MODEL, method="ml", priors={"decay": value}).log_likelihood for value in values]
     fit = quick_fit(ds, "z ~ a", MODEL, method="ml", priors={"decay": stb.priors.Discrete(values)})
     assert fit.log_likelihood == pytest.approx(max(each), abs=1e-4)
     assert fit.summary()["mean"]["decay"] == values[np.argmax(each)]
@@ -64,9 +58,7 @@ def test_only_maximised_fits_have_a_log_likelihood(ozone_fit):
 
 def test_pareto_k_is_that_of_the_weights_tail():
     log_weights = 0.8 * np.random.default_rng(0).standard_exponential(20_000)
-    assert diagnostics.smoothed(log_weights)[1] == pytest.approx(
-        0.8, abs=4 * 1.8 / np.sqrt(3 * np.sqrt(20_000))
-    )
+    assert diagnostics.smoothed(log_weights)[1] == pytest.approx(0.8, abs=4 * 1.8 / np.sqrt(3 * np.sqrt(20_000)))
     assert diagnostics.smoothed(-log_weights)[1] < 0.2
 
 

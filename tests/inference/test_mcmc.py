@@ -45,9 +45,7 @@ def test_the_posterior_matches_quadrature(method, discrete):
         "sill": Uniform(0.1, 4),
         "decay": Discrete(decays) if discrete else Uniform(0.005, 0.2),
     }
-    fit = quick_fit(
-        ds, "z ~ 1", stb.GP(site_effect=False), priors=priors, method=method, draws=3000, warmup=200
-    )
+    fit = quick_fit(ds, "z ~ 1", stb.GP(site_effect=False), priors=priors, method=method, draws=3000, warmup=200)
     assert list(fit.summary().index) == ["sill", "decay", "range"]
     for name, expected in (("sill", weights.sum(axis=1) @ sills), ("decay", weights.sum(axis=0) @ decays)):
         row = fit.summary().loc[name]
@@ -55,15 +53,12 @@ def test_the_posterior_matches_quadrature(method, discrete):
 
 
 @pytest.mark.parametrize(
-    "model",
-    [stb.Separable(), stb.GPP((2, 2), site_effect=False)],
-    ids=["by the marginal", "through the field"],
+    "model", [stb.Separable(), stb.GPP((2, 2), site_effect=False)], ids=["by the marginal", "through the field"]
 )
 def test_drawing_the_gaps_gives_the_posterior_of_leaving_them_out(model):
     ds = simulated(stb.Separable(), gaps=0.15, rho=0.6, sites=10, steps=15)
     banded, spectral = (
-        quick_fit(ds, "z ~ a", model, solver=s, draws=900, warmup=200).posterior
-        for s in ("banded", "spectral")
+        quick_fit(ds, "z ~ a", model, solver=s, draws=900, warmup=200).posterior for s in ("banded", "spectral")
     )
     for name in ("nugget", "sill", "decay", "rho"):
         assert_same_posterior(spectral[name], banded[name])
@@ -89,10 +84,7 @@ def test_stepwise_updates_give_the_posterior_of_joint_ones():
 
 @pytest.mark.parametrize(("kind", "rho"), [(stb.Separable, [0.5, 0.3]), (stb.AR, [0.6, -0.3, 0.2])])
 def test_higher_order_coefficients_are_recovered_and_every_draw_is_stationary(kind, rho):
-    model, start = (
-        kind(len(rho), site_effect=False),
-        {"initial_mean": 5, "initial_sill": 1} if kind is stb.AR else {},
-    )
+    model, start = (kind(len(rho), site_effect=False), {"initial_mean": 5, "initial_sill": 1} if kind is stb.AR else {})
     fit = quick_fit(simulated(model, steps=80, rho=rho, **start), "z ~ a", model, draws=300, warmup=100)
     assert z_scores(fit, {f"rho[{lag}]": value for lag, value in enumerate(rho, 1)}).max() < 3
     assert fit.summary().sd["rho[1]"] < 0.08
@@ -101,10 +93,7 @@ def test_higher_order_coefficients_are_recovered_and_every_draw_is_stationary(ki
 
 @pytest.mark.parametrize("covariance", ["exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"])
 def test_each_correlation_is_recovered(covariance):
-    model, shape = (
-        stb.GP(covariance=covariance),
-        {"smoothness": 1.2} if covariance in ("matern", "cauchy") else {},
-    )
+    model, shape = (stb.GP(covariance=covariance), {"smoothness": 1.2} if covariance in ("matern", "cauchy") else {})
     fit = simulated(model, steps=40, decay=0.02, **shape).stbayes.fit(
         "z ~ a", stb.GP(covariance=covariance, site_effect=False), method="laplace", seed=1
     )
@@ -125,9 +114,7 @@ def test_a_seed_gives_one_fit_in_this_process_and_in_workers(ozone, monkeypatch)
     here = quick_fit(ozone, "ozone ~ tmax", chains=2, seed=None)
     monkeypatch.setattr(parallel, "_WORTH_STARTING", 0.0)
     monkeypatch.setattr(parallel.loky, "cpu_count", lambda: 2)
-    xr.testing.assert_identical(
-        quick_fit(ozone, "ozone ~ tmax", chains=2, seed=here.seed).posterior, here.posterior
-    )
+    xr.testing.assert_identical(quick_fit(ozone, "ozone ~ tmax", chains=2, seed=here.seed).posterior, here.posterior)
     assert not quick_fit(ozone, "ozone ~ tmax", chains=2, seed=here.seed + 1).posterior.equals(here.posterior)
 
 
@@ -140,9 +127,7 @@ def test_short_chains_get_a_warning_that_says_what_to_do(ozone):
 def test_chains_run_on_until_they_are_good_and_keep_their_fields_evenly(monkeypatch):
     monkeypatch.setattr(stb.inference.diagnostics, "LEAST_ESS", 4000)
     priors = {"sill": 1.0, "decay": 0.03, "beta": Normal(0, 5)}
-    fit = simulated("gp", 5, 5).stbayes.fit(
-        "z ~ a", stb.GP(site_effect=False), priors=priors, seed=1, progress=False
-    )
+    fit = simulated("gp", 5, 5).stbayes.fit("z ~ a", stb.GP(site_effect=False), priors=priors, seed=1, progress=False)
     length, latent = fit.posterior.sizes["draw"], fit.to_datatree(log_likelihood=False)["latent"]
     assert length > 1000
     assert fit.summary().ess_bulk.min() >= 4000
@@ -162,9 +147,7 @@ def test_the_progress_bar_counts_every_sweep(ozone, monkeypatch, capsys):
     from tqdm import tqdm
 
     monkeypatch.setattr(
-        stb.inference.journal,
-        "tqdm",
-        lambda **options: tqdm(**options | {"delay": 0, "mininterval": 0, "miniters": 1}),
+        stb.inference.journal, "tqdm", lambda **options: tqdm(**options | {"delay": 0, "mininterval": 0, "miniters": 1})
     )
     quick_fit(ozone, "ozone ~ tmax", progress=True)
     assert "30/30" in capsys.readouterr().err
@@ -174,9 +157,7 @@ def test_geodetic_distance_is_refused_only_where_it_makes_a_smooth_correlation_i
     model, rng = stb.GP(covariance="gaussian", site_effect=False), np.random.default_rng(0)
     assert quick_fit(ozone, "ozone ~ tmax", model, distance="geodetic").summary()["mean"].notna().all()
     globe = network(40, 3).drop_vars(["x", "y"])
-    globe = globe.assign_coords(
-        lon=("site", rng.uniform(-180, 180, 40)), lat=("site", rng.uniform(-80, 80, 40))
-    )
+    globe = globe.assign_coords(lon=("site", rng.uniform(-180, 180, 40)), lat=("site", rng.uniform(-80, 80, 40)))
     with pytest.raises(ValueError, match="distance='chordal'"):
         quick_fit(globe, "a ~ 1", model, distance="geodetic", priors={"decay": 1 / 15_000})
 
@@ -187,9 +168,7 @@ def test_varying_coefficients_are_recovered_with_honest_intervals():
     covered, errors = {"beta_site": [], "beta_time": []}, []
     for seed in range(12):
         ds = network(15, 20, seed).assign(b=network(15, 20, seed + 100).a.variable)
-        ds = ds.stbayes.simulate(
-            "z ~ spatial(a) + dynamic(b)", "gp", parameters=truth, seed=seed, latent=True
-        )
+        ds = ds.stbayes.simulate("z ~ spatial(a) + dynamic(b)", "gp", parameters=truth, seed=seed, latent=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", stb.ConvergenceWarning)
             fit = ds.stbayes.fit(

@@ -9,14 +9,9 @@ from tests.oracle import MODELS, TERMS, World, assert_moments, name
 @pytest.mark.parametrize(("kind", "rho"), [MODELS[i] for i in (2, 4, 5, 6, 7)], ids=name)
 def test_simulated_data_have_the_covariance_of_the_equations(kind, rho):
     world = World(kind, rho, TERMS[-1], lengths=(4,), fitted=3, ahead=0)
-    parameters = {
-        key: 0.5 if key in ("beta", "initial_mean") else value for key, value in world.priors.items()
-    }
+    parameters = {key: 0.5 if key in ("beta", "initial_mean") else value for key, value in world.priors.items()}
     ds = world.dataset(False)
-    draws = [
-        ds.stbayes.simulate(world.formula, world.model, parameters=parameters, seed=seed)
-        for seed in range(150)
-    ]
+    draws = [ds.stbayes.simulate(world.formula, world.model, parameters=parameters, seed=seed) for seed in range(150)]
     values = np.array([world.flat(each.z) for each in draws])
     assert_moments(values, 0.5 * world.design.sum(axis=1), world.covariance + np.diag(world.nugget))
 
@@ -35,3 +30,8 @@ def test_a_missing_parameter_is_named():
         network(3, 4).stbayes.simulate(
             "z ~ 1", stb.Separable(), parameters={"beta": 0, "nugget": 1, "sill": 1, "decay": 1}
         )
+
+
+def test_the_response_cannot_replace_a_position():
+    with pytest.raises(ValueError, match="'y' would replace a coordinate"):
+        network(3, 4).stbayes.simulate("y ~ 1", "gp", parameters={})

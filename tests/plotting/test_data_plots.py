@@ -35,10 +35,7 @@ def ds():
     values[1, 3:6] = np.nan
     coords = {"site": ["_a", NAME, "c", "d", "e"], "time": DAYS}
     coords |= {"lon": ("site", [3.0, 4, 5, 6, 7]), "lat": ("site", [59.0, 61, 60, 59.5, 60.5])}
-    variables = {
-        "v": (("site", "time"), values, {"long_name": NAME, "units": "ppb"}),
-        "w": ("time", rng.random(40)),
-    }
+    variables = {"v": (("site", "time"), values, {"long_name": NAME, "units": "ppb"}), "w": ("time", rng.random(40))}
     return xr.Dataset(variables | {"kind": ("site", [NAME, "b", "b", None, "b"])}, coords)
 
 
@@ -122,9 +119,7 @@ def test_autocorrelation_pairs_nothing_across_segments(ax):
 def test_maps_show_the_statistics_of_the_draws_where_they_belong(ax):
     draws = np.arange(24.0).reshape(4, 3, 2) ** 2
     draws[:, 0, 0] = np.nan
-    grid = xr.Dataset(
-        {"v": (("draw", "lon", "lat"), draws)}, {"lon": [-179.0, -178, 180], "lat": [60.5, 59.5]}
-    )
+    grid = xr.Dataset({"v": (("draw", "lon", "lat"), draws)}, {"lon": [-179.0, -178, 180], "lat": [60.5, 59.5]})
     ordered = draws[:, [2, 0, 1], ::-1].transpose(0, 2, 1)
     chance = np.where(np.isnan(ordered[0]), np.nan, (ordered > 64).mean(axis=0))
     DataPlots(grid).map(ax=ax), DataPlots(grid).spread(ax=ax), DataPlots(grid).exceedance(64, ax=ax)
@@ -141,9 +136,7 @@ def test_regions_keep_their_holes_and_stations_are_reprojected(ax):
     regions = with_crs(
         xr.Dataset({"v": (("draw", "region"), [[1.0, 5], [3, 7]])}, {"geometry": ("region", shapes)}), 32631
     )
-    DataPlots(regions).map(
-        stations=xr.Dataset(coords={"lon": ("site", [3.0]), "lat": ("site", [0.0])}), ax=ax
-    )
+    DataPlots(regions).map(stations=xr.Dataset(coords={"lon": ("site", [3.0]), "lat": ("site", [0.0])}), ax=ax)
     assert ax.collections[0].get_array().tolist() == [2, 6] and ax.get_xlabel() == "easting [km]"
     np.testing.assert_allclose(ax.collections[1].get_offsets(), [[5e5, 0]], atol=1e-3)
     ax.figure.canvas.draw()
@@ -201,10 +194,7 @@ def test_matplotlib_is_needed_only_on_use():
         "import xarray as xr; from xstbayes.plotting.data import DataPlots\n"
         "DataPlots(xr.Dataset({'v': ('site', [1.0])})).histogram()"
     )
-    assert (
-        "the 'plot' extra"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+    assert "the 'plot' extra" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
 
 
 def test_numbered_folds_are_categories(ds, ax):

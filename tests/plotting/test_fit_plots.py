@@ -85,9 +85,7 @@ def test_every_plot_names_its_axes_or_says_why_it_cannot(name):
 def test_trace_has_a_line_for_each_chain(ax):
     fit = fit_of("gp")
     assert fit.plot.trace("beta[tmax]", ax=ax) is ax
-    np.testing.assert_array_equal(
-        [line.get_ydata() for line in ax.lines], fit.posterior.beta.sel(term="tmax")
-    )
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], fit.posterior.beta.sel(term="tmax"))
 
 
 def test_density_has_unit_area_and_the_posterior_mean(ax):
@@ -110,9 +108,7 @@ def test_a_discrete_prior_on_the_range_is_drawn_as_probabilities_of_ranges(ax):
     posterior, prior = fit.plot.prior_posterior("decay", ax=ax).lines
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("range [km]", "probability")
     np.testing.assert_allclose(prior.get_data(), [RANGES, [1 / 3] * 3])
-    np.testing.assert_allclose(
-        posterior.get_ydata(), [np.isclose(fit.posterior.range, r).mean() for r in RANGES]
-    )
+    np.testing.assert_allclose(posterior.get_ydata(), [np.isclose(fit.posterior.range, r).mean() for r in RANGES])
 
 
 def test_lags_are_set_against_their_priors_as_partial_autocorrelations(ax):
@@ -150,9 +146,7 @@ def test_residuals_stand_against_their_own_points(ax, against):
     fit = fit_of("gp")
     table = fit.residuals().assign(tmax=fit.data.tmax).to_dataframe().dropna(subset="observed")
     drawn = fit.plot.residuals(against, ax=ax).collections[0].get_offsets()
-    np.testing.assert_allclose(
-        sorted(drawn.tolist()), sorted(table[[against, "standardized"]].values.tolist())
-    )
+    np.testing.assert_allclose(sorted(drawn.tolist()), sorted(table[[against, "standardized"]].values.tolist()))
 
 
 @pytest.mark.parametrize(

@@ -88,11 +88,7 @@ def test_a_function_that_sorts_in_place_gets_a_copy():
         (lambda: agg.resolve({1: "max"}), TypeError, "must be text"),
         (lambda: agg.resolve(lambda a: a), TypeError, "an array and an axis"),
         (lambda: agg.resolve(lambda a, q=0.5: a), TypeError, "an array and an axis"),
-        (
-            lambda: agg.resolve({"f": lambda a, axis: a.max()})["f"](np.ones((2, 3))),
-            ValueError,
-            r"not \(2,\)",
-        ),
+        (lambda: agg.resolve({"f": lambda a, axis: a.max()})["f"](np.ones((2, 3))), ValueError, r"not \(2,\)"),
         (lambda: agg.nth_highest(0), ValueError, "whole number"),
         (lambda: agg.max_running_mean(2.5), ValueError, "whole number"),
         (lambda: agg.quantile(98), ValueError, "from 0 to 1"),

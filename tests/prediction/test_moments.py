@@ -21,9 +21,7 @@ def test_kriging_and_joint_draws_match_dense_conditioning(kind, rho, terms):
     averaged = fit.krige(target, latent=True, average="time").compute()
     weights = np.kron(np.eye(world.sites), (world.segment == np.arange(2)[:, None]) / np.c_[world.whole])
     np.testing.assert_allclose(averaged.estimate.values.ravel(), weights @ mean, atol=1e-8)
-    np.testing.assert_allclose(
-        averaged.variance.values.ravel(), np.diag(weights @ covariance @ weights.T), atol=1e-8
-    )
+    np.testing.assert_allclose(averaged.variance.values.ravel(), np.diag(weights @ covariance @ weights.T), atol=1e-8)
 
     # The chunks cut through the new sites, so this covers the covariance across their borders.
     draws = fit.predict(target, joint=True, latent=True, seed=2, chunks={"site": 8, "draw": 1000})

@@ -31,9 +31,7 @@ def test_building_a_prediction_computes_nothing(ozone_fit, weather):
 @given(st.integers(1, 6), st.integers(1, 8), st.integers(2, 9), st.booleans())
 def test_chunks_do_not_change_the_values(ozone_fit, weather, draw, lat, lon, joint):
     options = {"aggregate": "max", "keep_draws": True, "draws": 6, "seed": 1, "joint": joint}
-    chunked = ozone_fit.predict(
-        weather.chunk(time=7), chunks={"draw": draw, "lat": lat, "lon": lon}, **options
-    )
+    chunked = ozone_fit.predict(weather.chunk(time=7), chunks={"draw": draw, "lat": lat, "lon": lon}, **options)
     assert chunked.ozone.chunksizes["draw"][0] == draw
     xr.testing.assert_allclose(
         chunked.compute(scheduler="synchronous"), ozone_fit.predict(weather, **options), rtol=1e-9
@@ -43,8 +41,7 @@ def test_chunks_do_not_change_the_values(ozone_fit, weather, draw, lat, lon, joi
 def test_joint_draws_from_waves_have_no_seams(ozone_fit, weather, monkeypatch):
     monkeypatch.setattr(remainder, "MOST_EXACT", 0)
     whole, cut = (
-        ozone_fit.predict(weather, joint=True, draws=4, seed=1, chunks=each)
-        for each in (None, {"lat": 3, "lon": 2})
+        ozone_fit.predict(weather, joint=True, draws=4, seed=1, chunks=each) for each in (None, {"lat": 3, "lon": 2})
     )
     xr.testing.assert_allclose(whole, cut, rtol=1e-7)
 
@@ -71,16 +68,12 @@ def test_aggregates_are_those_of_the_draws_over_each_of_the_targets_segments(ozo
     assert (found.high == (draws > 55).sum("time")).all()
     assert ((draws > found.fourth).sum("time") == 3).all()
     # The segments only group the steps: the draws run on from one into the next.
-    np.testing.assert_allclose(
-        found[["ozone"]].stbayes.flatten().ozone, ozone_fit.predict(weather, seed=1).ozone
-    )
+    np.testing.assert_allclose(found[["ozone"]].stbayes.flatten().ozone, ozone_fit.predict(weather, seed=1).ozone)
     assert "ozone" not in ozone_fit.predict(weather, aggregate="mean")
 
 
 def test_the_order_of_dims_places_and_times_is_kept_and_changes_nothing(ozone_fit, weather):
-    turned = weather.isel(lat=slice(None, None, -1), time=slice(None, None, -1)).transpose(
-        "lon", "time", "lat"
-    )
+    turned = weather.isel(lat=slice(None, None, -1), time=slice(None, None, -1)).transpose("lon", "time", "lat")
     turned = turned.assign_coords(lon=turned.lon % 360)
     found, expected = (ozone_fit.krige(each).estimate for each in (turned, weather))
     assert (found.lat.values == turned.lat.values).all()
@@ -98,9 +91,7 @@ def test_a_grid_in_another_crs_keeps_it_and_is_placed_by_it(ozone, tmp_path):
     lon, lat = pyproj.Transformer.from_crs(32618, 4326, always_xy=True).transform(x, y)
     curved = xr.Dataset(coords={"lon": (("j", "i"), lon), "lat": (("j", "i"), lat)})
     found = fit.predict(cells, aggregate="mean", keep_draws=True, seed=1)
-    np.testing.assert_allclose(
-        found["mean"], fit.predict(curved, aggregate="mean", seed=1)["mean"], rtol=1e-7
-    )
+    np.testing.assert_allclose(found["mean"], fit.predict(curved, aggregate="mean", seed=1)["mean"], rtol=1e-7)
     found.to_netcdf(tmp_path / "maps.nc")
     with xr.open_dataset(tmp_path / "maps.nc", decode_coords="all") as read:
         assert read["mean"].rio.crs.to_epsg() == read_crs(found).to_epsg() == 32618
@@ -186,9 +177,7 @@ def test_likely_mistakes_are_warned_of(ozone, ozone_fit, weather):
     with pytest.warns(UserWarning, match="far from every site"):
         ozone_fit.predict(swapped)
     with pytest.warns(UserWarning, match="span 2 of the fit's segments"):
-        quick_fit(ozone.stbayes.segment(np.arange(20) // 10), "ozone ~ tmax").predict(
-            weather, aggregate="max"
-        )
+        quick_fit(ozone.stbayes.segment(np.arange(20) // 10), "ozone ~ tmax").predict(weather, aggregate="max")
 
 
 def test_tasks_keep_blas_to_one_thread_and_leave_it_as_it_was(ozone_fit, weather):

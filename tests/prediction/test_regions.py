@@ -18,13 +18,7 @@ def test_a_region_is_the_weighted_mean_of_joint_draws_and_aggregates_follow_it(o
     target = weather.assign(people=(weather.lon + 80) * (weather.lat - 40))
     options = {"draws": 10, "seed": 1}
     found = ozone_fit.predict(
-        target,
-        regions=halves,
-        weights="people",
-        aggregate="max",
-        keep_draws=True,
-        chunks={"lat": 3},
-        **options,
+        target, regions=halves, weights="people", aggregate="max", keep_draws=True, chunks={"lat": 3}, **options
     )
     cells = ozone_fit.predict(target, joint=True, **options).ozone
     for name, side in (("south", cells.lat < 43), ("north", cells.lat > 43)):
@@ -61,10 +55,7 @@ def test_intervals_for_regional_means_cover_the_truth():
     corners = [(x, y) for y in (0, 50) for x in (0, 50)]
     regions = geopandas.GeoDataFrame(geometry=[shapely.box(x, y, x + 50, y + 50) for x, y in corners])
     low, high = (
-        fit.predict(cells, regions=regions, latent=True, seed=1)
-        .z.compute()
-        .quantile([0.025, 0.975], "draw")
-        .values
+        fit.predict(cells, regions=regions, latent=True, seed=1).z.compute().quantile([0.025, 0.975], "draw").values
     )
     means = world.latent.values[15:].reshape(2, 12, 2, 12, -1).mean(axis=(1, 3)).reshape(4, -1)
     print(np.mean((low <= means) & (means <= high)))

@@ -89,10 +89,7 @@ def los_angeles_estimates():
         elif kind == "log":
             key = f"field_{first.replace('range', 'decay')}[{last}]"
         else:
-            nuggets = {
-                "nugget.Intercept": "log_nugget[Intercept]",
-                "nugget.typeFIXED": "log_nugget[type[T.FIXED]]",
-            }
+            nuggets = {"nugget.Intercept": "log_nugget[Intercept]", "nugget.typeFIXED": "log_nugget[type[T.FIXED]]"}
             key = nuggets.get(last, last.replace("range", "decay"))
         rows[key] = (-estimate if "decay" in key else estimate, sd, "decay" in key or "sill" in key)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "sd", "log"])

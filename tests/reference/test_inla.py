@@ -15,11 +15,7 @@ def test_spain_overlaps_the_published_intervals(data_folder):
     priors = {"rho": stb.priors.PCCorrelation(0, 0.9)}
     fit = ds.stbayes.fit("pm25 ~ 1", stb.SPDE(mesh, site_effect=False), priors=priors, seed=1, progress=False)
     limits = fit.summary()[["q2.5", "q97.5"]]
-    found = [
-        limits.loc["beta[Intercept]"].values,
-        limits.loc["rho"].values,
-        1 / limits.loc["nugget"].values[::-1],
-    ]
+    found = [limits.loc["beta[Intercept]"].values, limits.loc["rho"].values, 1 / limits.loc["nugget"].values[::-1]]
     print(np.round(found, 3))
     for (low, high), published in zip(found, [(7.948, 9.176), (0.936, 0.986), (0.614, 1.359)], strict=True):
         assert low < published[1]
@@ -28,9 +24,7 @@ def test_spain_overlaps_the_published_intervals(data_folder):
 
 def test_piemonte_as_published(data_folder):
     model = stb.SPDE(site_effect=False)
-    fit = stb.datasets.piemonte().stbayes.fit(
-        cases.PIEMONTE, model, transform="log", method="laplace", seed=1
-    )
+    fit = stb.datasets.piemonte().stbayes.fit(cases.PIEMONTE, model, transform="log", method="laplace", seed=1)
     found = fit.summary().q50
     print(found.nugget, 2**0.5 / found.decay, found.rho)
     assert found.nugget == pytest.approx(0.0326, rel=0.15)

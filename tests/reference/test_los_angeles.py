@@ -18,9 +18,7 @@ def test_maximum_likelihood_matches_spatiotemporal(case):
     estimates = found["mean"].where(~expected.log, np.log(found["mean"].abs()))
     errors = found.sd.where(~expected.log, found.sd / found["mean"])
     shifts, ratios = ((estimates - expected.estimate) / expected.sd).abs(), (errors / expected.sd - 1).abs()
-    print(
-        f"{fit.log_likelihood:.4f}; estimates within {shifts.max():.3f} se, errors within {ratios.max():.1%}"
-    )
+    print(f"{fit.log_likelihood:.4f}; estimates within {shifts.max():.3f} se, errors within {ratios.max():.1%}")
     assert fit.log_likelihood == pytest.approx(1542.5809, abs=0.01)
     assert shifts.max() < 0.05
     assert ratios.max() < 0.05
@@ -49,14 +47,8 @@ def test_kriging_a_left_out_site_matches_spatiotemporal(case, estimator, varianc
         "original_mspe": f"original_mspe_{estimator}",
     }
     for name, column in columns.items():
-        np.testing.assert_allclose(
-            kriged[name], cases.table("los_angeles_site")[column], rtol=1e-4, err_msg=name
-        )
-    mean = (
-        fit.krige(ds.isel(site=left_out), latent=True, estimator=estimator, average="time")
-        .squeeze()
-        .compute()
-    )
+        np.testing.assert_allclose(kriged[name], cases.table("los_angeles_site")[column], rtol=1e-4, err_msg=name)
+    mean = fit.krige(ds.isel(site=left_out), latent=True, estimator=estimator, average="time").squeeze().compute()
     found = [mean.estimate, mean.variance, mean.original]
     np.testing.assert_allclose(found, [3.74409728, average_variance, average], rtol=1e-4)
 

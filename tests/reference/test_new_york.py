@@ -53,11 +53,7 @@ def test_laplace_agrees_with_the_exact_posterior(split, case):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "peer"),
-    [
-        ("spatial(cMAXTMP) + WDSP", 44.3),
-        ("spatial(cMAXTMP) + dynamic(WDSP)", 49.8),
-        ("cMAXTMP + dynamic(WDSP)", 42.5),
-    ],
+    [("spatial(cMAXTMP) + WDSP", 44.3), ("spatial(cMAXTMP) + dynamic(WDSP)", 49.8), ("cMAXTMP + dynamic(WDSP)", 42.5)],
 )
 def test_varying_coefficients_predict_well(split, terms, peer):
     """The first two limits are spTDyn's scores. The third is spTimer's best; spTDyn has 38.1 there."""

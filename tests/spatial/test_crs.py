@@ -43,9 +43,7 @@ def test_the_crs_is_found_wherever_it_is_declared():
         v=("site", [1], {"grid_mapping": "proj"}), proj=((), 0, pyproj.CRS(27700).to_cf())
     )
     assert read_crs(named).to_epsg() == 27700
-    cube = xr.Dataset(coords={"station": [shapely.Point(4e5, 3e5)]}).xvec.set_geom_indexes(
-        "station", crs=27700
-    )
+    cube = xr.Dataset(coords={"station": [shapely.Point(4e5, 3e5)]}).xvec.set_geom_indexes("station", crs=27700)
     found = places(cube)
     assert (found.crs.to_epsg(), found.dims, found.xy.tolist()) == (27700, ("station",), [[4e5, 3e5]])
 
@@ -53,10 +51,7 @@ def test_the_crs_is_found_wherever_it_is_declared():
 def test_a_grid_is_flattened_row_by_row_whatever_its_names_and_order():
     ds = xr.Dataset(
         {"v": (("i", "j"), np.zeros((2, 2)))},
-        {
-            "i": ("i", [350, 355], {"units": "degrees_east"}),
-            "j": ("j", [5, 0], {"standard_name": "latitude"}),
-        },
+        {"i": ("i", [350, 355], {"units": "degrees_east"}), "j": ("j", [5, 0], {"standard_name": "latitude"})},
     )
     found = places(ds.v)
     assert (found.dims, found.shape) == (("j", "i"), (2, 2))

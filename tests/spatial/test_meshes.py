@@ -78,8 +78,7 @@ def test_site_order_and_units_do_not_change_the_mesh(sites):
 
 
 @pytest.mark.parametrize(
-    ("lon", "lat"),
-    [([-4, 2, -1], [38, 40, 43]), ([178, -178, 179], [-17, -16, -20]), ([0, 120, 240], [-87, -88, -86])],
+    ("lon", "lat"), [([-4, 2, -1], [38, 40, 43]), ([178, -178, 179], [-17, -16, -20]), ([0, 120, 240], [-87, -88, -86])]
 )
 def test_longitudes_and_latitudes_are_projected_to_true_km(lon, lat):
     xy = np.column_stack([lon, lat])

@@ -26,14 +26,10 @@ def prediction(visit=lambda block: None):
         visit(block_id[:2])
         return values
 
-    cube = da.from_array(CUBE, chunks=(3, 3, 3)).map_blocks(
-        draw, meta=CUBE[:0], name=f"draw-{uuid.uuid4().hex}"
-    )
+    cube = da.from_array(CUBE, chunks=(3, 3, 3)).map_blocks(draw, meta=CUBE[:0], name=f"draw-{uuid.uuid4().hex}")
     draws = xr.DataArray(cube, dims=("draw", "site", "time"))
     coords = {"site": list("abcdefg"), "x": ("site", da.arange(7.0, chunks=4))}
-    return xr.Dataset(
-        {"ozone": draws, "mean": draws.mean("time", skipna=False).T}, coords, {"response": "ozone"}
-    )
+    return xr.Dataset({"ozone": draws, "mean": draws.mean("time", skipna=False).T}, coords, {"response": "ozone"})
 
 
 def interrupt(store, job=JOB, **options):
@@ -60,12 +56,7 @@ def test_an_interrupted_job_computes_only_what_is_missing(store):
 
     stored = write_blocks(prediction(seen.append), store, JOB)
     assert sorted(seen) == BLOCKS
-    assert stored.attrs == {
-        "response": "ozone",
-        "xstbayes_kind": "prediction",
-        "xstbayes_format": 1,
-        "complete": 1,
-    }
+    assert stored.attrs == {"response": "ozone", "xstbayes_kind": "prediction", "xstbayes_format": 1, "complete": 1}
     assert stored.ozone.chunks == ((3, 2), (3, 3, 1), (3,))
     xr.testing.assert_equal(stored, prediction())
     xr.testing.assert_equal(xr.open_zarr(store, consolidated=False), prediction())
@@ -104,9 +95,7 @@ def test_another_job_is_refused_by_the_key_that_differs(tmp_path):
     ]:
         with pytest.raises(FileExistsError, match=f"differs from this one in '{key}'"):
             write_blocks(ds, tmp_path, job)
-    xr.testing.assert_equal(
-        write_blocks(prediction() + 1, tmp_path, {"seed": 2}, overwrite=True), prediction() + 1
-    )
+    xr.testing.assert_equal(write_blocks(prediction() + 1, tmp_path, {"seed": 2}, overwrite=True), prediction() + 1)
 
 
 def test_an_interrupted_overwrite_keeps_the_old_store_and_resumes(tmp_path):
@@ -117,9 +106,7 @@ def test_an_interrupted_overwrite_keeps_the_old_store_and_resumes(tmp_path):
     assert unfinished_job(tmp_path)["seed"] == JOB["seed"]
     with pytest.raises(FileExistsError):
         write_blocks(prediction(), tmp_path, JOB)
-    xr.testing.assert_equal(
-        write_blocks(prediction(seen.append), tmp_path, JOB, overwrite=True), prediction()
-    )
+    xr.testing.assert_equal(write_blocks(prediction(seen.append), tmp_path, JOB, overwrite=True), prediction())
     assert sorted(seen) == BLOCKS
 
 
@@ -149,9 +136,7 @@ def test_blocks_are_released_as_they_are_written(tmp_path):
         alive.append(sum(ref() is not None for ref in made))
         return block
 
-    draws = xr.DataArray(
-        da.map_blocks(make, chunks=((1,) * 60, (4,)), meta=np.ones((0, 0))), dims=("site", "time")
-    )
+    draws = xr.DataArray(da.map_blocks(make, chunks=((1,) * 60, (4,)), meta=np.ones((0, 0))), dims=("site", "time"))
     with dask.config.set(scheduler="threads", num_workers=2):
         write_blocks(xr.Dataset({"v": draws, "max": draws.max("time")}), tmp_path, JOB)
     assert len(made) == 60 and max(alive) <= 8

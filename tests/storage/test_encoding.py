@@ -67,19 +67,7 @@ def test_plain_xarray_reads_the_same_values_and_gaps(awkward):
 
 
 def test_awkward_names_come_back_and_stay_inside_the_store(tmp_path):
-    names = [
-        "NO2 (µg/m³)",
-        "NO2 (µg_m³)",
-        "../up",
-        "..",
-        "zarr.json",
-        "_xstbayes",
-        "",
-        "T",
-        "t",
-        "b[x]",
-        "x" * 300,
-    ]
+    names = ["NO2 (µg/m³)", "NO2 (µg_m³)", "../up", "..", "zarr.json", "_xstbayes", "", "T", "t", "b[x]", "x" * 300]
     ds = xr.Dataset(
         {name: ("a/b", [float(i), 0]) for i, name in enumerate(names)},
         {"a/b": ["p", "q"], "site name": ("a/b", [1, 2]), "scalar": "text", "empty": np.array([], str)},
@@ -101,12 +89,7 @@ def test_attributes_come_back_with_their_types():
         "array": np.arange(4, dtype="int16").reshape(2, 2),
         "scalar": np.float32(0.1),
         "nan": float("nan"),
-        "times": [
-            pd.Timestamp("2020-01-01"),
-            np.datetime64("2020-01-02"),
-            datetime.date(2020, 1, 3),
-            DAYS[1],
-        ],
+        "times": [pd.Timestamp("2020-01-01"), np.datetime64("2020-01-02"), datetime.date(2020, 1, 3), DAYS[1]],
         "others": {1: b"\x00", "path": Path("a/b"), "set": {3}},
         "complete": "mostly",
         "coordinates": "from a survey",

@@ -39,11 +39,7 @@ def test_a_store_is_replaced_only_on_request_and_only_by_a_whole_one(store):
     write_dataset(NEW, store, overwrite=True)
     xr.testing.assert_identical(open_dataset(store), NEW)
     assert locate(store).entries() == ["v[1]", "zarr.json"]
-    assert xr.open_zarr(store).attrs.items() >= {
-        ("xstbayes_kind", "data"),
-        ("xstbayes_format", 1),
-        ("complete", 1),
-    }
+    assert xr.open_zarr(store).attrs.items() >= {("xstbayes_kind", "data"), ("xstbayes_format", 1), ("complete", 1)}
 
 
 class Failing(WrapperStore):
@@ -121,10 +117,7 @@ def test_a_zipped_store_opens(tmp_path):
 
 
 def test_a_tree_comes_back_in_memory(tmp_path):
-    groups = {
-        "/": xr.Dataset(coords={"chain": [0, 1]}, attrs={"formula": "y ~ 1"}),
-        "data/raw": OLD.chunk(site=3),
-    }
+    groups = {"/": xr.Dataset(coords={"chain": [0, 1]}, attrs={"formula": "y ~ 1"}), "data/raw": OLD.chunk(site=3)}
     tree = xr.DataTree.from_dict(groups | {"posterior": xr.Dataset({"z": ("chain", [0.1, 0.2]), "a": 1})})
     write_tree(tree, tmp_path, "fit")
     xr.testing.assert_equal(xr.open_datatree(tmp_path, engine="zarr"), tree)

@@ -54,9 +54,7 @@ class Options:
             raise ValueError("segment= splits time, so it needs time= as well.")
 
 
-def assemble(
-    table: Table, described: Table | None, options: Options, files: Array | None = None
-) -> xr.Dataset:
+def assemble(table: Table, described: Table | None, options: Options, files: Array | None = None) -> xr.Dataset:
     """Return a table, and perhaps a second one that describes its sites, as a Dataset."""
     if not len(table.frame):
         raise ValueError("The table has no rows. Check the selection that made it.")
@@ -107,9 +105,7 @@ def assemble(
     source = np.flatnonzero(cells >= 0)
     found = pivot.Rows(codes, cells, columns)
     found = found if len(source) == len(cells) else found.take(source)
-    found, labels, parents = pivot.resolve(
-        found, labels, plan, options.duplicates, table, source, bool(times)
-    )
+    found, labels, parents = pivot.resolve(found, labels, plan, options.duplicates, table, source, bool(times))
     if times:
         variables = pivot.spread(found, len(labels), plan, [*measured, *stacked])
     else:
@@ -136,9 +132,7 @@ def _find_positions(
         for name, argument in ((options.x, "x"), (options.y, "y")):
             (described or table).find(name, argument)
     if pair is None and crs is not None:
-        raise ValueError(
-            f"crs= needs positions. Name two of {list(table.frame.columns)[:30]} with x= and y=."
-        )
+        raise ValueError(f"crs= needs positions. Name two of {list(table.frame.columns)[:30]} with x= and y=.")
     return table, described, pair, sites.implied_crs(*pair, crs) if pair else None
 
 
@@ -199,9 +193,7 @@ def _site_keys(described: Table, names: list[Hashable]) -> list[Hashable]:
     return [described.find(name, "site") for name in names]
 
 
-def _unnamed(
-    table: Table, positions: dict[Hashable, Array], files: Array | None, timed: bool
-) -> tuple[Array, Array]:
+def _unnamed(table: Table, positions: dict[Hashable, Array], files: Array | None, timed: bool) -> tuple[Array, Array]:
     """Label sites that have no names: by row if there is no time, else by position, else by file."""
     if not timed:
         return np.arange(len(table.frame)), np.arange(1, len(table.frame) + 1)
@@ -231,9 +223,7 @@ def _segments(table: Table, segment: Any, column: Hashable | None) -> Any:
 
 def _new_names(names: list[Hashable], options: Options, crs: Any, located: bool) -> dict[Hashable, str]:
     """Name each variable as `columns` spells it, and keep it off the names of the coordinates."""
-    asked = (
-        options.columns if isinstance(options.columns, Mapping) else {n: n for n in listed(options.columns)}
-    )
+    asked = options.columns if isinstance(options.columns, Mapping) else {n: n for n in listed(options.columns)}
     spelled = {fold(old): new for old, new in asked.items()}
     renamed: dict[Hashable, str] = {}
     for name in names:

@@ -324,9 +324,7 @@ def evaluate_basis(basis: Basis, dates: Array) -> tuple[Array, tuple[str, ...]]:
     elif callable(basis):
         values, given = _call(basis, dates[held])
     else:
-        raise TypeError(
-            f"A basis is a (time, basis) DataArray or a function of time, not {type(basis).__name__}."
-        )
+        raise TypeError(f"A basis is a (time, basis) DataArray or a function of time, not {type(basis).__name__}.")
     labels = tuple(map(str, _labels(values.shape[1]) if given is None else given))
     if len({*labels, "Intercept"}) <= len(labels):
         raise ValueError(f"The basis's labels {labels} must differ from each other and from 'Intercept'.")

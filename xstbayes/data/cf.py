@@ -72,9 +72,7 @@ def from_dataset(
         if time is None or not along & set(ds[time].dims):
             return _grid(ds, found, crs, time, segment)
     ds, dim = _with_site_dim(ds, site, found, time)
-    located = {
-        name: _per_site(axis, dim, ds) for name, axis in zip(sites.axis_names(crs), found, strict=False)
-    }
+    located = {name: _per_site(axis, dim, ds) for name, axis in zip(sites.axis_names(crs), found, strict=False)}
     if time is not None and (owners := _owners(ds, dim, time)) is not None:
         ds = _from_observations(ds, time, owners, segment)
     else:
@@ -148,9 +146,7 @@ def _without_positions(
             names = []
         if not names and not shapes:
             if crs is not None:
-                raise ValueError(
-                    f"There is a CRS but no position among {list(ds.variables)}. Give x= and y=."
-                )
+                raise ValueError(f"There is a CRS but no position among {list(ds.variables)}. Give x= and y=.")
             return ds, [], None
     *found, crs = positions(_declaring(probe, crs))
     ds = ds.drop_vars({*names, *shapes, *mappings})
@@ -175,11 +171,7 @@ def _time_name(ds: xr.Dataset) -> Hashable | None:
         return "time"
     variables = {name: v for name, v in ds.variables.items() if v.ndim}
     for found in (
-        [
-            n
-            for n, v in variables.items()
-            if v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time"
-        ],
+        [n for n, v in variables.items() if v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time"],
         [name for name in ds.dims if name in variables and _is_time(variables[name])],
         [name for name, v in variables.items() if _is_time(v) and (name in ds.coords or "time" in v.dims)],
         [name for name in ds.dims if str(name).lower() in ("time", "year")],
@@ -204,15 +196,11 @@ def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     return ds.assign_coords(time=xr.Variable(("time",) * variable.ndim, variable.values))
 
 
-def _grid(
-    ds: xr.Dataset, found: list[xr.Variable], crs: Any, time: Hashable | None, segment: Any
-) -> xr.Dataset:
+def _grid(ds: xr.Dataset, found: list[xr.Variable], crs: Any, time: Hashable | None, segment: Any) -> xr.Dataset:
     names = sites.axis_names(crs)
     ds = _with_time(ds, time).assign_coords(dict(zip(names, found, strict=True)))
     if found[0].ndim == found[1].ndim == 1:
-        ds = ds.swap_dims(
-            {a.dims[0]: name for a, name in zip(found, names, strict=True) if a.dims != (name,)}
-        )
+        ds = ds.swap_dims({a.dims[0]: name for a, name in zip(found, names, strict=True) if a.dims != (name,)})
     return with_crs(ds if segment is None else layout.segment(ds, segment), crs)
 
 
@@ -253,9 +241,7 @@ def _with_site_dim(
     else:
         label = np.arange(found[0].sizes[dim])
     if dim != "site" and "site" in ds.variables:
-        raise ValueError(
-            "'site' must be free for the stations' labels. Pass site='site', or rename it first."
-        )
+        raise ValueError("'site' must be free for the stations' labels. Pass site='site', or rename it first.")
     ds = ds.rename_dims({dim: "site"}) if dim != "site" and dim in ds.dims else ds
     label = _text(label)
     return ds.assign_coords(site=pd.Index(label, dtype=label.dtype)), dim
@@ -275,9 +261,7 @@ def _owners(ds: xr.Dataset, dim: Hashable, time: Hashable) -> xr.Variable | None
     stations = np.arange(ds.sizes["site"])
     for variable in ds.variables.values():
         if "sample_dimension" in variable.attrs:
-            return xr.Variable(
-                variable.attrs["sample_dimension"], np.repeat(stations, variable.values.astype(int))
-            )
+            return xr.Variable(variable.attrs["sample_dimension"], np.repeat(stations, variable.values.astype(int)))
         if variable.attrs.get("instance_dimension") == dim:
             return xr.Variable(variable.dims, variable.values)
     return xr.Variable("site", stations) if "site" in ds[time].dims and ds[time].ndim == 2 else None

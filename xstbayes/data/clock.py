@@ -241,9 +241,7 @@ def _in_calendar_of(dates: Array, like: Array) -> Array:
         return dates
     advice = "Bring both to one calendar with ds.convert_calendar."
     if "360_day" in (_calendar(dates), _calendar(like)):
-        raise ValueError(
-            f"Days of the {_calendar(dates)} and {_calendar(like)} calendars do not correspond. {advice}"
-        )
+        raise ValueError(f"Days of the {_calendar(dates)} and {_calendar(like)} calendars do not correspond. {advice}")
     parts = fields(dates)
     first = _from_fields(parts.year, parts.month, np.ones_like(parts.day), like)
     absent = parts.day > fields(first).days_in_month

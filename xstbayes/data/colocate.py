@@ -75,9 +75,7 @@ def _steps(wanted: xr.DataArray, offered: xr.DataArray) -> tuple[dict[Any, xr.Va
             f"The grid lacks {absent.size} of the sites' {needed.size} times (first: "
             f"{clock.show(ours[absent[0]])}; the grid starts at {clock.show(theirs[held[0]])})."
         )
-        advice = (
-            "If its steps or stamps differ, match them first, as with gridded.resample(time='1D').mean()."
-        )
+        advice = "If its steps or stamps differ, match them first, as with gridded.resample(time='1D').mean()."
         if absent.size == needed.size:
             raise ValueError(f"{problem} {advice}")
         warnings.warn(f"{problem} Those are NaN. {advice}", stacklevel=3)
@@ -88,11 +86,7 @@ def _steps(wanted: xr.DataArray, offered: xr.DataArray) -> tuple[dict[Any, xr.Va
 
 
 def _sample(
-    variable: xr.Variable,
-    dims: tuple[str, ...],
-    brackets: tuple[Bracket, Bracket],
-    sites: Places,
-    blend: bool,
+    variable: xr.Variable, dims: tuple[str, ...], brackets: tuple[Bracket, Bracket], sites: Places, blend: bool
 ) -> xr.Variable:
     def on_sites(values: Array) -> xr.Variable:
         return xr.Variable(sites.dims, values.reshape(sites.shape))
@@ -104,9 +98,7 @@ def _sample(
     if not blend or variable.dtype.kind not in "iuf":
         return at(*(np.where(each.weight > 0.5, each.second, each.first) for each in brackets))
     down, along = on_sites(rows.weight), on_sites(columns.weight)
-    first, second = (
-        at(row, columns.first) * (1 - along) + at(row, columns.second) * along for row in rows[:2]
-    )
+    first, second = (at(row, columns.first) * (1 - along) + at(row, columns.second) * along for row in rows[:2])
     return first * (1 - down) + second * down
 
 
@@ -148,9 +140,7 @@ def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "
     if not names:
         raise ValueError(f"No variable lies on the grid's dims {dims}. It has {list(gridded.data_vars)}.")
     if taken := [name for name in names if name in ds.variables]:
-        raise ValueError(
-            f"The sites already have {taken}. Use gridded.rename(...), or ds.drop_vars({taken})."
-        )
+        raise ValueError(f"The sites already have {taken}. Use gridded.rename(...), or ds.drop_vars({taken}).")
     brackets = _brackets(ds, sites, cells)
 
     others = {dim for name in names for dim in gridded[name].dims} - set(dims)
@@ -158,16 +148,10 @@ def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "
     indexers: dict[Any, xr.Variable] = {}
     if wanted is not None and offered is not None:
         if not {"time", "date"} & set(gridded.variables):
-            raise ValueError(
-                "The grid's time has no timestamps. Add them with gridded.assign_coords(time=...)."
-            )
+            raise ValueError("The grid's time has no timestamps. Add them with gridded.assign_coords(time=...).")
         indexers, found = _steps(wanted, offered)
         others -= set(indexers)
-    coords = {
-        key: coord.variable
-        for key, coord in gridded.coords.items()
-        if coord.dims and set(coord.dims) <= others
-    }
+    coords = {key: coord.variable for key, coord in gridded.coords.items() if coord.dims and set(coord.dims) <= others}
     added = {}
     for name in names:
         source = gridded[name].variable

@@ -164,8 +164,7 @@ def _choose(by_day: Array, by_month: Array, dayfirst: bool | None, describe: Des
         wrong = not_day if dayfirst else not_month
         if wrong.any():
             raise ValueError(
-                f"{describe(int(wrong.argmax()))} is not a date with dayfirst={dayfirst}. Mend it, or "
-                "change dayfirst=."
+                f"{describe(int(wrong.argmax()))} is not a date with dayfirst={dayfirst}. Mend it, or change dayfirst=."
             )
         return by_day if dayfirst else by_month
     if not_day.any() and not_month.any():

@@ -36,21 +36,13 @@ def time_columns(time: Any) -> list[Hashable]:
 
 
 def parse_times(
-    table: Table,
-    time: Any,
-    sites: Array,
-    *,
-    dayfirst: bool | None,
-    date_format: str | None,
-    timezone: str | None,
+    table: Table, time: Any, sites: Array, *, dayfirst: bool | None, date_format: str | None, timezone: str | None
 ) -> Array:
     """Return each row's timestamp: datetime64 with no zone, a cftime date or a number."""
     names = [table.find(name, "time") for name in time_columns(time)]
     roles = dict(zip(time, names, strict=True)) if isinstance(time, Mapping) else _roles(names)
     if unknown := set(roles) - {"date", *_FIELDS}:
-        raise ValueError(
-            f"time= has the keys {sorted(unknown)}, but they must be among {['date', *_FIELDS]}."
-        )
+        raise ValueError(f"time= has the keys {sorted(unknown)}, but they must be among {['date', *_FIELDS]}.")
     if len(roles) == 1 or "date" in roles:
         local, offsets = _column(table, roles.get("date", names[0]), dayfirst, date_format)
     else:
@@ -107,9 +99,7 @@ def _check_present(table: Table, name: Hashable, absent: Array) -> None:
         )
 
 
-def _column(
-    table: Table, name: Hashable, dayfirst: bool | None, date_format: str | None
-) -> tuple[Array, Array | None]:
+def _column(table: Table, name: Hashable, dayfirst: bool | None, date_format: str | None) -> tuple[Array, Array | None]:
     """Return one column's times as the wall clock shows them, and their offsets from UTC if they have any."""
     column = table.frame[name]
     _check_present(table, name, column.isna().to_numpy())
@@ -148,9 +138,7 @@ def _formatted(texts: list[str], form: str, describe: date_text.Describe) -> tup
 def _numbers(texts: list[str], name: Hashable, form: str | None, describe: date_text.Describe) -> Array:
     """Read times that are written as numbers: compact dates, serial numbers, years or steps."""
     if form not in (None, "number", *_SERIALS):
-        raise ValueError(
-            f"date_format={form!r} must be a strptime pattern or one of {['number', *_SERIALS]}."
-        )
+        raise ValueError(f"date_format={form!r} must be a strptime pattern or one of {['number', *_SERIALS]}.")
     for index, text in enumerate(texts):
         if not _NUMBER.fullmatch(text):
             raise ValueError(f"{describe(index)} is not a number, as date_format={form!r} needs. Mend it.")

@@ -20,11 +20,7 @@ from xstbayes.data.table import warn
 
 # A table takes up to this many bytes of memory for each byte of text while it is read.
 _GROWTH = 20
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32's mark starts with UTF-16's, so it is tried first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -160,9 +156,7 @@ def _code_page(content: bytes) -> str | None:
     # A lone accent or unit sign tells a detector nothing, and Western Europe's code page is the commonest.
     candidates = [] if re.search(rb"[\x80-\xff]{3}", content) else ["cp1252"]
     sample = b" ".join(dict.fromkeys(re.findall(rb"[@-~\x80-\xff]+", content[:1_000_000])))
-    candidates += [
-        match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
-    ]
+    candidates += [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)]
     for candidate in candidates:
         try:
             content.decode(candidate)

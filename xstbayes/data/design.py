@@ -183,10 +183,7 @@ def _scopes(terms: Sequence[Term], labels: list[str], categorical: Mapping[str, 
     if not categorical:
         return [[[(label, False) for label in term.factors]] for term in terms]
     frame = pd.DataFrame(
-        {
-            f"f{i}": pd.Categorical([0, 1]) if label in categorical else [0, 1]
-            for i, label in enumerate(labels)
-        }
+        {f"f{i}": pd.Categorical([0, 1]) if label in categorical else [0, 1] for i, label in enumerate(labels)}
     )
     texts = [":".join(f"f{labels.index(label)}" for label in term.factors) or "1" for term in terms]
     spec: Any = formulaic.Formula(texts, _ordering="none").get_model_matrix(frame, context={}).model_spec
@@ -227,9 +224,7 @@ def learn(factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str
     spatial = tuple(i for i, term in enumerate(owners) if term.spatial)
     dynamic = tuple((i, term.ar) for i, term in enumerate(owners) if term.dynamic)
     text = tuple(name for name in variables if expressions.is_text(data[name]))
-    return Encoder(
-        tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(recipes)
-    )
+    return Encoder(tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(recipes))
 
 
 def _limit(count: float, labels: Sequence[str], rows: int) -> None:
@@ -254,9 +249,7 @@ def check_rank(matrix: Array, terms: Sequence[str]) -> None:
         )
     largest = np.abs(matrix).max(axis=0)
     if not largest.all():
-        raise ValueError(
-            f"{terms[int(largest.argmin())]!r} is 0 wherever the response is observed. Remove it."
-        )
+        raise ValueError(f"{terms[int(largest.argmin())]!r} is 0 wherever the response is observed. Remove it.")
     upper = np.linalg.qr(matrix / largest, mode="r")
     upper /= np.linalg.norm(upper, axis=0)
     # The tolerance also catches a column that was derived from others in single precision.

@@ -49,9 +49,7 @@ _OPERATORS: dict[type, Any] = {
 }
 _LARGEST = 100  # the most for a power, a degree, a number of knots or the depth of an expression
 _NAME = r"[^\W\d][\w.]*"
-_WORDS = re.compile(
-    rf"""'[^'\\]*'|"[^"\\]*"|\d[\w.]*|`(?P<quoted>[^`]+)`|(?P<bare>{_NAME})(?P<option>\s*=(?!=))?"""
-)
+_WORDS = re.compile(rf"""'[^'\\]*'|"[^"\\]*"|\d[\w.]*|`(?P<quoted>[^`]+)`|(?P<bare>{_NAME})(?P<option>\s*=(?!=))?""")
 
 
 def name_node(variable: str) -> ast.Name:

@@ -97,9 +97,7 @@ def _meaning(tree: ast.expr) -> tuple[Factor | None, Term]:
     given = options(tree, () if spatial else ("ar",))
     order = literal(given["ar"]) if given else None
     if order is not None and (type(order) is not int or not 1 <= order <= _HIGHEST_ORDER):
-        raise refusal(
-            tree, f"ar must be a whole number from 1 to {_HIGHEST_ORDER}, or None for a random walk."
-        )
+        raise refusal(tree, f"ar must be a whole number from 1 to {_HIGHEST_ORDER}, or None for a random walk.")
     inner = tree.args[0]
     if isinstance(inner, ast.BinOp) and isinstance(inner.op, ast.Add):
         name = called(tree)
@@ -116,9 +114,7 @@ def _size(node: Any, text: str) -> float:
     size = sum(sizes)
     if symbol in ("**", "^"):
         if sizes[0] == 1:
-            raise ValueError(
-                f"In {text!r}, {symbol} crosses terms. For a power of a variable, write I(x**2)."
-            )
+            raise ValueError(f"In {text!r}, {symbol} crosses terms. For a power of a variable, write I(x**2).")
         power = getattr(node.args[1], "token", "")
         size = sizes[0] ** int(power) if power.isdecimal() and len(power) == 1 else float("inf")
     elif symbol in (":", "*"):
@@ -142,9 +138,7 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
                 raise ValueError(f"The name in {word!r} is not allowed in a formula. Rename the variable.")
             factor, term = _meaning(expressions.name_node(word) if kind == "name" else expressions.read(word))
             if factor and spelling.setdefault(factor.label, factor.variables) != factor.variables:
-                raise ValueError(
-                    f"{factor.label!r} is both a variable and an expression. Rename the variable."
-                )
+                raise ValueError(f"{factor.label!r} is both a variable and an expression. Rename the variable.")
             meanings[term] = factor
             word = f"f{list(meanings).index(term)}"
         elif not (
@@ -210,9 +204,7 @@ def parse(text: str, response: bool = True) -> Formula:
     if not isinstance(text, str):
         raise TypeError(f"A formula is text, such as 'ozone ~ tmax', not {type(text).__name__}.")
     if len(text) > _LONGEST:
-        raise ValueError(
-            f"A formula may have {_LONGEST:,} characters, and this has {len(text):,}. Shorten it."
-        )
+        raise ValueError(f"A formula may have {_LONGEST:,} characters, and this has {len(text):,}. Shorten it.")
     try:
         tokens = list(tokenize(text))
         tildes = [i for i, t in enumerate(tokens) if t.kind is t.Kind.OPERATOR and t.token.startswith("~")]

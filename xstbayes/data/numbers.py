@@ -21,18 +21,13 @@ _DIGITS_IN_A_FLOAT = 15
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
     # Groups of two are India's.
-    whole = (
-        rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
-    )
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?"
     return re.compile(rf"[-+−–]?(?:{number}|inf|infinity)", re.IGNORECASE)
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-_PLAIN = {
-    ".": str.maketrans("−–", "--", "," + _SPACES),
-    ",": str.maketrans("−–,", "--.", "." + _SPACES),
-}
+_PLAIN = {".": str.maketrans("−–", "--", "," + _SPACES), ",": str.maketrans("−–,", "--.", "." + _SPACES)}
 _THOUSAND = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -140,9 +135,7 @@ def _is_numeric(cells: _Cells) -> bool:
     number = ~np.isnan(np.fmax(*cells.values.values())) & ~cells.gap
     words = ~number & ~cells.gap
     large = np.flatnonzero(number & (np.abs(cells.values["."]) >= 10**_DIGITS_IN_A_FLOAT))
-    if large.size and all(
-        cell.isdigit() for cell, gap in zip(cells.texts, cells.gap, strict=True) if not gap
-    ):
+    if large.size and all(cell.isdigit() for cell, gap in zip(cells.texts, cells.gap, strict=True) if not gap):
         return False  # identifiers, which a float would round
     if cells.below.any() and number.sum() > cells.below.sum():
         return True
@@ -163,9 +156,7 @@ def _mark(table: Table, name: Hashable, cells: _Cells, shown: set[str]) -> str:
         return "." if point.any() else ","
     doubtful = (np.abs(cells.values["."]) < np.abs(cells.values[","])) & ~cells.gap
     with_comma = (np.abs(cells.values["."]) > np.abs(cells.values[","])) & ~cells.gap
-    if not with_comma.any() and (
-        not doubtful.any() or (table.separator not in (";", "\t") and "," not in shown)
-    ):
+    if not with_comma.any() and (not doubtful.any() or (table.separator not in (";", "\t") and "," not in shown)):
         return "."
     if len(shown) == 1:
         return next(iter(shown))

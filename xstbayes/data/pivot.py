@@ -73,9 +73,7 @@ def resolve(
         copy = keys.groupby(keys).cumcount().to_numpy()
         codes, pairs = pd.factorize(copy * len(labels) + rows.site)
         copies, parents = np.divmod(pairs, len(labels))
-        names = [
-            f"{labels[p]}#{c + 1}" if c else str(labels[p]) for c, p in zip(copies, parents, strict=True)
-        ]
+        names = [f"{labels[p]}#{c + 1}" if c else str(labels[p]) for c, p in zip(copies, parents, strict=True)]
         if len(set(names)) < len(names):
             raise ValueError("duplicates='keep' adds '#2' to labels, which a site has already. Rename it.")
         codes, labels = sites.in_order(codes, np.array(names, dtype=object))
@@ -94,9 +92,7 @@ def resolve(
     )
 
 
-def spread(
-    rows: Rows, count: int, plan: steps.Plan, measured: Collection[Hashable]
-) -> dict[Any, xr.Variable]:
+def spread(rows: Rows, count: int, plan: steps.Plan, measured: Collection[Hashable]) -> dict[Any, xr.Variable]:
     """Return each column on the fewest dims that the rows prove it to have.
 
     A variable on fewer dims fills absent rows when it is broadcast. That is right for an elevation and

@@ -57,9 +57,7 @@ def in_order(codes: Array, labels: Array) -> tuple[Array, Array]:
 
     def key(index: int) -> tuple[list[Any], str]:
         parts = re.split(r"([0-9]+)", labels[index])
-        return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], labels[
-            index
-        ]
+        return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], labels[index]
 
     order = np.array(sorted(range(len(labels)), key=key)) if labels.dtype == object else np.argsort(labels)
     return np.argsort(order)[codes], labels[order]

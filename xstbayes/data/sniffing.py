@@ -112,11 +112,7 @@ def _header(sample: list[str], separator: str, wanted: set[str], skip: Collectio
         return len(wanted & set(map(fold, names))), fits
 
     best = max(range(len(rows)), key=lambda index: merit(rows[index][1]))
-    line, names, below = (
-        rows[best][0],
-        _names(rows[best][1], separator),
-        [cells for _, cells in rows[best + 1 :]],
-    )
+    line, names, below = (rows[best][0], _names(rows[best][1], separator), [cells for _, cells in rows[best + 1 :]])
     longer = all(len(cells) == len(names) + 1 for cells in below) and any(c[-1].strip() for c in below)
     numbers = {cells[0] for cells in below if cells[0].isdigit()}
     if longer and separator in " \t" and len(numbers) == len(below):
@@ -134,9 +130,7 @@ def _names(cells: list[str], separator: str) -> list[str]:
     return [names[0].lstrip("# ") or names[0], *names[1:]]
 
 
-def _parse(
-    text: str, name: str, wanted: set[str], sep: str | None, skip: set[int]
-) -> tuple[pd.DataFrame, str]:
+def _parse(text: str, name: str, wanted: set[str], sep: str | None, skip: set[int]) -> tuple[pd.DataFrame, str]:
     """Return a file's cells, indexed by line number, and its separator."""
     sample = list(itertools.islice(io.StringIO(text[:_SAMPLE_CHARACTERS], newline=None), _SAMPLE_LINES))
     found = [_header(sample, one, wanted, skip) for one in ([sep] if sep else _SEPARATORS)]

@@ -97,8 +97,7 @@ class Table:
             hint = f" Did you mean {columns[close[0]]!r}?" if close else ""
             more = ", and more" if len(columns) > 30 else ""
             raise ValueError(
-                f"{argument}={name!r} is not a column.{hint} The columns are "
-                f"{list(columns.values())[:30]}{more}."
+                f"{argument}={name!r} is not a column.{hint} The columns are {list(columns.values())[:30]}{more}."
             )
         return found
 
@@ -115,9 +114,7 @@ def of_frame(frame: pd.DataFrame, name: str = "the table") -> Table:
             "and stb.from_dataset for xarray data."
         )
     if frame.columns.nlevels > 1:
-        raise ValueError(
-            "The columns have several levels. Move all but one into the rows with frame.stack(), first."
-        )
+        raise ValueError("The columns have several levels. Move all but one into the rows with frame.stack(), first.")
     index = frame.index
     levels = [level for level in index.names if level is not None and level not in frame.columns]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)

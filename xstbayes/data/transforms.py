@@ -97,9 +97,7 @@ def power(p: float) -> Transform:
     [0.0, 2.0]
     """
     if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < math.inf:
-        raise ValueError(
-            f"The power must be a number above 0, not {p!r}. In place of 0, use transform='log'."
-        )
+        raise ValueError(f"The power must be a number above 0, not {p!r}. In place of 0, use transform='log'.")
     share = Fraction(float(p)).limit_denominator(100)
     return Transform(f"power({share if float(share) == p else repr(float(p))})", float(p))
 

@@ -26,10 +26,7 @@ FILES: dict[str, tuple[str, str | None]] = {
         "pitt-ptrc/vizpm25/f1ea133da84ddfdc94fb254951c87dff02452809/data-raw",
         "e18dec07613a8be4c5573e60a8c7a69252f47614232969d64f65a39344be25ba",
     ),
-    "Piemonte_data_byday.csv": (
-        _PIEMONTE,
-        "6477fa5bef438581f787c283836c60368d868f0a339a86ce70314f7334faa3a0",
-    ),
+    "Piemonte_data_byday.csv": (_PIEMONTE, "6477fa5bef438581f787c283836c60368d868f0a339a86ce70314f7334faa3a0"),
     "Piemonte_data_byday_validation.csv": (
         _PIEMONTE,
         "a69a2d9db3694a7c12e40dd2847ebeb53052f9595171d5b4fb7c2a4a73b807a8",

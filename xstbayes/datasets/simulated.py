@@ -51,9 +51,7 @@ def simulated_ozone(sites: int = 30, days: int = 62, seed: int = 0) -> xr.Datase
     {'site': 30, 'segment': 1, 'time': 62}
     """
     rng = np.random.default_rng([seed, 1])
-    lon, lat = (
-        xr.DataArray(each, dims="site") for each in rng.uniform(_BOUNDS[:2], _BOUNDS[2:], (sites, 2)).T
-    )
+    lon, lat = (xr.DataArray(each, dims="site") for each in rng.uniform(_BOUNDS[:2], _BOUNDS[2:], (sites, 2)).T)
     labels = np.array([f"S{number:02d}" for number in range(1, sites + 1)], dtype=object)
     ds = _weather(lon, lat, days, seed).assign_coords(site=labels, lon=lon, lat=lat).transpose("site", "time")
     ds = layout.segment(with_crs(ds, "EPSG:4326"), np.full(days, 2024))

@@ -81,21 +81,12 @@ def krige(
     target, steps = _with_times(target, ds, data)
     cells = places(target).to(data.places.crs)
     if not cells.dims:
-        raise ValueError(
-            "The target has one position and no dim. Select it with a list, as in .sel(site=['a'])."
-        )
+        raise ValueError("The target has one position and no dim. Select it with a list, as in .sel(site=['a']).")
     target = _with_covariates(target, data)
-    sizes: dict[Hashable, int] = {
-        **dict(zip(cells.dims, cells.shape, strict=True)),
-        **matching.time_dims(target),
-    }
+    sizes: dict[Hashable, int] = {**dict(zip(cells.dims, cells.shape, strict=True)), **matching.time_dims(target)}
     count = len(data.values)
-    memory.require(
-        16 * len(cells.xy) * len(steps), "The kriged maps", "Select fewer times, or a coarser grid."
-    )
-    memory.require(
-        40 * count**2, f"Kriging from {count:,} sites", "Fit a GPP or SPDE model, and use fit.krige."
-    )
+    memory.require(16 * len(cells.xy) * len(steps), "The kriged maps", "Select fewer times, or a coarser grid.")
+    memory.require(40 * count**2, f"Kriging from {count:,} sites", "Fit a GPP or SPDE model, and use fit.krige.")
     among = field(metric.among(data.places.xy)) + nugget * np.eye(count)
     values = data.values.reshape(count, -1)
     design = data.design.reshape(count, values.shape[1], len(data.encoder.terms))
@@ -148,9 +139,7 @@ def _whitener(covariance: Array, nugget: float) -> Array:
             pass
     eigenvalues, vectors = linalg.eigh(covariance)
     if eigenvalues[0] < -1e3 * tolerance:
-        raise ValueError(
-            "This covariance is not valid on geodetic distance at these sites. Use distance='chordal'."
-        )
+        raise ValueError("This covariance is not valid on geodetic distance at these sites. Use distance='chordal'.")
     # Co-located sites with no nugget make it singular. Dropping the null space averages them.
     keep = eigenvalues > tolerance
     return (vectors[:, keep] / np.sqrt(eigenvalues[keep])).T
@@ -178,25 +167,17 @@ def _with_times(target: Any, ds: xr.Dataset, data: stations.Stations) -> tuple[x
     if isinstance(target, xr.DataArray):
         target = target.coords.to_dataset() if target.name in (None, *target.coords) else target.to_dataset()
     if not isinstance(target, xr.Dataset):
-        raise TypeError(
-            f"The target must be a Dataset of sites or a grid (stb.grid), not {type(target).__name__}."
-        )
+        raise TypeError(f"The target must be a Dataset of sites or a grid (stb.grid), not {type(target).__name__}.")
     held = data.ds["date"].values.ravel()
     if dates_of(ds) is None:  # one map, which a target with several times cannot share
         if math.prod(matching.time_dims(target).values()) > 1:
-            raise ValueError(
-                "The target has several times, and the data have none. Select one time of the target."
-            )
+            raise ValueError("The target has several times, and the data have none. Select one time of the target.")
         return target, np.zeros(1, int)
     if dates_of(target) is None:
         if "segment" in target.dims:
-            raise ValueError(
-                "The target has segments but no times. Give it a 'date' coordinate, or select one."
-            )
+            raise ValueError("The target has segments but no times. Give it a 'date' coordinate, or select one.")
         times = {
-            name: ds[name].variable
-            for name in ("segment", "time", "date")
-            if name in ds.variables or name in ds.dims
+            name: ds[name].variable for name in ("segment", "time", "date") if name in ds.variables or name in ds.dims
         }
         target = target.assign_coords(times)
     wanted = np.asarray(matching.stamps_of(target))
@@ -224,9 +205,7 @@ def _with_covariates(target: xr.Dataset, data: stations.Stations) -> xr.Dataset:
             )
         matching.check_units(data.ds[name], target[name])
     if "inside" in target.variables and target["inside"].dtype != bool:
-        raise TypeError(
-            "The target's 'inside' must be true or false. Convert it with .astype(bool), or rename it."
-        )
+        raise TypeError("The target's 'inside' must be true or false. Convert it with .astype(bool), or rename it.")
     return target
 
 
@@ -249,9 +228,7 @@ def _design(
         absent = stations.column(block[name].isnull(), sizes) & used
         if absent.any():
             coords = {
-                key: block[key].variable
-                for key in ("site", "time", "date")
-                if key in block.coords or key in sizes
+                key: block[key].variable for key in ("site", "time", "date") if key in block.coords or key in sizes
             }
             where = xr.DataArray(absent.reshape(tuple(sizes.values())), coords, tuple(sizes))
             raise ValueError(
@@ -280,14 +257,9 @@ def _warn(undetermined: set[int], nearest: float, data: stations.Stations, metri
         )
 
 
-def _labelled(
-    out: Array, sizes: dict[Hashable, int], target: xr.Dataset, data: stations.Stations
-) -> xr.Dataset:
+def _labelled(out: Array, sizes: dict[Hashable, int], target: xr.Dataset, data: stations.Stations) -> xr.Dataset:
     dims, out = tuple(sizes), out.reshape(2, *sizes.values())
-    estimate, variance = (
-        {"long_name": f"kriged {data.label}"},
-        {"long_name": f"kriging variance of {data.label}"},
-    )
+    estimate, variance = ({"long_name": f"kriged {data.label}"}, {"long_name": f"kriging variance of {data.label}"})
     if data.units:
         estimate["units"], variance["units"] = data.units, stations.squared(data.units)
     kept = target.set_coords(position_names(target)[:2]).coords

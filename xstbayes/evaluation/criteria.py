@@ -57,9 +57,7 @@ def check(fitted: Fitted) -> Checks:
             nugget = np.broadcast_to(signal.system.nugget, response.shape)
             log_likelihood[row] = pointwise.left_out(fitted, signal, frames, rng)[observed]
             deviance -= (
-                2
-                * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum()
-                / len(samples)
+                2 * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum() / len(samples)
             )
             apart = signal.mean - response
             squared = apart**2 + nugget
@@ -75,10 +73,7 @@ def check(fitted: Fitted) -> Checks:
         own = np.ascontiguousarray(log_likelihood[:, part].T)
         log_weights, pareto_k[part] = diagnostics.smoothed(-own)
         elpd[part] = special.logsumexp(own + log_weights, axis=1)
-        lppd[part], spread[part] = (
-            special.logsumexp(own, axis=1) - np.log(len(samples)),
-            own.var(axis=1, ddof=1),
-        )
+        lppd[part], spread[part] = (special.logsumexp(own, axis=1) - np.log(len(samples)), own.var(axis=1, ddof=1))
     criteria = {
         "pmcc": misfit + penalty,
         "pmcc_fit": misfit,
@@ -133,9 +128,7 @@ def fitted_values(fitted: Fitted) -> xr.Dataset:
     subject = str(attrs.get("long_name", setup.response))
     result = xr.Dataset({name: setup.points.labelled(values, ("site",)) for name, values in parts.items()})
     for name, variable in result.data_vars.items():
-        variable.attrs = {
-            "long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"
-        }
+        variable.attrs = {"long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"}
         if scale == "identity" and "units" in attrs and name != "standardized":
             variable.attrs["units"] = attrs["units"]
     return result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords)
@@ -154,9 +147,7 @@ def by_chain(fitted: Fitted, checks: Checks) -> xr.Dataset:
         "observation_site": ("observation", setup.points.data["site"].values[sites]),
         "observation_date": ("observation", setup.points.dates[steps]),
     }
-    return xr.Dataset(
-        {setup.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
-    )
+    return xr.Dataset({setup.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords)
 
 
 def _observations(fitted: Fitted) -> tuple[Array, list[Array]]:
@@ -191,11 +182,7 @@ def compare(fits: Mapping[Any, "Fit"]) -> pd.DataFrame:
     >>> stb.compare(fits)["rank"].tolist()
     [0, 1]
     """
-    if (
-        not isinstance(fits, Mapping)
-        or len(fits) < 2
-        or not all(hasattr(fit, "_fitted") for fit in fits.values())
-    ):
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(hasattr(fit, "_fitted") for fit in fits.values()):
         raise TypeError("compare takes a dict of two fits or more, such as {'gp': one, 'ar': another}.")
     (first, reference), *_ = fits.items()
     own, orders = _observations(reference._fitted)[1], {}

@@ -48,9 +48,7 @@ def _first_steps(points: Points, count: int) -> xr.Dataset:
     """Return the data up to a step, in their segments."""
     kept = np.zeros_like(points.real)
     kept[points.real] = np.arange(points.shape[1]) < count
-    data = points.data.assign_coords(
-        date=points.data["date"].where(xr.DataArray(kept, dims=("segment", "time")))
-    )
+    data = points.data.assign_coords(date=points.data["date"].where(xr.DataArray(kept, dims=("segment", "time"))))
     return layout.canonical(data.isel(segment=kept.any(axis=1), time=kept.any(axis=0)))
 
 
@@ -62,9 +60,7 @@ def _fold(work: _Work, sites: Array | None, steps: Array | None, seed: int) -> t
         try:
             if steps is None:
                 # The sites stay, with no values, so that a mesh still covers them.
-                training = data.assign(
-                    {work.response: data[work.response].where(xr.DataArray(~sites, dims="site"))}
-                )  # type: ignore[operator]
+                training = data.assign({work.response: data[work.response].where(xr.DataArray(~sites, dims="site"))})  # type: ignore[operator]
                 target, wanted = data.isel(site=sites), slice(None)
             else:
                 training, target, wanted = (
@@ -74,11 +70,7 @@ def _fold(work: _Work, sites: Array | None, steps: Array | None, seed: int) -> t
                 )  # type: ignore[assignment]
             if work.fixed:
                 own = {each.key for each in prepare(training, options).problem.space.parameters}
-                priors = {
-                    k: v
-                    for k, v in spelt_out(options.priors).items()
-                    if k.startswith(("beta", "initial_mean"))
-                }
+                priors = {k: v for k, v in spelt_out(options.priors).items() if k.startswith(("beta", "initial_mean"))}
                 options = replace(options, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
             fitted = fitting.fit(training, options, work.run, seed)
             lazy = predict(fitted, target, Request(draws=work.draws, lenient=True), seed)[work.response]
@@ -96,14 +88,10 @@ def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Opti
     )
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
-        raise TypeError(
-            f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}."
-        )
+        raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
     given = {name: value for name, value in given.items() if value is not None}
     run = fitting.Run(**{name: given[name] for name in of_run if name in given})
-    return Options(
-        formula, model, flat=run.maximises, **{name: given[name] for name in of_model if name in given}
-    ), run
+    return Options(formula, model, flat=run.maximises, **{name: given[name] for name in of_model if name in given}), run
 
 
 def cross_validate(
@@ -139,17 +127,13 @@ def cross_validate(
         names = sorted(pd.unique(labels).tolist())
         parts, coords = [(labels == name, None) for name in names], {"fold": xr.Variable("site", labels)}
     draws = min(1000, (run.draws or 1000) * (run.chains or 4))
-    memory.require(
-        16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=."
-    )
+    memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
     if reuse is None and not refit:
         reuse = fitting.fit(ds, options, run, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
         if lacking := [each.key for each in setup.problem.space.parameters if each.key not in fixed]:
-            raise ValueError(
-                f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula."
-            )
+            raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
         if not len(setup.problem.censored):  # nothing is left to explore, so the draws are independent
             run = fitting.Run("ml" if run.maximises else "laplace", draws, solver=None)
     workers = Workers(_Work(points, setup.response, options, run, fixed, draws), len(parts), np.inf)
@@ -158,17 +142,12 @@ def cross_validate(
 
     values, failures, notes = np.full((draws, sites, steps), np.nan), {}, {}  # type: ignore[var-annotated]
     for name, (held, window), (result, messages) in zip(
-        names,
-        parts,
-        tqdm(results, total=len(parts), unit="fold", disable=not progress, leave=False),
-        strict=True,
+        names, parts, tqdm(results, total=len(parts), unit="fold", disable=not progress, leave=False), strict=True
     ):
         if isinstance(result, str):
             failures[name] = result
         else:
-            values[:, slice(None) if held is None else held, slice(None) if window is None else window] = (
-                result
-            )
+            values[:, slice(None) if held is None else held, slice(None) if window is None else window] = result
         if messages:
             notes[name] = messages[0]
     report = "; ".join(f"fold {name!r}: {error}" for name, error in failures.items())
@@ -177,16 +156,10 @@ def cross_validate(
     if failures:
         warn(f"{len(failures)} of {len(parts)} folds failed, and their predictions are NaN. {report}")
     if notes:
-        warn(
-            f"The folds {list(notes)} gave warnings. The first: {next(iter(notes.values()))}",
-            ConvergenceWarning,
-        )
+        warn(f"The folds {list(notes)} gave warnings. The first: {next(iter(notes.values()))}", ConvergenceWarning)
     observed = setup.data[setup.response]
     result = xr.Dataset(
-        {
-            setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs),
-            "observed": observed,
-        }
+        {setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
     )
     attrs = {
         "response": setup.response,
@@ -195,6 +168,4 @@ def cross_validate(
         "seed": seed,
         "failed_folds": report,
     }
-    return with_crs(
-        result.assign_coords(draw=np.arange(draws), **coords).assign_attrs(attrs), setup.places.crs
-    )
+    return with_crs(result.assign_coords(draw=np.arange(draws), **coords).assign_attrs(attrs), setup.places.crs)

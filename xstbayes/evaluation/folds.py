@@ -23,9 +23,7 @@ def _groups(positions: Array, min_distance: float | None) -> Array:
     if not min_distance >= 0:
         raise ValueError(f"min_distance must be a distance of 0 or more, not {min_distance!r}.")
     pairs = KDTree(positions).query_pairs(min_distance, output_type="ndarray")
-    return connected_components(
-        coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False
-    )[1]
+    return connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False)[1]
 
 
 def _blocks(centres: Array, members: Array, count: int) -> list[Array]:
@@ -55,9 +53,7 @@ def _own_labels(points: Points, folds: Any) -> Array:
         folds = pd.Series(folds).rename(index=str).reindex(sites.astype(str))
     labels = np.asarray(folds)
     if labels.shape != (len(sites),):
-        raise ValueError(
-            f"folds has {labels.size} labels, but there are {len(sites)} sites. Give one for each."
-        )
+        raise ValueError(f"folds has {labels.size} labels, but there are {len(sites)} sites. Give one for each.")
     if pd.isna(labels).any():
         raise ValueError(
             f"folds has no label for site {sites.tolist()[pd.isna(labels).argmax()]!r}. Give each site one."
@@ -98,9 +94,7 @@ def site_folds(
         labels = _own_labels(points, folds)
         if (apart := pd.Series(labels).groupby(groups).transform("nunique").to_numpy() > 1).any():
             close = points.data["site"].values[groups == groups[apart.argmax()]].tolist()
-            raise ValueError(
-                f"The sites {close} are within min_distance, but in different folds. Give them one label."
-            )
+            raise ValueError(f"The sites {close} are within min_distance, but in different folds. Give them one label.")
     if len(pd.unique(labels)) < 2:
         raise ValueError("There is only one fold. Give more, or a smaller min_distance.")
     return labels
@@ -114,9 +108,7 @@ def time_folds(points: Points, origins: Any, horizon: int) -> list[Array]:
     else:
         given = np.atleast_1d(origins)
         given = pd.to_datetime(given).to_numpy() if given.dtype.kind == "U" else given
-        firsts = np.sort(
-            np.searchsorted(clock.as_numbers(points.dates), clock.as_numbers(given), side="right")
-        )
+        firsts = np.sort(np.searchsorted(clock.as_numbers(points.dates), clock.as_numbers(given), side="right"))
     if not len(firsts) or firsts[0] < 2 or firsts[-1] >= steps:
         raise ValueError(
             f"Each origin must leave two of the {steps} steps to fit and one to forecast. Change origins= or horizon=."

@@ -36,9 +36,7 @@ def values_of(data: Labelled, name: Hashable | None, role: str) -> xr.DataArray:
     if isinstance(data, xr.DataArray):
         return data
     if not isinstance(data, xr.Dataset):
-        raise TypeError(
-            f"{role}= must be a Dataset or DataArray, to be matched by label, not {type(data).__name__}."
-        )
+        raise TypeError(f"{role}= must be a Dataset or DataArray, to be matched by label, not {type(data).__name__}.")
     if name not in data.data_vars:
         raise ValueError(
             f"The prediction is of {name!r}, but the {role} data hold {list(data.data_vars)}. "
@@ -56,11 +54,7 @@ def with_labels(values: xr.DataArray, what: str) -> xr.DataArray:
     """Return `values` with a place dim whose labels are unique, and no dim that cannot be matched."""
     place = place_dim(values)
     if place in values.coords and not values[place].ndim:
-        scalars = [
-            name
-            for name in ("lon", "lat", "x", "y", "fold")
-            if name in values.coords and not values[name].ndim
-        ]
+        scalars = [name for name in ("lon", "lat", "x", "y", "fold") if name in values.coords and not values[name].ndim]
         values = values.expand_dims(place)
         values = values.assign_coords({name: values[name].variable.set_dims(place) for name in scalars})
     if place not in values.indexes or not set(values.dims) <= {"draw", place, *TIME_DIMS}:
@@ -70,9 +64,7 @@ def with_labels(values: xr.DataArray, what: str) -> xr.DataArray:
         )
     labels = values.indexes[place]
     if labels.has_duplicates:
-        raise ValueError(
-            f"The {place} {labels[labels.duplicated()].tolist()[0]!r} is in the {what} twice. Drop one."
-        )
+        raise ValueError(f"The {place} {labels[labels.duplicated()].tolist()[0]!r} is in the {what} twice. Drop one.")
     if "time" in values.dims and not {"time", "date"} & set(values.coords):
         raise ValueError(f"The {what} must have timestamps to be matched by. Assign a 'time' coordinate.")
     return values
@@ -151,9 +143,7 @@ def on_times_of(values: xr.DataArray, like: xr.DataArray) -> Array:
     return np.column_stack([table, np.full(len(table), np.nan)])[:, columns]
 
 
-def match(
-    prediction: Labelled, observed: Any, variable: Hashable | None = None
-) -> tuple[xr.DataArray, xr.DataArray]:
+def match(prediction: Labelled, observed: Any, variable: Hashable | None = None) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the draws at the sites that have data, and the data on the same (site, segment, time).
 
     The data are NaN at gaps, and where a rolling origin made no prediction. The draws stay lazy.
@@ -161,9 +151,7 @@ def match(
     draws = with_labels(draws_of(prediction, variable), "prediction")
     if observed is None:
         if not isinstance(prediction, xr.Dataset) or "observed" not in prediction:
-            raise ValueError(
-                "Pass observed=, the data to compare with. Only a cross-validation holds its own."
-            )
+            raise ValueError("Pass observed=, the data to compare with. Only a cross-validation holds its own.")
         observed = prediction["observed"]
     values = with_labels(values_of(observed, draws.name, "observed"), "observed data")
     if "draw" in values.dims:
@@ -189,8 +177,7 @@ def match(
         truth = truth.where(truth["fold"] != -1)
     if np.isinf(truth).any():
         raise ValueError(
-            f"The data are infinite at {first_point(abs(truth) == np.inf)}. Make that a gap, with "
-            ".where(...)."
+            f"The data are infinite at {first_point(abs(truth) == np.inf)}. Make that a gap, with .where(...)."
         )
     if truth.isnull().all():
         raise ValueError(
@@ -233,11 +220,7 @@ def _check_positions(draws: xr.DataArray, values: xr.DataArray) -> None:
 def _span(values: xr.DataArray) -> str:
     stamps = stamps_of(values)
     if stamps is None:
-        return (
-            f"segments {np.atleast_1d(values['segment']).tolist()}"
-            if "segment" in values.coords
-            else "no time"
-        )
+        return f"segments {np.atleast_1d(values['segment']).tolist()}" if "segment" in values.coords else "no time"
     stamps = stamps[~clock.missing(stamps)]
     return f"{clock.show(stamps.min())} to {clock.show(stamps.max())}" if stamps.size else "no time"
 

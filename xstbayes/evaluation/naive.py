@@ -18,9 +18,7 @@ def naive_predictions(truth: xr.DataArray, training: xr.DataArray, window: int) 
     and "trend" the same for their running means over `window` steps. The last two need positions, and the
     last needs time.
     """
-    allowed = training.indexes["site"].get_indexer(truth.indexes["site"])[:, None] != np.arange(
-        training.sizes["site"]
-    )
+    allowed = training.indexes["site"].get_indexer(truth.indexes["site"])[:, None] != np.arange(training.sizes["site"])
     if all("fold" in values.coords and values["fold"].dims == ("site",) for values in (truth, training)):
         allowed &= truth["fold"].values[:, None] != training["fold"].values
     table = on_times_of(training, truth)
@@ -29,12 +27,8 @@ def naive_predictions(truth: xr.DataArray, training: xr.DataArray, window: int) 
     if _has_positions(truth) and _has_positions(training):
         sources = places(training)
         # Chords put neighbours in the order that geodesics do, at a fraction of the cost.
-        distance = Metric.choose(sources.crs, smooth=True).between(
-            places(truth).to(sources.crs).xy, sources.xy
-        )
-        ranked = [
-            order[keep[order]] for order, keep in zip(distance.argsort(kind="stable"), allowed, strict=True)
-        ]
+        distance = Metric.choose(sources.crs, smooth=True).between(places(truth).to(sources.crs).xy, sources.xy)
+        ranked = [order[keep[order]] for order, keep in zip(distance.argsort(kind="stable"), allowed, strict=True)]
         needed = truth.notnull().values.reshape(len(ranked), -1)
         found["nearest"] = _nearest(table, ranked, needed)
         stamps = stamps_of(training)

@@ -37,9 +37,7 @@ def signals(fitted: Fitted, samples: Array) -> Iterator[Signal]:
         values = dict(zip(latent["parameter"].tolist(), latent["values"][sample].tolist(), strict=True))
         system, nodes = problem.build(values).system, latent["field"][sample].astype(float)
         field = at_sites(structure.field.kernels(values)[0], nodes)
-        mean = field + np.tensordot(
-            latent["coefficients"][sample], problem.columns(structure.field.process(values)), 1
-        )
+        mean = field + np.tensordot(latent["coefficients"][sample], problem.columns(structure.field.process(values)), 1)
         for place, (surface, term) in enumerate(zip(structure.surfaces, system.site_terms, strict=True)):
             lasting = at_sites(surface.kernel(values), latent["surface_nodes"][sample, place])
             mean += term.loading * (lasting + latent["surface_noise"][sample, place])[:, None]
@@ -93,11 +91,7 @@ def left_out(fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np
     problem, system = fitted.setup.problem, signal.system
     observed, censored = system.frame.observed, problem.censored
     mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, observed.shape).copy()
-    if (
-        len(observed) <= _MANY_SITES
-        or len(signal.nodes) >= len(observed)
-        or problem.structure.support.has_remainder
-    ):
+    if len(observed) <= _MANY_SITES or len(signal.nodes) >= len(observed) or problem.structure.support.has_remainder:
         response = problem.response.copy()
         response.flat[censored] = below(
             mean.flat[censored], np.sqrt(variance.flat[censored]), response.flat[censored], rng
@@ -107,9 +101,7 @@ def left_out(fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np
             if steps.tobytes() not in frames:
                 frames[steps.tobytes()] = Frame(observed[:, steps], (len(steps),))
             field = Field(AtSites(covariance, np.arange(len(observed))), WHITE_NOISE)
-            factor = Independent(
-                System(frames[steps.tobytes()], system.regression, field, variance[:, steps[:1]])
-            )
+            factor = Independent(System(frames[steps.tobytes()], system.regression, field, variance[:, steps[:1]]))
             variance[:, steps] = 1 / np.where(observed[:, steps], factor.diagonal(), 1.0)
             pulled = factor.solve((residuals[:, steps] - centre)[None])[0]
             mean[:, steps] = response[:, steps] - pulled * variance[:, steps]

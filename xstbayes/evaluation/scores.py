@@ -107,23 +107,16 @@ def score(
         if scale.name == "identity":
             return values
         options = {"variable": str(draws.name)}
-        return xr.apply_ufunc(
-            scale.forward, values, kwargs=options, dask="parallelized", output_dtypes=[float]
-        )
+        return xr.apply_ufunc(scale.forward, values, kwargs=options, dask="parallelized", output_dtypes=[float])
 
-    groups = {
-        name: _labels(name, truth, prediction, observed)
-        for name in ([by] if isinstance(by, str) else by or [])
-    }
+    groups = {name: _labels(name, truth, prediction, observed) for name in ([by] if isinstance(by, str) else by or [])}
     truth = rescaled(truth)
     others = _other_sites(prediction, training, draws)
     naive = {} if others is None else naive_predictions(truth, rescaled(others.compute()), trend_window)
     over = [dim for dim in matching.time_dims(truth) if average and (dim == "time" or dim not in groups)]
     for name, labels in groups.items():
         if set(labels.dims) & set(over):
-            raise ValueError(
-                f"Averages over time cannot be scored by {name!r}, which changes with time. Drop one."
-            )
+            raise ValueError(f"Averages over time cannot be scored by {name!r}, which changes with time. Drop one.")
     # Draws where nothing was observed need not lie in the transform's domain.
     used = draws if scale.name == "identity" else rescaled(draws.where(truth.notnull()))
     points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive)
@@ -243,9 +236,7 @@ def pointwise(
     for name, values in (naive or {}).items():
         found = values.variable.where(done["usable"])
         reached = found.notnull().sum(over)
-        points[f"r2_{name}"] = (
-            found.sum(over) / reached.where((reached > 0) & (reached == count)) if over else found
-        )
+        points[f"r2_{name}"] = found.sum(over) / reached.where((reached > 0) & (reached == count)) if over else found
     return xr.Dataset(points)
 
 
@@ -269,9 +260,7 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
 
     code, coords = np.zeros(kept.sum(), int), {}
     for name, labels in groups.items():
-        codes, coords[name] = pd.factorize(
-            flat(labels), sort=name not in ("site", "region"), use_na_sentinel=False
-        )
+        codes, coords[name] = pd.factorize(flat(labels), sort=name not in ("site", "region"), use_na_sentinel=False)
         code = code * len(coords[name]) + codes
     shape = tuple(map(len, coords.values()))
 
@@ -308,6 +297,4 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
     for name in [name for name in _LONG_NAMES if name.startswith("r2_") and name in points]:
         theirs = (flat(points.variables[name]) - z) ** 2
         scores[name] = 1 - ratio(total(error**2 * ~np.isnan(theirs)), total(np.nan_to_num(theirs)))
-    return xr.Dataset(
-        {name: (tuple(coords), values.reshape(shape)) for name, values in scores.items()}, coords
-    )
+    return xr.Dataset({name: (tuple(coords), values.reshape(shape)) for name, values in scores.items()}, coords)

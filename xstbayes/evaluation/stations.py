@@ -75,9 +75,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     ds = canonical(ds)
     name, sizes = str(parsed.response), {dim: ds.sizes[dim] for dim in DIMS}
     if "site" not in ds[name].dims or ds[name].dtype.kind not in "biuf":
-        raise ValueError(
-            f"The response {name!r} must hold numbers on the 'site' dim. Choose another variable."
-        )
+        raise ValueError(f"The response {name!r} must hold numbers on the 'site' dim. Choose another variable.")
     values = scale.forward(column(ds[name], sizes), name)
     shape, seen = tuple(sizes.values()), ~np.isnan(values)
     if not seen.any():
@@ -98,9 +96,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     rows = int(seen.sum())
     encoder = parsed.learn(columns, rows)
     if encoder.spatial or encoder.dynamic:
-        raise ValueError(
-            f"Coefficients that vary, as in {formula!r}, need ds.stbayes.fit. Use plain terms here."
-        )
+        raise ValueError(f"Coefficients that vary, as in {formula!r}, need ds.stbayes.fit. Use plain terms here.")
     memory.require(24 * values.size * len(encoder.terms), "The design", "Use fewer terms or fewer steps.")
     design = np.zeros((values.size, len(encoder.terms)))
     design[seen] = encoder.matrix(columns, rows)

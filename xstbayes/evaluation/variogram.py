@@ -77,9 +77,7 @@ def empirical(
     # The pairs, their distances and their differences, by lag and bin. Bin 0 pairs a site with itself.
     sums = np.zeros((3, len(steps), len(edges)))
     for site, own in enumerate(residuals):
-        apart = np.append(
-            0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else []
-        )
+        apart = np.append(0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else [])
         near = np.flatnonzero(((apart >= edges[0]) & (apart <= edges[-1])) | (np.arange(len(apart)) == 0))
         which = np.where(near == 0, 0, np.searchsorted(edges, apart[near]).clip(min=1))
         others = residuals[site + near]
@@ -128,9 +126,7 @@ def _edges(bins: Any, metric: Metric, xy: Array) -> Array:
         return np.linspace(0, extent / 2, (bins or _BINS) + 1)
     edges = np.asarray(bins, dtype=float)
     if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or not (np.diff(edges) > 0).all():
-        raise ValueError(
-            f"bins must be a count from 1 to 10,000, or edges that rise from 0 or more, not {bins!r}."
-        )
+        raise ValueError(f"bins must be a count from 1 to 10,000, or edges that rise from 0 or more, not {bins!r}.")
     return edges
 
 
@@ -150,9 +146,7 @@ def check_parameters(parameters: Mapping[str, Any], covariance: str) -> list[str
             raise ValueError(f"Unknown parameter {name!r}. The {covariance} covariance has {names}.")
         variance = name in ("nugget", "sill")
         if np.ndim(value) or not np.isfinite(value) or value < 0 or (value == 0 and not variance):
-            raise ValueError(
-                f"{name} must be a number {'from 0 up' if variance else 'above 0'}, not {value!r}."
-            )
+            raise ValueError(f"{name} must be a number {'from 0 up' if variance else 'above 0'}, not {value!r}.")
     if parameters.get("nugget") == parameters.get("sill") == 0:
         raise ValueError("nugget and sill are both 0, so nothing could vary. Raise one of them.")
     return names
@@ -203,12 +197,7 @@ def fit_variogram(
     # The search is on a scale free of units.
     top, far = gamma.max(), apart.max()
     log_decays = np.log([0.1, 3 * far / apart[apart > 0].min()])
-    bounds = {
-        "nugget": (0, np.inf),
-        "sill": (0, np.inf),
-        "decay": log_decays,
-        "smoothness": np.log(_SMOOTHNESS),
-    }
+    bounds = {"nugget": (0, np.inf), "sill": (0, np.inf), "decay": log_decays, "smoothness": np.log(_SMOOTHNESS)}
     starts = {
         "nugget": [0.05, 0.5],
         "sill": [0.7],
@@ -219,9 +208,7 @@ def fit_variogram(
     def parameters(point: Array) -> dict[str, float]:
         found = dict(fixed)
         for name, value in zip(free, point, strict=True):
-            found[name] = (
-                value * top if name in ("nugget", "sill") else np.exp(value) / (far if name == "decay" else 1)
-            )
+            found[name] = value * top if name in ("nugget", "sill") else np.exp(value) / (far if name == "decay" else 1)
         return {name: float(found[name]) for name in names}
 
     def misfit(point: Array) -> Array:
@@ -245,9 +232,7 @@ def _filled_bins(variogram: xr.Dataset, needed: int) -> tuple[Array, Array, Arra
         raise TypeError(f"A variogram is a Dataset of {columns}. Make one with ds.stbayes.variogram.")
     if "lag" in variogram.dims:
         if 0 not in variogram.indexes["lag"]:
-            raise ValueError(
-                "The covariance in space is fitted at lag 0, which this variogram lacks. Add it to lags=."
-            )
+            raise ValueError("The covariance in space is fitted at lag 0, which this variogram lacks. Add it to lags=.")
         variogram = variogram.sel(lag=0)
     pairs, apart, gamma = (variogram[name].values.astype(float) for name in columns)
     filled = (pairs > 0) & np.isfinite(gamma)

@@ -37,9 +37,7 @@ class Banded(Factor):
         self._paths = [path for path in system.paths if path.through is None]
         sites, steps = frame.observed.shape
         rank = self._root.shape[1]
-        self._loadings = np.concatenate(
-            [np.zeros((0, sites, steps))] + [p.white_loading for p in self._paths]
-        )
+        self._loadings = np.concatenate([np.zeros((0, sites, steps))] + [p.white_loading for p in self._paths])
         self._size = size = rank + len(self._loadings)
         reach = 2 * size - 1 if isinstance(process, Walk) else max(process.order, 1) * size
         self._reach = max([reach] + [path.process.order * size for path in self._paths])
@@ -71,18 +69,14 @@ class Banded(Factor):
         batch = max(1, _BATCH // root.size)
         for start in range(0, len(weights), batch):
             weighted = root.T * weights[start : start + batch, None, :]
-            np.matmul(
-                weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank)
-            )
+            np.matmul(weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank))
         blocks *= _upper(rank)
         rows = self._rows(self._size)
         rows[:, :rank, :rank] = blocks[which]
         if len(self._loadings):
             weighted = self._loadings * system.weights
             rows[:, :rank, rank:] = (root.T @ weighted).T
-            rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._loadings) * _upper(
-                len(weighted)
-            )
+            rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._loadings) * _upper(len(weighted))
 
     def _add_prior(self) -> float:
         """Add Q to the bands, and return its log determinant."""
@@ -164,9 +158,7 @@ class Banded(Factor):
         for number, loading in enumerate(loadings):
             block = right[..., count + number * sites : count + (number + 1) * sites]
             by_step = (weights * loading).T[:, None, :]
-            np.multiply(
-                np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=block[:, :rank]
-            )
+            np.multiply(np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=block[:, :rank])
             block[:, rank:] = by_step * self._loadings.transpose(2, 0, 1)
         right = right.reshape(steps * self._size, -1)
         if self._size * right.shape[1] >= _MANY:

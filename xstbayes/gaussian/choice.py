@@ -35,9 +35,7 @@ def _banded(system: System, rank: int, columns: int) -> tuple[float, float]:
     reach = size * (2 if isinstance(process, Walk) else max(process.order, 1))
     patterns = steps if system.nugget.shape[1] > 1 else len(system.frame.patterns[0])
     columns += len(system.site_terms) * sites
-    products = 2 * patterns * sites * rank**2 + steps * size * (
-        3 * reach**2 + columns * (3 * reach + columns)
-    )
+    products = 2 * patterns * sites * rank**2 + steps * size * (3 * reach**2 + columns * (3 * reach + columns))
     loops = steps * size * (100 + 4 * reach + 4 * columns)
     return products * _PRODUCT + loops * _LOOP, steps * size * (reach + 2 * rank + columns)
 
@@ -60,9 +58,7 @@ def _independent(system: System, rank: int, columns: int) -> tuple[float, float]
     loaded, rows = len(system.site_terms) * sites, gaps[which].sum()
     products = 2 * sites**3 + 4 * sites**2 * steps * columns + 10 * (gaps**3).sum() + rows * loaded**2
     loops = 3 * sites * steps * columns + 15 * (gaps[which] ** 2).sum() + 4 * rows * loaded
-    return products * _PRODUCT + loops * _LOOP, 5 * sites**2 + 3 * (
-        gaps[which] ** 2
-    ).sum() + 3 * rows * loaded
+    return products * _PRODUCT + loops * _LOOP, 5 * sites**2 + 3 * (gaps[which] ** 2).sum() + 3 * rows * loaded
 
 
 def _sparse(system: System, rank: int, columns: int) -> tuple[float, float]:
@@ -78,9 +74,7 @@ def _sparse(system: System, rank: int, columns: int) -> tuple[float, float]:
 
 def _cost(system: System, solver: type[Factor], rank: int, fills: bool) -> Choice:
     sites, steps = system.frame.observed.shape
-    columns = (
-        len(system.regression.columns) + 1 + steps * sum(len(p.root) for p in loose_paths(system, solver))
-    )
+    columns = len(system.regression.columns) + 1 + steps * sum(len(p.root) for p in loose_paths(system, solver))
     estimate = {Banded: _banded, Spectral: _spectral, Independent: _independent, Sparse: _sparse}[solver]
     seconds, values = estimate(system, rank, columns)
     seconds += _OVERHEAD + 2 * sites * steps * columns**2 * _PRODUCT

@@ -68,9 +68,7 @@ class Conditional:
         #: With flat priors, the likelihood at the best coefficients.
         self.profile_log_likelihood = -0.5 * float(constant + logdet + logs[:random].sum() + misfit)
         #: The likelihood with the coefficients integrated out.
-        self.log_likelihood = self.profile_log_likelihood - 0.5 * float(
-            logs[random:].sum() - regression.logdet
-        )
+        self.log_likelihood = self.profile_log_likelihood - 0.5 * float(logs[random:].sum() - regression.logdet)
 
     def with_site_terms(self, terms: tuple[SiteTerm, ...]) -> "Conditional":
         """Return the conditional for other covariances of the site terms, reusing the factorisation."""
@@ -153,9 +151,7 @@ class Conditional:
         solved = self.factor.solve(values)
         if not self._sites:
             return solved
-        return self.factor.solve(
-            values - self._site_effect(self._sites.mean(site_sums(solved, self._loadings)))
-        )
+        return self.factor.solve(values - self._site_effect(self._sites.mean(site_sums(solved, self._loadings))))
 
     def redraw(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
@@ -164,9 +160,7 @@ class Conditional:
         the nugget is small, because they would stay near the last values drawn.
         """
         shape = self.response.shape
-        simulated = simulate(self.system, rng).signal + np.sqrt(self.system.nugget) * rng.standard_normal(
-            shape
-        )
+        simulated = simulate(self.system, rng).signal + np.sqrt(self.system.nugget) * rng.standard_normal(shape)
         simulated += self.trend(coefficients)
         difference = self.response - simulated
         difference.flat[gaps] = 0.0

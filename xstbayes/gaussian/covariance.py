@@ -85,9 +85,7 @@ class Projected(Covariance):
 class Elements:
     """The finite-element matrices of a mesh, and the (site, vertex) weights of the sites in it."""
 
-    def __init__(
-        self, vertices: Array, mass: Array, stiffness: sparse.csr_array, projection: sparse.csr_array
-    ) -> None:
+    def __init__(self, vertices: Array, mass: Array, stiffness: sparse.csr_array, projection: sparse.csr_array) -> None:
         self.vertices, self.mass = vertices, mass
         self.stiffness, self.projection = sparse.csr_array(stiffness), sparse.csr_array(projection)
         self.order = reverse_cuthill_mckee(self.stiffness, symmetric_mode=True)

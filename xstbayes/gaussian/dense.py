@@ -44,9 +44,7 @@ def signal_covariance(system: System) -> Array:
         part = loading @ loading.T * np.kron(np.ones((sites, sites)), in_time)
         if path.through:
             lags = list(enumerate(path.through.rho, 1))
-            filters = [
-                np.eye(n) - sum(rho * np.eye(n, k=-lag) for lag, rho in lags) for n in system.frame.lengths
-            ]
+            filters = [np.eye(n) - sum(rho * np.eye(n, k=-lag) for lag, rho in lags) for n in system.frame.lengths]
             response = np.kron(np.eye(sites), np.linalg.inv(block_diag(*filters)))
             part = response @ part @ response.T
         total += part

@@ -62,8 +62,7 @@ class Factor(ABC):
 def site_sums(values: Array, loadings: list[Array]) -> Array:
     """Return Gᵀ values, as (term · site, column), for (column, site, step) values."""
     sums = [
-        values @ loading[0] if len(loading) == 1 else np.einsum("kst,st->ks", values, loading)
-        for loading in loadings
+        values @ loading[0] if len(loading) == 1 else np.einsum("kst,st->ks", values, loading) for loading in loadings
     ]
     return np.concatenate(sums, axis=1).T if sums else np.zeros((0, len(values)))
 

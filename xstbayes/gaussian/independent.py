@@ -110,6 +110,4 @@ class Independent(Factor):
         white = system.field_prior(root.shape[1], rng)
         simulated = root @ white + np.sqrt(system.nugget) * rng.standard_normal(residual.shape)
         white += root.T @ self.solve((residual - simulated)[None])[0]
-        return Latent(
-            covariance.lift(white, lambda rows: system.field_prior(rows, rng)), [], [], root @ white
-        )
+        return Latent(covariance.lift(white, lambda rows: system.field_prior(rows, rng)), [], [], root @ white)

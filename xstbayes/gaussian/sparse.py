@@ -100,9 +100,7 @@ class Sparse(Factor):
     def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
         system, steps = self.system, self._steps
         half = self._half_solve(self._weigh(residual[:, :, None]))
-        nodes, at_sites, signal = (
-            part[..., 0] for part in self._finish(half + rng.standard_normal(half.shape))
-        )
+        nodes, at_sites, signal = (part[..., 0] for part in self._finish(half + rng.standard_normal(half.shape)))
         latent = Latent(nodes[:, :steps], [], [], signal)
         if system.site_terms:
             priors = [np.sqrt(term.nugget) * rng.standard_normal(len(signal)) for term in system.site_terms]

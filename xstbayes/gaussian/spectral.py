@@ -96,16 +96,11 @@ class Spectral(Factor):
             solved = self._series.solve(projected)
             gx = site_sums(columns - basis @ solved, loadings) / nugget
             stacked = np.concatenate([basis[:, :, None] * loading[:, None, :] for loading in loadings])
-            gg = (
-                noise_products(self.system.weights, loadings)
-                - inner(stacked, self._series.solve(stacked)) / nugget**2
-            )
+            gg = noise_products(self.system.weights, loadings) - inner(stacked, self._series.solve(stacked)) / nugget**2
             return Products(plain - inner(projected, solved), gx, gg)
         if not loadings:
             return Products(
-                plain - inner(projected, self._series.solve(projected)),
-                np.zeros((0, count)),
-                np.zeros((0, 0)),
+                plain - inner(projected, self._series.solve(projected)), np.zeros((0, count)), np.zeros((0, 0))
             )
         # Loadings that are the same at every site keep the rotation, so their products are diagonal in it.
         series = np.concatenate(loadings)
@@ -116,15 +111,11 @@ class Spectral(Factor):
             each[:, count:, count:],
             series @ series.T / nugget,
         )
-        gx = site_sums(columns, loadings) / nugget - np.concatenate(
-            basis @ each[:, count:, :count].swapaxes(0, 1)
-        )
+        gx = site_sums(columns, loadings) / nugget - np.concatenate(basis @ each[:, count:, :count].swapaxes(0, 1))
         if len(series) == 1 and 3 * rank <= sites:
             return Products(xx, gx, LowRank(levels.item(), basis, dips.ravel(), self._norms))
         terms = range(len(series))
-        blocks = [
-            [levels[i, j] * np.eye(sites) - basis * dips[:, i, j] @ basis.T for j in terms] for i in terms
-        ]
+        blocks = [[levels[i, j] * np.eye(sites) - basis * dips[:, i, j] @ basis.T for j in terms] for i in terms]
         return Products(xx, gx, np.block(blocks))
 
     def draw(self, residual: Array, rng: np.random.Generator) -> Latent:

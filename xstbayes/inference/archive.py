@@ -24,10 +24,7 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
         groups[name] = value.to_dataset() if isinstance(value, Mesh) else value.to_dataset(name="values")
         return {"class": type(value).__name__, "group": name}
     if is_dataclass(value):
-        parts = {
-            each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups)
-            for each in fields(value)
-        }
+        parts = {each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups) for each in fields(value)}
         return {"class": type(value).__name__, **parts}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -113,8 +110,6 @@ def from_tree(tree: xr.DataTree) -> Fitted:
     latent, problem = tree["latent"].to_dataset(), setup.problem
     expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
     if [*latent["parameter"].values, *latent["coefficient"].values] != expected:
-        raise ValueError(
-            "The stored draws do not belong to the stored model and data. The store has been altered."
-        )
+        raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
     return Fitted(setup, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

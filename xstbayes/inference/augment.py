@@ -41,15 +41,11 @@ def care_needed(target: Target, state: State, rng: np.random.Generator) -> float
 def redraw_gaps(target: Target, state: State, gamma: Array, rng: np.random.Generator) -> State:
     """Draw the gaps given the coefficients, with the latent terms integrated out."""
     response = state.response.copy()
-    response.flat[target.gaps] = (
-        state.conditional.redraw(target.gaps, gamma, rng) + state.built.shift.flat[target.gaps]
-    )
+    response.flat[target.gaps] = state.conditional.redraw(target.gaps, gamma, rng) + state.built.shift.flat[target.gaps]
     return state.with_response(response)
 
 
-def through_latent(
-    target: Target, state: State, gamma: Array, latent: Latent, rng: np.random.Generator
-) -> Array:
+def through_latent(target: Target, state: State, gamma: Array, latent: Latent, rng: np.random.Generator) -> Array:
     """Return the response with its hidden values drawn given the latent terms."""
     problem, response = target.problem, state.response.copy()
     mean = (state.built.shift + state.conditional.trend(gamma) + latent.signal).ravel()
@@ -65,6 +61,4 @@ def refresh(target: Target, state: State, rng: np.random.Generator, careful: boo
     gamma = state.conditional.draw_coefficients(rng)
     if careful and len(target.gaps):
         state = redraw_gaps(target, state, gamma, rng)
-    return state.with_response(
-        through_latent(target, state, gamma, state.conditional.draw_latent(gamma, rng), rng)
-    )
+    return state.with_response(through_latent(target, state, gamma, state.conditional.draw_latent(gamma, rng), rng))

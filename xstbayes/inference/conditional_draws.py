@@ -21,9 +21,7 @@ def _draw(target: Target, points: Array, keep: Array, seed: list[int]) -> Arrays
 
 def batches(target: Target, count: int) -> list[Array]:
     """Split `count` evaluations into tasks of a few seconds, and at least four."""
-    return np.array_split(
-        np.arange(count), int(np.clip(count * target.choice.seconds / 3, min(4, count), count))
-    )
+    return np.array_split(np.arange(count), int(np.clip(count * target.choice.seconds / 3, min(4, count), count)))
 
 
 def draw_at(target: Target, journal: Journal, points: Array, chains: int, seed: int) -> Arrays:
@@ -42,7 +40,5 @@ def draw_at(target: Target, journal: Journal, points: Array, chains: int, seed: 
     arrays, order = collection.arrays(), np.random.default_rng([seed, 5]).permutation(len(points))
     for name in set(arrays) & {"values", "coefficients", "totals", "every_path"}:
         arrays[name] = arrays[name][0, order].reshape(chains, len(points) // chains, *arrays[name].shape[2:])
-    arrays["chain_of"], arrays["draw_of"] = np.divmod(
-        np.argsort(order)[arrays["draw_of"]], len(points) // chains
-    )
+    arrays["chain_of"], arrays["draw_of"] = np.divmod(np.argsort(order)[arrays["draw_of"]], len(points) // chains)
     return arrays

@@ -71,12 +71,7 @@ class Recorder:
             if keep:
                 nodes = np.reshape([term.nodes for term in terms], (-1, len(latent.field)))
                 noise = np.reshape([term.noise for term in terms], (-1, sites))
-                row.update(
-                    field=latent.field.astype(np.float32),
-                    surface_nodes=nodes,
-                    surface_noise=noise,
-                    paths=paths,
-                )
+                row.update(field=latent.field.astype(np.float32), surface_nodes=nodes, surface_noise=noise, paths=paths)
         for name, value in row.items():
             self._rows.setdefault(name, []).append(value)
 
@@ -123,8 +118,6 @@ class Collection:
         return np.stack([np.concatenate([piece[name] for piece in pieces]) for pieces in self._pieces])
 
     def arrays(self) -> Arrays:
-        names = [
-            name for name in ("values", "coefficients", "totals", "every_path") if name in self._pieces[0][0]
-        ]
+        names = [name for name in ("values", "coefficients", "totals", "every_path") if name in self._pieces[0][0]]
         every = {name: self.stacked(name) for name in names}
         return {**every, **self._thinned, "chain_of": self._owners, "draw_of": self._draw_of}

@@ -67,9 +67,7 @@ class Family:
         for own, new in zip((self.z, self.values, self.log_prior), proposed, strict=True):
             np.copyto(own, new, where=where)
 
-    def metropolis(
-        self, log_likelihood: Callable[[Array], Array], jumps: Array, rng: np.random.Generator
-    ) -> None:
+    def metropolis(self, log_likelihood: Callable[[Array], Array], jumps: Array, rng: np.random.Generator) -> None:
         """Make a move for each row of `jumps`."""
         current = log_likelihood(self.values) + self.log_prior
         for jump, slack in zip(jumps, rng.standard_exponential(jumps.shape), strict=True):

@@ -43,9 +43,7 @@ def digest(*parts: Any) -> str:
     total = hashlib.sha256()
     for part in parts:
         total.update(
-            np.ascontiguousarray(part).data
-            if isinstance(part, np.ndarray) and part.size
-            else repr(part).encode()
+            np.ascontiguousarray(part).data if isinstance(part, np.ndarray) and part.size else repr(part).encode()
         )
     return total.hexdigest()[:16]
 
@@ -70,9 +68,7 @@ class Run:
         if self.starts is not None and not self.maximises:
             raise ValueError("starts= is for method='ml' or 'reml'. Use chains= and initial= otherwise.")
         if not all(isinstance(each, Mapping) for each in self.initials):
-            raise TypeError(
-                "initial must be a dict of values, or a list of them with one for each chain or start."
-            )
+            raise TypeError("initial must be a dict of values, or a list of them with one for each chain or start.")
 
     @property
     def maximises(self) -> bool:
@@ -94,9 +90,7 @@ def target_for(setup: Setup, run: Run) -> Target:
     problem, sampled = setup.problem, run.method == "mcmc"
     if not sampled:
         if setup.options.censor is not None:
-            raise ValueError(
-                f"censor= needs method='mcmc', which draws the censored values. {run.method!r} cannot."
-            )
+            raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {run.method!r} cannot.")
         if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
             raise ValueError(
                 f"method={run.method!r} takes up to {_MOST_HYPERPARAMETERS} hyperparameters and no free "
@@ -131,9 +125,7 @@ def fit(
     target, space = target_for(setup, run), setup.problem.space
     # The coefficients are integrated out, so they need no starting values.
     linear = {name for each in setup.problem.coefficients.parameters for name, _ in each.spellings()}
-    given = [
-        space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in run.initials
-    ]
+    given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in run.initials]
     job, checkpoint = _job(setup, run, seed), None
     if store is not None:
         from xstbayes.storage.checkpoints import Checkpoint
@@ -157,12 +149,7 @@ def fit(
             arrays, facts, optimum = likelihood.maximise(target, journal, given, starts, chains, draws, seed)
     finally:
         journal.close()
-    facts |= {
-        "method": run.method,
-        "seed": seed,
-        "solver": target.choice.solver.__name__.lower(),
-        "id": digest(job),
-    }
+    facts |= {"method": run.method, "seed": seed, "solver": target.choice.solver.__name__.lower(), "id": digest(job)}
     fitted = assemble(setup, arrays, facts, optimum)
     if checkpoint:
         checkpoint.finish(archive.to_tree(fitted))

@@ -54,9 +54,7 @@ class Guide:
 
     def _parts(self, points: Array) -> tuple[Array, Array]:
         base = self._base.log_density(points)
-        return base, np.clip(
-            self._features(points) @ self._weights - base - self._level, _LEAST_TILT, _MOST_TILT
-        )
+        return base, np.clip(self._features(points) @ self._weights - base - self._level, _LEAST_TILT, _MOST_TILT)
 
     def log_density(self, points: Array) -> Array:
         return np.add(*self._parts(points))

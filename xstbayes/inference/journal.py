@@ -35,9 +35,7 @@ class Journal:
         """Return one result, computed in this process."""
         return self._saved.popleft() if self._saved else self._note(self.workers.here(function, *arguments))
 
-    def map(
-        self, function: Callable[..., Arrays], arguments: list[tuple], draws: list[int]
-    ) -> Iterator[Arrays]:
+    def map(self, function: Callable[..., Arrays], arguments: list[tuple], draws: list[int]) -> Iterator[Arrays]:
         """Yield the results in order. Each moves the progress bar by its number of `draws`."""
         replayed = min(len(self._saved), len(arguments))
         fresh = self.workers.map(function, arguments[replayed:])

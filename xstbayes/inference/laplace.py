@@ -20,9 +20,7 @@ _POINTS, _ROUNDS, _ENOUGH = 200, 12, 300
 
 
 def _densities(target: Target, points: Array) -> Arrays:
-    return {
-        "densities": np.array([target.density(target.evaluate(z, target.problem.response)) for z in points])
-    }
+    return {"densities": np.array([target.density(target.evaluate(z, target.problem.response)) for z in points])}
 
 
 def _weigh(target: Target, journal: Journal, mixture: Mixture, seed: int) -> tuple[Array, Array, float]:
@@ -65,14 +63,12 @@ def integrate(
         }
     journal.expect(0, "Finding the mode")
     found = journal.here(first_mixture, given, seed)
-    points, weights, k = _weigh(
-        target, journal, Mixture(found["weights"], found["means"], found["covariances"]), seed
-    )
+    points, weights, k = _weigh(target, journal, Mixture(found["weights"], found["means"], found["covariances"]), seed)
     effective = float(1 / (weights**2).sum())
     if not k <= diagnostics.GREATEST_PARETO_K or effective < _ENOUGH / 3:
         warn(
             f"The Laplace fit is not reliable: Pareto k is {k:.2f} (aim for at most {diagnostics.GREATEST_PARETO_K}), "
-            f"and its weights are worth {effective:.0f} points. The posterior is far from normal, so use method='mcmc'.",
+            f"and its weights are worth {effective:.0f} points. The posterior is far from normal: use method='mcmc'.",
             ConvergenceWarning,
         )
     marks = (np.arange(count) + np.random.default_rng([seed, 7]).random()) / count

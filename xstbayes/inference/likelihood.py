@@ -54,9 +54,7 @@ def _errors(target: Target, z: Array, curvature: Array) -> Arrays:
 def _table(target: Target, estimates: Array, errors: Array) -> dict[str, tuple[str, Array]]:
     """Return the estimates with 95% limits that keep inside each parameter's bounds."""
     problem = target.problem
-    bounded = np.array(
-        [each.bounds[0] >= 0 for each in reported(problem)] + [False] * len(problem.coefficients.fixed)
-    )
+    bounded = np.array([each.bounds[0] >= 0 for each in reported(problem)] + [False] * len(problem.coefficients.fixed))
     bounded &= estimates > 0
     within = np.zeros_like(bounded)
     within[: len(problem.space.parameters)] = [
@@ -92,8 +90,7 @@ def maximise(
         )
     parameters = reported(problem) + problem.coefficients.parameters
     reached = [
-        report(problem, problem.space.decode(peak.z)[0]) + [np.nan] * len(problem.coefficients.fixed)
-        for peak in found
+        report(problem, problem.space.decode(peak.z)[0]) + [np.nan] * len(problem.coefficients.fixed) for peak in found
     ]
     table = xr.Dataset(
         {

@@ -24,11 +24,7 @@ _AIM = 1.25
 
 def sweep_seconds(target: Target) -> float:
     """Estimate the cost of one sweep."""
-    extra = (
-        len(target.hidden) > 0,
-        len(target.cheap) > 0,
-        len(target.explored) < len(target.problem.space.free),
-    )
+    extra = (len(target.hidden) > 0, len(target.cheap) > 0, len(target.explored) < len(target.problem.space.free))
     return target.choice.seconds * (1 + 3 * extra[0] + extra[1] + 2 * extra[2])
 
 
@@ -50,11 +46,7 @@ def first_mixture(target: Target, given: list[Array], seed: int) -> Arrays:
 
 def _dispersed(target: Target, mixture: Mixture, z: Array, hidden: Array, chains: int, seed: int) -> Arrays:
     """Return a possible start for each chain, spread more widely than the posterior."""
-    rng, response, starts = (
-        np.random.default_rng([seed, 1]),
-        target.response_with(hidden),
-        np.tile(z, (chains, 1)),
-    )
+    rng, response, starts = (np.random.default_rng([seed, 1]), target.response_with(hidden), np.tile(z, (chains, 1)))
     for start in starts if len(target.explored) else ():
         for point in mixture.widened(1.5).whole().draw(10, rng):
             start[target.explored] = point
@@ -68,9 +60,7 @@ def _dispersed(target: Target, mixture: Mixture, z: Array, hidden: Array, chains
 class _Chains:
     """The chains' states, moved on in legs so that progress shows and can be saved."""
 
-    def __init__(
-        self, target: Target, journal: Journal, starts: list[Array], hidden: Array, seed: int
-    ) -> None:
+    def __init__(self, target: Target, journal: Journal, starts: list[Array], hidden: Array, seed: int) -> None:
         self._journal, self._seed, self._legs = journal, seed, 0
         self.states = [(start, hidden) for start in starts]
         self._leg = int(np.clip(3 / sweep_seconds(target), 10, 1000))
@@ -126,13 +116,7 @@ def _worst(target: Target, collection: Collection) -> tuple[tuple[str, float], t
 
 
 def sample(
-    target: Target,
-    journal: Journal,
-    given: list[Array],
-    chains: int,
-    draws: int | None,
-    warmup: int | None,
-    seed: int,
+    target: Target, journal: Journal, given: list[Array], chains: int, draws: int | None, warmup: int | None, seed: int
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about the run."""
     seconds = sweep_seconds(target)
@@ -147,9 +131,7 @@ def sample(
     found = journal.here(first_mixture, given, seed)
     first = Mixture(found["weights"], found["means"], found["covariances"])
     starts = [given[chain % len(given)] for chain in range(chains)] if given else []
-    starts = starts or list(
-        journal.here(_dispersed, first, found["z"], found["hidden"], chains, seed)["starts"]
-    )
+    starts = starts or list(journal.here(_dispersed, first, found["z"], found["hidden"], chains, seed)["starts"])
     running = _Chains(target, journal, starts, found["hidden"], seed)
     journal.expect(0, "Warming up")
     with one_thread():
@@ -172,9 +154,7 @@ def sample(
         count = min(int(done * np.clip(1.2 * _AIM * diagnostics.LEAST_ESS / ess - 1, 0.4, 1.5)), most - done)
         journal.expect(chains * count, "Sampling on")
     if not settled or ess < diagnostics.LEAST_ESS:
-        more = (
-            "Leave draws= out, so that the chains run until they agree" if draws else f"Try draws={4 * done}"
-        )
+        more = "Leave draws= out, so that the chains run until they agree" if draws else f"Try draws={4 * done}"
         warn(
             f"The chains may not have converged: the greatest R-hat is {r_hat:.3f} ({loosest}; aim for at most "
             f"{diagnostics.GREATEST_R_HAT}) and the least bulk ESS is {ess:.0f} ({slowest}; aim for at least "

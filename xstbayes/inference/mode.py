@@ -37,13 +37,7 @@ class Slice:
     """The log density as a function of some parameters, the others held as they are in `z`."""
 
     def __init__(self, target: Target, response: Array, z: Array, moving: Array, relaxed: bool) -> None:
-        self._target, self._response, self._z, self._moving, self._relaxed = (
-            target,
-            response,
-            z,
-            moving,
-            relaxed,
-        )
+        self._target, self._response, self._z, self._moving, self._relaxed = (target, response, z, moving, relaxed)
         self._anchor: State | None = None
         self.evaluations = 0
 
@@ -81,12 +75,7 @@ def _derivatives(density: Slice, x: Array, steps: Array) -> tuple[float, Array, 
         drop = 2 * height - density(x + both) - density(x - both)
         curvature[i, j] = curvature[j, i] = (drop - curvature[i, i] - curvature[j, j]) / 2
     gradient, curvature = (up - down) / (2 * steps), curvature / np.outer(steps, steps)
-    return (
-        height,
-        np.nan_to_num(gradient, posinf=0, neginf=0),
-        np.nan_to_num(curvature, posinf=0, neginf=0),
-        steps,
-    )
+    return (height, np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(curvature, posinf=0, neginf=0), steps)
 
 
 def _ascend(density: Slice, x: Array, tolerance: float) -> Array:
@@ -122,15 +111,12 @@ def climb(target: Target, response: Array, z: Array, moving: Array, relaxed: boo
         if gradient @ newton / 2 < tolerance:
             break
         better = next(
-            (x + share * newton for share in (1, 0.5, 0.2, 0.05) if density(x + share * newton) > height),
-            None,
+            (x + share * newton for share in (1, 0.5, 0.2, 0.05) if density(x + share * newton) > height), None
         )
         if better is None:
             break
         x = better
-    return Peak(
-        peak.z, height, curvature, bool(gradient @ newton / 2 < max(tolerance, 0.01)), density.evaluations
-    )
+    return Peak(peak.z, height, curvature, bool(gradient @ newton / 2 < max(tolerance, 0.01)), density.evaluations)
 
 
 def candidates(target: Target, response: Array, given: list[Array], count: int) -> list[Array]:
@@ -170,9 +156,7 @@ def peaks(target: Target, response: Array, z: Array, tolerance: float) -> list[P
         # A value's share of the axis is about this wide.
         counts, shares = np.array([len(axis.values) for axis in discrete.values()]), special.expit(middles)
         curvature[~moving, ~moving] = 12 * (counts * shares * (1 - shares)) ** 2
-        found.append(
-            Peak(peak.z, peak.height, curvature, peak.converged, smooth.evaluations + peak.evaluations)
-        )
+        found.append(Peak(peak.z, peak.height, curvature, peak.converged, smooth.evaluations + peak.evaluations))
     found.sort(key=lambda peak: -peak.height)
     # The other values may matter too, so one more component spreads over them as widely as their prior.
     covariance = smooth.covariance

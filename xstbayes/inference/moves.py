@@ -33,8 +33,7 @@ class Mover:
         self._target, self._kernel, self._rng = target, kernel, rng
         lasting = np.isin(target.explored, target.problem.space.indices("site"))
         self._costly, self._lasting = (
-            Block(kernel.mixture, np.flatnonzero(inside)) if inside.any() else None
-            for inside in (~lasting, lasting)
+            Block(kernel.mixture, np.flatnonzero(inside)) if inside.any() else None for inside in (~lasting, lasting)
         )
         self._joint = Block(kernel.mixture, np.arange(len(lasting)))
         self._thresholds = np.cumsum(kernel.shares)[:-1]
@@ -108,12 +107,7 @@ class Mover:
 
 
 def adapt(
-    kernel: Kernel,
-    first: Mixture,
-    points: Array,
-    tally: Array,
-    tried: Array | None,
-    rng: np.random.Generator,
+    kernel: Kernel, first: Mixture, points: Array, tally: Array, tried: Array | None, rng: np.random.Generator
 ) -> Kernel:
     """Refit the proposals to the chains' `points`, and favour the moves that went furthest.
 

@@ -67,9 +67,7 @@ class Block:
         self.roots, self.inverses, self.logdets = _whiteners(within)
         self._means, self._other_means = mixture.means[:, inside], mixture.means[:, self._outside]
         #: The root of a random walk's covariance.
-        self.walk = (
-            np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * 2.2 / math.sqrt(len(inside))
-        )
+        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * 2.2 / math.sqrt(len(inside))
 
     def given(self, x: Array) -> "Proposal":
         if not len(self._outside):
@@ -117,9 +115,7 @@ def refit(
     count = int(min(most, effective // (8 * size + 10)))
     if count > 1:
         seeds = points[rng.choice(len(points), count, p=weights)]
-        mixture = Mixture(
-            np.full(count, 1 / count), (seeds + mean) / 2, np.repeat(spread[None], count, axis=0)
-        )
+        mixture = Mixture(np.full(count, 1 / count), (seeds + mean) / 2, np.repeat(spread[None], count, axis=0))
         for _ in range(25):
             mixture = _improve(mixture, points, weights * effective, spread)
     # A t's covariance is larger than its scale matrix.
@@ -135,7 +131,5 @@ def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> M
     totals, pull = shares.sum(axis=1), points.shape[1] + 2.0
     means = shares @ points / totals[:, None]
     apart = points - means[:, None]
-    covariances = ((apart * shares[..., None]).mT @ apart + 0.7 * pull * spread) / (totals + pull)[
-        :, None, None
-    ]
+    covariances = ((apart * shares[..., None]).mT @ apart + 0.7 * pull * spread) / (totals + pull)[:, None, None]
     return Mixture((totals + pull) / (totals + pull).sum(), means, covariances)

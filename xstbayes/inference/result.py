@@ -52,11 +52,7 @@ class Fitted:
         # The medians of a matrix's entries, or of several lags, need not make a valid whole. One draw's do.
         for each in self.setup.problem.space.parameters:
             if each.role == "matrix" or "lag" in dict(each.coords):
-                family = [
-                    i
-                    for i, other in enumerate(self.setup.problem.space.parameters)
-                    if other.name == each.name
-                ]
+                family = [i for i, other in enumerate(self.setup.problem.space.parameters) if other.name == each.name]
                 apart = (values[:, family] - np.median(values[:, family], axis=0)) / (
                     values[:, family].std(axis=0) + 1e-300
                 )
@@ -79,25 +75,20 @@ def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataAr
         for place, each in members:
             table[(..., *(labels[dim][label] for dim, label in each.coords))] = values[..., place]
         coords = {
-            dim: np.array(
-                list(labels[dim]), dtype=object if isinstance(next(iter(labels[dim])), str) else None
-            )
+            dim: np.array(list(labels[dim]), dtype=object if isinstance(next(iter(labels[dim])), str) else None)
             for dim in dims
         }
         yield xr.DataArray(table, coords, (*_LEADING, *dims), name=name)
 
 
-def assemble(
-    setup: Setup, arrays: Arrays, facts: dict[str, Any], optimum: xr.Dataset | None = None
-) -> Fitted:
+def assemble(setup: Setup, arrays: Arrays, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Fitted:
     """Label the arrays that a method returns."""
     problem = setup.problem
     hyper, linear = reported(problem), problem.coefficients.parameters
     values = np.concatenate([arrays["coefficients"], arrays["values"]], axis=2)
     order = list(dict.fromkeys(each.name.replace("range", "decay") for each in linear + hyper))
     variables = sorted(
-        _variables(linear + hyper, values),
-        key=lambda each: order.index(str(each.name).replace("range", "decay")),
+        _variables(linear + hyper, values), key=lambda each: order.index(str(each.name).replace("range", "decay"))
     )
     posterior = xr.Dataset(
         {each.name: each for each in variables},
@@ -179,13 +170,7 @@ def summarize(fitted: Fitted, varying: bool = True) -> pd.DataFrame:
         columns |= {"ess_bulk": worth, "ess_tail": np.nan, "r_hat": np.nan}
     table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
     if fitted.optimum is not None:
-        sources = {
-            "mean": "estimate",
-            "sd": "standard_error",
-            "q2.5": "lower",
-            "q50": "estimate",
-            "q97.5": "upper",
-        }
+        sources = {"mean": "estimate", "sd": "standard_error", "q2.5": "lower", "q50": "estimate", "q97.5": "upper"}
         shared = [name for name in names if name in fitted.optimum.indexes["parameter"]]
         for column, source in sources.items():
             table.loc[shared, column] = fitted.optimum[source].to_series()[shared].to_numpy()

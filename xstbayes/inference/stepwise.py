@@ -28,17 +28,11 @@ class InitialSills:
         kernel, rho = structure.field.kernels(state.values)[0], gather(structure.field.rho, state.values)
         real = np.arange(len(rho)) < np.array(lengths)[:, None]
         first = (np.cumsum([0, *lengths[:-1]])[:, None] + np.arange(len(rho))) * real
-        white = (
-            structure.support.kriging(kernel)
-            .whiten(latent.field[:, first.ravel()])
-            .T.reshape(*first.shape, -1)
-        )
+        white = structure.support.kriging(kernel).whiten(latent.field[:, first.ravel()]).T.reshape(*first.shape, -1)
 
         def log_likelihood(variances: Array) -> Array:
             start = Autoregression.from_state(rho, np.minimum(variances / kernel.sill, 1e12)).start
-            each = white.shape[2] * np.log(start.diagonal(axis1=1, axis2=2)) - 0.5 * (
-                (start @ white) ** 2
-            ).sum(axis=2)
+            each = white.shape[2] * np.log(start.diagonal(axis1=1, axis2=2)) - 0.5 * ((start @ white) ** 2).sum(axis=2)
             return (each * real).sum(axis=1)
 
         self._family.load(state)
@@ -53,9 +47,7 @@ class StepCovariance:
         assert problem.space.wishart is not None
         self._places, self._lengths = problem.space.indices("matrix"), problem.frame.lengths
         self._degrees = problem.space.wishart.df + sum(self._lengths)
-        self._scale = covariance_matrix(
-            problem.space.wishart.scale, problem.structure.drifts[0].size, "scale"
-        )
+        self._scale = covariance_matrix(problem.space.wishart.scale, problem.structure.drifts[0].size, "scale")
 
     def update(self, state: State, errors: Array, latent: Latent, z: Array, rng: np.random.Generator) -> None:
         path, size = latent.paths[0], len(self._scale)
@@ -70,9 +62,7 @@ def updaters(problem: Problem) -> list[InitialSills | StepCovariance | WalkingFi
     """Return the updates that the problem's free parameters need."""
     found: list[InitialSills | StepCovariance | WalkingField] = []
     if len(problem.space.indices("local")):
-        found.append(
-            WalkingField(problem) if problem.structure.field.start == "walk" else InitialSills(problem)
-        )
+        found.append(WalkingField(problem) if problem.structure.field.start == "walk" else InitialSills(problem))
     if problem.space.wishart:
         found.append(StepCovariance(problem))
     return found

@@ -13,9 +13,7 @@ from xstbayes.inference.moves import MOVES, Kernel, Mover
 from xstbayes.inference.target import Target
 
 
-def advance(
-    target: Target, kernel: Kernel, z: Array, hidden: Array, keep: Array | int, seed: list[int]
-) -> Arrays:
+def advance(target: Target, kernel: Kernel, z: Array, hidden: Array, keep: Array | int, seed: list[int]) -> Arrays:
     """Run a chain on from `z` and the response's `hidden` values.
 
     `keep` says for each sweep whether its latent fields are kept. In warm-up it is just their number.
@@ -39,14 +37,9 @@ def advance(
             recorder.add(state, gamma, latent, bool(kept))
         if latent is None:
             continue
-        response = (
-            augment.through_latent(target, state, gamma, latent, rng) if through_latent else state.response
-        )
+        response = augment.through_latent(target, state, gamma, latent, rng) if through_latent else state.response
         if updaters:
-            errors, z = (
-                response - state.built.shift - state.conditional.trend(gamma) - latent.signal,
-                state.z.copy(),
-            )
+            errors, z = (response - state.built.shift - state.conditional.trend(gamma) - latent.signal, state.z.copy())
             for updater in updaters:
                 updater.update(state, errors, latent, z, rng)
             state = target.evaluate(z, response) or state
@@ -60,9 +53,7 @@ def advance(
         **recorder.arrays(),
         "trace": np.array(trace)[:, target.explored],
         "tally": mover.tally if mover else np.zeros((len(MOVES), 3)),
-        "tried": np.reshape(
-            mover.tried if mover and not recording else [], (-1, 2 * len(target.explored) + 1)
-        ),
+        "tried": np.reshape(mover.tried if mover and not recording else [], (-1, 2 * len(target.explored) + 1)),
         "z": state.z,
         "hidden": state.response.flat[target.hidden],
     }

@@ -31,19 +31,17 @@ class State:
     conditional: Conditional
 
     def with_response(self, response: Array) -> "State":
-        return replace(
-            self, response=response, conditional=self.conditional.with_response(response - self.built.shift)
-        )
+        return replace(self, response=response, conditional=self.conditional.with_response(response - self.built.shift))
 
 
 def choose(problem: Problem, may_fill: bool, solver: str | None = None) -> Choice:
     """Return the cheapest solver that fits in memory, or the one named."""
     structure, (sites, steps) = problem.structure, problem.response.shape
     nodes = len(structure.support.nodes)
-    advice = "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
-    memory.require(
-        32 * len(structure.field.sills) * min(nodes, sites) ** 2, "The field's covariances", advice
+    advice = (
+        "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
     )
+    memory.require(32 * len(structure.field.sills) * min(nodes, sites) ** 2, "The field's covariances", advice)
     options = choices(problem.build(problem.space.decode(problem.space.start())[0]).system, nodes, may_fill)
     if solver is not None:
         names = list(dict.fromkeys(option.solver.__name__.lower() for option in options))
@@ -88,9 +86,7 @@ class Target:
             return state.conditional.profile_log_likelihood
         return state.conditional.log_likelihood + (state.log_prior if self.objective == "posterior" else 0.0)
 
-    def evaluate(
-        self, z: Array, response: Array, near: State | None = None, relaxed: bool = False
-    ) -> State | None:
+    def evaluate(self, z: Array, response: Array, near: State | None = None, relaxed: bool = False) -> State | None:
         """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it."""
         if len(self.explored) and abs(z - self._centre)[self.explored].max() > _FAR:
             return None

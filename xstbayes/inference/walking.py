@@ -27,9 +27,7 @@ _WIDTHS = np.diff(_EDGES)
 class _DecayTable:
     """Cells along each step's decay, and factors of the correlation at a few decays that all steps share."""
 
-    def __init__(
-        self, decay: Family, factor: Callable[[Array], tuple[Array, Array]], smoothness: float | None
-    ) -> None:
+    def __init__(self, decay: Family, factor: Callable[[Array], tuple[Array, Array]], smoothness: float | None) -> None:
         self.smoothness, self.middles = smoothness, decay.middles()
         decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
         self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
@@ -121,15 +119,11 @@ class WalkingField:
         old = np.clip(place, 0, _CELLS - 1), steps
         shifts = log_squares - log_squares[old]
         _, sills, sill_priors = sill.propose(shifts)
-        weights = (
-            self._field_density(table.logdets, np.exp(log_squares), sills) + sill_priors + table.log_prior
-        )
+        weights = self._field_density(table.logdets, np.exp(log_squares), sills) + sill_priors + table.log_prior
         weights = np.fmax(weights - np.fmax.reduce(weights, axis=0), -30.0)
-        new = (weights + rng.gumbel(size=weights.shape)).argmax(axis=0), steps
-        weights -= np.log(_WIDTHS)[:, None]
-        new_decay = decay.propose(
-            table.middles + _EDGES[new[0]] + rng.random(len(steps)) * _WIDTHS[new[0]] - decay.z
-        )
+        cells, within = _reflect(weights, old[0], (decay.z - table.middles - _EDGES[old[0]]) / _WIDTHS[old[0]], rng)
+        new, weights = (cells, steps), weights - np.log(_WIDTHS)[:, None]
+        new_decay = decay.propose(table.middles + _EDGES[cells] + within * _WIDTHS[cells] - decay.z)
         new_sill = sill.propose(shifts[new])
         roots, valid = self._factor(new_decay[1])
         inverses = invert_each(roots)
@@ -173,9 +167,7 @@ class WalkingField:
             bordered = np.empty((len(steps), len(nodes) + 1, len(nodes) + 1))
             np.add(own / sills[steps, None, None], held, out=bordered[:, :-1, :-1])
             bordered[:, nodes, nodes] += counts / nuggets[steps, None]
-            bordered[:, -1, :-1] = (
-                counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
-            )
+            bordered[:, -1, :-1] = counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
             bordered[:, -1, -1] = 1e300
             roots, valid = cholesky_each(bordered)
             each = (roots[:, -1, :-1] ** 2).sum(axis=1) - _log_determinants(roots[:, :-1, :-1])
@@ -196,6 +188,21 @@ class WalkingField:
             nugget.accept(accepted, new_nugget)
             sill.accept(accepted, new_sill)
             np.copyto(current, density, where=accepted)
+
+
+def _reflect(log_masses: Array, cells: Array, within: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Move reversibly on each column's histogram, mostly to near the opposite quantile.
+
+    The field holds a decay near its last value. Overshooting works against that drag.
+    """
+    masses, steps = np.exp(log_masses), np.arange(len(cells))
+    masses /= masses.sum(axis=0)
+    below = masses.cumsum(axis=0) - masses
+    share = below[cells, steps] + np.clip(within, 0, 1) * masses[cells, steps]
+    blur = np.where(rng.random(len(cells)) < 0.8, 0.1, 1.0)
+    share = 1 - abs((1 - share + blur * rng.standard_normal(len(cells))) % 2 - 1)
+    cells = (below <= share).sum(axis=0) - 1
+    return cells, np.minimum((share - below[cells, steps]) / masses[cells, steps], 1.0)
 
 
 def _sums(values: Array) -> Array:

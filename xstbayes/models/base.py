@@ -88,9 +88,7 @@ class Model:
         """Return an autoregressive field that starts each segment from a state of its own."""
         coords, role = setting.each("segment")
         initial = tuple(setting.variance("initial_sill", 0.5, each, role) for each in coords)
-        return replace(
-            Model.field(self, setting), rho=setting.rho("rho", order), start="state", initial_sills=initial
-        )
+        return replace(Model.field(self, setting), rho=setting.rho("rho", order), start="state", initial_sills=initial)
 
     def surfaces(self, setting: Setting) -> tuple[Surface, ...]:
         own, surfaces = correlation(self.covariance), []
@@ -131,6 +129,4 @@ SMOOTHNESS = Parameter("smoothness", LogNormal(0, 0.5), 1.0)
 def check_order(order: Any) -> None:
     """Raise unless `order` can be that of an autoregression."""
     if isinstance(order, bool) or not isinstance(order, Integral) or order < 1:
-        raise ValueError(
-            f"order must be a whole number from 1, not {order!r}. With no autoregression, use GP."
-        )
+        raise ValueError(f"order must be a whole number from 1, not {order!r}. With no autoregression, use GP.")

@@ -17,9 +17,7 @@ def model_for(model: Any, has_time: bool) -> Model:
         model = model()
     if not isinstance(model, Model):
         names = [name.lower() for name in MODELS]
-        raise ValueError(
-            f"Unknown model {model!r}. Give one such as stb.Separable(), or one of the names {names}."
-        )
+        raise ValueError(f"Unknown model {model!r}. Give one such as stb.Separable(), or one of the names {names}.")
     if model.needs_time and not has_time:
         raise ValueError(f"{model} needs two steps or more, and the data have one. Use model='gp' or 'spde'.")
     return model

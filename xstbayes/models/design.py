@@ -61,9 +61,7 @@ def learn(
                     f"ds.interpolate_na('time'), or make those points gaps with "
                     f"ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
                 )
-        encoders.append(
-            each.learn({name: columns[name][observed] for name in each.variables}, int(observed.sum()))
-        )
+        encoders.append(each.learn({name: columns[name][observed] for name in each.variables}, int(observed.sum())))
     return Design(encoders[0], encoders[1] if noise else None, tuple(added)), columns
 
 

@@ -42,9 +42,7 @@ class GPP(Model):
     def resolved(self, sites: "xr.Dataset", response: "xr.DataArray") -> "GPP":
         where = places(sites)
         count = int(np.clip(len(np.unique(where.xy, axis=0)) // 2, 1, _MOST_BY_DEFAULT))
-        return replace(
-            self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs)
-        )
+        return replace(self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs))
 
     def support(self, setting: Setting) -> Support:
         return Knots(setting.xy, setting.metric, self.knots)

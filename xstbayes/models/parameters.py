@@ -160,9 +160,7 @@ def _pick(given: Any, parameter: Parameter, family: list[Parameter], name: str) 
         return given
     each = np.asarray(given, dtype=object).ravel()
     if len(each) not in (1, len(family)):
-        raise ValueError(
-            f"{name!r} has {len(family)} values, but {len(each)} were given. Give one, or one each."
-        )
+        raise ValueError(f"{name!r} has {len(family)} values, but {len(each)} were given. Give one, or one each.")
     return each[family.index(parameter) % len(each)]
 
 
@@ -173,9 +171,7 @@ class Space:
     autoregression as its partial autocorrelations, so that every `z` is stationary.
     """
 
-    def __init__(
-        self, parameters: list[Parameter], priors: Mapping[str, Any], argument: str = "priors"
-    ) -> None:
+    def __init__(self, parameters: list[Parameter], priors: Mapping[str, Any], argument: str = "priors") -> None:
         self.parameters = parameters
         self.fixed: Values = {}
         self.free: list[Parameter] = []
@@ -217,24 +213,18 @@ class Space:
             self.fixed[key] = float(prior)
             return
         if not isinstance(prior, InverseWishart if parameter.role == "matrix" else Prior):
-            needed = (
-                "InverseWishart" if parameter.role == "matrix" else "a prior of one number from stb.priors"
-            )
+            needed = "InverseWishart" if parameter.role == "matrix" else "a prior of one number from stb.priors"
             raise TypeError(f"{key!r} takes {needed}, or a value that fixes it, not {prior!r}.")
         if isinstance(prior, InverseWishart):
             self.wishart, axis = prior, Axis(_Entry(), (-math.inf, math.inf))
         elif isinstance(prior, Discrete):
             axis = DiscreteAxis(prior)
             if not (min(low, 0.0) < prior.values[0] and prior.values[-1] < high):
-                raise ValueError(
-                    f"The values for {key!r} must lie strictly between {min(low, 0.0):g} and {high:g}."
-                )
+                raise ValueError(f"The values for {key!r} must lie strictly between {min(low, 0.0):g} and {high:g}.")
         else:
             axis = Axis(prior, parameter.bounds, parameter.unit)
             if axis.low >= axis.high:
-                raise ValueError(
-                    f"{prior} allows no value of {key!r}, which lies between {low:g} and {high:g}."
-                )
+                raise ValueError(f"{prior} allows no value of {key!r}, which lies between {low:g} and {high:g}.")
         self.free.append(parameter)
         self.axes.append(axis)
 
@@ -287,9 +277,7 @@ class Space:
         raw = {**{each.key: each.start for each in self.free}, **self.fixed}
         for parameter, (value, _) in given.items():
             if not isinstance(value, Real) or parameter not in self.free:
-                raise ValueError(
-                    f"initial needs a number for a parameter that is not fixed, unlike {parameter.key!r}."
-                )
+                raise ValueError(f"initial needs a number for a parameter that is not fixed, unlike {parameter.key!r}.")
             raw[parameter.key] = float(value)
         for keys in self._lags:
             raw.update(zip(keys, to_partial(np.array([raw[key] for key in keys])), strict=True))
@@ -299,9 +287,7 @@ class Space:
             if parameter.correlation and is_range != (parameter in self.ranges) and value > 0:
                 value = reach(parameter, raw) / value
             if parameter in given and not axis.allows(value):
-                raise ValueError(
-                    f"The initial value of {parameter.key!r} is outside its prior, {axis.prior}."
-                )
+                raise ValueError(f"The initial value of {parameter.key!r} is outside its prior, {axis.prior}.")
             z.append(axis.start(value))
         return np.array(z)
 

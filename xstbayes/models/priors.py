@@ -270,12 +270,8 @@ def covariance_matrix(given: Any, size: int, name: str) -> Array:
     """Return a (size, size) covariance from itself, its diagonal or a multiple of the identity."""
     given = np.asarray(given, dtype=float)
     if given.shape not in ((), (size,), (size, size)):
-        raise ValueError(
-            f"{name} must be a number, {size} numbers or a {size} × {size} matrix, not {given.shape}."
-        )
+        raise ValueError(f"{name} must be a number, {size} numbers or a {size} × {size} matrix, not {given.shape}.")
     matrix = given if given.ndim == 2 else given * np.eye(size)
-    if not (
-        np.isfinite(matrix).all() and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0
-    ):
+    if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0):
         raise ValueError(f"{name} must be symmetric and positive definite.")
     return matrix

@@ -37,9 +37,7 @@ class Problem:
     def _loadings(self) -> list[Array]:
         """Each surface's loading, with one row if it is the same at every site."""
         ones = np.ones((1, self.response.shape[1]))
-        whole = [
-            ones if each.feature is None else self.features[each.feature] for each in self.structure.surfaces
-        ]
+        whole = [ones if each.feature is None else self.features[each.feature] for each in self.structure.surfaces]
         return [loading[:1] if (loading == loading[0]).all() else loading for loading in whole]
 
     @cached_property
@@ -108,7 +106,5 @@ class Problem:
             for drift in structure.drifts
         )
         nugget = structure.nugget(values, self.noise_features, lengths)
-        system = System(
-            frame or self.frame, regression, field, nugget, self.site_terms(values, loadings), paths
-        )
+        system = System(frame or self.frame, regression, field, nugget, self.site_terms(values, loadings), paths)
         return Built(system, shift, origin)

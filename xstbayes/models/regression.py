@@ -29,12 +29,7 @@ class Coefficients:
     """
 
     def __init__(
-        self,
-        parameters: list[Parameter],
-        design: Array,
-        response: Array,
-        priors: Mapping[str, Any],
-        flat: bool,
+        self, parameters: list[Parameter], design: Array, response: Array, priors: Mapping[str, Any], flat: bool
     ) -> None:
         self.parameters, self.terms = parameters, design.shape[1]
         given = {each: prior for each, (prior, _) in share_out(parameters, priors, "priors").items()}
@@ -55,9 +50,7 @@ class Coefficients:
         self.origin[free] = inverse @ (orthogonal.T @ (response - design @ self.origin[: self.terms]))
         self.origin[self.terms :][~self.fixed[self.terms :]] = response.mean()
         self.basis = np.zeros((len(parameters), (~self.fixed).sum()))
-        self.basis[~self.fixed] = block_diag(
-            inverse * np.sqrt(len(design)), np.eye((~self.fixed[self.terms :]).sum())
-        )
+        self.basis[~self.fixed] = block_diag(inverse * np.sqrt(len(design)), np.eye((~self.fixed[self.terms :]).sum()))
 
         rows, self.priors = np.eye(len(parameters)), {}
         size, constant = np.sqrt(np.mean(response**2)), "beta[Intercept]" in [each.key for each in parameters]
@@ -70,9 +63,7 @@ class Coefficients:
                     rows[place, free] = design[:, free].mean(axis=0)
             else:
                 column = design[:, place]
-                default = Normal(
-                    0, _WIDE * size / ((constant and column.std()) or np.sqrt(np.mean(column**2)))
-                )
+                default = Normal(0, _WIDE * size / ((constant and column.std()) or np.sqrt(np.mean(column**2))))
             self.priors[each.key] = given.get(each, default)
         normals = [prior for prior in self.priors.values() if isinstance(prior, Normal)]
         self._rows = rows[~self.fixed]

@@ -46,9 +46,7 @@ class Setting:
         bounds = (_LEAST_NUGGET * scale**2 if name == "nugget" else 0.0, math.inf)
         return Parameter(name, PCVariance(3 * scale, 0.05), share * scale**2, coords, bounds, role)
 
-    def decay(
-        self, name: str, correlation: Correlation, coords: Coords = (), role: Role = "field"
-    ) -> Parameter:
+    def decay(self, name: str, correlation: Correlation, coords: Coords = (), role: Role = "field") -> Parameter:
         return Parameter(
             name, PCRange(self.extent / 20, 0.05), self.extent / 2, coords, role=role, correlation=correlation
         )

@@ -83,9 +83,7 @@ def read_response(points: Points, name: str, options: Options) -> tuple[Array, A
         elif isinstance(censor, Real) and not isinstance(censor, bool) and np.isfinite(float(censor)):
             limit = np.full(points.shape, float(censor))
         else:
-            raise ValueError(
-                f"censor must be a number or the name of a variable that holds limits, not {censor!r}."
-            )
+            raise ValueError(f"censor must be a number or the name of a variable that holds limits, not {censor!r}.")
         # A limit that went through single precision must still equal the value that was set to it.
         censored = (values <= limit) | (values.astype(np.float32) == limit.astype(np.float32))
         values = np.where(censored, limit, values)
@@ -106,9 +104,7 @@ def _numbers(points: Points, name: str) -> Array:
     except (TypeError, ValueError) as error:
         if set(variable.dims) - {"site", "segment", "time"}:
             raise
-        raise TypeError(
-            f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first."
-        ) from error
+        raise TypeError(f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first.") from error
 
 
 def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:

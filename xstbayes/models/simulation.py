@@ -26,11 +26,11 @@ def simulate(
 ) -> xr.Dataset:
     """Return `ds` with the formula's response drawn at every site and step."""
     name, points = str(parse(options.formula).response), Points.of(ds)
+    if name in points.data.coords:
+        raise ValueError(f"The response {name!r} would replace a coordinate of the data. Give it another name.")
     transform, everywhere = transforms.resolve(options.transform), np.ones(points.shape, dtype=bool)
     known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
-    model = model_for(options.model, max(points.lengths) > 1).resolved(
-        points.data, points.labelled(known, ("site",))
-    )
+    model = model_for(options.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
     design, columns = learn(points, options.formula, model, everywhere, name)
     features = fitted_features(design, columns, everywhere)
     rows = features[:, everywhere].T
@@ -61,7 +61,5 @@ def simulate(
         out["latent"] = points.labelled(transform.inverse(signal), ("site",))
         totals = np.array([term.total for term in drawn.site_terms]).reshape(-1, points.shape[0])
         paths = np.concatenate([np.zeros((0, points.shape[1])), *drawn.paths])
-        out = out.assign(
-            varying_coefficients(structure, design.mean.terms, points, built.origin, totals, paths, ())
-        )
+        out = out.assign(varying_coefficients(structure, design.mean.terms, points, built.origin, totals, paths, ()))
     return out

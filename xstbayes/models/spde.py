@@ -38,9 +38,7 @@ class SPDE(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.covariance != "matern":
-            raise ValueError(
-                f"SPDE is Matérn with smoothness 1. For {self.covariance!r}, use Separable or GPP."
-            )
+            raise ValueError(f"SPDE is Matérn with smoothness 1. For {self.covariance!r}, use Separable or GPP.")
         if not isinstance(self.mesh, meshes.Mesh | None):
             raise TypeError(f"mesh must come from stb.mesh(...), not be a {type(self.mesh).__name__}.")
 

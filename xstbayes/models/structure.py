@@ -64,9 +64,7 @@ class FieldTerm:
         nodes = np.eye(len(support.nodes))
         return Field(Projected(nodes[support.node_of], nodes), Walk(roots))
 
-    def correlation_roots(
-        self, support: Support, decays: Array, smoothness: float | None
-    ) -> tuple[Array, Array]:
+    def correlation_roots(self, support: Support, decays: Array, smoothness: float | None) -> tuple[Array, Array]:
         """Return the (step, node, node) Cholesky factors of the correlation at each decay, and which exist."""
         correlation = self.decays[0].correlation
         assert correlation is not None

@@ -127,9 +127,7 @@ class Sites(Support):
         self._firsts, self.node_of = np.unique(twins, return_inverse=True)
         self.nodes = xy[self._firsts]
         distinct = len(self.nodes) == len(xy)
-        self.among_nodes = (
-            self._among_sites if distinct else self._among_sites[np.ix_(self._firsts, self._firsts)]
-        )
+        self.among_nodes = self._among_sites if distinct else self._among_sites[np.ix_(self._firsts, self._firsts)]
 
     def covariance(self, kernel: Kernel) -> Covariance:
         matrix = kernel.correlate(self._among_sites)

@@ -62,15 +62,11 @@ class TemporalBasis(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.fields, str):
-            raise TypeError(
-                f"fields is a list with a right-hand side for each field, such as [{self.fields!r}]."
-            )
+            raise TypeError(f"fields is a list with a right-hand side for each field, such as [{self.fields!r}].")
         for text in [*(self.fields or ()), *filter(None, [self.nugget])]:
             parse(text, response=False)
         if not isinstance(self.residual, Model | None) or (self.residual and self.residual.has_site_means):
-            raise TypeError(
-                f"residual must be a model such as stb.GP() or stb.Separable(), not {self.residual!r}."
-            )
+            raise TypeError(f"residual must be a model such as stb.GP() or stb.Separable(), not {self.residual!r}.")
         self.correlations()
 
     has_site_means = True
@@ -97,9 +93,7 @@ class TemporalBasis(Model):
         basis = self.basis
         if isinstance(basis, Integral) and basis:
             if response.isnull().all():
-                raise ValueError(
-                    "A basis cannot be estimated with no data. Give it as a function or a DataArray."
-                )
+                raise ValueError("A basis cannot be estimated with no data. Give it as a function or a DataArray.")
             basis = smooth_basis(response, int(basis))
         return replace(self, basis=basis, residual=self.residual and self.residual.resolved(sites, response))
 
@@ -111,9 +105,7 @@ class TemporalBasis(Model):
             evaluate_basis(self.basis, ahead)
             dates = np.concatenate([dates, ahead])
         values, labels = evaluate_basis(self.basis, dates)
-        return replace(
-            self, basis=xr.DataArray(values, {"time": dates, "basis": list(labels)}, ("time", "basis"))
-        )
+        return replace(self, basis=xr.DataArray(values, {"time": dates, "basis": list(labels)}, ("time", "basis")))
 
     def covariates(self, dates: Array) -> dict[str, Array]:
         if isinstance(self.basis, Integral):

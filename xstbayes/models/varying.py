@@ -24,8 +24,8 @@ def dynamic_rows(structure: Structure) -> tuple[list[int], list[int]]:
 
 
 def dynamic_dim(structure: Structure) -> str:
-    """Return the dim of `beta_time`: `term` where the model makes every coefficient vary."""
-    return "term" if structure.field.start == "walk" else "dynamic_term"
+    """Return the dim of `beta_time`: `term` where the coefficients walk together."""
+    return "term" if any(each.role == "matrix" for each in structure.parameters()) else "dynamic_term"
 
 
 def varying_coefficients(

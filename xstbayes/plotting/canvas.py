@@ -81,9 +81,7 @@ class Canvas:
                 if (line == line[:, :1]).all() and np.ptp(line):  # a plain axis, in whatever order
                     x, y, values = (each.take(line[:, 0].argsort(), axis) for each in (x, y, values))
                     break
-        return self.ax.pcolormesh(
-            _corners(x), _corners(y), values, shading="flat", rasterized=True, **options
-        )
+        return self.ax.pcolormesh(_corners(x), _corners(y), values, shading="flat", rasterized=True, **options)
 
     def regions(self, shapes: Array, values: Array, **options: Any) -> Any:
         """Fill polygons, which may have holes and several parts."""
@@ -119,8 +117,7 @@ class Canvas:
             shapes = np.atleast_1d(np.asarray(getattr(boundary, "geometry", boundary), dtype=object))
             if not shapely.is_geometry(shapes).any():
                 raise TypeError(
-                    "boundary= takes a GeoDataFrame or shapely geometry. Read a file with "
-                    "geopandas.read_file."
+                    "boundary= takes a GeoDataFrame or shapely geometry. Read a file with geopandas.read_file."
                 )
             parts = shapely.get_parts(shapely.get_parts(shapes))
             lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
@@ -134,9 +131,7 @@ class Canvas:
             self.ax.autoscale_view()
         if stations is not None:
             xy = places(stations).to(self.crs).xy
-            self.points(
-                xy, color="white", marker="^", s=float(np.clip(2000 / len(xy), 6, 28)), linewidths=0.7
-            )
+            self.points(xy, color="white", marker="^", s=float(np.clip(2000 / len(xy), 6, 28)), linewidths=0.7)
 
     def colourbar(self, drawn: Any, label: str) -> None:
         """Add a colour bar beside the map."""

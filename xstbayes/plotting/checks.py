@@ -29,9 +29,7 @@ class CheckPlots:
         draws, truth = matching.match(self._ds, observed, variable)
         points = pointwise(draws, truth, probabilities)
         kept = points["observed"].notnull().values
-        found = {
-            str(name): values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()
-        }
+        found = {str(name): values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()}
         return draws, found
 
     def bands(
@@ -79,12 +77,7 @@ class CheckPlots:
         return ax
 
     def pit(
-        self,
-        observed: Labelled | None = None,
-        *,
-        variable: str | None = None,
-        bins: int = 10,
-        ax: Axes | None = None,
+        self, observed: Labelled | None = None, *, variable: str | None = None, bins: int = 10, ax: Axes | None = None
     ) -> Axes:
         """Plot the probability integral transform: where observations fall among their draws.
 
@@ -108,14 +101,7 @@ class CheckPlots:
         edges = np.linspace(0, 1, bins + 1)
         cumulative = [np.clip((edge - low) / (high - low), 0, 1).mean() for edge in edges]
         ax = style.axes(ax)
-        ax.bar(
-            edges[:-1],
-            np.diff(cumulative) * bins,
-            1 / bins,
-            align="edge",
-            color=style.BLUE,
-            edgecolor="white",
-        )
+        ax.bar(edges[:-1], np.diff(cumulative) * bins, 1 / bins, align="edge", color=style.BLUE, edgecolor="white")
         style.legend(ax, [ax.axhline(1, color="black", linestyle="--", linewidth=1)], ["calibrated"])
         ax.set(
             xlim=(0, 1),
@@ -136,16 +122,9 @@ class CheckPlots:
         (low, high), z = np.split(points["quantiles"], 2, axis=1), points["observed"][:, None]
         ax = style.axes(ax)
         lines = ax.plot(
-            levels,
-            ((low <= z) & (z <= high)).mean(axis=0),
-            "o-",
-            color=style.BLUE,
-            markersize=4,
-            clip_on=False,
+            levels, ((low <= z) & (z <= high)).mean(axis=0), "o-", color=style.BLUE, markersize=4, clip_on=False
         )
-        style.legend(
-            ax, [*lines, ax.axline((0, 0), (1, 1), **style.REFERENCE)], [f"{len(z):,} values", "calibrated"]
-        )
+        style.legend(ax, [*lines, ax.axline((0, 0), (1, 1), **style.REFERENCE)], [f"{len(z):,} values", "calibrated"])
         ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="probability of the central interval")
         ax.set_ylabel(style.text(f"share of observed {style.name_of(draws)} inside it"))
         return ax
@@ -204,9 +183,7 @@ def draw_bands(ax: Axes, dates: Array, draws: Array, shares: Array) -> tuple[lis
     handles, names = [style.series_line(ax, times, median, color=style.BLUE)], ["median"]
     known = np.pad(np.isfinite(median), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    for at, (level, low, high) in enumerate(
-        zip(shares, ends[: len(shares)], ends[len(shares) :], strict=True)
-    ):
+    for at, (level, low, high) in enumerate(zip(shares, ends[: len(shares)], ends[len(shares) :], strict=True)):
         look: dict[str, Any] = {"color": style.BLUE, "alpha": 0.18 + 0.3 * at / len(shares)}
         handles.append(ax.fill_between(times, low, high, linewidth=0, **look))
         if alone.any():
@@ -225,8 +202,6 @@ def _observed_series(observed: Labelled, draws: xr.DataArray, labelled: bool) ->
     elif values.sizes.get("site", 1) == 1:  # a grid's cell, beside the station of the user's choice
         values = by_site(values)
     else:
-        raise ValueError(
-            "A grid's cell has no site label to match. Pass one station, as in observed=ds.sel(site=...)."
-        )
+        raise ValueError("A grid's cell has no site label to match. Pass one station, as in observed=ds.sel(site=...).")
     matching.check_units(draws, values)
     return matching.on_times_of(values, draws).reshape(draws["date"].shape)

@@ -25,9 +25,7 @@ class DistributionPlots:
 
     def _scaled(self, variable: str | None, transform: Any) -> xr.DataArray:
         values, scale = style.numbers_of(style.variable_of(self._ds, variable)), transforms.resolve(transform)
-        memory.require(
-            4 * values.nbytes, f"Plotting all of {values.name!r}", "Select some sites or times first."
-        )
+        memory.require(4 * values.nbytes, f"Plotting all of {values.name!r}", "Select some sites or times first.")
         values = values.copy(data=scale.forward(values.values, str(values.name)))
         if values.isnull().all():
             raise ValueError(f"{values.name!r} is missing everywhere, so there is nothing to plot.")
@@ -54,19 +52,11 @@ class DistributionPlots:
         values = self._scaled(variable, transform)
         present = values.values[~np.isnan(values.values)]
         ax = style.axes(ax)
-        ax.hist(
-            present,
-            _edges(present) if bins is None else bins,
-            color=style.BLUE,
-            edgecolor="white",
-            linewidth=0.4,
-        )
+        ax.hist(present, _edges(present) if bins is None else bins, color=style.BLUE, edgecolor="white", linewidth=0.4)
         ax.set(xlabel=style.label(values), ylabel="number of values")
         return ax
 
-    def normal_quantiles(
-        self, variable: str | None = None, *, transform: Any = None, ax: Axes | None = None
-    ) -> Axes:
+    def normal_quantiles(self, variable: str | None = None, *, transform: Any = None, ax: Axes | None = None) -> Axes:
         """Plot sorted values against a normal's quantiles, with the line through the quartiles.
 
         The parameters are those of `histogram`.
@@ -84,9 +74,7 @@ class DistributionPlots:
         ax.set(xlabel="quantile of the standard normal", ylabel=style.label(values))
         return ax
 
-    def scatter(
-        self, variable: str, covariate: str, *, transform: Any = None, ax: Axes | None = None
-    ) -> Axes:
+    def scatter(self, variable: str, covariate: str, *, transform: Any = None, ax: Axes | None = None) -> Axes:
         """Plot the response against a covariate, with its means in bins; or in boxes, against a category.
 
         Parameters
@@ -98,9 +86,7 @@ class DistributionPlots:
         """
         response, other = self._scaled(variable, transform), style.variable_of(self._ds, covariate)
         sizes = {**response.sizes, **other.sizes}
-        y, x = (
-            xr.Variable(each.dims, each.values).set_dims(sizes).values.ravel() for each in (response, other)
-        )
+        y, x = (xr.Variable(each.dims, each.values).set_dims(sizes).values.ravel() for each in (response, other))
         both = ~np.isnan(y) & ~pd.isna(x)
         if not both.any():
             raise ValueError(f"{variable!r} and {covariate!r} are never observed together.")
@@ -127,9 +113,7 @@ class DistributionPlots:
         if len(x) >= 50:
             edges = np.unique(np.quantile(x, np.linspace(0, 1, min(len(x) // 10, 12) + 1)[1:]))
             means = pd.DataFrame({"x": x, "y": y}).groupby(np.searchsorted(edges, x)).mean()
-            style.legend(
-                ax, ax.plot(means["x"], means["y"], "o-", color=style.RED, markersize=4), ["mean in bins"]
-            )
+            style.legend(ax, ax.plot(means["x"], means["y"], "o-", color=style.RED, markersize=4), ["mean in bins"])
         ax.set(xlabel=style.label(other), ylabel=style.label(response))
         return ax
 
@@ -162,23 +146,17 @@ class DistributionPlots:
             raise ValueError(
                 f"This Dataset is a variogram already, so {list(options)} cannot change it. Leave them out."
             )
-        if parameters is not None and (
-            absent := set(check_parameters(parameters, covariance)) - set(parameters)
-        ):
+        if parameters is not None and (absent := set(check_parameters(parameters, covariance)) - set(parameters)):
             raise ValueError(f"The curve needs {sorted(absent)} too. Get them from stb.fit_variogram.")
         ax = style.axes(ax)
         rows = [table.isel(lag=at) for at in range(table.sizes["lag"])] if "lag" in table.dims else [table]
         handles: list[Any] = []
         for at, row in enumerate(rows):
-            x, y, pairs = (
-                row[name].values[row["pairs"].values > 0] for name in ("distance", "semivariance", "pairs")
-            )
+            x, y, pairs = (row[name].values[row["pairs"].values > 0] for name in ("distance", "semivariance", "pairs"))
             look = style.line_style(at)
             area = 12 + 70 * pairs / int(table["pairs"].max())
             handles.append(
-                ax.scatter(
-                    x, y, s=area, color=look["color"], marker=style.MARKERS[at % 8], clip_on=False, zorder=3
-                )
+                ax.scatter(x, y, s=area, color=look["color"], marker=style.MARKERS[at % 8], clip_on=False, zorder=3)
             )
             if len(rows) > 1:
                 ax.plot(x, y, linewidth=0.8, **look)

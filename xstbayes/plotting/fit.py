@@ -151,11 +151,7 @@ class FitPlots(ParameterPlots):
         return show("beta_site", stations=stations, boundary=boundary, ax=ax, **options)
 
     def over_time(
-        self,
-        names: str | Sequence[str] | None = None,
-        *,
-        levels: Sequence[float] = (0.5, 0.95),
-        ax: Any = None,
+        self, names: str | Sequence[str] | None = None, *, levels: Sequence[float] = (0.5, 0.95), ax: Any = None
     ) -> Any:
         """Plot coefficients and variances that change with time: their medians and central intervals.
 
@@ -186,9 +182,7 @@ class FitPlots(ParameterPlots):
                 series.setdefault(name, posterior[name])
         wanted = [name for name in series if name != "decay"] if names is None else np.ravel(names).tolist()
         if not wanted or set(wanted) - set(series):
-            raise ValueError(
-                f"What varies in time in this fit is {list(series)}. Choose from those, not {names!r}."
-            )
+            raise ValueError(f"What varies in time in this fit is {list(series)}. Choose from those, not {names!r}.")
         panels = style.panels(ax, wanted, columns=1 + (len(wanted) > 3), size=(5.5, 2.3))
         dates = setup.points.data["date"].transpose("segment", "time").values
         for panel, name in zip(panels, wanted, strict=True):
@@ -197,18 +191,14 @@ class FitPlots(ParameterPlots):
             by_step = len(dates) > 1 and "segment" not in values.dims
             times = values["time"].values[None] if by_step else dates
             legend = draw_bands(panel, times, values.values.reshape(-1, *times.shape), shares)
-            label = (
-                _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._fitted, name)
-            )
+            label = _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._fitted, name)
             panel.set_ylabel(style.text(label, 24))
             if by_step:
                 panel.set_xlabel("step of a segment")
         style.shared_legend(panels, ax is None, *legend)
         return style.one_or_all(panels)
 
-    def correlation(
-        self, *, distance: float | None = None, level: float = 0.95, ax: Axes | None = None
-    ) -> Axes:
+    def correlation(self, *, distance: float | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Plot the correlation against distance: of the field, the site effect and any coefficients' fields.
 
         Each has its posterior median and a central interval, or under ML and REML its estimate. A field with
@@ -231,9 +221,7 @@ class FitPlots(ParameterPlots):
         families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field.decays}
         for surface in structure.surfaces:
             own = surface.feature
-            families["site effect" if own is None else _coefficient(setup.design.terms[own])] = (
-                surface.decay,
-            )
+            families["site effect" if own is None else _coefficient(setup.design.terms[own])] = (surface.decay,)
         ax, handles = style.axes(ax), []
         banded = self._fitted.optimum is None
         for at, decays in enumerate(families.values()):
@@ -247,21 +235,13 @@ class FitPlots(ParameterPlots):
             handles.append(line)
         title = f"with {100 * share:g}% intervals" if banded and (steps == 1 or structure.surfaces) else None
         style.legend(ax, handles, list(families), title)
-        ax.set(
-            xlim=(0, apart[-1]),
-            ylim=(0, 1.02),
-            xlabel=f"distance [{metric.unit_label}]",
-            ylabel="correlation",
-        )
+        ax.set(xlim=(0, apart[-1]), ylim=(0, 1.02), xlabel=f"distance [{metric.unit_label}]", ylabel="correlation")
         return ax
 
     def _correlations(self, decay: Parameter, apart: Array) -> Array:
         """Return the (draw, distance) correlations of one field."""
         assert decay.correlation is not None
-        decays, shapes = (
-            marginals.draws_of(self._fitted, decay).ravel(),
-            marginals.smoothness_of(self._fitted),
-        )
+        decays, shapes = (marginals.draws_of(self._fitted, decay).ravel(), marginals.smoothness_of(self._fitted))
         some = spaced(min(_CURVES, len(decays)), len(decays))
         return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
 

@@ -80,9 +80,7 @@ class MapPlots:
             label, reduce = style.label(values, "expected {}"), lambda draws: draws.mean("draw", skipna=False)
         else:
             label, reduce = style.label(values), lambda plain: plain
-        return self._map(
-            values, reduce, label, time, segment, stations, boundary, ax, {"cmap": "viridis"} | options
-        )
+        return self._map(values, reduce, label, time, segment, stations, boundary, ax, {"cmap": "viridis"} | options)
 
     def spread(
         self,
@@ -104,9 +102,7 @@ class MapPlots:
             return draws.std("draw", ddof=1, skipna=False)
 
         label = style.label(draws, "standard deviation of {}")
-        return self._map(
-            draws, reduce, label, time, segment, stations, boundary, ax, {"cmap": "cividis"} | options
-        )
+        return self._map(draws, reduce, label, time, segment, stations, boundary, ax, {"cmap": "cividis"} | options)
 
     def exceedance(
         self,
@@ -123,9 +119,7 @@ class MapPlots:
         """Map the share of a prediction's draws above `threshold`. The other parameters are as in `map`."""
         draws = matching.draws_of(self._ds, variable)
         if isinstance(threshold, str) or not np.isfinite(threshold):
-            raise ValueError(
-                f"The threshold comes first and is a number, as in exceedance(70), not {threshold!r}."
-            )
+            raise ValueError(f"The threshold comes first and is a number, as in exceedance(70), not {threshold!r}.")
 
         def reduce(draws: xr.DataArray) -> xr.DataArray:
             return (draws > threshold).mean("draw").where(draws.notnull().all("draw"))
@@ -157,9 +151,7 @@ class MapPlots:
         values, title = _one_moment(self._located(style.numbers_of(values)), time, segment)
         others = [dim for dim in values.dims if dim not in ("draw", *canvas.spatial_dims(values))]
         if several := [dim for dim in others if values.sizes[dim] > 1]:
-            raise ValueError(
-                f"{values.name!r} varies along {several}. Select one value of each with ds.sel(...)."
-            )
+            raise ValueError(f"{values.name!r} varies along {several}. Select one value of each with ds.sel(...).")
         shown = reduce(values.squeeze(others)).compute()
         if "inside" in shown.coords:
             shown = shown.where(shown["inside"])
@@ -203,11 +195,7 @@ def _one_moment(values: xr.DataArray, time: Any, segment: Any) -> tuple[xr.DataA
 
 def _positions_of(time: Any, stamps: Any) -> Any:
     if isinstance(time, str):  # by name first, since 30 February is a day of some calendars
-        named = (
-            [at for at, stamp in enumerate(stamps) if clock.show(stamp) == time]
-            if stamps.dtype.kind != "M"
-            else []
-        )
+        named = [at for at, stamp in enumerate(stamps) if clock.show(stamp) == time] if stamps.dtype.kind != "M" else []
         if named or clock.is_numeric(stamps):
             return np.array(named, int)
         time = pd.Timestamp(time)
@@ -217,12 +205,8 @@ def _positions_of(time: Any, stamps: Any) -> Any:
 
 def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
     if values.dims != ("site",):
-        raise ValueError(
-            f"{values.name!r} lies on {values.dims}. A category must have one value for each site."
-        )
-    codes, names = pd.factorize(
-        pd.Series(values.values).astype(object).fillna("unknown").astype(str), sort=True
-    )
+        raise ValueError(f"{values.name!r} lies on {values.dims}. A category must have one value for each site.")
+    codes, names = pd.factorize(pd.Series(values.values).astype(object).fillna("unknown").astype(str), sort=True)
     if len(names) > _MOST_CATEGORIES:
         raise ValueError(
             f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into "
@@ -231,10 +215,7 @@ def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
     size, count = float(np.clip(3000 / len(xy), 6, 45)), len(style.COLOURS)
     handles = [
         drawn.points(
-            xy[codes == at],
-            s=size,
-            color=style.COLOURS[at % count],
-            marker=style.MARKERS[(at + at // count) % count],
+            xy[codes == at], s=size, color=style.COLOURS[at % count], marker=style.MARKERS[(at + at // count) % count]
         )
         for at in range(len(names))
     ]

@@ -31,9 +31,7 @@ class Marginal:
         """Return the density of the prior, which integrates to 1 between the bounds."""
         assert self.prior is not None
         low, high = (_share_below(self.prior, bound) for bound in self.bounds)
-        inside = (x > max(self.bounds[0], self.prior.support[0])) & (
-            x < min(self.bounds[1], self.prior.support[1])
-        )
+        inside = (x > max(self.bounds[0], self.prior.support[0])) & (x < min(self.bounds[1], self.prior.support[1]))
         density = np.zeros(len(x))
         density[inside] = np.exp(self.prior.logpdf(x[inside])) / (high - low)
         return density
@@ -71,10 +69,7 @@ def with_units(fitted: Fitted, key: str) -> str:
 
 def as_reported(fitted: Fitted) -> list[Marginal]:
     """Return the free parameters as the summary has them."""
-    return [
-        Marginal(with_units(fitted, key), (key,), draws)
-        for key, draws in zip(*flat_draws(fitted), strict=True)
-    ]
+    return [Marginal(with_units(fitted, key), (key,), draws) for key, draws in zip(*flat_draws(fitted), strict=True)]
 
 
 def with_priors(fitted: Fitted) -> list[Marginal]:

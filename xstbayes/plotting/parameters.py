@@ -130,16 +130,12 @@ def _curves(ax: Axes, each: Marginal) -> list[Any]:
     logged = marginals.spans_decades(each.draws)
     draws = np.log10(each.draws.ravel()) if logged else each.draws.ravel()
     if not np.ptp(draws):
-        raise ValueError(
-            f"Every draw of {each.names[0]!r} is the same, so it has no density. Take more draws=."
-        )
+        raise ValueError(f"Every draw of {each.names[0]!r} is the same, so it has no density. Take more draws=.")
     at, density = marginals.smoothed(draws)
     low, high = np.quantile(draws, [0.025, 0.975])
     x = 10**at if logged else at
     handles: list[Any] = ax.plot(x, density, color=style.BLUE)
-    ax.fill_between(
-        x, density, where=list((low <= at) & (at <= high)), color=style.BLUE, alpha=0.2, linewidth=0
-    )
+    ax.fill_between(x, density, where=list((low <= at) & (at <= high)), color=style.BLUE, alpha=0.2, linewidth=0)
     ax.set_ylabel("density of log₁₀" if logged else "density")
     if each.prior is not None:
         wider = np.linspace(at[0] - 0.3 * np.ptp(at), at[-1] + 0.3 * np.ptp(at), 400)

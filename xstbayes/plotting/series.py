@@ -26,9 +26,7 @@ def by_site(values: xr.DataArray, sites: Any = None) -> xr.DataArray:
         )
     laid_out = laid_out if sites is None else style.pick(laid_out, "site", sites)
     if others := set(laid_out.dims) - {"draw", "site", "segment", "time"}:
-        raise ValueError(
-            f"{values.name!r} also lies on {sorted(map(str, others))}. Select one value of each."
-        )
+        raise ValueError(f"{values.name!r} also lies on {sorted(map(str, others))}. Select one value of each.")
     return laid_out.transpose(..., "site", "segment", "time")
 
 
@@ -40,9 +38,7 @@ class SeriesPlots:
     def _series(self, variable: str | None, sites: Any) -> xr.DataArray:
         values = style.numbers_of(style.variable_of(self._ds, variable))
         if "draw" in values.dims:
-            raise ValueError(
-                f"{values.name!r} holds draws. Plot them with .bands(), or take their mean first."
-            )
+            raise ValueError(f"{values.name!r} holds draws. Plot them with .bands(), or take their mean first.")
         return by_site(values, sites).compute()
 
     def availability(self, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -91,9 +87,7 @@ class SeriesPlots:
         times, table = style.broken(values["date"].values, values.values)
         ax = style.axes(ax)
         if len(table) <= len(style.COLOURS):
-            lines = [
-                style.series_line(ax, times, row, **style.line_style(at)) for at, row in enumerate(table)
-            ]
+            lines = [style.series_line(ax, times, row, **style.line_style(at)) for at, row in enumerate(table)]
             style.legend(ax, lines, values["site"].values.tolist(), "site")
         else:
             faint = {
@@ -111,12 +105,7 @@ class SeriesPlots:
         return ax
 
     def autocorrelation(
-        self,
-        variable: str | None = None,
-        sites: Any = None,
-        *,
-        lags: int | None = None,
-        ax: Axes | None = None,
+        self, variable: str | None = None, sites: Any = None, *, lags: int | None = None, ax: Axes | None = None
     ) -> Axes:
         """Plot each site's autocorrelation, and the mean over sites.
 
@@ -136,12 +125,7 @@ class SeriesPlots:
         return _correlogram(self._series(variable, sites), lags, False, ax)
 
     def partial_autocorrelation(
-        self,
-        variable: str | None = None,
-        sites: Any = None,
-        *,
-        lags: int | None = None,
-        ax: Axes | None = None,
+        self, variable: str | None = None, sites: Any = None, *, lags: int | None = None, ax: Axes | None = None
     ) -> Axes:
         """Plot partial autocorrelations, which die out past an autoregression's order.
 
@@ -160,9 +144,7 @@ class SeriesPlots:
         """
         functions = basis if isinstance(basis, xr.DataArray) else style.variable_of(self._ds, basis)
         if "basis" not in functions.dims or "site" in functions.dims:
-            raise ValueError(
-                f"Basis functions lie on 'time' and 'basis', not {functions.dims}. Use stb.smooth_basis."
-            )
+            raise ValueError(f"Basis functions lie on 'time' and 'basis', not {functions.dims}. Use stb.smooth_basis.")
         dates = dates_of(functions)
         if dates is None:
             raise ValueError("The basis functions have no times. Give them a 'time' coordinate.")
@@ -171,9 +153,7 @@ class SeriesPlots:
         times = style.plottable(dates.values.ravel()[held])
         order = times.argsort()
         ax = style.axes(ax)
-        lines = [
-            ax.plot(times[order], row[held][order], **style.line_style(at))[0] for at, row in enumerate(table)
-        ]
+        lines = [ax.plot(times[order], row[held][order], **style.line_style(at))[0] for at, row in enumerate(table)]
         style.legend(ax, lines, functions["basis"].values.tolist(), "function")
         ax.set_ylabel("value of the basis function")
         style.time_axis(ax, times)
@@ -195,8 +175,7 @@ def autocorrelations(values: Array, lags: int) -> Array:
     centred = np.where(seen, values - _mean(values.reshape(len(values), -1).T)[:, None, None], 0)
     size = fft.next_fast_len(values.shape[2] + lags, real=True)
     products, pairs = (
-        fft.irfft(np.abs(fft.rfft(each, size)) ** 2, size)[..., : lags + 1]
-        for each in (centred, seen.astype(float))
+        fft.irfft(np.abs(fft.rfft(each, size)) ** 2, size)[..., : lags + 1] for each in (centred, seen.astype(float))
     )
     pairs = np.rint(pairs)
     counts = (pairs + (pairs > 0) * np.arange(lags + 1)).sum(axis=1)
@@ -220,15 +199,11 @@ def _correlogram(values: xr.DataArray, lags: int | None, partial: bool, ax: Axes
     steps = values.sizes["time"]
     lags = min(int(10 * np.log10(steps)), steps - 1) if lags is None else lags
     if not isinstance(lags, int | np.integer) or not 1 <= lags < steps:
-        raise ValueError(
-            f"lags must be a whole number from 1 up, and below a segment's {steps} steps, not {lags!r}."
-        )
+        raise ValueError(f"lags must be a whole number from 1 up, and below a segment's {steps} steps, not {lags!r}.")
     flat = values.values.reshape(len(values), -1)
     varies = np.fmax.reduce(flat, axis=1) > np.fmin.reduce(flat, axis=1)
     if not varies.any():
-        raise ValueError(
-            f"{values.name!r} does not vary over time at these sites, so it has no autocorrelation."
-        )
+        raise ValueError(f"{values.name!r} does not vary over time at these sites, so it has no autocorrelation.")
     table = autocorrelations(values.values[varies], lags)
     table = (partial_autocorrelations(table) if partial else table)[:, 1:]
     ax = style.axes(ax)
@@ -239,9 +214,7 @@ def _correlogram(values: xr.DataArray, lags: int | None, partial: bool, ax: Axes
     names = [f"mean of {len(table)} sites" if len(table) > 1 else f"site {values['site'].values[varies][0]}"]
     if len(table) > 1:
         handles.append(
-            ax.scatter(
-                np.tile(lag, len(table)), table.ravel(), color="black", zorder=2, **style.dots(table.size * 4)
-            )
+            ax.scatter(np.tile(lag, len(table)), table.ravel(), color="black", zorder=2, **style.dots(table.size * 4))
         )
         names.append("each site")
     bound = 1.96 / np.sqrt(np.median(np.isfinite(flat[varies]).sum(axis=1)))
@@ -249,9 +222,6 @@ def _correlogram(values: xr.DataArray, lags: int | None, partial: bool, ax: Axes
     ax.axhline(-bound, **style.REFERENCE)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(
-        xlabel="lag [steps]",
-        ylabel=style.text(f"{'partial ' * partial}autocorrelation of {style.name_of(values)}"),
-    )
+    ax.set(xlabel="lag [steps]", ylabel=style.text(f"{'partial ' * partial}autocorrelation of {style.name_of(values)}"))
     style.legend(ax, handles, [*names, "95% of white noise"])
     return ax

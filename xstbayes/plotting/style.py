@@ -89,23 +89,13 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object], title: obj
     # matplotlib passes over a label that starts with an underscore.
     labels = [f" {name}" if name.startswith("_") else name for name in (text(name, 20) for name in names)]
     heading = None if title is None else text(title, 20)
-    ax.legend(
-        handles,
-        labels,
-        title=heading,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-    )
+    ax.legend(handles, labels, title=heading, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
 
 def shared_legend(panels: Array, own_figure: bool, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Give panels one legend: above a figure that the plot made, and otherwise beside the last."""
     if own_figure and len(panels) > 1:
-        panels[0].figure.legend(
-            handles, names, loc="outside upper center", ncols=min(len(names), 6), frameon=False
-        )
+        panels[0].figure.legend(handles, names, loc="outside upper center", ncols=min(len(names), 6), frameon=False)
     else:
         legend(panels[-1], handles, names)
 
@@ -132,9 +122,7 @@ def plottable(dates: Array) -> Array:
     month = ((parts.year - 1970) * 12 + parts.month - 1).astype("M8[M]")
     length = ((month + 1).astype("M8[D]") - month.astype("M8[D]")).astype(int)
     # A month longer than the real one, such as a 360-day February, is squeezed into it.
-    elapsed = ((parts.day - 1) * 86_400 + parts.time_of_day / 1e6) * np.minimum(
-        length / parts.days_in_month, 1
-    )
+    elapsed = ((parts.day - 1) * 86_400 + parts.time_of_day / 1e6) * np.minimum(length / parts.days_in_month, 1)
     out = np.full(dates.shape, np.datetime64("NaT", "s"))
     out[held] = month.astype("M8[s]") + np.rint(elapsed).astype("m8[s]")
     return out
@@ -195,9 +183,7 @@ def variable_of(ds: xr.Dataset, name: Hashable | None) -> xr.DataArray:
 def numbers_of(values: xr.DataArray) -> xr.DataArray:
     """Return a variable as floats, or raise if it holds something else."""
     if values.dtype.kind not in "biuf":
-        raise TypeError(
-            f"{values.name!r} holds {values.dtype}, and this plot needs numbers. Choose another variable."
-        )
+        raise TypeError(f"{values.name!r} holds {values.dtype}, and this plot needs numbers. Choose another variable.")
     return values.astype(float)
 
 
@@ -208,7 +194,5 @@ def pick(values: xr.DataArray, dim: str, labels: Any) -> xr.DataArray:
     index = values.get_index(dim)
     found = index.get_indexer(wanted)
     if (found < 0).any():
-        raise ValueError(
-            f"There is no {dim} {wanted[found.argmin()]!r}. The labels are like {index[:5].tolist()}."
-        )
+        raise ValueError(f"There is no {dim} {wanted[found.argmin()]!r}. The labels are like {index[:5].tolist()}.")
     return values.isel({dim: found})

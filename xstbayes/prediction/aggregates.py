@@ -336,9 +336,7 @@ def resolve(aggregate: Any) -> dict[str, Aggregate]:
         if not isinstance(name, str):
             raise TypeError(f"An aggregate's name must be text, not {name!r}.")
         if names.count(name) > 1:
-            raise ValueError(
-                f"Two aggregates are called {name!r}. Name them in a dict: {{'a': ..., 'b': ...}}."
-            )
+            raise ValueError(f"Two aggregates are called {name!r}. Name them in a dict: {{'a': ..., 'b': ...}}.")
     for name, key in safe_keys(names).items():
         if name != key:
             raise ValueError(f"{name!r} cannot name a variable in a Zarr store. Call that aggregate {key!r}.")
@@ -366,6 +364,4 @@ def _one(item: Any, name: str | None = None) -> Aggregate:
         raise TypeError(f"stb.aggregates.{own_name} needs its argument, as in {own_name}(4).")
     name = name or (own_name if own_name.isidentifier() else "aggregate")
     function = user_functions.wrap(item, name)
-    return Aggregate(
-        name, str(name), f"function({user_functions.fingerprint(item)})", function, keeps_units=False
-    )
+    return Aggregate(name, str(name), f"function({user_functions.fingerprint(item)})", function, keeps_units=False)

@@ -31,17 +31,13 @@ class Carried:
     paths: Array
 
 
-def extend(
-    fitted: Array, process: Autoregression, timeline: Timeline, fresh: Callable[[int], Array]
-) -> Array:
+def extend(fitted: Array, process: Autoregression, timeline: Timeline, fresh: Callable[[int], Array]) -> Array:
     """Return (row, fitted step) values of a process over the simulated steps. `fresh(n)` draws n innovations."""
     parts = []
     for run in timeline.runs:
         values, early = fitted[:, run.fitted], max(-run.first, 0)
         if run.stop > run.length:
-            values = process.colour(
-                np.hstack([values, fresh(run.stop - run.length)]), run.segment, run.length
-            )
+            values = process.colour(np.hstack([values, fresh(run.stop - run.length)]), run.segment, run.length)
         if early:  # a stationary process looks the same backward
             backward = np.hstack([values[:, ::-1], fresh(early)])
             values = process.colour(backward, run.segment, values.shape[1])[:, ::-1]
@@ -50,12 +46,7 @@ def extend(
 
 
 def carry(
-    structure: Structure,
-    timeline: Timeline,
-    seed: int,
-    latent: Mapping[str, Array],
-    numbers: Array,
-    samples: Array,
+    structure: Structure, timeline: Timeline, seed: int, latent: Mapping[str, Array], numbers: Array, samples: Array
 ) -> list[Carried]:
     """Return the draws with these `numbers`, which come from these `samples` of the fit."""
     support, recent = structure.support, {}  # type: ignore[var-annotated]
@@ -72,43 +63,26 @@ def carry(
         process, nodes = structure.field.process(values), latent["field"][sample].astype(float)
         last, kriging = kriging_for(-1, kernels[-1]), None
         if len(kernels) == 1:
-            kriging, field = (
-                last,
-                extend(last.whiten(nodes), process, timeline, lambda n: last.innovations(n, rng)),
-            )
+            kriging, field = (last, extend(last.whiten(nodes), process, timeline, lambda n: last.innovations(n, rng)))
         else:
             field = extend(nodes, process, timeline, _Steps(structure, kernels, timeline, rng))
         surfaces = []
         for place, surface in enumerate(structure.surfaces):
             own = kriging_for(place, surface.kernel(values))
             surfaces.append(
-                (
-                    own,
-                    own.whiten(latent["surface_nodes"][sample, place]),
-                    latent["surface_noise"][sample, place],
-                )
+                (own, own.whiten(latent["surface_nodes"][sample, place]), latent["surface_noise"][sample, place])
             )
         paths, rest = [np.zeros((0, timeline.width))], latent["paths"][sample]
         for drift in structure.drifts:
             root = drift.root(values)
             white = extend(
-                np.linalg.solve(root, rest[: drift.size]),
-                drift.process(values),
-                timeline,
-                _white(drift.size, rng),
+                np.linalg.solve(root, rest[: drift.size]), drift.process(values), timeline, _white(drift.size, rng)
             )
             paths.append(root @ white)
             rest = rest[drift.size :]
         coefficients = latent["coefficients"][sample]
         return Carried(
-            number,
-            values,
-            coefficients,
-            process,
-            kriging,
-            field.astype(np.float32),
-            surfaces,
-            np.vstack(paths),
+            number, values, coefficients, process, kriging, field.astype(np.float32), surfaces, np.vstack(paths)
         )
 
     return [one(*each) for each in zip(numbers.tolist(), samples.tolist(), strict=True)]

@@ -73,8 +73,7 @@ class Reader:
 
     def __call__(self, block: Block, parts: tuple[Array, ...]) -> Cells:
         columns = {
-            name: self._column(np.asarray(part), block.shape)
-            for name, part in zip(self.names, parts, strict=True)
+            name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
         }
         shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
         needed = self.design.variables if self.design else ()
@@ -86,9 +85,7 @@ class Reader:
         for name, each in gaps.items():
             if not self.lenient and each[rows].any():
                 raise ValueError(self._missing(name, each & wanted[:, None], block))
-        columns = {
-            name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()
-        }
+        columns = {name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()}
         columns |= {name: values[None] for name, values in self.added.items()}
         features, unknown = np.zeros((0, len(rows), shape[1])), None
         if self.design and len(rows):

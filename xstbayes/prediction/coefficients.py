@@ -71,14 +71,9 @@ def coefficients(
         )
         coords["spatial_term"] = names[in_space]
     if in_time:
-        results = {
-            (place,): graph.add("time", (place,), _in_time, shared, block)
-            for place, block in enumerate(blocks)
-        }
+        results = {(place,): graph.add("time", (place,), _in_time, shared, block) for place, block in enumerate(blocks)}
         segments, times = targets.timeline.real.shape
         after = {dynamic_dim(structure): len(in_time), "segment": segments, "time": times}
-        variables |= graph.variables(
-            results, {"beta_time": Output(leading, after, {"long_name": "coefficient"})}, {}
-        )
+        variables |= graph.variables(results, {"beta_time": Output(leading, after, {"long_name": "coefficient"})}, {})
         coords[dynamic_dim(structure)] = names[in_time]
     return targets.label(arranged(variables, targets), {"seed": seed}).assign_coords(coords)

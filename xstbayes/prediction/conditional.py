@@ -58,9 +58,7 @@ class Drawer:
         """Return the kriging weights, and the (cell, 1) standard deviation of a pointwise remainder."""
         if place not in self._recent or self._recent[place][0] is not kriging:
             weights = kriging.weights(self._located)
-            left = (
-                remainder.variance(kriging, weights) if self._pointwise else np.zeros(len(self._cells.rows))
-            )
+            left = remainder.variance(kriging, weights) if self._pointwise else np.zeros(len(self._cells.rows))
             self._recent[place] = kriging, weights, np.sqrt(left)[:, None]
         return self._recent[place][1:]
 
@@ -80,9 +78,9 @@ class Drawer:
         rng = recipe.joint and shared_stream(recipe.seed, draw.number, 1)
         for place, (kriging, coordinates, noise) in enumerate(draw.surfaces):
             fresh = np.sqrt(recipe.structure.surfaces[place].noise(draw.values)) * white[:, 2 * place]
-            values = (
-                self._weights(place, kriging)[0] @ coordinates + np.where(sites >= 0, noise[sites], fresh)
-            )[:, None]
+            values = (self._weights(place, kriging)[0] @ coordinates + np.where(sites >= 0, noise[sites], fresh))[
+                :, None
+            ]
             left = self._remainder(place, kriging, white[:, 2 * place + 1, None], 1, rng)
             found.append(values if left is None else values + left)
         return found
@@ -124,17 +122,13 @@ class Drawer:
         mean = self._values
         np.dot(draw.coefficients[: recipe.terms], self._design, out=mean.reshape(-1))
         parts = [(each.feature, values) for each, values in zip(structure.surfaces, surfaces, strict=True)]
-        parts += [
-            (feature, next(paths)) for drift in structure.drifts for feature in drift.features or (None,)
-        ]
+        parts += [(feature, next(paths)) for drift in structure.drifts for feature in drift.features or (None,)]
         for feature, values in parts:
             if feature is not None:
                 mean += np.multiply(features[feature], values, out=self._spare)
         for run in recipe.timeline.runs if structure.recursive else ():
             draw.process.recursion(mean[:, run.where])
-            mean[:, run.where] += draw.coefficients[recipe.terms + run.segment] * start_response(
-                draw.process, run.stop
-            )
+            mean[:, run.where] += draw.coefficients[recipe.terms + run.segment] * start_response(draw.process, run.stop)
         for feature, values in parts:
             if feature is None:
                 mean += values

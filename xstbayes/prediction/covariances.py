@@ -59,9 +59,7 @@ class Term:
         return self.variance[cell] * left @ self.own_time @ right.T
 
 
-def _in_time(
-    process: Autoregression, timeline: Timeline, steps: int, only: Array | None = None
-) -> tuple[Array, Array]:
+def _in_time(process: Autoregression, timeline: Timeline, steps: int, only: Array | None = None) -> tuple[Array, Array]:
     """Return a process's covariance of the working steps with the fitted ones, and with themselves.
 
     `only` picks the step numbers whose innovations count.
@@ -85,9 +83,7 @@ def terms(
     support, lengths, steps = structure.support, system.frame.lengths, sum(system.frame.lengths)
     span = max(max(run.stop, run.length) - min(run.first, 0) for run in timeline.runs)
     kernels = structure.field.kernels(values)
-    memory.require(
-        8 * (len(kernels) + 4) * (span + steps) ** 2, "Kriging over these times", "Use fit.predict instead."
-    )
+    memory.require(8 * (len(kernels) + 4) * (span + steps) ** 2, "Kriging over these times", "Use fit.predict instead.")
     located: tuple[Any, Any] = support.locate(cells.xy), support.locate(sites)
     ones, everywhere = np.ones(cells.features.shape[1:]), np.ones(system.frame.observed.shape)
 
@@ -98,14 +94,8 @@ def terms(
 
     process, found = structure.field.process(values), []
     for number, kernel in enumerate(kernels):
-        only = (
-            None
-            if len(kernels) == 1
-            else np.arange(number, span if number == len(kernels) - 1 else number + 1)
-        )
-        found.append(
-            Term(*in_space(kernel), *_in_time(process, timeline, steps, only), ones, ones, everywhere, False)
-        )
+        only = None if len(kernels) == 1 else np.arange(number, span if number == len(kernels) - 1 else number + 1)
+        found.append(Term(*in_space(kernel), *_in_time(process, timeline, steps, only), ones, ones, everywhere, False))
     filters = None
     if structure.recursive:
         working = tuple(run.stop for run in timeline.runs)
@@ -120,17 +110,11 @@ def terms(
         space[fitted, cells.sites[fitted]] += term.nugget
         loading = ones if surface.feature is None else cells.features[surface.feature]
         loading = loading @ filters[0] if filters and surface.feature is not None else loading
-        found.append(
-            Term(space, variance + term.nugget, *lasting, loading, loading, term.loading * everywhere, True)
-        )
+        found.append(Term(space, variance + term.nugget, *lasting, loading, loading, term.loading * everywhere, True))
     for drift, path in zip(structure.drifts, system.paths, strict=True):
         loadings = cells.features[list(drift.features)] if drift.features else ones[None]
         in_time = _in_time(path.process, timeline, steps)
-        for at_cells, at_sites in zip(
-            np.tensordot(path.root.T, loadings, 1), path.white_loading, strict=True
-        ):
+        for at_cells, at_sites in zip(np.tensordot(path.root.T, loadings, 1), path.white_loading, strict=True):
             through = filters if path.through else None
-            found.append(
-                Term(None, ones[:, 0], *in_time, at_cells, at_cells, at_sites, bool(drift.features), through)
-            )
+            found.append(Term(None, ones[:, 0], *in_time, at_cells, at_cells, at_sites, bool(drift.features), through))
     return found

@@ -29,6 +29,8 @@ def chunk_sizes(targets: Targets, cells: int, given: Any, others: Mapping[str, i
     """Return a chunk size for each dim of the places, about `cells` in all, and for those of `others` given."""
     where = targets.places
     sizes = {**dict(zip(where.dims, where.shape, strict=True)), **others}
+    if isinstance(given, str) and given == "auto":
+        given = None
     if isinstance(given, Integral):
         given = {"site": given}
     if not isinstance(given, Mapping | None):
@@ -39,13 +41,9 @@ def chunk_sizes(targets: Targets, cells: int, given: Any, others: Mapping[str, i
         cells = len(where.xy) if cells in (-1, None) else cells
     for dim, size in [*given.items(), (where.dims[0], cells)]:
         if dim not in sizes and dim not in TIME_DIMS:
-            raise ValueError(
-                f"chunks names the dim {dim!r}, but the result's are {[*sizes, *targets.time_dims]}."
-            )
+            raise ValueError(f"chunks names the dim {dim!r}, but the result's are {[*sizes, *targets.time_dims]}.")
         if size not in (-1, None) and (not isinstance(size, Integral) or size < 1):
-            raise ValueError(
-                f"The chunk size along {dim!r} must be a whole number above 0, or -1, not {size!r}."
-            )
+            raise ValueError(f"The chunk size along {dim!r} must be a whole number above 0, or -1, not {size!r}.")
     # A task always covers every time, so that draws are joint in time and aggregates stay inside it.
     chosen = {
         dim: sizes[dim] if size in (-1, None) else min(int(size), sizes[dim])
@@ -73,9 +71,7 @@ class Graph:
     def __init__(self, targets: Targets, sizes: Mapping[str, int], wanted: Array, shares: Any = None) -> None:
         self.name, self.targets, self.wanted, self._shares = uuid.uuid4().hex, targets, wanted, shares
         where = targets.places
-        self.chunks = {
-            dim: split(size, sizes[dim]) for dim, size in zip(where.dims, where.shape, strict=True)
-        }
+        self.chunks = {dim: split(size, sizes[dim]) for dim, size in zip(where.dims, where.shape, strict=True)}
         self.tasks: dict[Any, Any] = {}
         self._arrays = [self._chunked(variable, sizes) for variable in targets.variables.values()]
 
@@ -111,18 +107,11 @@ class Graph:
                 spans = [size > 1 for size in array.shape[: len(number)]]
                 if isinstance(array, da.Array):
                     parts.append(
-                        TaskRef(
-                            (array.name, *(i * span for i, span in zip(number, spans, strict=True)), 0, 0)
-                        )
+                        TaskRef((array.name, *(i * span for i, span in zip(number, spans, strict=True)), 0, 0))
                     )
                 else:
                     parts.append(
-                        array[
-                            tuple(
-                                each if span else slice(None)
-                                for each, span in zip(region, spans, strict=True)
-                            )
-                        ]
+                        array[tuple(each if span else slice(None) for each, span in zip(region, spans, strict=True))]
                     )
             yield number, block, parts
 
@@ -137,9 +126,7 @@ class Graph:
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def add(
-        self, label: str, number: tuple[int, ...], function: Callable[..., Any], *arguments: Any
-    ) -> TaskRef:
+    def add(self, label: str, number: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = (f"{label}-{self.name}", *number)
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
@@ -147,10 +134,7 @@ class Graph:
     def inputs(self) -> Iterator[tuple[tuple[int, ...], list[TaskRef]]]:
         """Yield each block's index, and references to its places and its variables."""
         for number, block, parts in self.blocks():
-            own = [
-                p if isinstance(p, TaskRef) else self.share(f"variable{i}", p, *number)
-                for i, p in enumerate(parts)
-            ]
+            own = [p if isinstance(p, TaskRef) else self.share(f"variable{i}", p, *number) for i, p in enumerate(parts)]
             yield number, [self.share("places", block, *number), *own]
 
     def variables(

@@ -82,9 +82,7 @@ def _design(job: _Job, cells: Cells) -> Array:
     return design
 
 
-def _covariance(
-    conditional: Conditional, terms: list[Term], cell: int, functionals: Array
-) -> tuple[Array, Array]:
+def _covariance(conditional: Conditional, terms: list[Term], cell: int, functionals: Array) -> tuple[Array, Array]:
     """Return the prior covariance of weighted sums of one cell's steps, and that with the coefficients known."""
     columns = sum(term.columns(cell, functionals) for term in terms)
     prior = np.sum([term.prior(cell, functionals) for term in terms], axis=0)
@@ -94,10 +92,7 @@ def _covariance(
 def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Array]:
     """Return the (cell, step) prior variance, and that given the data with the coefficients known."""
     (cells, steps), (sites, fitted) = terms[0].at_cells.shape, terms[0].at_sites.shape
-    rank, batch = (
-        sum(1 if term.space is None else sites for term in terms),
-        max(_VALUES // (sites * fitted), 1),
-    )
+    rank, batch = (sum(1 if term.space is None else sites for term in terms), max(_VALUES // (sites * fitted), 1))
     prior, known = np.empty((2, cells, steps))
     if cells <= rank or rank > 8 * batch or any(term.filters for term in terms):
         parts = np.array_split(np.arange(steps), -(-steps // min(batch, 64)))
@@ -106,26 +101,18 @@ def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Arra
             prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
         return prior, known
     # Many cells share the few directions that the sites span, so those are solved for instead.
-    prior[:] = sum(
-        term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms
-    )
+    prior[:] = sum(term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms)
     for step in range(steps):
         spans = [np.ones((1, sites)) if term.space is None else np.eye(sites) for term in terms]
         columns = np.concatenate(
             [span[:, :, None] * (t.at_sites * t.time[step]) for span, t in zip(spans, terms, strict=True)]
         )
-        loadings = np.hstack(
-            [t.at_cells[:, step, None] * (1.0 if t.space is None else t.space) for t in terms]
-        )
-        known[:, step] = prior[:, step] - (
-            loadings @ inner(columns, conditional.solve(columns)) * loadings
-        ).sum(axis=1)
+        loadings = np.hstack([t.at_cells[:, step, None] * (1.0 if t.space is None else t.space) for t in terms])
+        known[:, step] = prior[:, step] - (loadings @ inner(columns, conditional.solve(columns)) * loadings).sum(axis=1)
     return prior, known
 
 
-def _log_normal(
-    estimator: str, mean: Array, known: Array, unknown: Array, bias: Array
-) -> tuple[Array, Array]:
+def _log_normal(estimator: str, mean: Array, known: Array, unknown: Array, bias: Array) -> tuple[Array, Array]:
     """Return the estimate of exp(y), and the level by which its error scales."""
     if estimator == "ml":
         return np.exp(mean + known / 2), np.exp(mean + known / 2)
@@ -133,14 +120,10 @@ def _log_normal(
     return level * np.exp(-bias) if estimator == "minimum" else level, level
 
 
-def _relative_error(
-    estimator: str, prior: Array, known: Array, unknown: Array, bias: Array, mirrored: Array
-) -> Array:
+def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, bias: Array, mirrored: Array) -> Array:
     """Return the errors' covariance over the product of their levels. `mirrored` is `bias` transposed."""
     if estimator == "unbiased":
-        return np.exp(prior) * (
-            1 - (np.exp(bias) + np.exp(mirrored) - np.exp(bias + mirrored)) * np.exp(-unknown)
-        )
+        return np.exp(prior) * (1 - (np.exp(bias) + np.exp(mirrored) - np.exp(bias + mirrored)) * np.exp(-unknown))
     return -np.exp(prior) * np.expm1(-known if estimator == "ml" else -unknown)
 
 
@@ -158,10 +141,7 @@ def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
         forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
         for each in (free, free - total[1:])
     )
-    at_sites, numbers = (
-        cells.features[list(structure.noise.features), :, 0],
-        timeline.numbers[timeline.working],
-    )
+    at_sites, numbers = (cells.features[list(structure.noise.features), :, 0], timeline.numbers[timeline.working])
     noise = np.broadcast_to(structure.noise.variance(job.values, at_sites, numbers) * job.noisy, trend.shape)
     if cells.unknown is not None:
         results = {name: np.where(cells.unknown, np.nan, values) for name, values in results.items()}
@@ -173,9 +153,7 @@ def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
     if job.shift is not None:
         original, level = _log_normal(job.estimator, results["estimate"], known, unknown, bias)
         results["original"] = original + job.shift
-        results["original_mspe"] = level**2 * _relative_error(
-            job.estimator, prior, known, unknown, bias, bias
-        )
+        results["original_mspe"] = level**2 * _relative_error(job.estimator, prior, known, unknown, bias, bias)
     return {name: timeline.unfold(values) for name, values in results.items()}
 
 
@@ -203,9 +181,7 @@ def _averages(
             prior, known = (each + errors for each in _covariance(conditional, terms, cell, functionals))
             own_left = left[:, cell] @ functionals.T
             unknown, bias = known + own_left.T @ own_left, own_left.T @ (whole[:, cell] @ functionals.T)
-            results["variance"][cell, segment] = max(
-                (known if job.estimator == "ml" else unknown).mean(), 0.0
-            )
+            results["variance"][cell, segment] = max((known if job.estimator == "ml" else unknown).mean(), 0.0)
             if job.shift is not None:
                 diagonals = (each.diagonal() for each in (known, unknown, bias))
                 original, level = _log_normal(job.estimator, means["estimate"][cell, own], *diagonals)
@@ -218,11 +194,7 @@ def _averages(
 def _krige_block(job: _Job, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
     cells, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
     with one_thread():
-        results = (
-            _moments(job, solved, cells)
-            if len(cells.rows)
-            else dict.fromkeys(job.names, np.zeros((0, *shape)))
-        )
+        results = _moments(job, solved, cells) if len(cells.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
     return {name: spread_out(values, cells, block, 0) for name, values in results.items()}
 
 
@@ -231,36 +203,18 @@ def krige(fitted: Fitted, target: Any, latent: bool, average: Any, estimator: st
     setup, problem = fitted.setup, fitted.setup.problem
     if estimator not in ESTIMATORS:
         raise ValueError(f"Unknown estimator {estimator!r}. Choose from {list(ESTIMATORS)}.")
-    if not isinstance(average, str | bool | None) or average not in (
-        None,
-        False,
-        True,
-        "time",
-        "segment",
-        "mean",
-    ):
+    if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "segment", "mean"):
         raise ValueError(
             f"average must be 'time' or None, not {average!r}. It averages over each of the target's segments."
         )
     if len(problem.censored):
-        raise ValueError(
-            "Censored values leave no closed form. Use fit.predict, and take the draws' moments."
-        )
+        raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
     targets = targeting.read(setup, target, setup.design.variables, problem.structure.recursive)
     shift = {"log": 0.0, "log1p": -1.0}.get(setup.transform.name)
     names = tuple(_MEANINGS)[: 4 if shift is None else 6]
     reader, timeline = Reader.of(setup, targets, target is None), targets.timeline
     job = _Job(
-        problem,
-        fitted.typical(),
-        setup.places.xy,
-        timeline,
-        reader,
-        not latent,
-        bool(average),
-        estimator,
-        shift,
-        names,
+        problem, fitted.typical(), setup.places.xy, timeline, reader, not latent, bool(average), estimator, shift, names
     )
     each = (
         (timeline.width + len(setup.places.xy))
@@ -273,22 +227,17 @@ def krige(fitted: Fitted, target: Any, latent: bool, average: Any, estimator: st
     shared = graph.share("job", job)
     solved = graph.add("solve", (), _solve, shared)
     results = {
-        number: graph.add("krige", number, _krige_block, shared, solved, *inputs)
-        for number, inputs in graph.inputs()
+        number: graph.add("krige", number, _krige_block, shared, solved, *inputs) for number, inputs in graph.inputs()
     }
 
     after = dict(zip(("segment",) if average else ("segment", "time"), timeline.real.shape, strict=False))
     attrs, outputs = setup.data[setup.response].attrs, {}
     for name in names:
         original = name.startswith("original") or setup.transform.name == "identity"
-        subject = (
-            attrs.get("long_name", setup.response) if original else f"{setup.transform.name} {setup.response}"
-        )
+        subject = attrs.get("long_name", setup.response) if original else f"{setup.transform.name} {setup.response}"
         described = {"long_name": f"{_MEANINGS[name]} of {subject}"}
         if original and "units" in attrs:
-            described["units"] = (
-                f"({attrs['units']})^2" if name in ("variance", "original_mspe") else attrs["units"]
-            )
+            described["units"] = f"({attrs['units']})^2" if name in ("variance", "original_mspe") else attrs["units"]
         outputs[name] = Output({}, after, described)
     return targets.label(
         arranged(graph.variables(results, outputs), targets), {"estimator": estimator, "latent": int(latent)}

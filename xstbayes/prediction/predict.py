@@ -113,17 +113,12 @@ def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggreg
     )
     for name, aggregate in chosen.items():
         if name in taken or name in targets.places.dims:
-            raise ValueError(
-                f"The aggregate's name {name!r} is taken by a coordinate or a dim. Choose another."
-            )
+            raise ValueError(f"The aggregate's name {name!r} is taken by a coordinate or a dim. Choose another.")
         for steps in filter(len, timeline.segments):
             if len(steps) < aggregate.min_steps:
                 aggregate(np.zeros(len(steps)))  # which says how many it needs
             dates = timeline.dates[steps]
-            if (
-                aggregate.consecutive
-                and (skips := np.diff(fitted.setup.clock.offsets(dates, dates[0])) > 1).any()
-            ):
+            if aggregate.consecutive and (skips := np.diff(fitted.setup.clock.offsets(dates, dates[0])) > 1).any():
                 raise ValueError(
                     f"The {aggregate.description} needs consecutive steps, but the target skips those after "
                     f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
@@ -148,9 +143,7 @@ def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str
     for name, aggregate in job.aggregates.items():
         units = {"units": own["units"]} if aggregate.keeps_units and "units" in own else {}
         outputs[name] = Output(
-            {"draw": draws},
-            {"segment": segments},
-            {**units, "long_name": f"{aggregate.description} of {called}"},
+            {"draw": draws}, {"segment": segments}, {**units, "long_name": f"{aggregate.description} of {called}"}
         )
     return outputs
 
@@ -159,8 +152,7 @@ def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, x
     """Drop the time dims that the target lacks, and put a grid's own dims last, as raster tools expect."""
     last = targets.places.dims if targets.is_grid else ()
     squeezed = {
-        name: each.squeeze([dim for dim in targets.absent_dims if dim in each.dims])
-        for name, each in variables.items()
+        name: each.squeeze([dim for dim in targets.absent_dims if dim in each.dims]) for name, each in variables.items()
     }
     return {name: each.transpose(..., *last, missing_dims="ignore") for name, each in squeezed.items()}
 
@@ -180,9 +172,7 @@ def check_places(fitted: Fitted, graph: Graph, reader: Reader) -> None:
         )
 
 
-def _build(
-    fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
-) -> tuple[xr.Dataset, dict[str, Any]]:
+def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any) -> tuple[xr.Dataset, dict[str, Any]]:
     setup, structure = fitted.setup, fitted.setup.problem.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
@@ -199,24 +189,13 @@ def _build(
     areas = None if request.regions is None else regions.read(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = joint_remainder(structure.support, targets.places.xy, wanted) if request.joint or areas else None
-    recipe = Recipe(
-        structure,
-        targets.timeline,
-        len(setup.design.mean.terms),
-        seed,
-        not request.latent,
-        joint,
-    )
+    recipe = Recipe(structure, targets.timeline, len(setup.design.mean.terms), seed, not request.latent, joint)
     reader = Reader.of(setup, targets, request.lenient or target is None)
-    job = tasks.Job(
-        recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights
-    )
+    job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights)
 
     count, real = request.draws or fitted.latent.sizes["sample"], targets.timeline.real
     kept = real.size * bool(keep or areas) + len(chosen) * len(real)
-    sizes = choose_chunks(
-        fitted, targets, count, kept, joint is not None, chunks, len(areas.labels) if areas else 0
-    )
+    sizes = choose_chunks(fitted, targets, count, kept, joint is not None, chunks, len(areas.labels) if areas else 0)
     options = (
         keep,
         request.latent,
@@ -226,12 +205,7 @@ def _build(
         [(n, a.token) for n, a in chosen.items()],
         areas and areas.token,
     )
-    identity = {
-        "fit": fitted.facts["id"],
-        "target": fingerprint(targets),
-        "seed": seed,
-        "options": digest(options),
-    }
+    identity = {"fit": fitted.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
     if not request.lenient:
         check_places(fitted, graph, reader)
@@ -242,12 +216,7 @@ def _build(
         for place, block in enumerate(draws):
             results[place, *number] = graph.add("predict", (place, *number), function, shared, block, *inputs)
     outputs = _outputs(fitted, job, split(count, sizes["draw"]))
-    attrs = {
-        "response": setup.response,
-        "formula": setup.options.formula,
-        "model": repr(setup.model),
-        "seed": seed,
-    }
+    attrs = {"response": setup.response, "formula": setup.options.formula, "model": repr(setup.model), "seed": seed}
     attrs |= {
         "transform": setup.transform.name,
         "latent": int(request.latent),

@@ -36,19 +36,13 @@ class Areas:
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Add the regions' labels, their other columns and their shapes as text."""
         frame = self.frame
-        columns = {
-            str(name): frame[name].to_numpy() for name in frame if frame[name].dtype.name != "geometry"
-        }
-        columns = {
-            name: values for name, values in columns.items() if name not in {*result.variables, *result.dims}
-        }
+        columns = {str(name): frame[name].to_numpy() for name in frame if frame[name].dtype.name != "geometry"}
+        columns = {name: values for name, values in columns.items() if name not in {*result.variables, *result.dims}}
         columns |= {
             "region": frame.index.to_numpy(),
             "geometry": frame.geometry.to_wkt(rounding_precision=-1).to_numpy(object),
         }
-        return with_crs(
-            result.assign_coords({name: ("region", values) for name, values in columns.items()}), self.crs
-        )
+        return with_crs(result.assign_coords({name: ("region", values) for name, values in columns.items()}), self.crs)
 
 
 def read(targets: Targets, regions: Any) -> Areas:
@@ -70,6 +64,6 @@ def read(targets: Targets, regions: Any) -> Areas:
     shares.eliminate_zeros()
     if (empty := shares.sum(axis=1) == 0).any():
         raise ValueError(
-            f"The region {regions.index.tolist()[empty.argmax()]!r} covers no cell inside the grid's polygon. Leave it out."
+            f"The region {regions.index.tolist()[empty.argmax()]!r} covers no cell that is `inside`. Leave it out."
         )
     return Areas(regions, shares, regions.crs or crs)

@@ -30,19 +30,11 @@ class Exact:
     among: Array
 
     def draw(
-        self,
-        kriging: Kriging,
-        weights: Array,
-        index: Array,
-        xy: Array,
-        columns: int,
-        rng: np.random.Generator,
+        self, kriging: Kriging, weights: Array, index: Array, xy: Array, columns: int, rng: np.random.Generator
     ) -> Array:
         """Return (place, column) draws at the places `index`, whose kriging `weights` are given."""
         kernel, every = kriging.kernel, kriging.weights(self.located)
-        root = pivoted_root(kernel.sill * kernel.correlate(self.among) - every @ every.T, 1e-9, kernel.sill)[
-            0
-        ]
+        root = pivoted_root(kernel.sill * kernel.correlate(self.among) - every @ every.T, 1e-9, kernel.sill)[0]
         return root[np.searchsorted(self.index, index)] @ rng.standard_normal((root.shape[1], columns))
 
 
@@ -57,13 +49,7 @@ class Waves:
     support: Support
 
     def draw(
-        self,
-        kriging: Kriging,
-        weights: Array,
-        index: Array,
-        xy: Array,
-        columns: int,
-        rng: np.random.Generator,
+        self, kriging: Kriging, weights: Array, index: Array, xy: Array, columns: int, rng: np.random.Generator
     ) -> Array:
         kernel, metric = kriging.kernel, self.support.metric
         # Kriging removes the long waves, so most of them are spent on the spectrum's upper tail.

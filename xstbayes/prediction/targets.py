@@ -39,9 +39,7 @@ class Targets:
     def coords(self) -> xr.Dataset:
         """The coordinates that a result keeps, with the CRS."""
         dims = {*self.places.dims, *self.time_dims}
-        kept = {
-            name: each.variable.compute() for name, each in self.data.coords.items() if set(each.dims) <= dims
-        }
+        kept = {name: each.variable.compute() for name, each in self.data.coords.items() if set(each.dims) <= dims}
         for variable in kept.values():
             variable.encoding = {}
         return xr.Dataset(coords=kept)
@@ -49,9 +47,7 @@ class Targets:
     def label(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
         """Return a result with the target's coordinates and CRS."""
         dims = {dim for variable in variables.values() for dim in variable.dims}
-        coords = self.coords.drop_vars(
-            [name for name, each in self.coords.coords.items() if set(each.dims) - dims]
-        )
+        coords = self.coords.drop_vars([name for name, each in self.coords.coords.items() if set(each.dims) - dims])
         coords = coords.drop_vars([name for name in variables if name in coords.coords])
         result = xr.Dataset(variables, coords.coords, {"Conventions": "CF-1.11", **attrs})
         if set(self.time_dims) <= dims and self.time_dims:
@@ -86,13 +82,9 @@ def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataAr
         if dates is None:
             return target, xr.DataArray(setup.points.dates[0])
     if target.sizes.get("segment", 1) > 1 and "segment" not in dates.dims:
-        raise ValueError(
-            "The target's segments all have the same times. Give it a date(segment, time) coordinate."
-        )
+        raise ValueError("The target's segments all have the same times. Give it a date(segment, time) coordinate.")
     # With one segment, its dates may lie on time alone.
-    dates = xr.DataArray(
-        dates.variable.set_dims({dim: target.sizes[dim] for dim in TIME_DIMS if dim in target.dims})
-    )
+    dates = xr.DataArray(dates.variable.set_dims({dim: target.sizes[dim] for dim in TIME_DIMS if dim in target.dims}))
     return target.assign_coords(date=dates.variable.copy()), dates
 
 
@@ -129,9 +121,7 @@ def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
     if name not in setup.points.data or "site" in setup.points.data[name].dims:
         return None
     real = ~clock.missing(table)
-    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(
-        pd.Index(clock.as_numbers(table).ravel())
-    )
+    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(pd.Index(clock.as_numbers(table).ravel()))
     if (found.reshape(table.shape)[real] < 0).any():
         return None
     return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
@@ -142,7 +132,7 @@ def _variable(setup: Setup, target: xr.Dataset, name: str, dims: Sequence[str], 
         if (borrowed := _from_fit(setup, name, table)) is not None:
             return borrowed
         raise ValueError(
-            f"The target lacks {name!r}, which the prediction needs. It has {[str(each) for each in target.variables]}. "
+            f"The target lacks {name!r}, which the prediction needs. It has {list(map(str, target.variables))}. "
             "Add it, for example with target.stbayes.colocate(gridded) or target.assign(...)."
         )
     variable = target.variables[name].to_base_variable()
@@ -184,14 +174,10 @@ def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Ta
     if "draw" in target.dims:
         target = target.drop_dims("draw")
     sites = _fitted_sites(setup, target, where)
-    where = Places(
-        np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy), where.crs, where.dims, where.shape
-    )
+    where = Places(np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy), where.crs, where.dims, where.shape)
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
-        inside = (
-            target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
-        )
+        inside = target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
     _warn_if_far(setup, where.xy[inside])
 
     target, dates = _with_times(setup, target)

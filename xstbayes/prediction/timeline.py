@@ -127,9 +127,7 @@ def match(setup: Setup, table: Array, recursive: bool) -> Timeline:
         width += stop - first
     working, firsts, counts = np.unique(simulated, return_index=True, return_counts=True)
     if counts.max() > 1:
-        raise ValueError(
-            f"The target has the time {clock.show(dates[firsts[counts.argmax()]])} twice. Keep one."
-        )
+        raise ValueError(f"The target has the time {clock.show(dates[firsts[counts.argmax()]])} twice. Keep one.")
     working_dates = dates[firsts]
     if recursive and len(working) < width:
         parts = [setup.clock.dates(setup.points.dates[run.fitted.start], np.arange(run.stop)) for run in runs]

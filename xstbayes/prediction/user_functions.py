@@ -35,9 +35,7 @@ class UserFunction:
                 "one, as in lambda a, axis: np.median(a, axis=axis)."
             )
         if result.dtype.kind not in "biuf":
-            raise TypeError(
-                f"The aggregate {self.name!r} returned {result.dtype}. It must return real numbers."
-            )
+            raise TypeError(f"The aggregate {self.name!r} returned {result.dtype}. It must return real numbers.")
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,16 +107,10 @@ def _describe(value: Any, within: tuple[int, ...]) -> Any:
         return describe((value.__code__, value.__defaults__, value.__kwdefaults__, cells, used))
     if isinstance(value, types.FunctionType) and "<" in value.__qualname__:
         # A library's closure has the same name whatever it closes over.
-        return describe(
-            (value.__module__, value.__qualname__, [c.cell_contents for c in value.__closure__ or ()])
-        )
+        return describe((value.__module__, value.__qualname__, [c.cell_contents for c in value.__closure__ or ()]))
     if callable(value) and hasattr(value, "__qualname__"):
         return (getattr(value, "__module__", None), value.__qualname__)
-    if (
-        callable(value)
-        and isinstance(type(value).__call__, types.FunctionType)
-        and hasattr(value, "__dict__")
-    ):
+    if callable(value) and isinstance(type(value).__call__, types.FunctionType) and hasattr(value, "__dict__"):
         return describe((type(value).__call__, vars(value)))
     return tokenize(value)
 

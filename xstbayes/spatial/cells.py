@@ -66,9 +66,7 @@ class Axis:
             edges = _halfway(centres[order])
             limits = np.column_stack([edges[:-1], edges[1:]])
         else:
-            raise ValueError(
-                f"The grid has one cell along {dim!r}, so its size is unknown. Keep two or more."
-            )
+            raise ValueError(f"The grid has one cell along {dim!r}, so its size is unknown. Keep two or more.")
         if period:  # a global grid may repeat its first column at the end
             limits = limits.clip(None, limits[0, 0] + period)
         return cls(centres[order], order, limits, period)
@@ -84,10 +82,7 @@ class Axis:
                 values = values - self.period * np.floor((values - start) / self.period)
         if self.period and closed:
             keep = centres < centres[0] + self.period
-            centres, order = (
-                np.append(centres[keep], centres[0] + self.period),
-                np.append(order[keep], order[0]),
-            )
+            centres, order = (np.append(centres[keep], centres[0] + self.period), np.append(order[keep], order[0]))
             high = centres[-1]
         outside = ~((values >= low - slack) & (values <= high + slack))
         found = _bracket(np.interp(values, centres, np.arange(len(centres))), len(centres), outside)
@@ -135,9 +130,7 @@ class Cells:
         if period and crs:
             crs, angle = shapes.local_plane(xy[:: max(len(xy) // 5000, 1)], crs)
             if angle > 120:
-                raise ValueError(
-                    "This curved grid spans most of the globe. Cut it down to the regions' area."
-                )
+                raise ValueError("This curved grid spans most of the globe. Cut it down to the regions' area.")
             xy = self.places.to(crs).xy
         nodes = _halfway(_halfway(xy.reshape(*self.places.shape, 2)).swapaxes(0, 1)).swapaxes(0, 1)
         around = [nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]]

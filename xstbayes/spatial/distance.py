@@ -40,9 +40,7 @@ class Metric:
     units: str | None
 
     @classmethod
-    def choose(
-        cls, crs: Any, distance: str | None = None, units: str | None = None, smooth: bool = False
-    ) -> "Metric":
+    def choose(cls, crs: Any, distance: str | None = None, units: str | None = None, smooth: bool = False) -> "Metric":
         """Check a user's options and fill in the defaults.
 
         `smooth` says that the correlation is smooth at zero, which geodetic distance can make indefinite.
@@ -152,9 +150,7 @@ class Metric:
             hull = shapely.get_coordinates(shapely.convex_hull(shapely.linestrings(xy)))
             rim = np.unique(hull, axis=0)
             points = self.embed(rim)
-            return float(
-                max(cdist(part, points).max() for part in np.array_split(points, len(rim) // 500 + 1))
-            )
+            return float(max(cdist(part, points).max() for part in np.array_split(points, len(rim) // 500 + 1)))
         # The ends of the longest chord are extreme along it, so only extreme points need to be compared.
         points -= points.mean(axis=0)
         axes = np.linalg.eigh(points.T @ points)[1]

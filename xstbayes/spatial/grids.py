@@ -14,11 +14,7 @@ from xstbayes.spatial.crs import as_crs, check_positions, with_crs
 
 def _pair(name: str, given: Any, kinds: str) -> Array:
     values = np.asarray(given)
-    if (
-        values.shape not in ((), (2,))
-        or values.dtype.kind not in kinds
-        or not ((values > 0) & (values < np.inf)).all()
-    ):
+    if values.shape not in ((), (2,)) or values.dtype.kind not in kinds or not ((values > 0) & (values < np.inf)).all():
         what = "number" if "f" in kinds else "whole number"
         raise ValueError(f"{name} must be a {what} above 0, or one for x and one for y, not {given!r}.")
     return np.broadcast_to(values, 2).astype(float)
@@ -114,8 +110,6 @@ def grid(
     if polygon is not None:
         inside = shapes.covered(polygon, x[None, :], y[:, None], period)
         if not inside.any():
-            raise ValueError(
-                f"None of the {inside.size} cell centres lies in the polygon. Use smaller cells."
-            )
+            raise ValueError(f"None of the {inside.size} cell centres lies in the polygon. Use smaller cells.")
         ds = ds.assign_coords(inside=(dims, inside))
     return with_crs(ds, crs)

@@ -63,11 +63,7 @@ def _spread(count: int, xy: Array, crs: pyproj.CRS | None) -> Array:
         raise ValueError(f"All the sites are at one position, so {count} knots have no area to fill. Use 1.")
     bounds = np.array(shapes.box(xy, crs))
     spans = bounds[2:] - bounds[:2]
-    nx = int(
-        np.clip(
-            np.sqrt(10 * count * (spans[0] + 1e-9 * spans[1]) / (spans[1] + 1e-9 * spans[0])), 1, 10 * count
-        )
-    )
+    nx = int(np.clip(np.sqrt(10 * count * (spans[0] + 1e-9 * spans[1]) / (spans[1] + 1e-9 * spans[0])), 1, 10 * count))
     spare = _lattice(bounds, nx, 10 * count // nx)
     candidates = shapes.snap(((shapes.directions(spare * unit) if period else spare) - low) / size)
     picked = _farthest(candidates, KDTree(points).query(candidates)[0], count - len(points))

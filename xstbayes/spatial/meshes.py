@@ -142,9 +142,7 @@ class Mesh:
         vertices = ds["vertices"].transpose("vertex", "axis").values.astype(float)
         triangles = ds["triangles"].transpose("triangle", "corner").values
         if not (np.isfinite(vertices).all() and np.array_equal(np.unique(triangles), range(len(vertices)))):
-            raise ValueError(
-                "The stored mesh is damaged: its triangles and vertices do not match. Rebuild it."
-            )
+            raise ValueError("The stored mesh is damaged: its triangles and vertices do not match. Rebuild it.")
         return cls(vertices, triangles.astype(np.int64), as_crs(ds.attrs.get("crs_wkt")))
 
     def plot(self, ax: Any = None) -> Any:
@@ -253,17 +251,13 @@ def mesh(
         region = shapely.multipoints(sites).convex_hull
     else:
         flat = shapes.move_polygon(polygon, source, plane)
-        region = shapes.valid(
-            shapely.transform(flat, lambda c: shapes.snap((c * _km(plane) - origin) / extent))
-        )
+        region = shapes.valid(shapely.transform(flat, lambda c: shapes.snap((c * _km(plane) - origin) / extent)))
         region = region.simplify(1e-4)
         if sites is None:
             sites = np.empty((0, 2))
         else:
             xy, _, own = shapes.read_shapes(sites, wanted)
-            sites = np.unique(
-                shapes.snap((shapes.move(xy, own, plane) * _km(plane) - origin) / extent), axis=0
-            )
+            sites = np.unique(shapes.snap((shapes.move(xy, own, plane) * _km(plane) - origin) / extent), axis=0)
             # A site just off a coarse coastline must still be inside.
             region = region.union(shapely.multipoints(sites).buffer(0.01, quad_segs=2))
     rim, margin = [0.04, 0.6][: 2 - len(offsets)] + offsets

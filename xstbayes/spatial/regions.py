@@ -107,16 +107,12 @@ def region_weights(target: xr.Dataset, regions: Any) -> sparse.csr_array:
     geometries = np.asarray(regions.geometry, dtype=object)
     wrong = np.flatnonzero((shapely.get_dimensions(geometries) != 2) | shapely.is_empty(geometries))
     if wrong.size:
-        raise ValueError(
-            f"The region {_names(regions, wrong)} is not a polygon. Leave it out, or .buffer(...) it."
-        )
+        raise ValueError(f"The region {_names(regions, wrong)} is not a polygon. Leave it out, or .buffer(...) it.")
     check_positions(shapely.get_coordinates(geometries), regions.crs)
     polygons, found = [shapes.valid(geometry) for geometry in geometries], places(target)
     gridded = len(found.dims) == 2
     overlaps = (
-        _cell_overlaps(target, polygons, regions.crs)
-        if gridded
-        else _site_overlaps(found, polygons, regions.crs)
+        _cell_overlaps(target, polygons, regions.crs) if gridded else _site_overlaps(found, polygons, regions.crs)
     )
     indices, weights, shares = zip(*overlaps, strict=True)
     counts = np.array([len(each) for each in indices])

@@ -24,10 +24,7 @@ def unwrap(lon: Array, period: float) -> Array:
     around = np.unique(lon % period)
     gaps = np.diff(around, append=around[0] + period)
     # Where longitudes go all the way round, no gap stands out as the place to cut.
-    if (
-        outside >= 0
-        and gaps.max() <= max(outside, 0 if len(gaps) < 9 else 1.5 * np.median(gaps)) + period / 72
-    ):
+    if outside >= 0 and gaps.max() <= max(outside, 0 if len(gaps) < 9 else 1.5 * np.median(gaps)) + period / 72:
         return lon
     cut = around[gaps.argmax()] + gaps.max() / 2
     shifted = lon - period * np.floor((lon - cut) / period)
@@ -82,9 +79,7 @@ def _table_points(frame: pd.DataFrame, crs: pyproj.CRS | None) -> tuple[Array, p
         if set(pair) <= set(names):
             as_given = pair[0] == "x" or turn(crs)
             return frame[[names[name] for name in pair]].to_numpy(float), crs if as_given else as_crs(4326)
-    raise ValueError(
-        f"No positions among the columns {list(frame.columns)}. Name them lon and lat, or x and y."
-    )
+    raise ValueError(f"No positions among the columns {list(frame.columns)}. Name them lon and lat, or x and y.")
 
 
 def read_shapes(given: Any, crs: Any) -> tuple[Array, Any, pyproj.CRS | None]:
@@ -134,9 +129,7 @@ def valid(polygon: Any) -> Any:
     """Return a polygon whose rings do not cross, as overlays need."""
     import shapely
 
-    return (
-        polygon if polygon.is_valid else shapely.make_valid(polygon, method="structure", keep_collapsed=False)
-    )
+    return polygon if polygon.is_valid else shapely.make_valid(polygon, method="structure", keep_collapsed=False)
 
 
 def _densified(polygon: Any) -> Any:

@@ -86,16 +86,12 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
         fine = fine[KDTree(seeds).query(fine)[0] > 0.45 * inner]
     coarse = _lattice(domain.buffer(-0.5 * outer).difference(region.buffer(inner + 0.55 * outer)), outer)
 
-    work: Any = cdt.Triangulation(
-        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
-    )
+    work: Any = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0)
     work.insert_vertices(np.vstack([outline, seeds, fine, coarse]))
     work.insert_edges([cdt.Edge(i, (i + 1) % len(outline)) for i in range(len(outline))])
     while True:
         outside, before = work.collect_outer_triangles(), work.vertices_count()
-        work.refine_triangles(
-            MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9
-        )
+        work.refine_triangles(MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9)
         vertices, triangles = _arrays(work)
         corners = vertices[np.delete(triangles, list(outside), axis=0)]
         following = np.roll(corners, -1, axis=1)

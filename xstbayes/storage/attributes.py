@@ -25,11 +25,7 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "Timedelta": (pd.Timedelta, pd.Timedelta.isoformat, pd.Timedelta),
     "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
-    "timedelta": (
-        datetime.timedelta,
-        lambda v: [v.days, v.seconds, v.microseconds],
-        lambda v: datetime.timedelta(*v),
-    ),
+    "timedelta": (datetime.timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda v: datetime.timedelta(*v)),
 }
 _CALENDARS = {
     "standard": cftime.DatetimeGregorian,
@@ -79,8 +75,7 @@ def pack(value: Any, where: str) -> list[Any]:
         if isinstance(value, kind):
             return [tag, write(value)]
     raise TypeError(
-        f"{where} holds a {type(value).__name__}, which a Zarr store cannot. "
-        "Turn it into text or numbers, or drop it."
+        f"{where} holds a {type(value).__name__}, which a Zarr store cannot. Turn it into text or numbers, or drop it."
     )
 
 

@@ -24,9 +24,7 @@ __all__ = ["unfinished_job", "write_blocks"]
 Block = tuple[int, ...]
 
 
-def write_blocks(
-    ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overwrite: bool = False
-) -> xr.Dataset:
+def write_blocks(ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overwrite: bool = False) -> xr.Dataset:
     """Compute a lazy Dataset into a Zarr store, on the active Dask scheduler.
 
     Each task writes one block of every variable, and then marks the block done. Until all are done the store
@@ -89,9 +87,7 @@ def _block_sizes(ds: xr.Dataset) -> dict[str, int]:
                     "Chunk them alike, with one chunk along a dim that some of them lack."
                 )
             if len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0]:
-                raise ValueError(
-                    f"The chunks along {dim!r} are uneven. Use ds.chunk({{{dim!r}: {max(sizes)}}})."
-                )
+                raise ValueError(f"The chunks along {dim!r} are uneven. Use ds.chunk({{{dim!r}: {max(sizes)}}}).")
     return {str(dim): int(sizes[0]) for dim, sizes in shared.items()}
 
 
@@ -112,13 +108,9 @@ def _write_block(writer: _Writer, block: Block, *parts: Array) -> None:
     writer.draft.check_current()
     for array, axes, values in zip(writer.arrays, writer.axes, parts, strict=True):
         starts = [block[axis] * size for axis, size in zip(axes, array.chunks, strict=True)]
-        shape = tuple(
-            min(size, n - at) for at, size, n in zip(starts, array.chunks, array.shape, strict=True)
-        )
+        shape = tuple(min(size, n - at) for at, size, n in zip(starts, array.chunks, array.shape, strict=True))
         if np.shape(values) != shape:  # Zarr would broadcast it
-            raise ValueError(
-                f"Block {block} of {array.basename!r} has shape {np.shape(values)}, not {shape}."
-            )
+            raise ValueError(f"Block {block} of {array.basename!r} has shape {np.shape(values)}, not {shape}.")
         array[tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))] = values
     writer.draft.work.write(f"done/{_marker(block)}", b"1")
 
@@ -132,9 +124,7 @@ def _compute(draft: Draft, variables: Mapping[str, xr.Variable]) -> None:
 
     def missing() -> list[Block]:
         done = set((draft.work / "done").entries())
-        return [
-            block for block in itertools.product(*map(range, counts.values())) if _marker(block) not in done
-        ]
+        return [block for block in itertools.product(*map(range, counts.values())) if _marker(block) not in done]
 
     axes = [[list(counts).index(dim) for dim in variable.dims] for variable in variables.values()]
     arrays = [variable.data for variable in variables.values()]
@@ -143,9 +133,7 @@ def _compute(draft: Draft, variables: Mapping[str, xr.Variable]) -> None:
     writer, last = f"writer-{name}", f"finish-{name}"
     tasks: dict[Any, Any] = {}
     for block in missing():
-        parts = [
-            TaskRef((a.name, *(block[axis] for axis in own))) for a, own in zip(arrays, axes, strict=True)
-        ]
+        parts = [TaskRef((a.name, *(block[axis] for axis in own))) for a, own in zip(arrays, axes, strict=True)]
         tasks[name, *block] = Task((name, *block), _write_block, TaskRef(writer), block, *parts)
     if not tasks:
         return

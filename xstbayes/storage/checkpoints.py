@@ -83,9 +83,7 @@ def _pack(record: Mapping[str, Array]) -> bytes:
         for name, values in record.items():
             array = np.asarray(values)
             if array.dtype.hasobject:
-                raise TypeError(
-                    f"The record's {name!r} holds Python objects. Save numbers or fixed-width text."
-                )
+                raise TypeError(f"The record's {name!r} holds Python objects. Save numbers or fixed-width text.")
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
     return buffer.getvalue()

@@ -55,9 +55,7 @@ def _check(root: Location, overwrite: bool) -> None:
             "Write to a folder, and zip or copy that afterwards."
         )
     if root.is_file():
-        raise FileExistsError(
-            f"{root.label} is a file, not a Zarr store, and is never replaced. Choose another path."
-        )
+        raise FileExistsError(f"{root.label} is a file, not a Zarr store, and is never replaced. Choose another path.")
     entries = root.entries()
     if not entries:
         return
@@ -68,9 +66,7 @@ def _check(root: Location, overwrite: bool) -> None:
     unfinished = _is_unfinished(root.attrs())
     if not overwrite:
         what = "holds an unfinished store" if unfinished else "already exists"
-        raise FileExistsError(
-            f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path."
-        )
+        raise FileExistsError(f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path.")
     for name in _contents(readable(root)):
         if not _is_zarrs(readable(root), name):
             raise FileExistsError(
@@ -171,9 +167,7 @@ class Draft:
             self.place.write(key, files[key])
         document = _group(json.loads(files[ROOT]).get("attributes", {}) | self._attrs(0))
         # xr.open_zarr warns unless the root lists its members. Zarr warns when asked to write that list.
-        members = {
-            key.removesuffix(f"/{ROOT}"): json.loads(files[key]) for key in files if key.endswith(f"/{ROOT}")
-        }
+        members = {key.removesuffix(f"/{ROOT}"): json.loads(files[key]) for key in files if key.endswith(f"/{ROOT}")}
         listing = {"kind": "inline", "must_understand": False}
         for member in members.values():
             if member["node_type"] == "group":
@@ -253,11 +247,7 @@ def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | N
     staged = root / WORK / "new"
     for place in [root, staged] if overwrite else [root]:
         stored, attrs = _job_at(place), place.attrs()
-        if (
-            job is None
-            or stored is None
-            or (attrs["xstbayes_kind"], attrs["xstbayes_format"]) != (kind, FORMAT)
-        ):
+        if job is None or stored is None or (attrs["xstbayes_kind"], attrs["xstbayes_format"]) != (kind, FORMAT):
             continue
         differing = [key for key in {**job, **stored} if job.get(key) != stored.get(key)]
         if not differing:

@@ -32,13 +32,9 @@ def encode(ds: xr.Dataset) -> xr.Dataset:
     names: list[Any] = list(dict.fromkeys([*ds.variables, *ds.dims]))
     for name in names:
         if not isinstance(name, str):
-            raise TypeError(
-                f"The name {name!r} is not text. Rename it: ds.rename({{{name!r}: {str(name)!r}}})."
-            )
+            raise TypeError(f"The name {name!r} is not text. Rename it: ds.rename({{{name!r}: {str(name)!r}}}).")
         if isinstance(ds.xindexes.get(name), xr.indexes.PandasMultiIndex):
-            raise TypeError(
-                f"A Zarr store cannot hold the MultiIndex {name!r}. Use ds.reset_index({name!r})."
-            )
+            raise TypeError(f"A Zarr store cannot hold the MultiIndex {name!r}. Use ds.reset_index({name!r}).")
     keys: dict[Any, str] = safe_keys(names, ds.coords)
     variables, notes = {}, {}
     for name, variable in ds.variables.items():
@@ -59,9 +55,7 @@ def encode(ds: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attrs).set_coords(coords)
 
 
-def _encode_attrs(
-    attrs: Mapping[Any, Any], active: frozenset[str], owner: str
-) -> tuple[dict[str, Any], list[Any]]:
+def _encode_attrs(attrs: Mapping[Any, Any], active: frozenset[str], owner: str) -> tuple[dict[str, Any], list[Any]]:
     plain, special = {}, []
     for key, value in attrs.items():
         shown = isinstance(key, str) and key not in active and not key.lower().startswith("_nc")
@@ -88,11 +82,7 @@ def _encode_values(variable: xr.Variable, owner: str) -> tuple[Any, dict[str, An
         return values, added, note | {"dtype": "T" if dtype.kind == "T" else dtype.str}
     array = pd.array(variable.data)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return (
-            array.tz_convert(None).to_numpy(),
-            {},
-            {"form": "time", "dtype": dtype.base.name, "tz": str(dtype.tz)},
-        )
+        return (array.tz_convert(None).to_numpy(), {}, {"form": "time", "dtype": dtype.base.name, "tz": str(dtype.tz)})
     values, added, note = _encode_objects(np.asarray(array.astype(object)), owner)
     if isinstance(dtype, pd.CategoricalDtype):
         categories = pack(dtype.categories.tolist(), owner)
@@ -114,17 +104,9 @@ def _encode_objects(values: Array, owner: str) -> tuple[Array, dict[str, Any], d
         # xarray would read a gap among cftime's numbers as the reference date, so these are stored as text.
         present = [item.isoformat() for item in present]
     elif not all(isinstance(item, str) for item in present):
-        for kind, types in {
-            "bool": (bool, np.bool_),
-            "int": (int, np.integer),
-            "float": (float, np.floating),
-        }.items():
+        for kind, types in {"bool": (bool, np.bool_), "int": (int, np.integer), "float": (float, np.floating)}.items():
             if all(isinstance(item, types) and _fits(item) for item in present):
-                return (
-                    np.where(gaps, np.nan, values).astype(float),
-                    {},
-                    note | {"form": "number", "type": kind},
-                )
+                return (np.where(gaps, np.nan, values).astype(float), {}, note | {"form": "number", "type": kind})
         note["packed"] = True
         present = [json.dumps(pack(item, owner)) for item in present]
     marker, taken = "", set(present)
@@ -153,9 +135,7 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
             raise ValueError(f"The store has lost its variable {key!r}. Write it again, with overwrite=True.")
         stored = raw.variables[key]
         active = _ACTIVE | _ACTIVE_BY_FORM.get(note.get("form", ""), set())
-        attrs = {k: v for k, v in stored.attrs.items() if k not in active} | dict(
-            map(unpack, note.get("attrs", []))
-        )
+        attrs = {k: v for k, v in stored.attrs.items() if k not in active} | dict(map(unpack, note.get("attrs", [])))
         encoding = {}
         if "grid_mapping" in note:
             attrs.pop("grid_mapping", None)

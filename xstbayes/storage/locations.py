@@ -119,9 +119,7 @@ class Location:
         for key in [f"{name}/{key}" for key in (self / name).files()] or [name]:
             value = self.read(key)
             if value is None:
-                raise FileNotFoundError(
-                    f"{key!r} vanished from {self.label}. Is another program writing to it?"
-                )
+                raise FileNotFoundError(f"{key!r} vanished from {self.label}. Is another program writing to it?")
             to.write(key, value)
 
 
@@ -156,9 +154,7 @@ def locate(store: Any) -> Location:
     elif isinstance(store, Store):
         label = "the in-memory store" if isinstance(store, MemoryStore) else str(store)
     else:
-        raise TypeError(
-            f"A store is a path, an fsspec URL or a Zarr store object, not {type(store).__name__}."
-        )
+        raise TypeError(f"A store is a path, an fsspec URL or a Zarr store object, not {type(store).__name__}.")
     # fsspec's local files are not written atomically, and it does not make their folders.
     if isinstance(store, FsspecStore) and "file" in _protocols(store):
         store = LocalStore(store.path, read_only=store.read_only)
@@ -179,14 +175,10 @@ def check_reachable(place: Location) -> None:
     store = place.store
     while isinstance(store, WrapperStore):
         store = store._store
-    if not (
-        isinstance(store, MemoryStore) or (isinstance(store, FsspecStore) and "memory" in _protocols(store))
-    ):
+    if not (isinstance(store, MemoryStore) or (isinstance(store, FsspecStore) and "memory" in _protocols(store))):
         return
     scheduler = dask.base.get_scheduler()
-    if scheduler is dask.multiprocessing.get or hasattr(
-        getattr(scheduler, "__self__", None), "scheduler_info"
-    ):
+    if scheduler is dask.multiprocessing.get or hasattr(getattr(scheduler, "__self__", None), "scheduler_info"):
         raise ValueError(
             f"Dask's workers cannot write to {place.label}, which lives in this process's memory. Use a path "
             "or URL that they all reach, or run within dask.config.set(scheduler='threads')."

@@ -67,12 +67,7 @@ def prepare(groups: Mapping[str, xr.Dataset]) -> Contents:
             array = lazy[f"{path}/{name}".strip("/")] = variable.data.rechunk(variable.data.chunksize)
             encoding[name]["chunks"] = array.chunksize
             template[name] = variable.copy(data=da.empty(array.shape, dtype=array.dtype, chunks=-1))
-        options: dict[str, Any] = {
-            "zarr_format": 3,
-            "consolidated": False,
-            "compute": False,
-            "safe_chunks": False,
-        }
+        options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "compute": False, "safe_chunks": False}
         template.to_zarr(MemoryStore(buffers), group=path or None, mode="a", encoding=encoding, **options)
     return Contents({key: buffers.pop(key).to_bytes() for key in list(buffers)}, lazy)
 
@@ -155,9 +150,7 @@ def _finished(store: Any, kinds: tuple[str, ...]) -> Location:
         raise ValueError(f"{place.label} is not a store that xstbayes wrote. Open it with xarray.")
     version, kind = attrs.get("xstbayes_format"), attrs["xstbayes_kind"]
     if version != FORMAT:
-        raise ValueError(
-            f"{place.label} is in format {version}, and this xstbayes reads {FORMAT}. Upgrade xstbayes."
-        )
+        raise ValueError(f"{place.label} is in format {version}, and this xstbayes reads {FORMAT}. Upgrade xstbayes.")
     if kind not in kinds:
         opener = "stb.open_fit" if kind == "fit" else "xr.open_zarr"
         wanted = " or ".join(map(repr, kinds))
