@@ -57,7 +57,10 @@ def peer(name, benchmark, cores, folder, own, wanted):
     memory = watch(["Rscript", str(Path(__file__).with_name("peers.R")), name, str(folder)], cores, folder)
     found = {"seconds": float((folder / "seconds.txt").read_text()), "GB": memory}
     if (folder / "draws.csv").exists():
-        found["ESS"] = np.nanmin(convergence(pd.read_csv(folder / "draws.csv").to_numpy().T[:, None])["ess_bulk"])
+        draws = pd.read_csv(folder / "draws.csv")
+        found["ESS"] = np.min(convergence(draws.to_numpy().T[:, None])["ess_bulk"])
+        if name.startswith("simulation"):  # where the truth is known
+            found |= draws.mean().add_prefix("mean ").to_dict()
     return package, found | {key: own[key] for key in ("values",) if key in own}
 
 

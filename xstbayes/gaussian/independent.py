@@ -12,7 +12,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import Factor, Products, inner, site_sums
-from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_lower, log_determinant
+from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_each, invert_lower, log_determinant
 from xstbayes.gaussian.system import Frame, Latent, System
 
 
@@ -34,7 +34,7 @@ def _group_gaps(frame: Frame) -> list[_Gaps]:
         patterns, which = frame.patterns
         counts = (~patterns).sum(axis=1)
         partial = (counts > 0) & (counts < patterns.shape[1])
-        classes = np.where(partial, np.ceil(np.log2(np.maximum(counts, 4))), 0)
+        classes = np.where(partial, np.ceil(1.5 * np.log2(np.maximum(counts, 4))), 0)
         groups = []
         for members in (np.flatnonzero(classes == size) for size in np.unique(classes[partial])):
             steps = np.flatnonzero(np.isin(which, members))
@@ -43,6 +43,19 @@ def _group_gaps(frame: Frame) -> list[_Gaps]:
             groups.append(_Gaps(steps, np.searchsorted(members, which[steps]), sites, real))
         _GROUPS[frame] = groups
     return _GROUPS[frame]
+
+
+def _invert(lowers: Array) -> Array:
+    """Invert many small triangular matrices a row at a time, which beats a LAPACK call for each."""
+    count, width, _ = lowers.shape
+    if count < 4 * width:
+        return invert_each(lowers)
+    inverses, pivots = np.zeros(lowers.shape), 1 / lowers.diagonal(axis1=1, axis2=2)
+    scaled = lowers * -pivots[:, :, None]
+    inverses[:, range(width), range(width)] = pivots
+    for row in range(1, width):
+        inverses[:, row, :row] = np.einsum("pk,pkj->pj", scaled[:, row, :row], inverses[:, :row, :row])
+    return inverses
 
 
 class Independent(Factor):
@@ -58,7 +71,7 @@ class Independent(Factor):
             block = self._inverse[group.sites[:, :, None], group.sites[:, None, :]]
             lower = np.linalg.cholesky(np.where(real, block, np.eye(real.shape[1])))
             self.logdet += 2 * float(np.log(lower.diagonal(axis1=1, axis2=2))[group.which].sum())
-            whiten = (np.linalg.inv(lower) * real)[group.which]
+            whiten = (_invert(lower) * real)[group.which]
             self._gaps.append((group.steps[:, None], group.sites[group.which], whiten))
 
     @cached_property
@@ -94,8 +107,16 @@ class Independent(Factor):
         return diagonal
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
-        solved = self.solve(columns)
         gg = np.zeros((0, 0))
+        if self._gaps and not loadings:  # half of each solve is then enough
+            seen = columns * self.system.frame.observed
+            solved = self._inverse @ seen
+            halves = [
+                (whiten @ solved.transpose(1, 2, 0)[sites, steps]).reshape(-1, len(seen))
+                for steps, sites, whiten in self._gaps
+            ]
+            return Products(inner(seen, solved) - sum(half.T @ half for half in halves), site_sums(solved, []), gg)
+        solved = self.solve(columns)
         if loadings:
             stacked = np.concatenate([loading * self.system.frame.observed for loading in loadings])
             gg = np.tile(self._inverse, (len(loadings), len(loadings))) * (stacked @ stacked.T)
