@@ -151,7 +151,7 @@ class Accessor:
 
         how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon)
         return cross_validation.cross_validate(
-            self._ds, formula, model, how, refit, reuse and reuse._fitted, fit_options
+            self._ds, formula, model, how, refit, None if reuse is None else reuse._fitted, fit_options
         )
 
     def simulate(

@@ -94,7 +94,7 @@ class Fit:
         self._fact("log_likelihood", "'ml' or 'reml'")
         optimum = self._fitted.optimum
         assert optimum is not None
-        reached = optimum["reached"].to_pandas().dropna(axis=1, how="all")  # type: ignore[call-overload]
+        reached = optimum["reached"].dropna("parameter", how="all").to_pandas()
         return optimum[["log_likelihood", "converged", "evaluations"]].to_dataframe().join(reached)
 
     def summary(self) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from scipy import stats
 import xstbayes as stb
 from tests.helpers import network, quick_fit
 from xstbayes.gaussian.process import from_partial
-from xstbayes.models.parameters import Axis
+from xstbayes.models.axes import Axis
 from xstbayes.models.priors import Discrete, InverseGamma, InverseWishart, LogNormal, Normal, PCVariance, Uniform
 from xstbayes.models.setup import Options, prepare
 from xstbayes.prediction.conditional import Drawer

@@ -10,7 +10,8 @@ from scipy import stats
 
 import xstbayes as stb
 from tests.helpers import quick_fit
-from xstbayes.prediction import remainder
+from xstbayes import memory
+from xstbayes.prediction import planning, remainder
 from xstbayes.prediction.streams import PlaceNoise
 from xstbayes.spatial.crs import read_crs, with_crs
 
@@ -200,3 +201,11 @@ def test_the_noise_is_standard_normal_and_independent():
         assert np.abs(np.corrcoef(values.T) - np.eye(53)).max() < 4.5 / np.sqrt(4000)
     some = np.array([5, 6, 9, 3000])
     np.testing.assert_array_equal(np.hstack(PlaceNoise(some, [3, 50])(np.random.default_rng(0))), noise[some])
+
+
+def test_factors_too_large_to_share_are_made_for_each_block_to_the_same_effect(ozone_fit, weather, monkeypatch):
+    shared = ozone_fit.predict(weather, seed=1, chunks={"lat": 2})
+    monkeypatch.setattr(planning, "_factor_bytes", lambda structure: int(memory.limit() / 200))
+    apart = ozone_fit.predict(weather, seed=1, chunks={"lat": 2, "draw": shared.chunksizes["draw"][0]})
+    assert len(apart.ozone.data.dask) > len(shared.ozone.data.dask)
+    xr.testing.assert_equal(apart, shared)

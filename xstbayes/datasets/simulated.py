@@ -33,7 +33,7 @@ def _weather(lon: xr.DataArray, lat: xr.DataArray, days: int, seed: int) -> xr.D
     warm, west, front, windy, north, gust = (xr.DataArray(each, {"time": time}) for each in spells.T)
     east, up = (lon + 76) / 3, (lat - 43) / 2
     tmax = 27 - 2.5 * up + 3 * warm + 1.2 * west * east + front * np.sin(2 * east + up)
-    wind = np.exp(1.3 + 0.3 * windy + 0.15 * north * up + 0.15 * gust * np.cos(3 * east))
+    wind = xr.DataArray(np.exp(1.3 + 0.3 * windy + 0.15 * north * up + 0.15 * gust * np.cos(3 * east)))
     return xr.Dataset(
         {
             "tmax": tmax.assign_attrs(long_name="maximum temperature", units="degC"),

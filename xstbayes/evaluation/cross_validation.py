@@ -16,7 +16,7 @@ from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
 from xstbayes.inference.result import Fitted
-from xstbayes.models.setup import Options, prepare, spelt_out
+from xstbayes.models.setup import Options, Setup, prepare, spelt_out
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, with_crs
@@ -52,33 +52,87 @@ def _first_steps(points: Points, count: int) -> xr.Dataset:
     return layout.canonical(data.isel(segment=kept.any(axis=1), time=kept.any(axis=0)))
 
 
-def _fold(work: _Work, sites: Array | None, steps: Array | None, seed: int) -> tuple[Array | str, list[str]]:
-    """Return (draw, site, step) predictions or the error, and the warnings."""
+@dataclass(frozen=True)
+class _Fold:
+    """A fold holds out some sites at every step, or every site at the `steps` that follow its data."""
+
+    name: Any
+    sites: Array
+    steps: Array | None = None
+
+
+def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
+    """Return (draw, site, step) predictions."""
     data, options = work.points.data, work.options
+    if fold.steps is None:
+        # The sites stay, with no values, so that a mesh still covers them.
+        training = data.assign({work.response: data[work.response].where(xr.DataArray(~fold.sites, dims="site"))})
+        target = data.isel(site=fold.sites)
+    else:
+        training, target = _first_steps(work.points, fold.steps[0]), _first_steps(work.points, fold.steps[-1] + 1)
+    if work.fixed:
+        own = {each.key for each in prepare(training, options).problem.space.parameters}
+        priors = {k: v for k, v in spelt_out(options.priors).items() if k.startswith(("beta", "initial_mean"))}
+        options = replace(options, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
+    fitted = fitting.fit(training, options, work.run, seed)
+    lazy = predict(fitted, target, Request(draws=work.draws, lenient=True), seed)[work.response]
+    values = lazy.transpose("draw", "site", "segment", "time").compute(scheduler="synchronous").values
+    values = values[:, :, Points(target, work.points.dims).real]
+    return values if fold.steps is None else values[:, :, fold.steps]
+
+
+def _attempt(work: _Work, fold: _Fold, seed: int) -> tuple[Array | str, list[str]]:
+    """Return a fold's predictions or its error, and its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            if steps is None:
-                # The sites stay, with no values, so that a mesh still covers them.
-                training = data.assign({work.response: data[work.response].where(xr.DataArray(~sites, dims="site"))})  # type: ignore[operator]
-                target, wanted = data.isel(site=sites), slice(None)
-            else:
-                training, target, wanted = (
-                    _first_steps(work.points, steps[0]),
-                    _first_steps(work.points, steps[-1] + 1),
-                    steps,
-                )  # type: ignore[assignment]
-            if work.fixed:
-                own = {each.key for each in prepare(training, options).problem.space.parameters}
-                priors = {k: v for k, v in spelt_out(options.priors).items() if k.startswith(("beta", "initial_mean"))}
-                options = replace(options, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-            fitted = fitting.fit(training, options, work.run, seed)
-            lazy = predict(fitted, target, Request(draws=work.draws, lenient=True), seed)[work.response]
-            values = lazy.transpose("draw", "site", "segment", "time").compute(scheduler="synchronous").values
-            result: Array | str = values[:, :, Points(target, work.points.dims).real][:, :, wanted]
+            result: Array | str = _predict_fold(work, fold, seed)
         except Exception as error:  # whatever goes wrong in one fold must not lose the others
             result = f"{type(error).__name__}: {error}"
     return result, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+
+
+def _split(ds: xr.Dataset, setup: Setup, how: Folding, seed: int) -> tuple[list[_Fold], dict[str, xr.Variable]]:
+    """Return the folds, and the coordinates that label the result with them."""
+    points, (sites, steps) = setup.everywhere, setup.everywhere.shape
+    if not (isinstance(how.folds, str) and how.folds == "rolling"):
+        positions = setup.problem.structure.support.metric.embed(places(points.data).xy)
+        labels = folding.site_folds(Points.of(ds), positions, how.folds, how.blocks, how.min_distance, seed)
+        folds = [_Fold(name, labels == name) for name in sorted(pd.unique(labels).tolist())]
+        return folds, {"fold": xr.Variable("site", labels)}
+    if how.min_distance is not None:
+        raise ValueError("min_distance applies to folds of sites, not to folds='rolling'.")
+    fitting.check_count("horizon", how.horizon, 1)
+    folds, (numbers, horizons) = [], np.full((2, steps), np.nan)
+    for number, window in enumerate(folding.time_folds(points, how.origins, how.horizon)):
+        folds.append(_Fold(number, np.ones(sites, dtype=bool), window))
+        numbers[window], horizons[window] = number, np.arange(1, len(window) + 1)
+    fold, horizon = points.labelled(numbers, ()).fillna(-1), points.labelled(horizons, ()).fillna(0)
+    return folds, {"fold": fold.astype(int).variable, "horizon": horizon.astype(int).variable}
+
+
+def _run_folds(work: _Work, folds: list[_Fold], seed: int, progress: bool) -> tuple[Array, str]:
+    """Return the (draw, site, step) predictions, and an account of the folds that failed."""
+    seeds = np.random.default_rng(seed).integers(2**32, size=len(folds)).tolist()
+    results = Workers(work, len(folds), np.inf).map(_attempt, list(zip(folds, seeds, strict=True)))
+    values, failures, notes = np.full((work.draws, *work.points.shape), np.nan), [], {}
+    shown = tqdm(results, total=len(folds), unit="fold", disable=not progress, leave=False)
+    for fold, (result, messages) in zip(folds, shown, strict=True):
+        if isinstance(result, str):
+            failures.append(f"fold {fold.name!r}: {result}")
+        elif fold.steps is None:
+            values[:, fold.sites] = result
+        else:
+            values[:, :, fold.steps] = result
+        if messages:
+            notes[fold.name] = messages[0]
+    if len(failures) == len(folds):
+        raise ValueError(f"Every fold failed. The first was {failures[0]}")
+    if failures:
+        warn(f"{len(failures)} of {len(folds)} folds failed, and their predictions are NaN. {'; '.join(failures)}")
+    if notes:
+        warn(f"The folds {list(notes)} gave warnings. The first: {next(iter(notes.values()))}", ConvergenceWarning)
+    return values, "; ".join(failures)
 
 
 def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Options, fitting.Run]:
@@ -107,25 +161,8 @@ def cross_validate(
     (options, run), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
     seed, setup = fitting.settle_seed(fit_options.get("seed")), prepare(ds, options)
     fitting.target_for(setup, run)
-    fitting.check_count("horizon", how.horizon, 1)
     points, (sites, steps) = setup.everywhere, setup.everywhere.shape
-    if isinstance(how.folds, str) and how.folds == "rolling":
-        if how.min_distance is not None:
-            raise ValueError("min_distance applies to folds of sites, not to folds='rolling'.")
-        windows = folding.time_folds(points, how.origins, how.horizon)
-        names, parts = list(range(len(windows))), [(None, window) for window in windows]  # type: list[Any], list[tuple[Any, Any]]
-        fold, horizon = np.full(steps, -1), np.zeros(steps, dtype=int)
-        for number, window in enumerate(windows):
-            fold[window], horizon[window] = number, np.arange(1, len(window) + 1)
-        coords = {
-            name: points.labelled(1.0 * v, ()).fillna(pad).astype(int).variable
-            for name, v, pad in (("fold", fold, -1), ("horizon", horizon, 0))
-        }
-    else:
-        positions = setup.problem.structure.support.metric.embed(places(points.data).xy)
-        labels = folding.site_folds(Points.of(ds), positions, how.folds, how.blocks, how.min_distance, seed)
-        names = sorted(pd.unique(labels).tolist())
-        parts, coords = [(labels == name, None) for name in names], {"fold": xr.Variable("site", labels)}
+    folds, coords = _split(ds, setup, how, seed)
     draws = min(1000, (run.draws or 1000) * (run.chains or 4))
     memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
     if reuse is None and not refit:
@@ -135,28 +172,8 @@ def cross_validate(
         if lacking := [each.key for each in setup.problem.space.parameters if each.key not in fixed]:
             raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
         if not len(setup.problem.censored):  # nothing is left to explore, so the draws are independent
-            run = fitting.Run("ml" if run.maximises else "laplace", draws, solver=None)
-    workers = Workers(_Work(points, setup.response, options, run, fixed, draws), len(parts), np.inf)
-    seeds = np.random.default_rng(seed).integers(2**32, size=len(parts)).tolist()
-    results = workers.map(_fold, [(*part, own) for part, own in zip(parts, seeds, strict=True)])
-
-    values, failures, notes = np.full((draws, sites, steps), np.nan), {}, {}  # type: ignore[var-annotated]
-    for name, (held, window), (result, messages) in zip(
-        names, parts, tqdm(results, total=len(parts), unit="fold", disable=not progress, leave=False), strict=True
-    ):
-        if isinstance(result, str):
-            failures[name] = result
-        else:
-            values[:, slice(None) if held is None else held, slice(None) if window is None else window] = result
-        if messages:
-            notes[name] = messages[0]
-    report = "; ".join(f"fold {name!r}: {error}" for name, error in failures.items())
-    if len(failures) == len(parts):
-        raise ValueError(f"Every fold failed. The first was fold {names[0]!r}: {failures[names[0]]}")
-    if failures:
-        warn(f"{len(failures)} of {len(parts)} folds failed, and their predictions are NaN. {report}")
-    if notes:
-        warn(f"The folds {list(notes)} gave warnings. The first: {next(iter(notes.values()))}", ConvergenceWarning)
+            run = fitting.Run("ml" if run.maximises else "laplace", draws)
+    values, report = _run_folds(_Work(points, setup.response, options, run, fixed, draws), folds, seed, progress)
     observed = setup.data[setup.response]
     result = xr.Dataset(
         {setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
@@ -168,4 +185,4 @@ def cross_validate(
         "seed": seed,
         "failed_folds": report,
     }
-    return with_crs(result.assign_coords(draw=np.arange(draws), **coords).assign_attrs(attrs), setup.places.crs)
+    return with_crs(result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs), setup.places.crs)

@@ -117,4 +117,4 @@ def time_folds(points: Points, origins: Any, horizon: int) -> list[Array]:
         raise ValueError(
             f"The origins must be at least horizon={horizon} steps apart, so that each step is forecast once."
         )
-    return [np.arange(first, min(first + horizon, steps)) for first in firsts]
+    return [np.arange(first, min(first + horizon, steps)) for first in firsts.tolist()]

@@ -119,5 +119,5 @@ class Collection:
 
     def arrays(self) -> Arrays:
         names = [name for name in ("values", "coefficients", "totals", "every_path") if name in self._pieces[0][0]]
-        every = {name: self.stacked(name) for name in names}
+        every: Arrays = {name: self.stacked(name) for name in names}
         return {**every, **self._thinned, "chain_of": self._owners, "draw_of": self._draw_of}

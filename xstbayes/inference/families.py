@@ -6,7 +6,8 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference.target import State
-from xstbayes.models.parameters import Axis, Space, reach
+from xstbayes.models.axes import Axis
+from xstbayes.models.parameters import Space, reach
 from xstbayes.models.structure import Parameters, gather
 
 
@@ -20,7 +21,7 @@ class Family:
         self._places = [place[each] for each in parameters if each in place]
         self._is_range = np.array([each in place and each in space.ranges for each in parameters])
         groups: dict[object, tuple[Axis, list[int]]] = {}
-        for step in np.flatnonzero(self.free):
+        for step in np.flatnonzero(self.free).tolist():
             axis = space.axes[place[parameters[step]]]
             groups.setdefault(axis.prior, (axis, []))[1].append(step)
         self._groups = list(groups.values())

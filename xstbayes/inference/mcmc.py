@@ -12,7 +12,7 @@ from xstbayes.inference.moves import Kernel, adapt
 from xstbayes.inference.proposals import Mixture
 from xstbayes.inference.sweep import advance
 from xstbayes.inference.target import Target
-from xstbayes.models.parameters import DiscreteAxis
+from xstbayes.models.axes import DiscreteAxis
 from xstbayes.parallel import one_thread
 from xstbayes.warn import ConvergenceWarning, warn
 
@@ -121,8 +121,9 @@ def sample(
     """Return the draws, and facts about the run."""
     seconds = sweep_seconds(target)
     if warmup is None:
-        size = len(target.problem.space.free)
-        warmup = 400 if len(target.problem.censored) else min(max(60, 4 * size**2) + 20, 250)
+        # Drawn values blur what warm-up learns, so it takes longer with them.
+        least = 400 if len(target.problem.censored) else 200 if len(target.gaps) else 80
+        warmup = max(least, min(4 * len(target.problem.space.free) ** 2 + 20, 250))
     count = draws or -(-(4000 if seconds < 0.004 else 2000 if seconds < 0.06 else 1400) // max(chains, 2))
     most = draws or int(np.clip(_MOST_SECONDS / (seconds * chains), count, _MOST_DRAWS))
     collection = Collection(chains, thinned_count(target.problem, count * chains))

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from xstbayes._types import Array
 from xstbayes.inference import augment
 from xstbayes.inference.target import State, Target
-from xstbayes.models.parameters import DiscreteAxis
+from xstbayes.models.axes import DiscreteAxis
 
 # A direction with no curvature is taken to have this standard deviation on the unconstrained scale.
 _WIDEST = 3.0

@@ -47,19 +47,13 @@ class Fitted:
 
     def typical(self) -> Values:
         """Return the hyperparameters' posterior medians, or their estimates."""
-        values = self.latent["values"].values
-        medians = dict(zip(self.latent["parameter"].values, np.median(values, axis=0).tolist(), strict=True))
+        parameters, values = self.setup.problem.space.parameters, self.latent["values"].values
+        typical = np.median(values, axis=0)
         # The medians of a matrix's entries, or of several lags, need not make a valid whole. One draw's do.
-        for each in self.setup.problem.space.parameters:
-            if each.role == "matrix" or "lag" in dict(each.coords):
-                family = [i for i, other in enumerate(self.setup.problem.space.parameters) if other.name == each.name]
-                apart = (values[:, family] - np.median(values[:, family], axis=0)) / (
-                    values[:, family].std(axis=0) + 1e-300
-                )
-                medians[each.key] = float(
-                    self.latent["values"].sel(parameter=each.key)[(apart**2).sum(axis=1).argmin()]
-                )
-        return medians
+        joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or "lag" in dict(each.coords)]
+        apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + 1e-150)
+        typical[joint] = values[(apart**2).sum(axis=1).argmin(), joint]
+        return dict(zip(self.latent["parameter"].values, typical.tolist(), strict=True))
 
 
 def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataArray]:

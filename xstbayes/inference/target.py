@@ -71,7 +71,7 @@ class Target:
         #: The values of the response that a chain draws, as flat indices.
         self.hidden = np.concatenate([self.gaps, problem.censored])
         #: The parameters that are explored through this density, and those of them that are cheap to move.
-        self.explored = space.indices("field", "site", *([] if stepwise else ["local"]))
+        self.explored = space.indices("field", "site") if stepwise else space.indices("field", "site", "local")
         self.cheap = space.indices() if choice.solver.holds_site_terms else space.indices("site")
         self._costly = np.setdiff1d(np.arange(len(space.free)), self.cheap)
         self._centre = space.start()

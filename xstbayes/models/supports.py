@@ -48,7 +48,7 @@ class Kriging:
 
     def innovations(self, steps: int, rng: np.random.Generator) -> Array:
         """Draw the (coordinate, step) values of new fields."""
-        return rng.standard_normal((steps, self._inverse.shape[1])).T
+        return rng.standard_normal((steps, len(self._inverse.T))).T
 
     def weights(self, located: Any) -> Any:
         """Return the (place, coordinate) weights at places that the support has located."""

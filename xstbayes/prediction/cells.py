@@ -91,7 +91,7 @@ class Reader:
         if self.design and len(rows):
             features = self.design.features(columns, (len(rows), shape[1]))
             if self.lenient and np.isnan(features).any():
-                unknown, features = np.isnan(features).any(axis=0), np.nan_to_num(features)
+                unknown, features = np.asarray(np.isnan(features).any(axis=0)), np.nan_to_num(features)
                 for run in self.timeline.runs if self.recursive else ():
                     unknown[:, run.where] = np.logical_or.accumulate(unknown[:, run.where], axis=1)
         return Cells(rows, block.index[rows], block.xy[rows], block.sites[rows], features, unknown, columns)

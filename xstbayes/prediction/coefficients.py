@@ -15,7 +15,7 @@ from xstbayes.prediction.carried import Carried
 from xstbayes.prediction.cells import Block, Reader
 from xstbayes.prediction.conditional import Drawer, Recipe
 from xstbayes.prediction.graph import Graph, Output, split, spread_out
-from xstbayes.prediction.predict import add_draws, arranged, check_places, choose_chunks
+from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 
 
@@ -54,24 +54,21 @@ def coefficients(
     reader = Reader.of(setup, targets, False, with_features=False)
     sizes = choose_chunks(fitted, targets, count, len(in_space) or 1, True, chunks)
     graph = Graph(targets, sizes, targets.inside)
-    blocks, shared = add_draws(graph, fitted, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
+    blocks, shared = DrawBlocks(graph, fitted, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
     leading, names = {"draw": split(count, sizes["draw"])}, np.array(setup.design.mean.terms, dtype=object)
     variables, coords = {}, {"draw": np.arange(count)}
     if in_space:
         check_places(fitted, graph, reader)
-        reading = graph.share("reader", reader)
-        results = {
-            (place, *number): graph.add("space", (place, *number), _in_space, shared, reading, block, *inputs)
-            for number, inputs in graph.inputs()
-            for place, block in enumerate(blocks)
-        }
+        results = blocks.at_places(_in_space, shared, graph.share("reader", reader))
         output = Output(leading, {"spatial_term": len(in_space)}, {"long_name": "coefficient"})
         variables["beta_site"] = graph.variables(results, {"beta_site": output})["beta_site"].transpose(
             "draw", "spatial_term", ...
         )
         coords["spatial_term"] = names[in_space]
     if in_time:
-        results = {(place,): graph.add("time", (place,), _in_time, shared, block) for place, block in enumerate(blocks)}
+        results = {
+            (place,): graph.add("time", (place,), _in_time, shared, block) for place, block in blocks.references()
+        }
         segments, times = targets.timeline.real.shape
         after = {dynamic_dim(structure): len(in_time), "segment": segments, "time": times}
         variables |= graph.variables(results, {"beta_time": Output(leading, after, {"long_name": "coefficient"})}, {})

@@ -110,9 +110,8 @@ class Drawer:
         for number in np.unique(which):
             steps = np.flatnonzero(which == number)
             kriging = recipe.structure.support.kriging(kernels[number])
-            own = white[:, steps] if white.size else white
-            field[:, steps] = self._weights(-1, kriging)[0] @ kriging.whiten(increments[:, steps])
-            field[:, steps] += self._remainder(-1, kriging, own, len(steps), rng)
+            left = self._remainder(-1, kriging, white[:, steps] if white.size else white, len(steps), rng)
+            field[:, steps] = self._weights(-1, kriging)[0] @ kriging.whiten(increments[:, steps]) + left
         return self._colour(draw, field)
 
     def _mean(self, draw: Carried, surfaces: list[Array]) -> Array:

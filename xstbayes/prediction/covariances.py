@@ -103,7 +103,7 @@ def terms(
             process.recursion.by_segment(np.eye(timeline.width), working),
             process.recursion.by_segment(np.eye(steps), lengths),
         )
-    lasting = np.ones((ones.shape[1], steps)), np.ones((ones.shape[1],) * 2)
+    lasting = np.ones((len(timeline.working), steps)), np.ones((len(timeline.working),) * 2)
     for surface, term in zip(structure.surfaces, system.site_terms, strict=True):
         space, variance = in_space(surface.kernel(values))
         fitted = np.flatnonzero(cells.sites >= 0)

@@ -122,12 +122,12 @@ class Graph:
 
     def share(self, label: str, value: Any, *number: int) -> TaskRef:
         """Put a value in the graph once."""
-        key = (f"{label}-{self.name}", *number)
+        key: Any = (f"{label}-{self.name}", *number)
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def add(self, label: str, number: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        key = (f"{label}-{self.name}", *number)
+        key: Any = (f"{label}-{self.name}", *number)
         self.tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
 
@@ -145,12 +145,13 @@ class Graph:
     ) -> dict[str, xr.Variable]:
         """Return the outputs, given tasks that return a dict of their blocks, by (leading, place) index."""
         places = self.chunks if places is None else places
-        lazy = [array for array in self._arrays if isinstance(array, da.Array)]
+        lazy: list[Any] = [array for array in self._arrays if isinstance(array, da.Array)]
         tasks = f"tasks-{len(self.tasks)}-{self.name}"
         base = HighLevelGraph.from_collections(tasks, dict(self.tasks), dependencies=lazy)
         variables = {}
         for label, output in outputs.items():
-            name, layer = f"variable-{label}-{self.name}", {}
+            name = f"variable-{label}-{self.name}"
+            layer: dict[Any, Task] = {}
             for number, result in results.items():
                 key = (name, *number, *[0] * len(output.after))
                 layer[key] = Task(key, operator.getitem, result, label)

@@ -21,7 +21,7 @@ from xstbayes.prediction import targets as targeting
 from xstbayes.prediction.cells import Block, Cells, Reader
 from xstbayes.prediction.covariances import Term
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes, spread_out
-from xstbayes.prediction.predict import arranged, check_places
+from xstbayes.prediction.planning import arranged, check_places
 from xstbayes.prediction.timeline import Timeline
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
@@ -176,7 +176,7 @@ def _averages(
         # The original scale needs the covariance of every two steps. Otherwise their mean alone will do.
         picks = 1.0 * (own[:, None] == np.arange(steps))
         functionals = picks.mean(axis=0, keepdims=True) if job.shift is None else picks
-        for cell in np.flatnonzero(~np.isnan(results["estimate"][:, segment])):
+        for cell in np.flatnonzero(~np.isnan(results["estimate"][:, segment])).tolist():
             errors = functionals * noise[cell] @ functionals.T
             prior, known = (each + errors for each in _covariance(conditional, terms, cell, functionals))
             own_left = left[:, cell] @ functionals.T

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import TaskRef
 from dask.tokenize import tokenize
 
-from xstbayes import memory
 from xstbayes.data import clock
 from xstbayes.inference.fitting import check_count, digest, settle_seed
 from xstbayes.inference.result import Fitted
@@ -17,13 +15,11 @@ from xstbayes.prediction import aggregates, regions, tasks
 from xstbayes.prediction import targets as targeting
 from xstbayes.prediction.cells import Reader
 from xstbayes.prediction.conditional import Recipe
-from xstbayes.prediction.graph import Graph, Output, chunk_sizes, split
+from xstbayes.prediction.graph import Graph, Output, split
+from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 from xstbayes.prediction.targets import TIME_DIMS, Targets
 from xstbayes.warn import warn
-
-# One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
-_VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
 
 
 @dataclass(frozen=True)
@@ -59,58 +55,9 @@ def fingerprint(targets: Targets) -> str:
     )
 
 
-def add_draws(graph: Graph, fitted: Fitted, recipe: Recipe, count: int, chunk: int) -> list[TaskRef]:
-    """Put the posterior in the graph once, and add a task that factorises each block of draws."""
-    latent = {str(name): each.values for name, each in fitted.latent.variables.items()}
-    nodes, width = len(recipe.structure.support.nodes), recipe.timeline.width
-    factors = 8 * nodes**2 * (1 + len(recipe.structure.surfaces)) * recipe.structure.support.is_dense
-    memory.require(
-        count * 4 * nodes * width + chunk * factors,
-        f"{count} draws over {width:,} steps",
-        "Ask for fewer draws=, or fewer times.",
-    )
-    shared = graph.share("recipe", recipe), graph.share("posterior", latent)
-    numbers, samples = np.arange(count), fitted.samples(count)
-    return [
-        graph.add(
-            "factorise",
-            (place,),
-            tasks.prepare_draws,
-            *shared,
-            numbers[start : start + chunk],
-            samples[start : start + chunk],
-        )
-        for place, start in enumerate(range(0, count, chunk))
-    ]
-
-
-def choose_chunks(
-    fitted: Fitted, targets: Targets, count: int, kept: int, joint: bool, given: Any, regions: int = 0
-) -> dict[str, int]:
-    """Return the chunk sizes, when a task keeps `kept` values for each draw and place, or each region."""
-    structure, places = fitted.setup.problem.structure, len(targets.sites)
-    nodes = len(structure.support.nodes) * structure.support.is_dense
-    # Work that every block repeats, for joint draws or for a covariance at each step, calls for larger blocks.
-    roomy = 8 if joint or len(structure.field.sills) > 1 else 1
-    cells = roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16)
-    sizes = chunk_sizes(targets, max(cells, 64), given, {"draw": count})
-    cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
-    enough = -(-count // -(-_FEWEST_TASKS * cells // places))
-    room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), 16 * _VALUES_A_BLOCK // (nodes**2 + 1))
-    sizes.setdefault("draw", int(np.clip(room, 1, enough)))
-    memory.require(
-        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(targets.timeline.width, nodes),
-        "One chunk",
-        "Use smaller chunks=.",
-    )
-    return sizes
-
-
 def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggregates.Aggregate]) -> None:
-    timeline, taken = (
-        targets.timeline,
-        {"draw", "region", "date", "horizon", *map(str, targets.coords.variables), *TIME_DIMS},
-    )
+    timeline = targets.timeline
+    taken = {"draw", "region", "date", "horizon", *map(str, targets.coords.variables), *TIME_DIMS}
     for name, aggregate in chosen.items():
         if name in taken or name in targets.places.dims:
             raise ValueError(f"The aggregate's name {name!r} is taken by a coordinate or a dim. Choose another.")
@@ -146,30 +93,6 @@ def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str
             {"draw": draws}, {"segment": segments}, {**units, "long_name": f"{aggregate.description} of {called}"}
         )
     return outputs
-
-
-def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, xr.Variable]:
-    """Drop the time dims that the target lacks, and put a grid's own dims last, as raster tools expect."""
-    last = targets.places.dims if targets.is_grid else ()
-    squeezed = {
-        name: each.squeeze([dim for dim in targets.absent_dims if dim in each.dims]) for name, each in variables.items()
-    }
-    return {name: each.transpose(..., *last, missing_dims="ignore") for name, each in squeezed.items()}
-
-
-def check_places(fitted: Fitted, graph: Graph, reader: Reader) -> None:
-    """Raise now what the tasks would, as far as that takes no computing."""
-    support = fitted.setup.problem.structure.support
-    found = [(cells.xy, cells.unknown is not None) for cells in graph.check(reader)]
-    xy = np.concatenate([np.zeros((0, 2)), *(each for each, _ in found)])
-    if found and not len(xy):
-        raise ValueError("No place in the target has covariates. Check its variables for NaN.")
-    if len(xy) and not support.is_dense:
-        support.locate(xy)
-    if reader.lenient and found and (any(some for _, some in found) or len(xy) < graph.wanted.sum()):
-        warn(
-            "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
-        )
 
 
 def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -210,11 +133,8 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     if not request.lenient:
         check_places(fitted, graph, reader)
 
-    draws, shared = add_draws(graph, fitted, recipe, count, sizes["draw"]), graph.share("job", job)
-    function, results = tasks.sum_block if areas else tasks.predict_block, {}
-    for number, inputs in graph.inputs():
-        for place, block in enumerate(draws):
-            results[place, *number] = graph.add("predict", (place, *number), function, shared, block, *inputs)
+    draws, shared = DrawBlocks(graph, fitted, recipe, count, sizes["draw"]), graph.share("job", job)
+    results = draws.at_places(tasks.sum_block if areas else tasks.predict_block, shared)
     outputs = _outputs(fitted, job, split(count, sizes["draw"]))
     attrs = {"response": setup.response, "formula": setup.options.formula, "model": repr(setup.model), "seed": seed}
     attrs |= {
@@ -223,17 +143,11 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         "joint": int(request.joint or bool(areas)),
     }
     if areas:
-        joined = {
-            (place, 0): graph.add(
-                "regions",
-                (place,),
-                tasks.join_regions,
-                shared,
-                graph.share("labels", areas.labels),
-                *(ref for key, ref in results.items() if key[0] == place),
-            )
-            for place in range(len(draws))
-        }
+        labels = graph.share("labels", areas.labels)
+        joined: dict[tuple[int, ...], Any] = {}
+        for place in {key[0] for key in results}:
+            sums = [ref for key, ref in results.items() if key[0] == place]
+            joined[place, 0] = graph.add("regions", (place,), tasks.join_regions, shared, labels, *sums)
         variables = graph.variables(joined, outputs, {"region": (len(areas.labels),)})
         result = areas.label(targets.label(arranged(variables, targets), attrs))
     else:

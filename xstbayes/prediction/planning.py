@@ -1,0 +1,102 @@
+"""Cut the draws and the places into tasks, for anything that is drawn or kriged at a target."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from xstbayes import memory
+from xstbayes.inference.result import Fitted
+from xstbayes.models.structure import Structure
+from xstbayes.prediction import tasks
+from xstbayes.prediction.cells import Reader
+from xstbayes.prediction.conditional import Recipe
+from xstbayes.prediction.graph import Graph, chunk_sizes
+from xstbayes.prediction.targets import Targets
+from xstbayes.warn import warn
+
+# One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
+_VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
+
+
+def _factor_bytes(structure: Structure) -> int:
+    """Return the size of one draw's kriging factors."""
+    return 8 * len(structure.support.nodes) ** 2 * (1 + len(structure.surfaces)) * structure.support.is_dense
+
+
+class DrawBlocks:
+    """The tasks that factorise each block of draws. The posterior is in the graph once."""
+
+    def __init__(self, graph: Graph, fitted: Fitted, recipe: Recipe, count: int, chunk: int) -> None:
+        nodes, width = len(recipe.structure.support.nodes), recipe.timeline.width
+        factors = _factor_bytes(recipe.structure)
+        advice = "Ask for fewer draws=, or fewer times."
+        memory.require(count * 4 * nodes * width + chunk * factors, f"{count} draws over {width:,} steps", advice)
+        latent = {str(name): each.values for name, each in fitted.latent.variables.items()}
+        self._graph, self._shared = graph, (graph.share("recipe", recipe), graph.share("posterior", latent))
+        numbers, samples = np.arange(count), fitted.samples(count)
+        self._parts = [(numbers[at : at + chunk], samples[at : at + chunk]) for at in range(0, count, chunk)]
+        # Dask may hold all the draws' factors at once. If they would not fit, each block of places makes its own.
+        self._apart = count * factors > 0.1 * memory.limit()
+
+    def references(self, block: tuple[int, ...] = ()) -> Iterator[tuple[int, TaskRef]]:
+        """Yield each block of draws' index and its task, for a block of places."""
+        for place, part in enumerate(self._parts):
+            number = (place, *block) if self._apart else (place,)
+            yield place, self._graph.add("factorise", number, tasks.prepare_draws, *self._shared, *part)
+
+    def at_places(self, function: Callable[..., Any], *shared: TaskRef) -> dict[tuple[int, ...], TaskRef]:
+        """Add ``function(*shared, draws, block, *variables)`` for each block of draws and of places."""
+        return {
+            (place, *number): self._graph.add("predict", (place, *number), function, *shared, draws, *inputs)
+            for number, inputs in self._graph.inputs()
+            for place, draws in self.references(number)
+        }
+
+
+def choose_chunks(
+    fitted: Fitted, targets: Targets, count: int, kept: int, joint: bool, given: Any, regions: int = 0
+) -> dict[str, int]:
+    """Return the chunk sizes, when a task keeps `kept` values for each draw and place, or each region."""
+    structure, places = fitted.setup.problem.structure, len(targets.sites)
+    nodes = len(structure.support.nodes) * structure.support.is_dense
+    # Work that every block repeats, for joint draws or for a covariance at each step, calls for larger blocks.
+    roomy = 8 if joint or len(structure.field.sills) > 1 else 1
+    cells = roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16)
+    sizes = chunk_sizes(targets, max(cells, 2 * nodes, 64), given, {"draw": count})
+    cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
+    enough = -(-count // -(-_FEWEST_TASKS * cells // places))
+    room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), 64 * _VALUES_A_BLOCK // (_factor_bytes(structure) + 1))
+    sizes.setdefault("draw", int(np.clip(room, 1, enough)))
+    memory.require(
+        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(targets.timeline.width, nodes),
+        "One chunk",
+        "Use smaller chunks=.",
+    )
+    return sizes
+
+
+def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, xr.Variable]:
+    """Drop the time dims that the target lacks, and put a grid's own dims last, as raster tools expect."""
+    last = targets.places.dims if targets.is_grid else ()
+    squeezed = {
+        name: each.squeeze([dim for dim in targets.absent_dims if dim in each.dims]) for name, each in variables.items()
+    }
+    return {name: each.transpose(..., *last, missing_dims="ignore") for name, each in squeezed.items()}
+
+
+def check_places(fitted: Fitted, graph: Graph, reader: Reader) -> None:
+    """Raise now what the tasks would, as far as that takes no computing."""
+    support = fitted.setup.problem.structure.support
+    found = [(cells.xy, cells.unknown is not None) for cells in graph.check(reader)]
+    xy = np.concatenate([np.zeros((0, 2)), *(each for each, _ in found)])
+    if found and not len(xy):
+        raise ValueError("No place in the target has covariates. Check its variables for NaN.")
+    if len(xy) and not support.is_dense:
+        support.locate(xy)
+    if reader.lenient and found and (any(some for _, some in found) or len(xy) < graph.wanted.sum()):
+        warn(
+            "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
+        )
