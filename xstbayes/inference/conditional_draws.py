@@ -19,9 +19,11 @@ def _draw(target: Target, points: Array, keep: Array, seed: list[int]) -> Arrays
     return recorder.arrays()
 
 
-def batches(target: Target, count: int) -> list[Array]:
-    """Split `count` evaluations into tasks of a few seconds, and at least four."""
-    return np.array_split(np.arange(count), int(np.clip(count * target.choice.seconds / 3, min(4, count), count)))
+def batches(target: Target, count: int, distinct: int | None = None) -> list[Array]:
+    """Split `count` points, of which some are `distinct`, into tasks of a few seconds, and at least four."""
+    evaluations = distinct or count
+    tasks = min(evaluations * target.choice.seconds / 3, evaluations)
+    return np.array_split(np.arange(count), int(np.clip(tasks, min(4, count), count)))
 
 
 def draw_at(target: Target, journal: Journal, points: Array, chains: int, seed: int) -> Arrays:
@@ -32,7 +34,7 @@ def draw_at(target: Target, journal: Journal, points: Array, chains: int, seed: 
     kept = thinned_count(target.problem, len(points))
     keep, collection = np.zeros(len(points), dtype=bool), Collection(1, kept)
     keep[spaced(kept, len(points))] = True
-    parts = batches(target, len(points))
+    parts = batches(target, len(points), 1 + int(np.diff(points, axis=0).any(axis=1).sum()))
     journal.expect(len(points), "Drawing")
     arguments = [(points[part], keep[part], [seed, 4, number]) for number, part in enumerate(parts)]
     for piece in journal.map(_draw, arguments, [len(part) for part in parts]):
