@@ -63,7 +63,7 @@ def test_edges_angles_cutoff_and_margin_are_as_asked():
     assert shapely.multipoints(built.vertices).convex_hull.contains(hull.buffer(34.8))
 
 
-@pytest.mark.parametrize(("n", "least", "most"), [(2, 100, 500), (30, 200, 550), (3000, 800, 1500)])
+@pytest.mark.parametrize(("n", "least", "most"), [(2, 100, 500), (30, 200, 550), (3000, 2200, 3300)])
 def test_the_default_size_follows_the_number_of_sites(n, least, most):
     built = mesh(np.random.default_rng(n).random((n, 2)))
     assert least < len(built.vertices) < most and least_angle(built) > 24.99

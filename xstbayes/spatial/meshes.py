@@ -262,7 +262,8 @@ def mesh(
             region = region.union(shapely.multipoints(sites).buffer(0.01, quad_segs=2))
     rim, margin = [0.04, 0.6][: 2 - len(offsets)] + offsets
     region = region.buffer(max(rim, 1e-4), quad_segs=4)
-    budget = 100 + 14 * np.sqrt(len(sites) or 400)
+    # A dense network sees detail down to its own spacing, which a coarser mesh would lose.
+    budget = 100 + max(14 * np.sqrt(len(sites) or 400), min(0.7 * len(sites), 20_000))
     inner = edges[0] if edges else max(np.sqrt(lattice_count(region.area, 1) / budget), 2 / budget)
     outer = edges[1] if len(edges) == 2 else max(2 * inner, 0.3, margin / 2)
 
