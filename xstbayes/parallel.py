@@ -57,9 +57,10 @@ def one_thread() -> Iterator[None]:
 
 def active_client() -> Any:
     """Return the default `distributed.Client`, or None."""
+    distributed = sys.modules.get("distributed")
     try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
+        return distributed and distributed.default_client()
+    except ValueError:
         return None
 
 

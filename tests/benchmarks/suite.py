@@ -186,7 +186,7 @@ def many_sites(model, sites, edge=None):
 def new_england(whole=False):
     ds, options = cases.new_england_case()
     if whole:
-        return fitted(stb.datasets.new_england(), **options, draws=50, warmup=20, chains=2)[1]
+        return fitted(stb.datasets.new_england(), **options, draws=25, warmup=10, chains=2)[1]
     write_for_peer(ds)
     return fitted(ds, **options)[1]
 
@@ -228,8 +228,8 @@ BENCHMARKS = {
     "floor": Benchmark({"floor": partial(floor, 50, 300), "xstbayes": partial(maps, 50, 300)}),
     "maps": Benchmark({"10,000 cells": partial(maps, 100)}, 2),
     "maps_growth": Benchmark({"10,000 cells": partial(maps, 100, 100), "99,856 cells": partial(maps, 316, 100)}, 2),
-    "workers": Benchmark({f"{n} workers": partial(maps, 100, 300, workers=n) for n in (2, 1)}, 2),
-    "joint": Benchmark({"pointwise": partial(maps, 100, 300, 60), "joint": partial(maps, 100, 300, 60, joint=True)}, 2),
+    "workers": Benchmark({f"{n} workers": partial(maps, 100, 100, workers=n) for n in (2, 1)}, 2),
+    "joint": Benchmark({"pointwise": partial(maps, 100, 200, 60), "joint": partial(maps, 100, 200, 60, joint=True)}, 2),
     "laplace": Benchmark({m: partial(new_york, "separable", m) for m in ("laplace", "mcmc")}, real_data=True),
     "spde": Benchmark({model: partial(many_sites, model, 3000) for model in ("spde", "separable")}),
     "spde_growth": Benchmark(
@@ -239,7 +239,7 @@ BENCHMARKS = {
     "varying_time": against(partial(varying, "cMAXTMP + dynamic(WDSP)"), "spTDyn", seconds=8, ESS=175),
     "varying_both": against(partial(varying, "spatial(cMAXTMP) + dynamic(WDSP)"), "spTDyn", seconds=8, ESS=175),
     "new_england": against(partial(new_england), "spBayes", seconds=106, ESS=13.8),
-    "new_england_whole": Benchmark({"356 × 129, 140 sweeps": partial(new_england, True)}, 2, real_data=True),
+    "new_england_whole": Benchmark({"356 × 129, 70 sweeps": partial(new_england, True)}, 2, real_data=True),
     "los_angeles": against(partial(los_angeles), "SpatioTemporal", seconds=471),
 }
 

@@ -84,3 +84,10 @@ def test_a_failed_fold_is_named_and_loses_no_other(ozone):
 def test_bad_folds_are_refused(ozone, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         validate(ozone, **options)
+
+
+def test_censored_values_are_scored_as_an_instrument_would_report_them(ozone):
+    held_out = validate(ozone.assign(ozone=ozone.ozone.where(~(ozone.ozone < 55), 0)), folds=2, censor=55)
+    assert held_out.ozone.min() < 55
+    errors = held_out.ozone.clip(min=55).median("draw") - ozone.ozone.clip(min=55)
+    assert stb.score(held_out).mse == pytest.approx(float((errors**2).mean()))

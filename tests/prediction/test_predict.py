@@ -13,7 +13,7 @@ from tests.helpers import quick_fit
 from xstbayes import memory
 from xstbayes.prediction import planning, remainder
 from xstbayes.prediction.streams import PlaceNoise
-from xstbayes.spatial.crs import read_crs, with_crs
+from xstbayes.spatial.crs import places, read_crs, with_crs
 
 
 def never(*_, **__):
@@ -209,3 +209,27 @@ def test_factors_too_large_to_share_are_made_for_each_block_to_the_same_effect(o
     apart = ozone_fit.predict(weather, seed=1, chunks={"lat": 2, "draw": shared.chunksizes["draw"][0]})
     assert len(apart.ozone.data.dask) > len(shared.ozone.data.dask)
     xr.testing.assert_equal(apart, shared)
+
+
+def test_a_position_in_the_formula_means_what_it_did_in_the_fit(ozone):
+    cells, fit = stb.grid(ozone, shape=3), quick_fit(ozone, "ozone ~ lon + lat")
+    expected, beta = fit.krige(cells).trend, fit.krige().trend.isel(time=0, segment=0)
+    plane = np.linalg.lstsq(np.column_stack([np.ones(12), ozone.lon, ozone.lat]), beta)[0]
+    np.testing.assert_allclose(expected[0, 0], plane[0] + plane[2] * cells.lat + plane[1] * cells.lon)
+    other = cells.assign_coords(lon=cells.lon % 360).rename(lat="latitude", lon="longitude")
+    np.testing.assert_allclose(fit.krige(other).trend, expected)
+
+    def projected(crs):
+        xy = places(ozone).to(crs).xy
+        return with_crs(ozone.drop_vars(["lon", "lat"]).assign_coords(x=("site", xy[:, 0]), y=("site", xy[:, 1])), crs)
+
+    fit = quick_fit(projected(32618), "ozone ~ x + y")
+    for target in (projected(5070), ozone):
+        np.testing.assert_allclose(fit.krige(target).trend, fit.krige().trend)
+
+
+def test_the_segment_in_a_formula_is_the_fits_however_the_target_is_split(ozone, weather):
+    fit = quick_fit(ozone.stbayes.segment(2001 + np.arange(20) // 7), "ozone ~ segment")
+    np.testing.assert_allclose(fit.krige(ozone).trend[:, 0], fit.krige().stbayes.flatten().trend)
+    with pytest.raises(ValueError, match="no value beyond the fitted times"):
+        fit.predict(weather)

@@ -75,7 +75,7 @@ def _steps(wanted: xr.DataArray, offered: xr.DataArray) -> tuple[dict[Any, xr.Va
             f"The grid lacks {absent.size} of the sites' {needed.size} times (first: "
             f"{clock.show(ours[absent[0]])}; the grid starts at {clock.show(theirs[held[0]])})."
         )
-        advice = "If its steps or stamps differ, match them first, as with gridded.resample(time='1D').mean()."
+        advice = "If its steps or stamps differ, match them first, as with gridded.resample(time='1D').mean() or 'MS'."
         if absent.size == needed.size:
             raise ValueError(f"{problem} {advice}")
         warnings.warn(f"{problem} Those are NaN. {advice}", stacklevel=3)

@@ -49,7 +49,8 @@ class Points:
         variable = self.data[name].variable
         if extra := [dim for dim in variable.dims if dim not in DIMS]:
             raise ValueError(
-                f"{name!r} has the dim {extra[0]!r}, beside site, segment and time. Pick one with ds.sel(...)."
+                f"{name!r} has the dim {extra[0]!r}, beside site, segment and time. If that is time, use "
+                f"ds.rename({extra[0]}='time'). Otherwise pick one with ds.sel(...)."
             )
         sizes = {"site": variable.sizes.get("site", 1), "segment": len(self.real), "time": self.real.shape[1]}
         table = np.asarray(xr.Variable(variable.dims, variable.values).set_dims(sizes).values)

@@ -43,6 +43,8 @@ def check(fitted: Fitted) -> Checks:
     """Go through the draws that keep their fields."""
     problem, samples = fitted.setup.problem, fitted.samples()
     observed, response, censored = problem.frame.observed, problem.response, problem.censored
+    if len(samples) < 2:
+        raise ValueError("The criteria need more than one draw. Fit with more draws=.")
     memory.require(
         12 * len(samples) * problem.frame.count,
         "The pointwise likelihood",

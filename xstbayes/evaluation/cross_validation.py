@@ -178,6 +178,9 @@ def cross_validate(
     result = xr.Dataset(
         {setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
     )
+    if (censor := options.censor) is not None:
+        limit = setup.data[censor].variable if isinstance(censor, str) else xr.Variable((), float(censor))
+        result["censoring_limit"] = limit
     attrs = {
         "response": setup.response,
         "formula": options.formula,

@@ -100,6 +100,10 @@ def score(
     array([ 0., -2.])
     """
     _check_options(point, level, average, trend_window)
+    if not isinstance(by, str | list | tuple | None):
+        raise TypeError("by takes names of coordinates. Add your labels with prediction.assign_coords(...) first.")
+    if observed is None and isinstance(prediction, xr.Dataset) and "censoring_limit" in prediction:
+        prediction = _as_reported(prediction)
     draws, truth = matching.match(prediction, observed, variable)
     scale = transforms.resolve(transform)
 
@@ -128,6 +132,13 @@ def score(
             {"units": units} if units and name in _IN_UNITS else {}
         )
     return scores.assign_attrs(point=point, level=level, transform=scale.name)
+
+
+def _as_reported(held_out: xr.Dataset) -> xr.Dataset:
+    """Raise draws and observations to their limit, below which no instrument tells them apart."""
+    limit, names = held_out["censoring_limit"], ["observed", held_out.attrs["response"]]
+    raised = {name: held_out[name].where(~(held_out[name] < limit), limit) for name in names}
+    return held_out.drop_vars("censoring_limit").assign(raised)
 
 
 def _check_options(point: str, level: float, average: str | None, window: int) -> None:

@@ -17,7 +17,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from xstbayes._types import Array
 from xstbayes.prediction.cells import Block, Cells, Reader
-from xstbayes.prediction.targets import TIME_DIMS, Targets
+from xstbayes.prediction.targets import Targets
+from xstbayes.prediction.timeline import TIME_DIMS
 
 
 def split(size: int, chunk: int) -> tuple[int, ...]:

@@ -18,7 +18,8 @@ from xstbayes.prediction.conditional import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
-from xstbayes.prediction.targets import TIME_DIMS, Targets
+from xstbayes.prediction.targets import Targets
+from xstbayes.prediction.timeline import TIME_DIMS
 from xstbayes.warn import warn
 
 

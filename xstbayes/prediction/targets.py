@@ -12,11 +12,10 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
 from xstbayes.models.setup import Setup
-from xstbayes.prediction.timeline import Timeline, match
+from xstbayes.prediction.covariates import covariate
+from xstbayes.prediction.timeline import TIME_DIMS, Timeline, match
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
-
-TIME_DIMS = ("segment", "time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,43 +115,6 @@ def _warn_if_far(setup: Setup, xy: Array) -> None:
         )
 
 
-def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
-    """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
-    if name not in setup.points.data or "site" in setup.points.data[name].dims:
-        return None
-    real = ~clock.missing(table)
-    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(pd.Index(clock.as_numbers(table).ravel()))
-    if (found.reshape(table.shape)[real] < 0).any():
-        return None
-    return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
-
-
-def _variable(setup: Setup, target: xr.Dataset, name: str, dims: Sequence[str], table: Array) -> xr.Variable:
-    if name not in target.variables:
-        if (borrowed := _from_fit(setup, name, table)) is not None:
-            return borrowed
-        raise ValueError(
-            f"The target lacks {name!r}, which the prediction needs. It has {list(map(str, target.variables))}. "
-            "Add it, for example with target.stbayes.colocate(gridded) or target.assign(...)."
-        )
-    variable = target.variables[name].to_base_variable()
-    if extra := [dim for dim in variable.dims if dim not in (*dims, *TIME_DIMS)]:
-        raise ValueError(f"The target's {name!r} has the dim {extra[0]!r}. Pick one with target.sel(...).")
-    fitted = setup.points.data[name].attrs.get("units") if name in setup.points.data.variables else None
-    given = variable.attrs.get("units")
-    if fitted and given and _spelling(fitted) != _spelling(given):
-        raise ValueError(
-            f"{name!r} is in {fitted!r} in the fit, but in {given!r} in the target. Convert it, or if they are "
-            f"the same unit set target[{name!r}].attrs['units'] = {fitted!r}."
-        )
-    return variable
-
-
-def _spelling(units: Any) -> str:
-    text = str(units).replace("°", "deg").replace("degrees", "deg").replace("degree", "deg").replace("µ", "u")
-    return "".join(letter for letter in text if letter not in " _^*.")
-
-
 def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Targets:
     """Check a target, which is the fitted data if None, and pick out the variables called `names`."""
     if target is None:
@@ -182,6 +144,6 @@ def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Ta
 
     target, dates = _with_times(setup, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
-    variables = {name: _variable(setup, target, name, where.dims, table) for name in names}
+    variables = {name: covariate(setup, target, name, where, table) for name in names}
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
     return Targets(target, where, sites, inside, time_dims, match(setup, table, recursive), variables)

@@ -10,6 +10,7 @@ from xstbayes.data import clock
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.models.setup import Setup
 
+TIME_DIMS = ("segment", "time")
 _FURTHEST = 200_000
 
 

@@ -1,0 +1,91 @@
+"""Find a covariate for a target, meaning the same as it did in the fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.data import clock
+from xstbayes.models.setup import Setup
+from xstbayes.prediction.timeline import TIME_DIMS
+from xstbayes.spatial.crs import Places, position_names
+
+
+def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
+    """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
+    if name not in setup.points.data or "site" in setup.points.data[name].dims:
+        return None
+    real = ~clock.missing(table)
+    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(pd.Index(clock.as_numbers(table).ravel()))
+    if (found.reshape(table.shape)[real] < 0).any():
+        return None
+    return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
+
+
+def _spelling(units: Any) -> str:
+    text = str(units).replace("°", "deg").replace("degrees", "deg").replace("degree", "deg").replace("µ", "u")
+    return "".join(letter for letter in text if letter not in " _^*.")
+
+
+def _like(longitudes: Any, fitted: Array) -> Any:
+    """Return longitudes in the fit's convention: from 0 to 360, or from −180 to 180."""
+    return longitudes % 360 if np.nanmax(fitted) > 180 else 180 - (180 - longitudes) % 360
+
+
+def _position(setup: Setup, name: str, axis: int, where: Places) -> xr.Variable:
+    """Return a position as the fit had it, whatever the target's own CRS, units or names."""
+    fitted, values = setup.points.data[name].values.astype(float), where.xy[:, axis]
+    furthest = abs(fitted).argmax()
+    if where.crs is not None and where.crs.is_geographic:
+        values = values if axis else _like(values, fitted)
+    elif fitted[furthest]:  # the data may give km on a projection that is defined in metres
+        values = values * (fitted[furthest] / setup.places.xy[furthest, axis])
+    return xr.Variable(where.dims, values.reshape(where.shape))
+
+
+def _label_in_time(setup: Setup, name: str, table: Array) -> xr.Variable:
+    """Return `segment` or `time` as the fit had it. The target's own depend on how it happens to be split."""
+    if np.array_equal(setup.points.values(name)[0], setup.points.dates):
+        return xr.Variable(TIME_DIMS, table)
+    if (found := _from_fit(setup, name, table)) is None:
+        raise ValueError(
+            f"The formula uses {name!r}, which has no value beyond the fitted times. To forecast, fit a variable "
+            "of your own instead, such as ds.assign(year=ds.date.dt.year), and give the target one too."
+        )
+    return found
+
+
+def covariate(setup: Setup, target: xr.Dataset, name: str, where: Places, table: Array) -> xr.Variable:
+    """Return a variable for the places `where`, in the fit's CRS, at the (segment, time) timestamps `table`."""
+    data, positions = setup.points.data, position_names(setup.points.data)[:2]
+    if name in positions:
+        return _position(setup, name, positions.index(name), where)
+    if name in TIME_DIMS:
+        return _label_in_time(setup, name, table)
+    if name not in target.variables:
+        if (borrowed := _from_fit(setup, name, table)) is not None:
+            return borrowed
+        raise ValueError(
+            f"The target lacks {name!r}, which the prediction needs at all its places and times. It has "
+            f"{list(map(str, target.variables))}. Add it with target.assign(...) or target.stbayes.colocate(...)."
+        )
+    if name in ("x", "y") and name in data.data_vars and name in position_names(target)[:2]:
+        raise ValueError(f"{name!r} is a covariate in the fit, but a position in the target. Rename the covariate.")
+    variable = target.variables[name].to_base_variable()
+    if name in ("lon", "longitude") and name in data.variables:
+        variable = _like(variable, data[name].values)
+    if extra := [dim for dim in variable.dims if dim not in (*where.dims, *TIME_DIMS)]:
+        raise ValueError(
+            f"The target's {name!r} has the dim {extra[0]!r}. If that is time, use target.rename({extra[0]}='time'). "
+            "Otherwise pick one with target.sel(...)."
+        )
+    fitted = data[name].attrs.get("units") if name in data.variables else None
+    given = variable.attrs.get("units")
+    if fitted and given and _spelling(fitted) != _spelling(given):
+        raise ValueError(
+            f"{name!r} is in {fitted!r} in the fit, but in {given!r} in the target. Convert it, or if they are "
+            f"the same unit set target[{name!r}].attrs['units'] = {fitted!r}."
+        )
+    return variable
