@@ -34,6 +34,9 @@ def watch(command, cores, folder):
         process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log, preexec_fn=pin)
         peak = 0
         while process.poll() is None:
+            if (folder / "prepared").exists():  # what went before was not the work to measure
+                (folder / "prepared").unlink()
+                peak = 0
             with suppress(psutil.Error):
                 peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
             time.sleep(0.1)

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import Factor, Products, inner, noise_products, site_sums
 from xstbayes.gaussian.linalg import check, forward
-from xstbayes.gaussian.process import Walk
+from xstbayes.gaussian.process import Walk, segment_slices
 from xstbayes.gaussian.system import Latent, System
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
@@ -64,7 +64,7 @@ class Banded(Factor):
             patterns, which = system.frame.patterns
             weights = patterns / system.nugget.T
         else:
-            weights, which = system.weights.T, np.arange(system.nugget.shape[1])
+            weights, which = system.weights.T, np.s_[:]  # type: ignore[assignment]
         blocks = np.empty((len(weights), rank, rank))
         batch = max(1, _BATCH // root.size)
         for start in range(0, len(weights), batch):
@@ -96,16 +96,17 @@ class Banded(Factor):
 
     def _add_walk(self, walk: Walk) -> float:
         rank, size = self._root.shape[1], self._size
-        rows, start = self._rows(2 * size), 0
+        rows, lengths = self._rows(2 * size), self.system.frame.lengths
+        segments = [rows[steps, :rank] for steps in segment_slices(lengths)]
         precisions = walk.inverses.mT @ walk.inverses
-        halves = precisions * _upper(rank)
+        for own in segments:
+            own[:-1, :, size : size + rank] -= precisions[1 : len(own)]
+        precisions *= _upper(rank)
+        for own in segments:
+            own[..., :rank] += precisions[: len(own)]
+            own[:-1, :, :rank] += precisions[1 : len(own)]
         logdets = -2 * np.log(walk.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        for length in self.system.frame.lengths:
-            own, start = rows[start : start + length, :rank], start + length
-            own[..., :rank] += halves[:length]
-            own[:-1, :, :rank] += halves[1:length]
-            own[:-1, :, size : size + rank] -= precisions[1:length]
-        return float(sum(logdets[:length].sum() for length in self.system.frame.lengths))
+        return float(sum(logdets[:length].sum() for length in lengths))
 
     def _project(self, weighted: Array) -> Array:
         """Return Bᵀ weighted, as (column, step, state)."""

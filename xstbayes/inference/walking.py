@@ -100,6 +100,7 @@ class WalkingField:
         self._move_variances(rng)
         for family in (self._nugget, self._sill, self._decay):
             family.store(z)
+        del self._inverses  # with many sites they are large, and a new factorisation comes next
 
     def _factor(self, decays: Array) -> tuple[Array, Array]:
         """Return the correlations' roots, and which of them exist."""
