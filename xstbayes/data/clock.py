@@ -89,7 +89,7 @@ def fields(dates: Array) -> Fields:
         months, days = dates.astype("datetime64[M]"), dates.astype("datetime64[D]")
         first, count = months.astype("datetime64[D]"), months.astype(np.int64)
         year, month, day = count // 12 + 1970, count % 12 + 1, (days - first).astype(np.int64) + 1
-        length = ((months + 1).astype("datetime64[D]") - first).astype(np.int64)
+        length = ((months + np.timedelta64(1, "M")).astype("datetime64[D]") - first).astype(np.int64)
     else:
         parts = [(date.year, date.month, date.day, date.daysinmonth) for date in dates]
         year, month, day, length = np.array(parts, dtype=np.int64).reshape(-1, 4).T
@@ -226,7 +226,8 @@ def _from_ticks(ticks: Array, like: Array) -> Array:
 
 def _from_fields(year: Array, month: Array, day: Array, like: Array) -> Array:
     if like.dtype.kind == "M":
-        return ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (day - 1)
+        months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+        return months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     days = zip(year, month, day, strict=True)
     return np.array([cftime.datetime(*date, calendar=like[0].calendar) for date in days], dtype=object)
 

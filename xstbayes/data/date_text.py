@@ -52,7 +52,7 @@ def month(word: str) -> int | None:
 def days(year: Array, month: Array, day: Array) -> Array:
     """Return datetime64 days, with NaT where the calendar has no such day."""
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    found = months.astype("datetime64[D]") + (day - 1)
+    found = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real = (month >= 1) & (month <= 12) & (found.astype("datetime64[M]") == months)
     return np.where(real, found, np.datetime64("NaT", "D"))
 
@@ -188,7 +188,7 @@ def _check_short_years(chosen: Array, year_first: Array, describe: Describe) -> 
             f"{describe(0)} may be {chosen[0]} or, with the year first, {year_first[0]}. Give the form with "
             "date_format=, such as '%y-%m-%d' or '%d/%m/%y'."
         )
-    if chosen.max() > np.datetime64(datetime.date.today()) + 366:
+    if chosen.max() > np.datetime64(datetime.date.today()) + np.timedelta64(366, "D"):
         warn(
             f"{describe(int(chosen.argmax()))} was read as {chosen.max()}, since short years run from 1969 "
             "to 2068. If that is the wrong century, write the years in full."

@@ -216,8 +216,8 @@ def _calendar_fields(table: Table, roles: Mapping[str, Hashable]) -> Array:
     if "month" in roles:
         days = date_text.days(year, month, day)
     else:
-        days = date_text.days(year, month, month) + (day - 1)
-        days[days.astype("datetime64[Y]").astype(int) + 1970 != year] = np.datetime64("NaT")
+        days = date_text.days(year, month, month) + (day - 1).astype("timedelta64[D]")
+        days[days.astype("datetime64[Y]").astype(int) + 1970 != year] = np.datetime64("NaT", "D")
     if np.isnat(days).any():
         row = int(np.isnat(days).argmax())
         raise ValueError(
