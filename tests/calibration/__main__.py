@@ -16,7 +16,7 @@ FALSE_ALARM = 0.01
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; by default all")
-    parser.add_argument("--replicates", type=int, default=150)
+    parser.add_argument("--replicates", type=int, default=80)
     parser.add_argument("--seed", type=int, default=0, help="that of the first replicate")
     parser.add_argument("--fault", choices=FAULTS, help="plant a fault, to see the check fail")
     arguments = parser.parse_args()

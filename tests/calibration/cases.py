@@ -42,7 +42,9 @@ class Case:
     priors: dict = field(default_factory=dict)
     sites: int = 8
     lengths: tuple = (10,)
+    # The test takes the thinned draws as independent. Where they are not, it fails a correct sampler.
     thinning: int = 8
+    warmup: int = 80
 
 
 def wave(dates):
@@ -60,7 +62,7 @@ CASES = {
     "ar_segments": Case(stb.AR(2, **PLAIN), lengths=(4, 3, 4)),
     "gpp": Case(stb.GPP((2, 2)), options={"solver": "spectral"}, sites=12, thinning=6),
     "spde": Case(stb.SPDE(MESH, **PLAIN), options={"solver": "sparse"}, lengths=(4,), thinning=6),
-    "varying": Case(stb.GP(**PLAIN), "z ~ spatial(a) + dynamic(1, ar=1)", thinning=6),
+    "varying": Case(stb.GP(**PLAIN), "z ~ spatial(a) + dynamic(1, ar=1)", thinning=30, warmup=250),
     "dynamic_lm": Case(stb.DynamicLM(), lengths=(3, 2), thinning=12),
     "temporal_basis": Case(stb.TemporalBasis(wave, nugget="~ kind", time_effect=True), thinning=6),
     "censored": Case(stb.Separable(**PLAIN), options={"censor": 0.0}, thinning=10),
@@ -102,7 +104,9 @@ def replicate(name, seed, fault=None):
     seen = seen.assign(z=seen.z.where(rng.random(seen.z.shape) > 0.1)).stbayes.segment(labels[:steps])
     options = {"priors": {each.name: prior_for(each.name, case) for each in parameters}, **case.options}
     with FAULTS[fault]() if fault else mock.patch.dict({}):
-        fit = quick_fit(seen, case.formula, case.model, draws=RANKS * case.thinning, warmup=80, seed=seed, **options)
+        fit = quick_fit(
+            seen, case.formula, case.model, draws=RANKS * case.thinning, warmup=case.warmup, seed=seed, **options
+        )
         z = fit.predict(world, draws=RANKS, joint=True, seed=seed).z.compute(scheduler="synchronous").values
     latent = fit.to_datatree(log_likelihood=False)["latent"]
     order = np.argsort(latent["draw_of"].values)[:: case.thinning]

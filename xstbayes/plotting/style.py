@@ -120,7 +120,7 @@ def plottable(dates: Array) -> Array:
     held = ~clock.missing(dates)
     parts = clock.fields(dates[held])
     month = ((parts.year - 1970) * 12 + parts.month - 1).astype("M8[M]")
-    length = ((month + 1).astype("M8[D]") - month.astype("M8[D]")).astype(int)
+    length = ((month + np.timedelta64(1, "M")).astype("M8[D]") - month.astype("M8[D]")).astype(int)
     # A month longer than the real one, such as a 360-day February, is squeezed into it.
     elapsed = ((parts.day - 1) * 86_400 + parts.time_of_day / 1e6) * np.minimum(length / parts.days_in_month, 1)
     out = np.full(dates.shape, np.datetime64("NaT", "s"))
