@@ -206,7 +206,7 @@ def _positions_of(time: Any, stamps: Any) -> Any:
 def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
     if values.dims != ("site",):
         raise ValueError(f"{values.name!r} lies on {values.dims}. A category must have one value for each site.")
-    codes, names = pd.factorize(pd.Series(values.values).astype(object).fillna("unknown").astype(str), sort=True)
+    codes, names = pd.factorize(pd.Series(values.values).map(str).where(values.notnull().values, "unknown"), sort=True)
     if len(names) > _MOST_CATEGORIES:
         raise ValueError(
             f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into "
