@@ -1,7 +1,7 @@
 """Sparse Cholesky by nested dissection (George 1973), with dense frontal matrices (Liu 1992).
 
 The matrices have a (width, width) block for each pair of neighbouring vertices of a mesh, and come
-in batches. Nearly all the work is in dense matrix products, which SciPy's sparse LU cannot match.
+in batches. Nearly all the work is in dense matrix products.
 """
 
 from dataclasses import dataclass
