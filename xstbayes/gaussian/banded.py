@@ -60,11 +60,12 @@ class Banded(Factor):
     def _add_data(self) -> None:
         system, root = self.system, self._root
         rank = root.shape[1]
+        which: Array | slice
         if system.nugget.shape[1] == 1:
             patterns, which = system.frame.patterns
             weights = patterns / system.nugget.T
         else:
-            weights, which = system.weights.T, np.s_[:]  # type: ignore[assignment]
+            weights, which = system.weights.T, slice(None)
         blocks = np.empty((len(weights), rank, rank))
         batch = max(1, _BATCH // root.size)
         for start in range(0, len(weights), batch):
