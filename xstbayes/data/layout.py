@@ -12,7 +12,8 @@ from xstbayes.data import clock, seasons, steps
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-_TIME_DIMS = ("segment", "time")
+TIME_DIMS = ("segment", "time")
+DIMS = ("site", *TIME_DIMS)
 _TIME_NAMES = ("segment", "time", "date")
 _VALUES = "__values__"
 
@@ -32,7 +33,7 @@ def dates_of(ds: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     found = time if date is None else date
     if found is None:
         return None
-    found = found.transpose(*_TIME_DIMS, missing_dims="ignore").to_base_variable()
+    found = found.transpose(*TIME_DIMS, missing_dims="ignore").to_base_variable()
     found.attrs = {}
     coords = {dim: variables[dim] for dim in found.dims if dim in variables}
     return xr.DataArray(found, coords=coords, name="date")
@@ -41,7 +42,7 @@ def dates_of(ds: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
 def _stamps(name: str, variable: xr.Variable | None) -> xr.Variable | None:
     if variable is None:
         return None
-    if not set(variable.dims) <= set(_TIME_DIMS):
+    if not set(variable.dims) <= set(TIME_DIMS):
         raise ValueError(
             f"{name!r} is the name of the timestamps, which lie on 'segment' and 'time', but here it lies on "
             f"{variable.dims}. If it is the time axis, use stb.from_dataset(ds, time={name!r}) or "
@@ -129,7 +130,7 @@ def _table(ds: xr.Dataset) -> tuple[Array, Array]:
     dates = dates_of(ds)
     if dates is None:
         raise ValueError("The data have no time: they need a 'time' or a 'date' coordinate.")
-    sizes = {dim: ds.sizes.get(dim, 1) for dim in _TIME_DIMS}
+    sizes = {dim: ds.sizes.get(dim, 1) for dim in TIME_DIMS}
     if sizes["segment"] > 1 and "segment" not in dates.dims:
         raise ValueError(
             "The segments overlap, since all have the same times. Give each its own with "
@@ -181,7 +182,7 @@ def _rebuilt(
     moved = {
         name: move(name, variable)
         for name, variable in ds.variables.items()
-        if name not in _TIME_NAMES and set(variable.dims) & set(_TIME_DIMS)
+        if name not in _TIME_NAMES and set(variable.dims) & set(TIME_DIMS)
     }
     result = ds.drop_vars([*moved, *_TIME_NAMES], errors="ignore").assign_coords(coords).assign(moved)
     result = result.set_coords([name for name in moved if name in ds.coords])
@@ -275,7 +276,7 @@ def segment(ds: Data, by: Any) -> Data:
     elif isinstance(by, xr.DataArray):
         flat, labels = _labelled(ds, by, "by")
     elif np.ndim(by) == 2:
-        flat, labels = _labelled(ds, xr.DataArray(by, dims=_TIME_DIMS), "by")
+        flat, labels = _labelled(ds, xr.DataArray(by, dims=TIME_DIMS), "by")
     elif np.ndim(by) == 1 and len(by) == ds.sizes.get("time") and ds.sizes.get("segment", 1) == 1:
         flat, labels = _labelled(ds, xr.DataArray(np.asarray(by), dims="time"), "by")
     else:

@@ -11,8 +11,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
 from xstbayes.data.design import Encoder
-
-DIMS = ("site", "segment", "time")
+from xstbayes.data.layout import DIMS
 
 
 @dataclass(frozen=True, eq=False)

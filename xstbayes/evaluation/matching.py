@@ -9,11 +9,10 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import clock
-from xstbayes.data.layout import dates_of
+from xstbayes.data.layout import TIME_DIMS, dates_of
 from xstbayes.spatial.crs import places
 
 Labelled = xr.Dataset | xr.DataArray
-TIME_DIMS = ("segment", "time")
 
 
 def draws_of(prediction: Labelled, variable: Hashable | None = None) -> xr.DataArray:

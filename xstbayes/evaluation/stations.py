@@ -10,11 +10,9 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import transforms
 from xstbayes.data.formulas import Encoder, Formula, check_rank, parse
-from xstbayes.data.layout import canonical
+from xstbayes.data.layout import DIMS, canonical
 from xstbayes.evaluation.matching import first_point
 from xstbayes.spatial.crs import Places, places
-
-DIMS = ("site", "segment", "time")
 
 
 @dataclass(frozen=True)

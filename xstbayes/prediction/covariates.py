@@ -8,8 +8,8 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import clock
+from xstbayes.data.layout import TIME_DIMS
 from xstbayes.models.setup import Setup
-from xstbayes.prediction.timeline import TIME_DIMS
 from xstbayes.spatial.crs import Places, position_names
 
 

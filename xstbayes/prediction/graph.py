@@ -16,9 +16,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xstbayes._types import Array
+from xstbayes.data.layout import TIME_DIMS
 from xstbayes.prediction.cells import Block, Cells, Reader
 from xstbayes.prediction.targets import Targets
-from xstbayes.prediction.timeline import TIME_DIMS
 
 
 def split(size: int, chunk: int) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from xstbayes.data import clock
+from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.fitting import check_count, digest, settle_seed
 from xstbayes.inference.result import Fitted
 from xstbayes.prediction import aggregates, regions, tasks
@@ -19,7 +20,6 @@ from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 from xstbayes.prediction.targets import Targets
-from xstbayes.prediction.timeline import TIME_DIMS
 from xstbayes.warn import warn
 
 

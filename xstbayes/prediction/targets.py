@@ -11,9 +11,10 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
+from xstbayes.data.layout import TIME_DIMS
 from xstbayes.models.setup import Setup
 from xstbayes.prediction.covariates import covariate
-from xstbayes.prediction.timeline import TIME_DIMS, Timeline, match
+from xstbayes.prediction.timeline import Timeline, match
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
 

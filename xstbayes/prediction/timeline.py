@@ -10,7 +10,6 @@ from xstbayes.data import clock
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.models.setup import Setup
 
-TIME_DIMS = ("segment", "time")
 _FURTHEST = 200_000
 
 
