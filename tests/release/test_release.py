@@ -1,0 +1,70 @@
+"""A program written against a release keeps working, and the fits that it stored give the same answers."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import xstbayes as stb
+from tests.release.record import DRAWS, FOLDER, arguments, public_objects
+
+RELEASES = sorted(path.stem for path in FOLDER.glob("*.json"))
+MODELS = ("gp", "separable", "ar", "gpp", "spde", "dynamic_lm", "temporal_basis")
+# The new default draws from the same posterior.
+NEW_DEFAULTS = {("ds.stbayes.fit", "method")}
+# Users are handed these, and never build them.
+NOT_BUILT = {"Fit", "fit.plot", "ds.stbayes.plot"}
+
+
+def breaks(name, released, current):
+    """Yield each way in which a call that the `released` arguments allow would fail or change its meaning."""
+    now = {argument: (place, kind, default) for place, (argument, kind, default) in enumerate(current)}
+    for place, (argument, kind, default) in enumerate(released):
+        if argument not in now:
+            yield f"{name} lost {argument}"
+        elif kind != "KEYWORD_ONLY" and now[argument][1] != kind:
+            yield f"{name} takes {argument} in another way"
+        elif kind.startswith("POSITIONAL") and now[argument][0] != place:
+            yield f"{name} moved {argument}"
+        elif default not in (None, now[argument][2]) and (name, argument) not in NEW_DEFAULTS:
+            yield f"{name} changed the default of {argument}"
+    for argument in now.keys() - {each[0] for each in released}:
+        if now[argument][2] is None and not now[argument][1].startswith("VAR"):
+            yield f"{name} now needs {argument}"
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_is_still_valid(release):
+    released, current = json.loads((FOLDER / f"{release}.json").read_text()), public_objects()
+    assert not released.keys() - current.keys()
+    called = {name: each for name, each in released.items() if each is not None and name not in NOT_BUILT}
+    assert not [fault for name, each in called.items() for fault in breaks(name, each, arguments(current[name]))]
+
+
+@pytest.mark.parametrize(
+    "changed", [lambda a: 0, lambda b=1, a=0: 0, lambda a, b=2: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0]
+)
+def test_a_broken_signature_is_noticed(changed):
+    assert list(breaks("f", arguments(lambda a, b=1: 0), arguments(changed)))
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def folder(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    shutil.unpack_archive(FOLDER / f"{request.param}.tar.xz", folder, filter="data")
+    return folder
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_released_fit_gives_the_same_kriging_and_predictive_moments(folder, model):
+    fit, target = stb.open_fit(folder / f"{model}.zarr"), stb.open_dataset(folder / "target.zarr").compute()
+    expected = stb.open_dataset(folder / f"{model}_expected.zarr").compute()
+    kriged = fit.krige(target).compute()
+    for name in set(expected) - {"mean", "sd"}:
+        np.testing.assert_allclose(kriged[name], expected[name], rtol=1e-6)
+    draws = np.log(fit.predict(target, draws=DRAWS, seed=2).ozone).compute()
+    # Both sides have Monte Carlo error. That of a variance follows from the draws' fourth moment.
+    squares = (draws - draws.mean("draw")) ** 2
+    assert (abs(draws.mean("draw") - expected["mean"]) / expected.sd).max() < 4.5 * np.sqrt(2 / DRAWS)
+    assert (abs(squares.mean("draw") - expected.sd**2) / squares.std("draw")).max() < 4.5 * np.sqrt(2 / DRAWS)
