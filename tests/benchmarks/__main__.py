@@ -6,10 +6,12 @@ Each side of each benchmark runs in a fresh process, held to the cores that the 
 import argparse
 import itertools
 import json
+import math
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from contextlib import suppress
@@ -23,17 +25,22 @@ from tests.benchmarks.suite import BENCHMARKS
 from xstbayes.inference.diagnostics import convergence
 
 ROOT = Path(__file__).parents[2]
+LONGEST_BASELINE = 600  # seconds
 
 
-def watch(command, cores, folder):
+def watch(command, cores, folder, package=ROOT, limit=math.inf):
     """Run a command, and return the peak memory of it and its children together, in GB."""
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT", "DASK_NUM_WORKERS"), str(len(cores)))
-    environment = {**os.environ, **threads, "PYTHONPATH": str(ROOT)}
+    environment = {**os.environ, **threads, "PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
     pin = (lambda: os.sched_setaffinity(0, cores)) if hasattr(os, "sched_setaffinity") else None
     with (folder / "log.txt").open("w") as log:
         process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log, preexec_fn=pin)
-        peak = 0
+        peak, deadline = 0, time.monotonic() + limit
         while process.poll() is None:
+            if time.monotonic() > deadline:
+                for each in [*process.children(recursive=True), process]:
+                    each.kill()
+                raise TimeoutError(f"stopped after {limit} s, at {peak / 1e9:.2g} GB")
             if (folder / "prepared").exists():  # what went before was not the work to measure
                 (folder / "prepared").unlink()
                 peak = 0
@@ -45,10 +52,23 @@ def watch(command, cores, folder):
     return peak / 1e9
 
 
-def ours(name, side, cores, folder):
+def ours(name, side, cores, folder, **options):
     code = f"from tests.benchmarks.suite import run; run({name!r}, {side!r})"
-    memory = watch([sys.executable, "-c", code], cores, folder)
+    memory = watch([sys.executable, "-c", code], cores, folder, **options)
     return {**json.loads((folder / "result.json").read_text()), "GB": memory}
+
+
+def at_commit(commit, name, side, cores):
+    """Show one side's figures with the package as it was at a commit."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, label = Path(scratch), f"{side} at {commit}"
+        subprocess.run(["git", "archive", "--output", folder / "old.tar", commit, "xstbayes"], cwd=ROOT, check=True)
+        with tarfile.open(folder / "old.tar") as archive:
+            archive.extractall(folder / "old", filter="data")
+        try:
+            show(label, ours(name, side, cores, folder, package=folder / "old", limit=LONGEST_BASELINE))
+        except TimeoutError as error:
+            print(f"  {label}: {error}", flush=True)
 
 
 def peer(name, benchmark, cores, folder, own, wanted):
@@ -81,6 +101,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--no-peers", action="store_true", help="use the stated baselines, even if R is here")
+    parser.add_argument("--beside", metavar="COMMIT", help="also run that commit's code, for up to ten minutes")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks {sorted(unknown)}")
@@ -96,6 +117,8 @@ def main():
             for side in benchmark.sides:
                 results[side] = ours(name, side, cores, Path(folder))
                 show(side, results[side])
+                if arguments.beside and side != "GPBoost":
+                    at_commit(arguments.beside, name, side, cores)
             if benchmark.peer:
                 label, figures = peer(name, benchmark, cores, Path(folder), results[side], not arguments.no_peers)
                 results[label] = figures

@@ -15,12 +15,11 @@ import pandas as pd
 import xarray as xr
 
 import xstbayes as stb
-from tests.reference import cases
+from tests.reference import cases, networks
+from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
 from xstbayes.prediction.streams import PlaceNoise
 
-TRUTH = {"beta": 5, "nugget": 0.01, "sill": 0.1, "decay": 0.003}
 STARTED = {"rho": 0.2, "initial_sill": 0.5}
-LASTING = {"rho": 0.7, "site_sill": 0.05, "site_decay": 0.005, "site_nugget": 0.02}
 
 
 @dataclass(frozen=True)
@@ -41,19 +40,17 @@ def write_for_peer(ds, name="data"):
 
 
 def fitted(ds, truth=None, **options):
-    fit, seconds = timed(lambda: ds.stbayes.fit(**options, seed=1, progress=False))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", stb.ConvergenceWarning)
+        fit, seconds = timed(lambda: ds.stbayes.fit(**options, seed=1, progress=False))
     figures, summary = {"seconds": seconds}, fit.summary()
-    if fit.method == "mcmc":
-        figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max()}
+    if summary.r_hat.notna().any():
+        failed = sum(issubclass(each.category, stb.ConvergenceWarning) for each in caught)
+        figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max(), "warnings": failed}
     if truth:
         known = pd.Series(truth).rename({"beta": "beta[Intercept]"})
         figures["worst z"] = ((summary["mean"] - known) / summary.sd).abs().max()
     return fit, figures
-
-
-def network(xy, days):
-    coords = {"x": ("site", xy[:, 0]), "y": ("site", xy[:, 1]), "time": pd.date_range("2020-01-01", periods=days)}
-    return xr.Dataset(coords={"site": np.arange(len(xy)), **coords})
 
 
 def published_design(kind):
@@ -65,20 +62,15 @@ def published_design(kind):
     }[kind]
     rng, line = np.random.default_rng(1), np.linspace(0, 1000, side)
     xy = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)[np.sort(rng.permutation(side**2)[:count])]
-    ds = network(xy, 365).stbayes.simulate("z ~ 1", model, parameters=truth, seed=1)
+    ds = networks.at_positions(xy, 365).stbayes.simulate("z ~ 1", model, parameters=truth, seed=1)
     return ds.where(xr.DataArray(rng.random(ds.z.shape) > 0.05, dims=ds.z.dims)), model, truth
 
 
-def scattered(sites, days, truth, model=None):
-    xy = np.random.default_rng(2).uniform(0, 1000, (sites, 2))
-    return network(xy, days).stbayes.simulate("z ~ 1", model, parameters=truth, seed=2)
-
-
-def new_york(case, method="mcmc"):
+def new_york(case, **more):
     ds = cases.new_york_split()[0]
     write_for_peer(ds)
     options = {"formula": cases.NEW_YORK, "transform": "sqrt"} if case == "default" else cases.new_york_case(case)
-    return fitted(ds, method=method, **options)[1]
+    return fitted(ds, **options, **more)[1]
 
 
 def varying(terms):
@@ -95,16 +87,12 @@ def simulation(kind):
 
 
 def long_gaps(sites, days):
-    ds, rng = scattered(sites, days, TRUTH | LASTING), np.random.default_rng(3)
-    while ds.z.isnull().mean() < 0.1:
-        length = rng.integers(days // 10, days // 3)
-        start = rng.integers(days - length)
-        ds.z.values[rng.integers(sites), start : start + length] = np.nan
-    return fitted(ds, TRUTH | LASTING, formula="z ~ 1")[1]
+    ds = networks.with_long_gaps(scattered(sites, days), "z", 0.1)
+    return fitted(ds, DEFAULT_TRUTH, formula="z ~ 1")[1]
 
 
 def growth(days, segments):
-    ds = scattered(30, days * segments, TRUTH | LASTING).stbayes.segment(np.arange(days * segments) // days)
+    ds = scattered(30, days * segments).stbayes.segment(np.arange(days * segments) // days)
     ds = ds.where(xr.DataArray(np.random.default_rng(4).random(ds.z.shape) > 0.05, dims=ds.z.dims))
     return {"seconds": fitted(ds, formula="z ~ 1", draws=200, chains=2)[1]["seconds"]}
 
@@ -124,7 +112,7 @@ def new_york_prediction(aggregate, side=32):
 
 def year_fit(days=365):
     """A fit of the default kind to 129 sites, with a covariate."""
-    ds = scattered(129, days, TRUTH | LASTING)
+    ds = scattered(129, days)
     ds["heat"] = xr.DataArray(np.random.default_rng(5).normal(size=ds.z.shape), dims=ds.z.dims)
     return ds.stbayes.fit("z ~ heat", method="laplace", seed=1, progress=False)
 
@@ -202,11 +190,64 @@ def los_angeles():
     return fitted(ds, **options, starts=2)[1]
 
 
+def noaa(*years):
+    training, held_out = networks.noaa(years=years)
+    fit, figures = fitted(training, formula="Tmax ~ lat")
+    return figures | {"RMSE": float(stb.score(fit.predict(held_out, seed=1), held_out, point="mean").rmse)}
+
+
+def noaa_by_gpboost():
+    """The same year by GPBoost: exponential in space and time, by Vecchia's approximation with 20 neighbours."""
+    import gpboost
+
+    def arrays(ds):
+        rows = ds.stbayes.flatten().to_dataframe().reset_index().dropna(subset="Tmax")
+        # Days, and km from the middle of the network.
+        where = [rows.time.dt.dayofyear, (rows.lon + 90) * 111.2 * np.cos(np.radians(39)), (rows.lat - 39) * 111.2]
+        return np.column_stack(where), np.column_stack([np.ones(len(rows)), rows.lat]), rows.Tmax.to_numpy()
+
+    (where, design, values), (new, new_design, truth) = map(arrays, networks.noaa())
+    options = {"cov_function": "matern_space_time", "cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 20}
+
+    def work():
+        model = gpboost.GPModel(gp_coords=where, num_parallel_threads=1, **options)
+        return model.fit(y=values, X=design)
+
+    model, seconds = timed(work)
+    predicted = model.predict(gp_coords_pred=new, X_pred=new_design)["mu"]
+    return {"seconds": seconds, "RMSE": np.sqrt(np.mean((predicted - truth) ** 2))}
+
+
+def by_default(make, formula, truth=None, **options):
+    return fitted(make(), truth, formula=formula, **options)[1]
+
+
+def new_england_with_gaps():
+    return networks.with_long_gaps(stb.datasets.new_england(), "temperature", 1 / 7)
+
+
+def default_fit(*arguments, real_data=True, **options):
+    return Benchmark({"xstbayes": partial(by_default, *arguments, **options)}, 2, real_data=real_data)
+
+
 def against(work, package, **stated):
     return Benchmark({"xstbayes": work}, peer=(package, stated), real_data=work.func is not simulation)
 
 
 BENCHMARKS = {
+    "noaa_year": Benchmark({"xstbayes": partial(noaa, 1993)}, 2, real_data=True),
+    "noaa_gpboost": Benchmark({"xstbayes": partial(noaa, 1993), "GPBoost": noaa_by_gpboost}, real_data=True),
+    "noaa_four_years": Benchmark({"xstbayes": partial(noaa, 1990, 1991, 1992, 1993)}, 2, real_data=True),
+    "beijing": default_fit(networks.beijing, "pm25 ~ 1", transform="sqrt"),
+    "opening_and_closing": default_fit(
+        partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False
+    ),
+    "new_england_gaps": default_fit(new_england_with_gaps, "temperature ~ elev"),
+    "pacific_cod": default_fit(networks.pacific_cod, "density ~ 1", transform="log1p"),
+    "every_third_day": default_fit(
+        partial(networks.every_third_day, 1000, 365), "z ~ 1", DEFAULT_TRUTH, real_data=False
+    ),
+    "dynamic_lm": default_fit(lambda: cases.new_england_case()[0], "temperature ~ elev", model=stb.DynamicLM()),
     "new_york_gp": against(partial(new_york, "gp"), "spTimer", seconds=11, ESS=198),
     "new_york_ar": against(partial(new_york, "ar"), "spTimer", seconds=14, ESS=420),
     "new_york_default": Benchmark({"xstbayes": partial(new_york, "default")}, 2, real_data=True),
@@ -235,7 +276,7 @@ BENCHMARKS = {
     "maps_growth": Benchmark({"10,000 cells": partial(maps, 100, 100), "99,856 cells": partial(maps, 316, 100)}, 2),
     "workers": Benchmark({f"{n} workers": partial(maps, 100, 100, workers=n) for n in (2, 1)}, 2),
     "joint": Benchmark({"pointwise": partial(maps, 100, 200, 60), "joint": partial(maps, 100, 200, 60, joint=True)}, 2),
-    "laplace": Benchmark({m: partial(new_york, "separable", m) for m in ("laplace", "mcmc")}, real_data=True),
+    "laplace": Benchmark({m: partial(new_york, "separable", method=m) for m in ("laplace", "mcmc")}, real_data=True),
     "spde": Benchmark({model: partial(many_sites, model, 3000) for model in ("spde", "separable")}),
     "spde_growth": Benchmark(
         {"500 sites": partial(many_sites, "spde", 500, 80), "5,000 sites": partial(many_sites, "spde", 5000, 21)}

@@ -1,0 +1,91 @@
+"""Networks of the sizes that people have, real and simulated, for the tests and the benchmarks."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xstbayes as stb
+
+TRUTH = {"beta": 5, "nugget": 0.01, "sill": 0.1, "decay": 0.003}
+SITE_EFFECT = {"site_sill": 0.05, "site_decay": 0.005, "site_nugget": 0.02}
+DEFAULT_TRUTH = {**TRUTH, "rho": 0.7, **SITE_EFFECT}
+
+
+def _path(name):
+    return Path(os.environ["XSTBAYES_DATA"], name)
+
+
+def _r_table(name):
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
+        (table,) = rdata.read_rda(_path(name)).values()
+    return table.rename(columns=str)
+
+
+def noaa(variable="Tmax", years=(1993,)):
+    """Return the stations to fit, and every fifth from the third to hold out."""
+    rows = _r_table("NOAA_df_1990.rda").query("proc == @variable and year in @years")
+    rows = rows.assign(time=pd.to_datetime(rows[["year", "month", "day"]].astype(int)), id=rows.id.astype(int))
+    rows = rows.rename(columns={"z": variable})[["id", "time", "lon", "lat", variable]]
+    ds = stb.from_dataframe(rows, site="id", time="time").sortby("site")
+    held_out = ds.site.values[2::5]
+    return ds.drop_sel(site=held_out), ds.sel(site=held_out)
+
+
+def beijing(name="missing"):
+    """Return hourly PM2.5, as measured ("ground") or with more values hidden ("missing")."""
+    table = pd.read_csv(_path(f"pm25_{name}.txt"), index_col="datetime", parse_dates=True)
+    where = pd.read_csv(_path("pm25_latlng.txt"), dtype={"sensor_id": str}, index_col="sensor_id").loc[table.columns]
+    coords = {"lon": ("site", where.longitude), "lat": ("site", where.latitude), "time": table.index.values}
+    return xr.Dataset({"pm25": (("site", "time"), table.to_numpy(float).T)}, {"site": list(table), **coords})
+
+
+def pacific_cod():
+    """Return the trawls of four surveys, each at a place of its own."""
+    rows = _r_table("pcod_2011.rda").reset_index(drop=True).rename_axis("trawl").reset_index()
+    rows = rows.assign(year=rows.year.astype(int))[["trawl", "year", "X", "Y", "density"]]
+    return stb.from_dataframe(rows, site="trawl", time="year", x="X", y="Y")
+
+
+def with_long_gaps(ds, variable, share, seed=3):
+    """Remove runs of a tenth to a third of the steps, until that share of the values is missing."""
+    ds, rng = ds.copy(deep=True), np.random.default_rng(seed)
+    sites, steps = ds.sizes["site"], ds.sizes["time"]
+    while ds[variable].isnull().mean() < share:
+        length = rng.integers(steps // 10, steps // 3)
+        start = rng.integers(steps - length)
+        ds[variable][{"site": rng.integers(sites), "time": slice(start, start + length)}] = np.nan
+    return ds
+
+
+def at_positions(xy, days):
+    coords = {"x": ("site", xy[:, 0]), "y": ("site", xy[:, 1]), "time": pd.date_range("2020-01-01", periods=days)}
+    return xr.Dataset(coords={"site": np.arange(len(xy)), **coords})
+
+
+def scattered(sites, days, truth=DEFAULT_TRUTH, model=None):
+    """Simulate complete data at random sites on a square of side 1,000."""
+    xy = np.random.default_rng(2).uniform(0, 1000, (sites, 2))
+    return at_positions(xy, days).stbayes.simulate("z ~ 1", model, parameters=truth, seed=2)
+
+
+def opening_and_closing(sites, days):
+    """Simulate stations that each run for a quarter to three quarters of the days, and miss 2% of those."""
+    ds, rng, steps = scattered(sites, days), np.random.default_rng(4), np.arange(days)
+    lengths = rng.integers(days // 4, 3 * days // 4, (sites, 1))
+    starts = np.clip(rng.integers(-days // 4, days - lengths + days // 4), 0, days - lengths)
+    running = (starts <= steps) & (steps < starts + lengths) & (rng.random((sites, days)) > 0.02)
+    return ds.assign(z=ds.z.where(xr.DataArray(running, dims=("site", "time"))))
+
+
+def every_third_day(sites, days):
+    """Simulate a network in which a third of the sites sample every third day, and 5% more is lost at random."""
+    ds, rng = scattered(sites, days), np.random.default_rng(5)
+    sampled = (np.arange(sites)[:, None] % 3 > 0) | (np.arange(days) % 3 == 0)
+    return ds.assign(z=ds.z.where(xr.DataArray(sampled & (rng.random(sampled.shape) > 0.05), dims=("site", "time"))))
