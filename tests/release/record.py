@@ -64,7 +64,11 @@ def write_fits(folder):
     target, ds = in_segments(whole), in_segments(whole.isel(site=slice(7), time=slice(9)))
     target.stbayes.to_zarr(folder / "target.zarr")
     cases = {
-        "gp": (PLAIN, stb.GP(covariance="matern"), {"method": "reml", "starts": 1}),
+        "gp": (
+            PLAIN,
+            stb.GP(covariance="matern", site_effect=False),
+            {"method": "reml", "priors": {"nugget": 0.005, "smoothness": 1}},
+        ),
         "separable": (VARYING, stb.Separable(2), {"method": "laplace"}),
         "ar": (VARYING, stb.AR(), {}),
         "gpp": (PLAIN, stb.GPP((2, 2)), {}),
