@@ -41,7 +41,7 @@ class Accessor:
         *,
         transform: Any = None,
         priors: Mapping[str, Any] | None = None,
-        method: str = "mcmc",
+        method: str | None = None,
         draws: int | None = None,
         warmup: int | None = None,
         chains: int | None = None,
@@ -68,14 +68,15 @@ class Accessor:
             The scale on which the response is modelled.
         priors : dict, optional
             A prior from `stb.priors`, or a fixed value, by parameter. The rest get priors scaled to the data.
-        method : {"mcmc", "laplace", "ml", "reml"}
-            How to treat the hyperparameters.
+        method : {"mcmc", "laplace", "ml", "reml"}, optional
+            How to treat the hyperparameters. By default MCMC where that is quick, and otherwise Laplace.
         draws : int, optional
             For each chain. By default MCMC runs until R-hat and the effective sample size are good.
         warmup : int, optional
             Sweeps of each chain that tune the sampler and are discarded. By default 80 to 400, by the model.
+            With no `method`, it asks for MCMC.
         chains : int, optional
-            By default 4 for MCMC, and otherwise 1.
+            By default 4, and under ML and REML 1.
         seed : int, optional
             By default one is drawn, and recorded as ``fit.seed``.
         initial : dict or list of dict, optional
@@ -94,8 +95,8 @@ class Accessor:
             Show a progress bar.
         starts : int, optional
             How many starts ML and REML take. By default 3, or one for each `initial`.
-        solver : {"banded", "spectral", "independent", "sparse"}, optional
-            By default the cheapest. All are exact.
+        solver : {"banded", "spectral", "gaps", "values", "independent", "sparse", "iterative"}, optional
+            By default the cheapest. All are exact but "iterative", which only Laplace takes, and checks.
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting

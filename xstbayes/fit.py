@@ -59,7 +59,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """One of "mcmc", "laplace", "ml" and "reml"."""
+        """The one that ran: "mcmc", "laplace", "ml" or "reml"."""
         return self._fitted.method
 
     @property
@@ -89,6 +89,15 @@ class Fit:
         return self._fact("pareto_k", "'laplace'")
 
     @property
+    def approximation_error(self) -> float:
+        """A Laplace fit's error in the log density, at fresh points. It is 0 where the weights were exact.
+
+        No posterior mean is off by more than about this many standard deviations.
+        """
+        self._fact("pareto_k", "'laplace'")
+        return self._fitted.facts.get("approximation_error", 0.0)
+
+    @property
     def starts(self) -> pd.DataFrame:
         """Under ML or REML, a row for each start: what it reached, and whether it converged."""
         self._fact("log_likelihood", "'ml' or 'reml'")
@@ -101,7 +110,7 @@ class Fit:
         """Return a row for each parameter that is not fixed.
 
         The columns are `mean`, `sd`, `q2.5`, `q50`, `q97.5`, `ess_bulk`, `ess_tail` and `r_hat`. Under ML and
-        REML, `mean` is the estimate and `sd` its standard error. Only MCMC has chains to give an `r_hat`.
+        REML, `mean` is the estimate and `sd` its standard error. Those two have no `r_hat`.
         """
         return self._summary.copy()
 
@@ -168,7 +177,8 @@ class Fit:
         weights : str, optional
             A variable of the target, such as population density, that multiplies the areas.
         draws : int, optional
-            By default, the 1,000 or so that keep their latent fields. More reuse those, with new noise.
+            By default 1,000, or all of a shorter fit. Beyond those that keep their latent fields, they reuse
+            them with new noise.
         chunks : dict, optional
             Sizes along `draw` and the dims of the places. They never change the values.
         seed : int, optional
@@ -259,7 +269,7 @@ class Fit:
         (sites, steps), segments = setup.points.shape, len(setup.points.lengths)
         data = f"{setup.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
         method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
-        extras = {"pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
+        extras = {"approximation_error": "error", "pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
         return {
             "formula": self.formula
             + ("" if setup.transform.name == "identity" else f"  ({setup.transform.name} scale)"),

@@ -1,24 +1,32 @@
 """Run chains and folds on the active Dask client, on local cores, or in this process."""
 
 import itertools
+import math
+import pickle
 import sys
+import tempfile
 import threading
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import loky
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from xstbayes import memory
 
-# Work that is estimated to take less than this many seconds is not worth starting processes for.
-_WORTH_STARTING = 1.0
+# Work that is estimated to take less than this many seconds is not worth starting processes for, or sending to them.
+_WORTH_STARTING, _WORTH_SENDING = 1.0, 0.05
+# loky takes a worker that grows by 300 MB for one that leaks, and restarts it. A factorisation can be that large.
+_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _inside = threading.local()
 _limit_lock = threading.Lock()
 _originals: list[list[int]] = []
@@ -78,41 +86,62 @@ def _load(module: str) -> None:
     import_module(module)
 
 
+@lru_cache(maxsize=1)
+def _unpack(path: str) -> Any:
+    with open(path, "rb") as file:
+        return pickle.load(file)
+
+
+def _run_packed(function: Callable[..., Any], path: str, arguments: tuple) -> Any:
+    return _run(function, _unpack(path), arguments)
+
+
 class Workers:
     """Calls ``function(shared, *arguments)`` for many arguments. Tasks never start workers of their own."""
 
     def __init__(self, shared: Any, tasks: int, seconds: float, bytes_each: float = 0.0) -> None:
         self._shared, self._client, self._pool, self._sent = shared, None, None, None
-        self.count = 1
-        if getattr(_inside, "task", False):
+        self.count, self.nested = 1, getattr(_inside, "task", False)
+        self._starting: list[Any] = []
+        if self.nested:
             return
         self._client = active_client()
         cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
         if self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
         elif cores > 1 and seconds > _WORTH_STARTING:
-            self._pool, self.count = loky.get_reusable_executor(cores, timeout=60), cores
-            for _ in range(cores):  # they import while this process looks for the mode
-                self._pool.submit(_load, "xstbayes.inference.sweep")
+            self._pool, self.count = loky.get_reusable_executor(cores, timeout=60, env=_ENVIRONMENT), cores
+            # They import while this process makes a start.
+            self._starting = [self._pool.submit(_load, "xstbayes.inference.fitting") for _ in range(cores)]
 
     def here(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Make one call in this process."""
         return _run(function, self._shared, arguments)
 
-    def map(self, function: Callable[..., Any], arguments: Iterable[tuple]) -> Iterator[Any]:
-        """Yield the results in order."""
+    def _submit(self, function: Callable[..., Any], arguments: tuple) -> Any:
+        """Start a call on a worker. What is shared goes to each of them once."""
         if self._client is not None:
             if self._sent is None:
                 # As a task and not as scattered data, it outlives the loss of a worker.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
                     self._sent = self._client.submit(_same, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}")
-            futures = [self._client.submit(_run, function, self._sent, each, pure=False) for each in arguments]
-        elif self._pool is not None:
-            futures = [self._pool.submit(_run, function, self._shared, each) for each in arguments]
-        else:
+            return self._client.submit(_run, function, self._sent, arguments, pure=False)
+        assert self._pool is not None
+        if self._sent is None:
+            with tempfile.NamedTemporaryFile(prefix=f"xstbayes-{uuid.uuid4().hex}", delete=False) as file:
+                weakref.finalize(self, Path(file.name).unlink, missing_ok=True)
+                cloudpickle.dump(self._shared, file)
+            self._sent = file.name
+        return self._pool.submit(_run_packed, function, self._sent, arguments)
+
+    def map(self, function: Callable[..., Any], arguments: list[tuple], seconds: float = math.inf) -> Iterator[Any]:
+        """Yield the results in order. Work of few estimated `seconds` stays in this process."""
+        ready = all(each.done() for each in self._starting)
+        if (self._client or self._pool) is None or seconds < (_WORTH_SENDING if ready else _WORTH_STARTING):
             yield from (self.here(function, *each) for each in arguments)
             return
+        futures = [self._submit(function, each) for each in arguments]
         try:
             while futures:
                 yield futures.pop(0).result()

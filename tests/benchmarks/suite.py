@@ -17,6 +17,8 @@ import xarray as xr
 import xstbayes as stb
 from tests.reference import cases, networks
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
+from xstbayes.inference.target import Target, choose
+from xstbayes.parallel import one_thread
 from xstbayes.prediction.streams import PlaceNoise
 
 STARTED = {"rho": 0.2, "initial_sill": 0.5}
@@ -39,6 +41,15 @@ def write_for_peer(ds, name="data"):
     ds.stbayes.flatten().to_dataframe(["site", "time"]).to_csv(f"{name}.csv")
 
 
+def likelihood_seconds(fit):
+    """Time one likelihood on one core, at the posterior's medians and by the fit's own solver."""
+    problem, values = fit._fitted.setup.problem, fit._fitted.typical()
+    target = Target(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
+    z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
+    with one_thread():
+        return min(timed(lambda: target.require(z, problem.response))[1] for _ in range(2))
+
+
 def fitted(ds, truth=None, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", stb.ConvergenceWarning)
@@ -47,6 +58,9 @@ def fitted(ds, truth=None, **options):
     if summary.r_hat.notna().any():
         failed = sum(issubclass(each.category, stb.ConvergenceWarning) for each in caught)
         figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max(), "warnings": failed}
+    if "factorisations" in fit.posterior.attrs:
+        figures |= {name: fit.posterior.attrs[name] for name in ("factorisations", "approximation_error")}
+        figures["likelihoods' time"] = seconds / likelihood_seconds(fit)
     if truth:
         known = pd.Series(truth).rename({"beta": "beta[Intercept]"})
         figures["worst z"] = ((summary["mean"] - known) / summary.sd).abs().max()
@@ -66,24 +80,25 @@ def published_design(kind):
     return ds.where(xr.DataArray(rng.random(ds.z.shape) > 0.05, dims=ds.z.dims)), model, truth
 
 
-def new_york(case, **more):
+def new_york(case, method="mcmc"):
     ds = cases.new_york_split()[0]
     write_for_peer(ds)
     options = {"formula": cases.NEW_YORK, "transform": "sqrt"} if case == "default" else cases.new_york_case(case)
-    return fitted(ds, **options, **more)[1]
+    return fitted(ds, **options, **({} if case == "default" else {"method": method}))[1]
 
 
 def varying(terms):
     ds = cases.new_york_split()[0]
     write_for_peer(ds)
-    return fitted(ds, **{**cases.new_york_case("gp"), "formula": f"o8hrmax ~ {terms} + RH"})[1]
+    return fitted(ds, **{**cases.new_york_case("gp"), "formula": f"o8hrmax ~ {terms} + RH"}, method="mcmc")[1]
 
 
 def simulation(kind):
     ds, model, truth = published_design(kind)
     if kind != "gpp":
         write_for_peer(ds)
-    return fitted(ds, truth, formula="z ~ 1", model=model)[1]
+    # The R package samples, so beside it we do too.
+    return fitted(ds, truth, formula="z ~ 1", model=model, **({} if kind == "gpp" else {"method": "mcmc"}))[1]
 
 
 def long_gaps(sites, days):
@@ -94,7 +109,7 @@ def long_gaps(sites, days):
 def growth(days, segments):
     ds = scattered(30, days * segments).stbayes.segment(np.arange(days * segments) // days)
     ds = ds.where(xr.DataArray(np.random.default_rng(4).random(ds.z.shape) > 0.05, dims=ds.z.dims))
-    return {"seconds": fitted(ds, formula="z ~ 1", draws=200, chains=2)[1]["seconds"]}
+    return {"seconds": fitted(ds, formula="z ~ 1", method="mcmc", draws=200, chains=2)[1]["seconds"]}
 
 
 def new_york_prediction(aggregate, side=32):
@@ -174,6 +189,16 @@ def many_sites(model, sites, edge=None):
     fit, figures = fitted(training, formula="z ~ 1", method="ml", starts=1, draws=100, **options)
     figures["RMSE"] = float(((fit.krige(held_out).estimate - held_out.z) ** 2).mean() ** 0.5)
     return figures | ({"vertices": len(mesh.vertices)} if model == "spde" else {})
+
+
+def kriging(model, missing=0.0, **own):
+    """Means and variances at 300 sites and 10 steps, from 3,000 sites at known parameters."""
+    known = {key: value for key, value in {**TRUTH, "rho": 0.7, **own}.items() if key != "beta"}
+    ds = scattered(3300, 10, known | {"beta": 5})
+    ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(7).random(ds.z.shape) >= missing, dims=ds.z.dims))
+    model = stb.SPDE(stb.mesh(ds), site_effect=False) if model == "spde" else model
+    fit = ds.isel(site=slice(3000)).stbayes.fit("z ~ 1", model, priors=known, method="ml", draws=2, progress=False)
+    return {"seconds": timed(lambda: fit.krige(ds.isel(site=slice(3000, None))).compute())[1]}
 
 
 def new_england(whole=False):
@@ -278,6 +303,13 @@ BENCHMARKS = {
     "joint": Benchmark({"pointwise": partial(maps, 100, 200, 60), "joint": partial(maps, 100, 200, 60, joint=True)}, 2),
     "laplace": Benchmark({m: partial(new_york, "separable", method=m) for m in ("laplace", "mcmc")}, real_data=True),
     "spde": Benchmark({model: partial(many_sites, model, 3000) for model in ("spde", "separable")}),
+    "kriging": Benchmark(
+        {
+            "SPDE": partial(kriging, "spde"),
+            "Separable": partial(kriging, stb.Separable(site_effect=False)),
+            "with gaps and a site effect": partial(kriging, stb.Separable(), 0.05, **networks.SITE_EFFECT),
+        }
+    ),
     "spde_growth": Benchmark(
         {"500 sites": partial(many_sites, "spde", 500, 80), "5,000 sites": partial(many_sites, "spde", 5000, 21)}
     ),

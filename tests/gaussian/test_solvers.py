@@ -1,12 +1,18 @@
 """Every solver against the dense one, and the dense one against the models' equations."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
+from xstbayes.gaussian import banded, iterative
 from xstbayes.gaussian.choice import choices
-from xstbayes.gaussian.conditional import Conditional
+from xstbayes.gaussian.conditional import Conditional, draw_latents
 from xstbayes.gaussian.dense import Dense, signal_covariance
+from xstbayes.gaussian.gaps import Gaps
+from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.site_terms import LowRankSites
 from xstbayes.gaussian.spectral import Spectral
 from xstbayes.models.setup import Options, prepare
@@ -15,7 +21,7 @@ from xstbayes.models.setup import Options, prepare
 def system_of(world):
     problem = prepare(world.dataset(True), Options(world.formula, world.model, priors=world.priors)).problem
     built = problem.build(problem.space.fixed)
-    solvers = {each.solver for each in choices(built.system, len(problem.structure.support.nodes), False)}
+    solvers = {each.solver for each in choices(built.system, len(problem.structure.support.nodes))}
     return built.system, problem.response - built.shift, sorted(solvers, key=str)
 
 
@@ -56,7 +62,15 @@ def test_every_solver_matches_dense_and_the_equations(kind, rho, terms, gaps):
     world = World(kind, rho, terms, gaps=gaps, lengths=(4, 2), fitted=6)
     system, response, solvers = system_of(world)
     assert Dense(system, response).log_likelihood == pytest.approx(world.posterior()[0], abs=1e-8)
-    assert len(solvers) >= 1 + (kind == "spde") + (kind == "gp") + (not gaps and kind != "dlm")
+    expected = {
+        "Banded": True,
+        "Values": kind != "dlm",
+        "Sparse": kind == "spde",
+        "Independent": kind == "gp",
+        "Spectral": not gaps and kind != "dlm",
+        "Gaps": gaps and kind != "dlm" and len(rho) <= 1 and "spatial" not in terms,
+    }
+    assert {solver.__name__ for solver in solvers} == {name for name, takes in expected.items() if takes}
     for solver in solvers:
         if kind == "spde" and terms not in ((), TERMS[-1]):  # its draws take hundreds of normals
             found = Conditional(system, response, solver).log_likelihood
@@ -67,7 +81,7 @@ def test_every_solver_matches_dense_and_the_equations(kind, rho, terms, gaps):
 
 def test_many_sites_on_few_knots_match_dense_with_no_square_of_sites():
     system, response, _ = system_of(World("gpp", (0.6,), ("site",), gaps=0, fitted=18, lengths=(3, 2)))
-    assert isinstance(assert_equals_dense(system, response, Spectral)._sites, LowRankSites)
+    assert isinstance(assert_equals_dense(system, response, Spectral).sites, LowRankSites)
 
 
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
@@ -106,3 +120,109 @@ def test_gaps_are_drawn_from_their_exact_conditional():
         covariance[np.ix_(gaps, gaps)] - gain @ covariance[np.ix_(rest, gaps)],
         limit=4,
     )
+
+
+@pytest.mark.parametrize("width", [3, 48])
+@pytest.mark.parametrize(("rho", "nugget"), [(0.0, 0.3), (1e-9, 0.3), (-0.7, 0.3), (0.995, 0.3), (0.6, 1e-4)])
+def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
+    """A narrow panel ends inside a step, and a wide one at its limit of steps."""
+    monkeypatch.setattr("xstbayes.gaussian.gaps._NARROWEST", width)
+    system, response, _ = system_of(World("separable", (0.6,), ("site",), lengths=(25, 12), gaps=0.3))
+    field = replace(system.field, process=Autoregression.stationary(np.array([rho])))
+    system = replace(system, field=field, nugget=np.full((1, 1), nugget))
+    conditional, dense = Conditional(system, response, Gaps), Dense(system, response)
+    assert len(conditional.factor._panels) >= 4
+    assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, rel=1e-9)
+    gamma = conditional.coefficient_moments()[0]
+    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal
+    np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-7)
+
+
+def test_a_large_root_subtracts_its_gaps_and_matches_dense(monkeypatch):
+    monkeypatch.setattr(banded, "_LARGE_ROOT", 0)
+    system, response, _ = system_of(World("gpp", (0.6,), ("site",), gaps=0.45))
+    assert_equals_dense(system, response, banded.Banded)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.2])
+@pytest.mark.parametrize(("kind", "rho"), [each for each in MODELS if each[0] != "spde"], ids=name)
+def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, monkeypatch):
+    monkeypatch.setattr(banded, "_MANY", 0)
+    system, response, solvers = system_of(World(kind, rho, ("site", "walk"), gaps=gaps, lengths=(4, 2), fitted=4))
+    responses = response, response[::-1] + 1
+    for solver in solvers:
+        first = Conditional(system, response, solver)
+        conditionals = [first, first.with_response(responses[1])]
+
+        def signals(normals, conditionals=conditionals):
+            gammas = [each.draw_coefficients(normals) for each in conditionals]
+            latents = draw_latents(conditionals, gammas, normals)
+            return np.ravel([conditionals[0].trend(g) + each.signal for g, each in zip(gammas, latents, strict=True)])
+
+        zero = UnitNormals(-1)
+        centre, denses = signals(zero), [Dense(system, each) for each in responses]
+        np.testing.assert_allclose(centre, np.concatenate([each.mean for each in denses]), atol=1e-8)
+        root = np.array([signals(UnitNormals(place)) - centre for place in range(zero.used)])
+        np.testing.assert_allclose(root.T @ root, np.kron(np.eye(2), denses[0].covariance), atol=1e-8)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.2])
+@pytest.mark.parametrize("terms", [(), ("site",), ("site", "spatial")], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), MODELS[:-1], ids=name)
+def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, terms, gaps):
+    system, response, solvers = system_of(World(kind, rho, terms, gaps=gaps))
+    (sites, steps), rng, seen = response.shape, np.random.default_rng(0), system.frame.observed.ravel()
+    space, time, own = rng.normal(size=(3, sites)), rng.normal(size=(2, steps)), rng.normal(size=(2, 2 * sites, 3))
+    columns = np.einsum("cs,tf->ctsf", space, time)
+    for number, term in enumerate(system.site_terms):
+        columns += own[:, number * sites : (number + 1) * sites].transpose(2, 0, 1)[..., None] * term.loading
+    columns = columns.reshape(3, 2, -1)[..., seen]
+    inverse = np.linalg.inv((signal_covariance(system) + 0.3 * np.eye(seen.size))[np.ix_(seen, seen)])
+    conditionals = [each for solver in solvers if (each := Conditional(system, response, solver)).separates]
+    assert len(conditionals) >= 2
+    for conditional in conditionals:
+        found = conditional.explained(space, time, lambda step: own[step, : len(terms) * sites])
+        np.testing.assert_allclose(found, (columns @ inverse * columns).sum(axis=2), rtol=1e-8)
+
+
+class EveryProbe(iterative.Iterative):
+    """With a probe for each direction, the estimate is the log determinant itself."""
+
+    def probes(self, count, seed):
+        shape = (2, *self.system.frame.observed.shape)
+        count = int(np.prod(shape))
+        return np.sqrt(count) * np.eye(count).reshape(count, *shape).swapaxes(0, 1)
+
+
+@pytest.fixture
+def converged(monkeypatch):
+    for constant in ("_PROBE_ERROR", "_DRAW_ERROR", "_COLUMN_SHARE"):
+        monkeypatch.setattr(iterative, constant, 1e-22)
+    monkeypatch.setattr(iterative, "_LEAST_SHARE_IN_SINGLE", np.inf)
+
+
+@pytest.mark.parametrize("terms", [(), ("walk",)], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), [each for each in MODELS if each[0] not in ("dlm", "spde")], ids=name)
+def test_the_iterative_solver_converges_to_dense(kind, rho, terms, converged):
+    system, response, _ = system_of(World(kind, rho, terms, lengths=(4, 2), fitted=6))
+    assert_equals_dense(system, response, EveryProbe)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rho", "fitted"), [*((*each, 7) for each in MODELS[:-1]), ("gpp", (0.6,), 18)], ids=name
+)
+def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rho, fitted, converged):
+    system, response, _ = system_of(World(kind, rho, ("site",), fitted=fitted))
+    conditional, dense = Conditional(system, response, EveryProbe), Dense(system, response)
+    assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
+    gamma = conditional.coefficient_moments()[0]
+    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal
+    np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-8)
+
+
+def test_random_probes_estimate_the_likelihood_with_no_bias():
+    system, response, _ = system_of(World("separable", (0.6,), ("site",), fitted=25, lengths=(20, 10), gaps=0.3))
+    solvers = (partial(iterative.Iterative, seed=seed) for seed in range(60))
+    found = np.array([Conditional(system, response, solver).log_likelihood for solver in solvers])
+    assert 0 < found.std() < 0.01 * abs(found.mean())
+    assert abs(found.mean() - Dense(system, response).log_likelihood) < 4 * found.std() / np.sqrt(len(found))

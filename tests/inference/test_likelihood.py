@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 
 import xstbayes as stb
 from tests.helpers import network, quick_fit
-from xstbayes.inference import diagnostics
+from tests.reference import networks
+from xstbayes.inference import diagnostics, pilot
 
 MODEL = stb.GP(site_effect=False)
 
@@ -62,9 +63,17 @@ def test_pareto_k_is_that_of_the_weights_tail():
     assert diagnostics.smoothed(-log_weights)[1] < 0.2
 
 
-def test_laplace_warns_when_its_weights_are_unreliable(ds, monkeypatch):
-    monkeypatch.setattr(stb.inference.mode.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(3)))
-    monkeypatch.setattr(stb.inference.laplace, "_ROUNDS", 1)
-    with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
-        fit = ds.stbayes.fit("z ~ a", MODEL, method="laplace", draws=10, seed=1)
-    assert fit.pareto_k > 0.7
+def test_the_hill_estimate_is_that_of_a_pareto_tail_and_near_zero_for_even_weights():
+    log_weights = 0.8 * np.random.default_rng(0).standard_exponential(2000)
+    assert diagnostics.hill_estimate(log_weights) == pytest.approx(0.8, abs=4 * 0.8 / np.sqrt(400))
+    assert diagnostics.hill_estimate(log_weights[:16] / 100) < 0.05
+
+
+def test_a_pilot_leads_to_the_same_maximum_in_fewer_factorisations(monkeypatch):
+    ds = networks.with_long_gaps(networks.scattered(15, 1200), "z", 0.1)
+    fits = []
+    for slow in (np.inf, 0.0):
+        monkeypatch.setattr(pilot, "_SLOW", slow)
+        fits.append(quick_fit(ds, "z ~ 1", stb.Separable(site_effect=False), method="ml", starts=1))
+    assert fits[1].log_likelihood == pytest.approx(fits[0].log_likelihood, abs=1e-3)
+    assert fits[1].starts.evaluations.item() < fits[0].starts.evaluations.item()

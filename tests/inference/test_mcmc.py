@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -48,8 +49,7 @@ def test_the_posterior_matches_quadrature(method, discrete):
     fit = quick_fit(ds, "z ~ 1", stb.GP(site_effect=False), priors=priors, method=method, draws=3000, warmup=200)
     assert list(fit.summary().index) == ["sill", "decay", "range"]
     for name, expected in (("sill", weights.sum(axis=1) @ sills), ("decay", weights.sum(axis=0) @ decays)):
-        row = fit.summary().loc[name]
-        assert_mean(fit.posterior[name], expected, row.sd / np.sqrt(row.ess_bulk) * (method == "laplace"))
+        assert_mean(fit.posterior[name], expected)
 
 
 @pytest.mark.parametrize(
@@ -110,12 +110,15 @@ def test_units_and_the_order_of_sites_do_not_matter():
     assert_same_posterior(scaled.beta.sel(term="a") * 1e10, plain.beta.sel(term="a"))
 
 
-def test_a_seed_gives_one_fit_in_this_process_and_in_workers(ozone, monkeypatch):
-    here = quick_fit(ozone, "ozone ~ tmax", chains=2, seed=None)
+@pytest.mark.parametrize("method", ["mcmc", "laplace"])
+def test_a_seed_gives_one_fit_in_this_process_and_in_workers(ozone, method, monkeypatch):
+    fit = partial(quick_fit, ozone, "ozone ~ tmax", method=method, chains=2)
+    here = fit(seed=None)
     monkeypatch.setattr(parallel, "_WORTH_STARTING", 0.0)
+    monkeypatch.setattr(parallel, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(parallel.loky, "cpu_count", lambda: 2)
-    xr.testing.assert_identical(quick_fit(ozone, "ozone ~ tmax", chains=2, seed=here.seed).posterior, here.posterior)
-    assert not quick_fit(ozone, "ozone ~ tmax", chains=2, seed=here.seed + 1).posterior.equals(here.posterior)
+    xr.testing.assert_identical(fit(seed=here.seed).posterior, here.posterior)
+    assert not fit(seed=here.seed + 1).posterior.equals(here.posterior)
 
 
 def test_short_chains_get_a_warning_that_says_what_to_do(ozone):
@@ -127,7 +130,9 @@ def test_short_chains_get_a_warning_that_says_what_to_do(ozone):
 def test_chains_run_on_until_they_are_good_and_keep_their_fields_evenly(monkeypatch):
     monkeypatch.setattr(stb.inference.diagnostics, "LEAST_ESS", 4000)
     priors = {"sill": 1.0, "decay": 0.03, "beta": Normal(0, 5)}
-    fit = simulated("gp", 5, 5).stbayes.fit("z ~ a", stb.GP(site_effect=False), priors=priors, seed=1, progress=False)
+    fit = simulated("gp", 5, 5).stbayes.fit(
+        "z ~ a", stb.GP(site_effect=False), priors=priors, method="mcmc", seed=1, progress=False
+    )
     length, latent = fit.posterior.sizes["draw"], fit.to_datatree(log_likelihood=False)["latent"]
     assert length > 1000
     assert fit.summary().ess_bulk.min() >= 4000
@@ -181,3 +186,9 @@ def test_varying_coefficients_are_recovered_with_honest_intervals():
     for hits in covered.values():
         assert abs(np.mean(hits) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 180)
     assert np.mean(errors) < 0.45
+
+
+def test_a_parameter_that_never_moved_has_not_converged(ozone, monkeypatch):
+    monkeypatch.setattr(stb.inference.moves.Mover, "__call__", lambda self, state: state)
+    with pytest.warns(stb.ConvergenceWarning, match="least bulk ESS is 0"):
+        ozone.stbayes.fit("ozone ~ tmax", "gp", draws=300, warmup=0, initial={"decay": 0.01}, seed=1, progress=False)

@@ -1,5 +1,6 @@
 """Predict each fold from a fit that never saw its values."""
 
+import math
 import warnings
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -15,6 +16,7 @@ from xstbayes.data import layout
 from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
+from xstbayes.inference.planning import announce, plan
 from xstbayes.inference.result import Fitted
 from xstbayes.models.setup import Options, Setup, prepare, spelt_out
 from xstbayes.parallel import Workers
@@ -111,10 +113,10 @@ def _split(ds: xr.Dataset, setup: Setup, how: Folding, seed: int) -> tuple[list[
     return folds, {"fold": fold.astype(int).variable, "horizon": horizon.astype(int).variable}
 
 
-def _run_folds(work: _Work, folds: list[_Fold], seed: int, progress: bool) -> tuple[Array, str]:
+def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, progress: bool) -> tuple[Array, str]:
     """Return the (draw, site, step) predictions, and an account of the folds that failed."""
     seeds = np.random.default_rng(seed).integers(2**32, size=len(folds)).tolist()
-    results = Workers(work, len(folds), np.inf).map(_attempt, list(zip(folds, seeds, strict=True)))
+    results = workers.map(_attempt, list(zip(folds, seeds, strict=True)))
     values, failures, notes = np.full((work.draws, *work.points.shape), np.nan), [], {}
     shown = tqdm(results, total=len(folds), unit="fold", disable=not progress, leave=False)
     for fold, (result, messages) in zip(folds, shown, strict=True):
@@ -160,7 +162,7 @@ def cross_validate(
     """Return the held-out draws with the observations and their folds."""
     (options, run), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
     seed, setup = fitting.settle_seed(fit_options.get("seed")), prepare(ds, options)
-    fitting.target_for(setup, run)
+    chosen = plan(setup, run)
     points, (sites, steps) = setup.everywhere, setup.everywhere.shape
     folds, coords = _split(ds, setup, how, seed)
     draws = min(1000, (run.draws or 1000) * (run.chains or 4))
@@ -172,8 +174,14 @@ def cross_validate(
         if lacking := [each.key for each in setup.problem.space.parameters if each.key not in fixed]:
             raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
         if not len(setup.problem.censored):  # nothing is left to explore, so the draws are independent
-            run = fitting.Run("ml" if run.maximises else "laplace", draws)
-    values, report = _run_folds(_Work(points, setup.response, options, run, fixed, draws), folds, seed, progress)
+            run = fitting.Run("ml" if run.maximises else "laplace", draws, chains=1)
+    elif chosen.method == "laplace" and run.draws is None:  # only the draws that keep their fields are used
+        run = replace(run, method="laplace", draws=math.ceil(draws / chosen.chains))
+    work = _Work(points, setup.response, options, run, fixed, draws)
+    workers = Workers(work, len(folds), np.inf, 2 * chosen.target.choice.bytes)
+    if reuse is None:
+        announce(setup, chosen, workers.count, len(folds))
+    values, report = _run_folds(workers, work, folds, seed, progress)
     observed = setup.data[setup.response]
     result = xr.Dataset(
         {setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}

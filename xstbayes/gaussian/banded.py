@@ -4,7 +4,8 @@ The state at a step is the field's whitened coordinates followed by the paths'. 
 precision `P = Q + Bᵀ W B` is banded, and `V⁻¹ = W − W B P⁻¹ Bᵀ W`.
 """
 
-from functools import cached_property, lru_cache
+from collections.abc import Iterator
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -12,19 +13,48 @@ from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import Factor, Products, inner, noise_products, site_sums
-from xstbayes.gaussian.linalg import check, forward
+from xstbayes.gaussian.linalg import backward, check, forward
 from xstbayes.gaussian.process import Walk, segment_slices
 from xstbayes.gaussian.system import Latent, System
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
 _MANY = 300
 # Patterns of gaps are turned into blocks this many values at a time.
-_BATCH = 2**21
+_BATCH = 2**17
+# From this many values in the root, a call for each pattern costs less than the arithmetic that it saves.
+_LARGE_ROOT = 4000
+# After a site's last value its column dies away. This keeps it from the subnormal numbers, which are very slow.
+_FLOOR = 1e-100
 
 
 @lru_cache(maxsize=8)
 def _upper(size: int) -> Array:
     return np.ascontiguousarray(np.tri(size).T)
+
+
+def _weighted_squares(root: Array, weights: Array) -> Array:
+    """Return `rootᵀ diag(w) root` for each row w of the weights."""
+    rank, batch = root.shape[1], max(1, _BATCH // root.size)
+    blocks = np.empty((len(weights), rank, rank))
+    for start in range(0, len(weights), batch):
+        weighted = root.T * weights[start : start + batch, None, :]
+        np.matmul(weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank))
+    return blocks
+
+
+def _squares_less_gaps(root: Array, patterns: Array) -> Array:
+    """Return the same for weights of 0 or 1, from the observed rows or from the missing ones, whichever are fewer."""
+    if root.size < _LARGE_ROOT:
+        return _weighted_squares(root, 1.0 * patterns)
+    root = np.ascontiguousarray(root)
+    whole, blocks = root.T @ root, np.empty((len(patterns), root.shape[1], root.shape[1]))
+    for block, seen in zip(blocks, patterns, strict=True):
+        mostly = 2 * np.count_nonzero(seen) > len(seen)
+        rows = root[seen ^ mostly]
+        np.matmul(rows.T, rows, out=block)
+        if mostly:
+            np.subtract(whole, block, out=block)
+    return blocks
 
 
 class Banded(Factor):
@@ -60,20 +90,15 @@ class Banded(Factor):
     def _add_data(self) -> None:
         system, root = self.system, self._root
         rank = root.shape[1]
-        which: Array | slice
-        if system.nugget.shape[1] == 1:
-            patterns, which = system.frame.patterns
-            weights = patterns / system.nugget.T
+        if system.nugget.shape[1] > 1:
+            blocks, which = _weighted_squares(root, system.weights.T), np.arange(system.nugget.shape[1])
         else:
-            weights, which = system.weights.T, slice(None)
-        blocks = np.empty((len(weights), rank, rank))
-        batch = max(1, _BATCH // root.size)
-        for start in range(0, len(weights), batch):
-            weighted = root.T * weights[start : start + batch, None, :]
-            np.matmul(weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank))
+            patterns, which = system.frame.patterns
+            blocks = _squares_less_gaps(root / np.sqrt(system.nugget), patterns)
         blocks *= _upper(rank)
         rows = self._rows(self._size)
-        rows[:, :rank, :rank] = blocks[which]
+        for start in range(0, len(rows), batch := _BATCH // rank**2 or 1):
+            rows[start : start + batch, :rank, :rank] = blocks[which[start : start + batch]]
         if len(self._loadings):
             weighted = self._loadings * system.weights
             rows[:, :rank, rank:] = (root.T @ weighted).T
@@ -124,31 +149,45 @@ class Banded(Factor):
             values += np.einsum("ktj,jst->kst", states[..., rank:], self._loadings)
         return values
 
-    def _triangular(self, states: Array, trans: str = "N") -> Array:
+    def _triangular(self, states: Array, transposed: bool = False) -> Array:
         """Return L⁻¹ states or L⁻ᵀ states, for (column, step, state) values."""
         right = states.reshape(len(states), -1).T
-        return lapack.dtbtrs(self._lower, right, uplo="L", trans=trans)[0].T.reshape(states.shape)
+        if self._size * len(states) < _MANY:
+            solved = lapack.dtbtrs(self._lower, right, uplo="L", trans="T" if transposed else "N")[0]
+        else:
+            solved = (self._backward_by_steps if transposed else self._forward_by_steps)(np.ascontiguousarray(right))
+        return solved.T.reshape(states.shape)
 
     @cached_property
     def _in_band(self) -> Array:
         width = self._size + self._reach
         offsets = np.arange(width) - np.arange(self._size)[:, None]
-        return (offsets >= 0) & (offsets <= self._reach)
+        return 1.0 * ((offsets >= 0) & (offsets <= self._reach))
+
+    def _panels(self, right: Array, order: slice) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield each step's diagonal block of L, the block below it, and the rows of `right` that each meets."""
+        size, rows = self._size, self._rows(self._size + self._reach)
+        for step in range(len(rows))[order]:
+            panel, stop = (rows[step] * self._in_band).T, (step + 1) * size
+            later = right[stop : stop + self._reach]
+            yield panel[:size], panel[size : size + len(later)], right[stop - size : stop], later
 
     def _forward_by_steps(self, right: Array) -> Array:
         """Return L⁻¹ right, in place, for (step · state, column) values."""
-        size = self._size
-        for step, rows in enumerate(self._rows(size + self._reach)):
-            panel = (rows * self._in_band).T
-            start, stop = step * size, (step + 1) * size
-            right[start:stop] = solved = forward(panel[:size], right[start:stop])
-            later = right[stop : stop + self._reach]
-            later -= panel[size : size + len(later)] @ solved
+        for diagonal, below, own, later in self._panels(right, slice(None)):
+            own[:] = forward(diagonal, own)
+            later -= below @ own
+        return right
+
+    def _backward_by_steps(self, right: Array) -> Array:
+        """Return L⁻ᵀ right, in the same way."""
+        for diagonal, below, own, later in self._panels(right, slice(None, None, -1)):
+            own[:] = backward(diagonal, own - below.T @ later)
         return right
 
     def solve(self, values: Array) -> Array:
         weights = self.system.weights
-        states = self._triangular(self._triangular(self._project(values * weights)), "T")
+        states = self._triangular(self._triangular(self._project(values * weights)), transposed=True)
         return weights * (values - self._expand(states))
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
@@ -162,26 +201,32 @@ class Banded(Factor):
             by_step = (weights * loading).T[:, None, :]
             np.multiply(np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=block[:, :rank])
             block[:, rank:] = by_step * self._loadings.transpose(2, 0, 1)
-        right = right.reshape(steps * self._size, -1)
-        if self._size * right.shape[1] >= _MANY:
-            half = self._forward_by_steps(right)
-        else:
-            half = lapack.dtbtrs(self._lower, right, uplo="L")[0]
-        explained = half.T @ half
+        if loadings:
+            right += _FLOOR
+        half = self._triangular(right.transpose(2, 0, 1)).reshape(right.shape[2], -1)
+        explained = half @ half.T
         return Products(
             inner(weighted, columns) - explained[:count, :count],
             site_sums(weighted, loadings) - explained[count:, :count],
             noise_products(weights, loadings) - explained[count:, count:],
         )
 
-    def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
-        system = self.system
-        half = self._triangular(self._project((residual * system.weights)[None]))
-        states = self._triangular(half + rng.standard_normal(half.shape), "T")
-        white, start = states[0].T, self._root.shape[1]
-        field = system.field.covariance.lift(white[:start], lambda rows: system.field_prior(rows, rng))
-        paths = []
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+        half = self._triangular(self._project(residuals * self.system.weights))
+        half += rng.standard_normal(half.shape)
+        states = np.ascontiguousarray(self._triangular(half, transposed=True))
+        return [self._latent(each.T, rng) for each in states]
+
+    def _latent(self, white: Array, rng: np.random.Generator) -> Latent:
+        """Return the terms that (state, step) values stand for."""
+        system, rank = self.system, self._root.shape[1]
+        at_sites = self._root @ white[:rank]
+        latent = Latent(
+            system.field.covariance.lift(white[:rank], partial(system.field_prior, rng=rng), at_sites), [], [], at_sites
+        )
+        rest = white[rank:]
         for path in self._paths:
-            paths.append(path.root @ white[start : start + len(path.root)])
-            start += len(path.root)
-        return Latent(field, [], paths, self._expand(states)[0])
+            latent.paths.append(path.root @ rest[: len(path.root)])
+            latent.signal += path.effect(latent.paths[-1], system.frame.lengths)
+            rest = rest[len(path.root) :]
+        return latent

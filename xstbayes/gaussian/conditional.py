@@ -1,5 +1,6 @@
 """The system given the data: its likelihood with everything Gaussian integrated out, and joint draws."""
 
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import Factor, inner, site_sums
 from xstbayes.gaussian.linalg import backward, cholesky, forward
-from xstbayes.gaussian.site_terms import integrate
+from xstbayes.gaussian.site_terms import evidence, integrate
 from xstbayes.gaussian.system import Latent, Path, SiteTerm, System, simulate
 
 _LOG_2PI = float(np.log(2 * np.pi))
@@ -33,28 +34,29 @@ class Conditional:
     The response may hold any finite value at a gap.
     """
 
-    def __init__(self, system: System, response: Array, solver: type[Factor]) -> None:
+    def __init__(self, system: System, response: Array, solver: Callable[[System], Factor]) -> None:
         self.system, self.factor = system, solver(system)
-        self._loose = loose_paths(system, solver)
-        self._loadings = [] if solver.holds_site_terms else [term.loading for term in system.site_terms]
+        self._loose = loose_paths(system, type(self.factor))
+        self._loadings = [] if self.factor.holds_site_terms else [term.loading for term in system.site_terms]
         innovations = [_path_columns(path, system.frame.lengths) for path in self._loose]
         # The dense columns are the loose paths' innovations, the regression, and last the response.
         stacked = np.concatenate([*innovations, system.regression.columns, response[None]])
         self._columns, self.response = stacked[:-1], stacked[-1]
         self._random = sum(len(columns) for columns in innovations)
         self._products = self.factor.products(stacked, self._loadings)
+        self._evidence = evidence(self._products.gg) if self._loadings else None
         self._integrate_sites()
 
     def _integrate_sites(self) -> None:
-        self._sites = integrate(self.system.site_terms if self._loadings else (), self._products.gg)
+        self.sites = self._evidence and integrate(self.system.site_terms, self._evidence)
         self._integrate_columns()
 
     def _integrate_columns(self) -> None:
         regression, random = self.system.regression, self._random
         products, logdet = self._products.xx.copy(), self.factor.logdet
-        if self._sites:
-            products -= self._sites.explained(self._products.gx)
-            logdet += self._sites.logdet
+        if self.sites:
+            products -= self.sites.explained(self._products.gx)
+            logdet += self.sites.logdet
         pull = regression.precision @ regression.mean
         products[random:-1, random:-1] += regression.precision
         products[random:-1, -1] += pull
@@ -113,30 +115,32 @@ class Conditional:
 
     def draw_latent(self, coefficients: Array, rng: np.random.Generator) -> Latent:
         """Draw every latent term, given the coefficients."""
+        return draw_latents([self], [coefficients], rng)[0]
+
+    def _draw_outside(self, coefficients: Array, rng: np.random.Generator) -> tuple[Latent, Array]:
+        """Draw the terms that the factor does not cover. Return them, and what they leave of the response."""
         random, lengths = self._random, self.system.frame.lengths
         half = self._half[:random] - self._lower[random:, :random].T @ coefficients
         innovations = backward(self._lower[:random, :random], half + rng.standard_normal(random))
-        dense = np.concatenate([innovations, coefficients])
-        residual = self.response - np.tensordot(dense, self._columns, 1)
-        site_terms = []
-        if self._sites:
-            site_terms = self._sites.draw(self._products.gx @ np.append(-dense, 1.0), rng)
-            lasting = self._site_effect(np.concatenate([term.total for term in site_terms])[:, None])[0]
-            residual -= lasting
-        latent = self.factor.draw(residual, rng)
-        if site_terms:
-            latent.site_terms = site_terms
-            latent.signal += lasting
-        held, rows = iter(latent.paths), innovations.reshape(-1, sum(lengths))
-        latent.paths = []
-        for path in self.system.paths:
-            if any(path is loose for loose in self._loose):
-                white, rows = rows[: len(path.root)], rows[len(path.root) :]
-                latent.paths.append(path.root @ path.process.colour_all(white.copy(), lengths))
-                latent.signal += path.effect(latent.paths[-1], lengths)
-            else:
-                latent.paths.append(next(held))
-        return latent
+        latent, rows = Latent(np.zeros(0), [], [], np.zeros((1, 1))), innovations.reshape(-1, sum(lengths))
+        if self.sites:
+            latent.site_terms = self.sites.draw(
+                self._products.gx @ np.concatenate([-innovations, -coefficients, [1]]), rng
+            )
+            latent.signal = self._site_effect(np.concatenate([term.total for term in latent.site_terms])[:, None])[0]
+        for path in self._loose:
+            white, rows = rows[: len(path.root)], rows[len(path.root) :]
+            latent.paths.append(path.root @ path.process.colour_all(white.copy(), lengths))
+            latent.signal = latent.signal + path.effect(latent.paths[-1], lengths)
+        residual = self.response - self.trend(coefficients)
+        residual -= latent.signal
+        return latent, residual
+
+    def _join(self, inside: Latent, outside: Latent) -> Latent:
+        held, loose = iter(inside.paths), iter(outside.paths)
+        paths = [next(loose if any(path is each for each in self._loose) else held) for path in self.system.paths]
+        inside.signal += outside.signal
+        return Latent(inside.field, inside.site_terms or outside.site_terms, paths, inside.signal)
 
     def solve(self, values: Array) -> Array:
         """Apply the inverse covariance of the data, given the coefficients, to (column, site, step) values."""
@@ -147,11 +151,31 @@ class Conditional:
             solved = self._solve_with_sites(values - np.tensordot(weights.T, innovations, 1))
         return solved
 
+    @property
+    def separates(self) -> bool:
+        """Whether `explained` can take this system."""
+        return not self.system.paths and not (self.system.site_terms and self.factor.holds_site_terms)
+
+    def explained(self, space: Array, time: Array, with_sites: Callable[[int], Array]) -> Array:
+        """Return the (target, step) variance that the data explain, given the coefficients.
+
+        A target's covariance with the data is `outer(space[target], time[step])` through the field, and
+        `G with_sites(step)[:, target]` through the site terms.
+        """
+        explained = np.empty((len(space), len(time)))
+        for step, (squares, sums) in enumerate(self.factor.separable_products(space, time, self._loadings)):
+            if self.sites:
+                own = with_sites(step)
+                pulled = self._products.gg @ own
+                squares += np.vecdot(own, 2 * sums + pulled, axis=0) - self.sites.explained_each(sums + pulled)
+            explained[:, step] = squares
+        return explained
+
     def _solve_with_sites(self, values: Array) -> Array:
         solved = self.factor.solve(values)
-        if not self._sites:
+        if not self.sites:
             return solved
-        return self.factor.solve(values - self._site_effect(self._sites.mean(site_sums(solved, self._loadings))))
+        return self.factor.solve(values - self._site_effect(self.sites.mean(site_sums(solved, self._loadings))))
 
     def redraw(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
@@ -176,3 +200,13 @@ class Conditional:
         if unfinished:
             raise np.linalg.LinAlgError("the gaps could not be drawn")
         return simulated.ravel()[gaps] - shift
+
+
+def draw_latents(
+    conditionals: Sequence[Conditional], coefficients: Sequence[Array], rng: np.random.Generator
+) -> list[Latent]:
+    """Draw every latent term for each of some conditionals that share a factor, as one block of right-hand sides."""
+    pairs = zip(conditionals, coefficients, strict=True)
+    outsides, residuals = zip(*(each._draw_outside(own, rng) for each, own in pairs), strict=True)
+    insides = conditionals[0].factor.draw(np.stack(residuals), rng)
+    return [conditionals[0]._join(*pair) for pair in zip(insides, outsides, strict=True)]

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from xstbayes._types import Array
 from xstbayes.gaussian.frontal import Dissection
-from xstbayes.gaussian.linalg import any_root, backward, check, forward, pivoted_root
+from xstbayes.gaussian.linalg import INDEFINITE, IndefiniteError, any_root, backward, check, forward, pivoted_root
 
 
 class Covariance:
@@ -47,14 +47,27 @@ class Covariance:
         """A (site, rank) root with no more columns than sites."""
         return self._narrowed[0]
 
-    def lift(self, z: Array, prior: Callable[[int], Array]) -> Array:
-        """Draw the field at the nodes given `root @ z`. `prior(rows)` draws rows like those of `z`."""
+    def lift(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
+        """Draw the field at the nodes given `at_sites = root @ z`. `prior(rows)` draws rows like those of `z`."""
         root, pivots = self._narrowed
         if pivots is None:
             return self.to_nodes(z)
         wide, lower = self.wide[pivots], root[pivots]
         white = prior(wide.shape[1])
         return self.to_nodes(white + wide.T @ backward(lower, z - forward(lower, wide @ white)))
+
+    @cached_property
+    def _rotated(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self.root.T @ self.root)
+
+    def principal(self) -> tuple[Array, Array]:
+        """Return a (site, rank) root whose columns are orthogonal, and their squared lengths."""
+        norms, rotation = self._rotated
+        return self.root @ rotation, np.maximum(norms, 0.0)
+
+    def lift_principal(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
+        """Do as `lift` does, for coordinates in the principal root."""
+        return self.lift(self._rotated[1] @ z, prior, at_sites)
 
 
 class AtSites(Covariance):
@@ -69,6 +82,18 @@ class AtSites(Covariance):
 
     def to_nodes(self, white: Array) -> Array:
         return self.wide[self._nodes] @ white
+
+    def principal(self) -> tuple[Array, Array]:
+        norms, vectors = np.linalg.eigh(self.matrix)
+        if norms[0] < -INDEFINITE * self.matrix.diagonal().max():
+            raise IndefiniteError
+        norms = np.maximum(norms, 0.0)
+        return vectors * np.sqrt(norms), norms
+
+    def lift(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
+        return at_sites[self._nodes]
+
+    lift_principal = lift
 
 
 class Projected(Covariance):

@@ -1,13 +1,19 @@
 """What a solver provides: a factorisation of V, the covariance of what varies in time."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.linalg import left_product
 from xstbayes.gaussian.system import Latent, System
+
+# Columns are solved for in batches of about this many values.
+_MOST_VALUES = 2**22
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,9 @@ class LowRank:
 
     def __matmul__(self, right: Array) -> Array:
         return self.level * right - self.basis @ ((right.T @ self.basis) * self.dips).T
+
+    def dense(self) -> Array:
+        return self.level * np.eye(len(self.basis)) - self.basis * self.dips @ self.basis.T
 
 
 @dataclass
@@ -37,6 +46,9 @@ class Factor(ABC):
 
     holds_paths: ClassVar[bool] = False
     holds_site_terms: ClassVar[bool] = False
+    #: Whether `logdet` is computed, and not estimated.
+    exact: ClassVar[bool] = True
+    separates: ClassVar[bool] = False
     system: System
     logdet: float
 
@@ -55,8 +67,39 @@ class Factor(ABC):
         """
 
     @abstractmethod
-    def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
-        """Draw the terms that V covers, given the response less every other term."""
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+        """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
+
+    def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
+        """For each row of `time`, yield cᵀ V⁻¹ c and Gᵀ V⁻¹ c for the columns c = outer(row of `space`, that row).
+
+        Kriging variances are made of these. A solver that `separates` finds them with no solve for each column.
+        """
+        parts = np.array_split(space, min(len(space), 1 + space.size * time.shape[1] // _MOST_VALUES))
+        for series in time:
+            squares, sums = [], []
+            for part in parts:
+                solved = self.solve(part[:, :, None] * series)
+                squares.append(np.vecdot(solved @ series, part))
+                sums.append(site_sums(solved, loadings))
+            yield np.concatenate(squares), np.hstack(sums)
+
+
+def draw_by_kriging(
+    factor: Factor, residuals: Array, rng: np.random.Generator, in_time: Array | None = None
+) -> list[Latent]:
+    """Draw the field as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
+
+    `in_time` is the field's (step, step) covariance, unless the steps are independent.
+    """
+    system, covariance = factor.system, factor.system.field.covariance
+    root, prior = covariance.root, partial(system.field_prior, rng=rng)
+    whites = np.stack([prior(root.shape[1]) for _ in residuals])
+    simulated = left_product(root, whites) + np.sqrt(system.nugget) * rng.standard_normal(residuals.shape)
+    pulled = left_product(root.T, factor.solve(residuals - simulated))
+    whites += pulled if in_time is None else pulled @ in_time
+    fields = zip(whites, left_product(root, whites), strict=True)
+    return [Latent(covariance.lift(white, prior, at_sites), [], [], at_sites) for white, at_sites in fields]
 
 
 def site_sums(values: Array, loadings: list[Array]) -> Array:

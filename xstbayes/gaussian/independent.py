@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.factor import Factor, Products, inner, site_sums
-from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_each, invert_lower, log_determinant
+from xstbayes.gaussian.factor import Factor, Products, draw_by_kriging, inner, site_sums
+from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert_each, left_product, log_determinant
 from xstbayes.gaussian.system import Frame, Latent, System
 
 
@@ -76,22 +76,22 @@ class Independent(Factor):
 
     @cached_property
     def _inverse(self) -> Array:
-        half = invert_lower(self._lower)
-        return half.T @ half
+        return invert(self._lower)
 
     def solve(self, values: Array) -> Array:
         observed = self.system.frame.observed
         values = values * observed
         if not self._gaps and values[:, 0].size < len(observed):
             # With few columns, the inverse would cost more than the solves.
-            return np.stack([backward(self._lower, forward(self._lower, column)) for column in values])
-        solved = self._inverse @ values
+            solved = backward(self._lower, forward(self._lower, np.hstack(list(values))))
+            return solved.reshape(len(observed), len(values), -1).swapaxes(0, 1)
+        solved = left_product(self._inverse, values)
         if self._gaps:
             by_point = solved.transpose(1, 2, 0)
             for steps, sites, whiten in self._gaps:
                 change = whiten.mT @ (whiten @ by_point[sites, steps])
                 values[:, sites, steps] -= change.transpose(2, 0, 1)
-            solved = self._inverse @ values
+            solved = left_product(self._inverse, values)
             solved *= observed
         return solved
 
@@ -125,10 +125,5 @@ class Independent(Factor):
                 gg -= loaded.T @ loaded
         return Products(inner(columns, solved), site_sums(solved, loadings), gg)
 
-    def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
-        system, covariance = self.system, self.system.field.covariance
-        root = covariance.root
-        white = system.field_prior(root.shape[1], rng)
-        simulated = root @ white + np.sqrt(system.nugget) * rng.standard_normal(residual.shape)
-        white += root.T @ self.solve((residual - simulated)[None])[0]
-        return Latent(covariance.lift(white, lambda rows: system.field_prior(rows, rng)), [], [], root @ white)
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+        return draw_by_kriging(self, residuals, rng)

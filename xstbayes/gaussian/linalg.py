@@ -5,9 +5,20 @@ from scipy.linalg import blas, lapack
 
 from xstbayes._types import Array
 
+#: A negative variance beyond this share of the largest is more than rounding.
+INDEFINITE = 1e-6
+# With fewer columns than this, a product waits on memory and not on arithmetic.
+_NARROW = 64
+
 
 class IndefiniteError(ValueError):
     """A correlation matrix has a negative eigenvalue that rounding does not explain."""
+
+    def __str__(self) -> str:
+        return (
+            "The correlation is not valid on these distances: its matrix has a negative eigenvalue. "
+            "Use distance='chordal', or covariance='exponential'."
+        )
 
 
 def check(info: int) -> None:
@@ -16,9 +27,9 @@ def check(info: int) -> None:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array, overwrite: bool = False) -> Array:
     """Return the lower Cholesky factor, reading only the upper triangle."""
-    lower, info = lapack.dpotrf(matrix.T, lower=1, clean=1)
+    lower, info = lapack.dpotrf(matrix.T, lower=1, clean=1, overwrite_a=overwrite)
     check(info)
     return lower
 
@@ -52,9 +63,23 @@ def backward(lower: Array, right: Array) -> Array:
     return blas.dtrsm(1.0, lower, right.T, side=1, lower=1).T
 
 
+def left_product(matrix: Array, stack: Array) -> Array:
+    """Return `matrix @ stack`. Narrow members go side by side, so that a large matrix is read once for all."""
+    count, rows, width = stack.shape
+    if count == 1 or width >= min(rows, _NARROW):
+        return matrix @ stack
+    return (stack.mT.reshape(-1, rows) @ matrix.T).reshape(count, width, -1).mT
+
+
 def invert_lower(lower: Array) -> Array:
     """Return L⁻¹."""
     return lapack.dtrtri(lower, lower=1)[0]
+
+
+def invert(lower: Array) -> Array:
+    """Return (L Lᵀ)⁻¹."""
+    half = invert_lower(lower)
+    return half.T @ half
 
 
 def invert_each(lowers: Array) -> Array:
@@ -90,9 +115,6 @@ def pivoted_root(matrix: Array, tolerance: float = 0.0, scale: float | None = No
     order -= 1
     root = np.empty((size, rank))
     root[order] = np.tril(lower[:, :rank])
-    if rank < size and (np.einsum("ij,ij->i", root, root) - diagonal).max() > 1e-6 * largest:
-        raise IndefiniteError(
-            "The correlation is not valid on these distances: its matrix has a negative eigenvalue. "
-            "Use distance='chordal', or covariance='exponential'."
-        )
+    if rank < size and (np.einsum("ij,ij->i", root, root) - diagonal).max() > INDEFINITE * largest:
+        raise IndefiniteError
     return root, order[:rank]

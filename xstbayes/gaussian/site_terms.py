@@ -5,76 +5,111 @@ New values of their hyperparameters leave V alone, so they are cheap to try.
 """
 
 import numpy as np
+from scipy.linalg import block_diag, lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.factor import LowRank
-from xstbayes.gaussian.linalg import any_root, backward, cholesky, forward, log_determinant
+from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, log_determinant
 from xstbayes.gaussian.system import SiteTerm, SiteValues
+
+# A site value with less than this share of its information to itself is taken to follow from the others.
+_DEPENDENT = 1e-11
 
 
 def _finish(term: SiteTerm, white: Array, noise: Array, rng: np.random.Generator) -> SiteValues:
-    nodes = term.covariance.lift(white, rng.standard_normal)
-    return SiteValues(nodes, noise, term.covariance.root @ white + noise)
+    field = term.covariance.root @ white
+    return SiteValues(term.covariance.lift(white, rng.standard_normal, field), noise, field + noise)
+
+
+class SiteEstimates:
+    """What the data alone say of the site values s: `M⁻¹ sums` estimates them, with errors of covariance M⁻¹.
+
+    Where M is singular, as when two terms meet at a site with one value, only the `kept` rows are estimated.
+    Each is then of its own value plus a share of the others.
+    """
+
+    def __init__(self, products: Array) -> None:
+        scale = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+        factor, order, rank, _ = lapack.dpstrf(products / scale / scale[:, None], tol=_DEPENDENT, lower=1)
+        self._kept, self._others = np.split(order - 1, [rank])
+        self.lower = np.asfortranarray(np.tril(factor[:rank, :rank]) * scale[self._kept, None])
+        self.logdet = log_determinant(self.lower)
+        # The errors are held in the sites' own order, so that a prior covariance adds to them as it stands.
+        self._sorted = np.argsort(self._kept)
+        self._rows = self._kept[self._sorted]
+        self.errors = invert(self.lower)[np.ix_(self._sorted, self._sorted)] if rank else self.lower
+        self._shares = self.errors @ products[np.ix_(self._rows, self._others)]
+
+    def whiten(self, sums: Array) -> Array:
+        """Return values whose products are `sumsᵀ M⁻¹ sums`."""
+        return forward(self.lower, sums[self._kept])
+
+    def estimate(self, white: Array) -> Array:
+        """Return the estimates, given whitened sums."""
+        return backward(self.lower, white)[self._sorted]
+
+    def observe(self, values: Array) -> Array:
+        """Return what the estimates are of, given (term · site, ...) values."""
+        return values[self._rows] + self._shares @ values[self._others] if len(self._others) else values
+
+    def spread(self, weights: Array) -> Array:
+        """Apply the transpose of `observe`."""
+        values = np.empty((len(self._rows) + len(self._others), *weights.shape[1:]))
+        values[self._rows], values[self._others] = weights, self._shares.T @ weights
+        return values
 
 
 class DenseSites:
-    """Any number of terms, each with a root of its field and noise together."""
+    """Any number of terms. Each new covariance costs one Cholesky factorisation, of the estimates' Σ + M⁻¹."""
 
-    def __init__(self, terms: tuple[SiteTerm, ...], products: Array) -> None:
-        self._terms = terms
-        self._roots = [self._joint_root(term) for term in terms]
-        sites = len(products) // len(terms)
-        self._rows = [slice(k * sites, (k + 1) * sites) for k in range(len(terms))]
-        self._splits = np.cumsum([root.shape[1] for root in self._roots])[:-1]
-        precision = self._whiten(self._whiten(products).T)
-        precision.flat[:: len(precision) + 1] += 1.0
-        self._lower = cholesky(precision)
-        self.logdet = log_determinant(self._lower)
+    def __init__(self, terms: tuple[SiteTerm, ...], estimates: SiteEstimates) -> None:
+        self._terms, self._estimates = terms, estimates
+        blocks = [term.covariance.matrix for term in terms]
+        prior = blocks[0].copy() if len(terms) == 1 else block_diag(*blocks)
+        prior.flat[:: len(prior) + 1] += np.repeat([term.nugget for term in terms], len(blocks[0]))
+        total = estimates.observe(estimates.observe(prior).T).T
+        total += estimates.errors
+        self._lower = cholesky(total, overwrite=True) if len(total) else total
+        self.logdet = estimates.logdet + log_determinant(self._lower)
 
-    @staticmethod
-    def _joint_root(term: SiteTerm) -> Array:
-        if not term.nugget:
-            return term.covariance.root
-        matrix = term.covariance.matrix.copy()
-        matrix.flat[:: len(matrix) + 1] += term.nugget
-        return any_root(matrix)
+    def _weights(self, estimated: Array) -> list[Array]:
+        """Return each term's kriging weights, given the estimates."""
+        solved = backward(self._lower, forward(self._lower, estimated))
+        return np.split(self._estimates.spread(solved), len(self._terms))
 
-    def _whiten(self, values: Array) -> Array:
-        parts = [root.T @ values[rows] for root, rows in zip(self._roots, self._rows, strict=True)]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    def _colour(self, white: Array) -> Array:
-        parts = np.split(white, self._splits)
-        return np.concatenate([root @ part for root, part in zip(self._roots, parts, strict=True)])
+    def _halves(self, sums: Array) -> tuple[Array, Array]:
+        """Return a and b such that `sumsᵀ (Σ⁻¹ + M)⁻¹ sums` is aᵀa − bᵀb."""
+        white = self._estimates.whiten(sums)
+        return white, forward(self._lower, self._estimates.estimate(white))
 
     def explained(self, sums: Array) -> Array:
         """Return `sumsᵀ (Σ⁻¹ + M)⁻¹ sums`."""
-        half = forward(self._lower, self._whiten(sums))
-        return half.T @ half
+        white, left = self._halves(sums)
+        return white.T @ white - left.T @ left
+
+    def explained_each(self, sums: Array) -> Array:
+        """Return the diagonal of that."""
+        white, left = self._halves(sums)
+        return np.vecdot(white, white, axis=0) - np.vecdot(left, left, axis=0)
 
     def mean(self, sums: Array) -> Array:
         """Return `(Σ⁻¹ + M)⁻¹ sums`."""
-        return self._colour(backward(self._lower, forward(self._lower, self._whiten(sums))))
+        weights = self._weights(self._estimates.estimate(self._estimates.whiten(sums)))
+        parts = zip(self._terms, weights, strict=True)
+        return np.concatenate([term.covariance.matrix @ each + term.nugget * each for term, each in parts])
 
     def draw(self, sums: Array, rng: np.random.Generator) -> list[SiteValues]:
-        half = forward(self._lower, self._whiten(sums))
-        parts = np.split(backward(self._lower, half + rng.standard_normal(len(half))), self._splits)
-        return [self._split(*each, rng) for each in zip(self._terms, self._roots, parts, strict=True)]
-
-    @staticmethod
-    def _split(term: SiteTerm, root: Array, joint: Array, rng: np.random.Generator) -> SiteValues:
-        """Share a term's values between its field and its noise."""
-        if not term.nugget:
-            return _finish(term, joint, np.zeros(len(root)), rng)
-        field, total = term.covariance.root, root @ joint
-        white = rng.standard_normal(field.shape[1])
-        left = total - field @ white - np.sqrt(term.nugget) * rng.standard_normal(len(root))
-        if root.shape[1] == len(root) and not np.triu(root, 1).any():
-            pulled = backward(root, forward(root, left))
-        else:
-            pulled = np.linalg.lstsq(root @ root.T, left)[0]
-        white += field.T @ pulled
-        return _finish(term, white, total - field @ white, rng)
+        """Draw from the prior, and add the kriging of what that leaves of the estimates."""
+        estimates, roots = self._estimates, [term.covariance.root for term in self._terms]
+        whites = [rng.standard_normal(root.shape[1]) for root in roots]
+        noises = [np.sqrt(term.nugget) * rng.standard_normal(len(roots[0])) for term in self._terms]
+        prior = np.concatenate([root @ white + noise for root, white, noise in zip(roots, whites, noises, strict=True)])
+        estimated = estimates.estimate(estimates.whiten(sums) - rng.standard_normal(len(self._lower)))
+        parts = zip(self._terms, whites, noises, self._weights(estimated - estimates.observe(prior)), strict=True)
+        return [
+            _finish(term, white + term.covariance.root.T @ weights, noise + term.nugget * weights, rng)
+            for term, white, noise, weights in parts
+        ]
 
 
 class LowRankSites:
@@ -108,6 +143,9 @@ class LowRankSites:
         half = self._half(sums)
         return self._term.nugget * sums.T @ (self._shrink @ sums) + half.T @ half
 
+    def explained_each(self, sums: Array) -> Array:
+        return np.vecdot(sums, self.mean(sums), axis=0)
+
     def mean(self, sums: Array) -> Array:
         field = self._root @ backward(self._lower, self._half(sums))
         return field + self._noise_mean(sums, field)
@@ -119,8 +157,14 @@ class LowRankSites:
         return [_finish(self._term, white, self._noise_mean(sums, self._root @ white) + spread, rng)]
 
 
-def integrate(terms: tuple[SiteTerm, ...], products: Array | LowRank) -> DenseSites | LowRankSites | None:
-    """Return the site terms given their products, or None if there are none."""
-    if isinstance(products, LowRank):
-        return LowRankSites(terms[0], products)
-    return DenseSites(terms, products) if terms else None
+SiteEffects = DenseSites | LowRankSites
+
+
+def evidence(products: Array | LowRank) -> SiteEstimates | LowRank:
+    """Return what the data say of the site terms, in the form that serves any values of their parameters."""
+    return products if isinstance(products, LowRank) else SiteEstimates(products)
+
+
+def integrate(terms: tuple[SiteTerm, ...], given: SiteEstimates | LowRank) -> SiteEffects:
+    """Return the site terms given their `evidence`."""
+    return LowRankSites(terms[0], given) if isinstance(given, LowRank) else DenseSites(terms, given)

@@ -5,6 +5,8 @@ is diagonal, which leaves one sparse system for each step. Otherwise each vertex
 its value at every step and in every site term, and one system holds them all.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from xstbayes._types import Array
@@ -15,7 +17,7 @@ from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.system import Latent, SiteValues, System
 
 
-def separates(system: System) -> bool:
+def rotates_apart(system: System) -> bool:
     """Whether the steps can be rotated apart."""
     return system.frame.complete and system.nugget.size == 1 and not system.site_terms
 
@@ -26,7 +28,7 @@ def _markov(covariance: Covariance) -> Markov:
 
 
 class Sparse(Factor):
-    holds_site_terms = True
+    holds_site_terms = separates = True
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -39,7 +41,7 @@ class Sparse(Factor):
         self.logdet = system.noise_logdet
         self.logdet -= steps * space_logdet + self._projection.shape[1] * time_logdet
         self._rotation: Array | None = None
-        if separates(system):
+        if rotates_apart(system):
             scales, self._rotation = np.linalg.eigh(in_time)
             blocks = (scales[:, None] * in_space + shares.sum(axis=1) / system.nugget.item())[..., None, None]
         else:
@@ -97,19 +99,39 @@ class Sparse(Factor):
         xx = inner(columns, weighted.transpose(2, 0, 1)) - half.T @ half
         return Products(xx, np.zeros((0, len(columns))), np.zeros((0, 0)))
 
-    def draw(self, residual: Array, rng: np.random.Generator) -> Latent:
-        system, steps = self.system, self._steps
-        half = self._half_solve(self._weigh(residual[:, :, None]))
-        nodes, at_sites, signal = (part[..., 0] for part in self._finish(half + rng.standard_normal(half.shape)))
-        latent = Latent(nodes[:, :steps], [], [], signal)
-        if system.site_terms:
-            priors = [np.sqrt(term.nugget) * rng.standard_normal(len(signal)) for term in system.site_terms]
-            left = residual - signal - np.sqrt(system.nugget) * rng.standard_normal(signal.shape)
-            for term, prior in zip(system.site_terms, priors, strict=True):
-                left -= term.loading * prior[:, None]
-            pulled = self._weigh(left[:, :, None])[..., 0]
-            for place, (term, prior) in enumerate(zip(system.site_terms, priors, strict=True), steps):
-                noise = prior + term.nugget * (pulled * term.loading).sum(axis=1)
-                latent.site_terms.append(SiteValues(nodes[:, place], noise, at_sites[:, place] + noise))
-                latent.signal += term.loading * noise[:, None]
-        return latent
+    def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
+        if self._rotation is None:
+            return super().separable_products(space, time, loadings)
+        # The rotated steps are independent, so one half solve for each row of `space` serves every series.
+        nugget = self.system.nugget.item()
+        at_vertices = (self._projection.T @ space.T / nugget)[None, :, None]
+        half = self._cholesky.forward(np.broadcast_to(at_vertices, (self._steps, *at_vertices.shape[1:])))
+        each = np.vecdot(space, space) / nugget - np.einsum("tvwc,tvwc->tc", half, half)
+        return ((squares, np.zeros((0, len(space)))) for squares in (time @ self._rotation) ** 2 @ each)
+
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+        system, steps, residuals = self.system, self._steps, residuals.transpose(1, 2, 0)
+        half = self._half_solve(self._weigh(residuals))
+        nodes, at_sites, signal = self._finish(half + rng.standard_normal(half.shape))
+        noises = self._draw_site_noise(residuals - signal, rng) if system.site_terms else []
+        latents = [Latent(nodes[:, :steps, k], [], [], signal[..., k]) for k in range(signal.shape[2])]
+        for place, (term, noise) in enumerate(zip(system.site_terms, noises, strict=True), steps):
+            for k, latent in enumerate(latents):
+                latent.site_terms.append(
+                    SiteValues(nodes[:, place, k], noise[:, k], at_sites[:, place, k] + noise[:, k])
+                )
+                latent.signal += term.loading * noise[:, k, None]
+        return latents
+
+    def _draw_site_noise(self, left: Array, rng: np.random.Generator) -> list[Array]:
+        """Draw each site term's (site, draw) noise, given the (site, step, draw) values that the fields leave."""
+        system, (sites, _, count) = self.system, left.shape
+        priors = [np.sqrt(term.nugget) * rng.standard_normal((sites, count)) for term in system.site_terms]
+        left -= np.sqrt(system.nugget)[..., None] * rng.standard_normal(left.shape)
+        for term, prior in zip(system.site_terms, priors, strict=True):
+            left -= term.loading[..., None] * prior[:, None]
+        pulled = self._weigh(left)
+        return [
+            prior + term.nugget * (pulled * term.loading[..., None]).sum(axis=1)
+            for term, prior in zip(system.site_terms, priors, strict=True)
+        ]

@@ -5,7 +5,7 @@
 Arrays are (site, step), with the segments end to end along the steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,8 +33,20 @@ class Frame:
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
         """The distinct (pattern, site) sets of observed sites, and each step's pattern."""
-        patterns, which = np.unique(self.observed.T, axis=0, return_inverse=True)
-        return patterns, which.ravel()
+        packed = np.ascontiguousarray(np.packbits(self.observed, axis=0).T)
+        _, firsts, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
+        return self.observed.T[firsts], which.ravel()
+
+    @cached_property
+    def gaps(self) -> tuple[Array, Array]:
+        """The site and the step of each gap, in order of time."""
+        steps, sites = np.nonzero(~self.observed.T)
+        return sites, steps
+
+    @cached_property
+    def filled(self) -> "Frame":
+        """The frame with every point taken as observed."""
+        return Frame(np.ones_like(self.observed), self.lengths)
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,11 @@ class SiteTerm:
     loading: Array  # (site or 1, step)
     covariance: Covariance
     nugget: float = 0.0
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the loading is the same at every site."""
+        return len(self.loading) == 1
 
 
 @dataclass(frozen=True)
@@ -104,6 +121,10 @@ class System:
     def noise_logdet(self) -> float:
         logs = np.log(self.nugget)
         return self.frame.count * logs.item() if logs.size == 1 else float((self.frame.observed * logs).sum())
+
+    def filled(self) -> "System":
+        """Return the system with every point taken as observed."""
+        return replace(self, frame=self.frame.filled)
 
     def field_prior(self, rows: int, rng: np.random.Generator) -> Array:
         """Draw (rows, step) whitened coordinates of the field from their prior."""

@@ -1,5 +1,7 @@
 """R-hat, effective sample sizes and Pareto smoothing, from arviz-stats."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from xstbayes._types import Array
@@ -7,21 +9,54 @@ from xstbayes._types import Array
 GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
 
 
-def convergence(draws: Array) -> dict[str, Array]:
-    """Return ess_bulk, ess_tail and r_hat for (parameter, chain, draw) values."""
+def convergence(draws: Array, names: tuple[str, ...] = ("ess_bulk", "ess_tail", "r_hat")) -> dict[str, Array]:
+    """Return the diagnostics with these `names`, for (parameter, chain, draw) values."""
     from arviz_stats.base import array_stats
 
     rows, chains, length = draws.shape
     if not rows or length < 8:
-        return dict.fromkeys(("ess_bulk", "ess_tail", "r_hat"), np.full(rows, np.nan))
+        return dict.fromkeys(names, np.full(rows, np.nan))
     # One chain is compared with itself, half against half.
     several = draws if chains > 1 else draws[..., : length // 2 * 2].reshape(rows, 2, -1)
+    measures = {
+        "ess_bulk": lambda: array_stats.ess(draws, method="bulk"),
+        "ess_tail": lambda: array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+        "r_hat": lambda: array_stats.rhat(several),
+    }
     with np.errstate(all="ignore"):
-        return {
-            "ess_bulk": array_stats.ess(draws, method="bulk"),
-            "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
-            "r_hat": array_stats.rhat(several),
-        }
+        return {name: measures[name]() for name in names}
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The greatest R-hat and the least bulk ESS of some draws, and the parameters that have them."""
+
+    r_hat: float = 1.0
+    loosest: str = ""
+    ess: float = np.inf
+    slowest: str = ""
+
+    @classmethod
+    def of(cls, names: list[str], draws: Array) -> "Worst":
+        """Judge (parameter, chain, draw) values."""
+        if not names:
+            return cls()
+        found = convergence(draws, ("ess_bulk", "r_hat"))
+        r_hat, ess = np.nan_to_num(found["r_hat"], nan=1.0, posinf=99.0), np.nan_to_num(found["ess_bulk"])
+        # Draws that never moved have no autocorrelation, but say nothing of their posterior.
+        stuck = np.ptp(draws, axis=(1, 2)) == 0
+        ess[stuck] = 0.0
+        return cls(r_hat.max(), names[r_hat.argmax()], ess.min(), names[ess.argmin()])
+
+    @property
+    def converged(self) -> bool:
+        return self.r_hat <= GREATEST_R_HAT and self.ess >= LEAST_ESS
+
+    def __str__(self) -> str:
+        return (
+            f"the greatest R-hat is {self.r_hat:.3f} ({self.loosest}; aim for at most {GREATEST_R_HAT}) and the least "
+            f"bulk ESS is {self.ess:.0f} ({self.slowest}; aim for at least {LEAST_ESS})"
+        )
 
 
 def smoothed(log_weights: Array) -> tuple[Array, Array]:
@@ -38,3 +73,12 @@ def smoothed(log_weights: Array) -> tuple[Array, Array]:
             # It takes log likelihoods, whose negatives are the log weights of leave-one-out.
             result[uneven], k[uneven] = array_stats.psislw(-rows[uneven])
     return result.reshape(log_weights.shape), k.reshape(log_weights.shape[:-1])
+
+
+def hill_estimate(log_weights: Array) -> float:
+    """Return the Pareto k of a few weights, from their top fifth (Hill 1975).
+
+    The usual fit needs hundreds, and sees only their shape, so it takes weights that barely differ for heavy ones.
+    """
+    top = np.sort(log_weights)[-1 - max(len(log_weights) // 5, 1) :]
+    return float((top[1:] - top[0]).mean()) if len(top) > 1 else 0.0

@@ -7,7 +7,9 @@ import numpy as np
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.gaussian.system import Latent
+from xstbayes.inference.diagnostics import Worst
 from xstbayes.inference.target import State
+from xstbayes.models.axes import DiscreteAxis
 from xstbayes.models.parameters import Parameter, Values, reach
 from xstbayes.models.problem import Problem
 from xstbayes.models.varying import dynamic_rows, spatial_rows
@@ -15,7 +17,10 @@ from xstbayes.models.varying import dynamic_rows, spatial_rows
 Arrays = dict[str, Array]
 #: These are kept for only some of the draws.
 THINNED = ("field", "surface_nodes", "surface_noise", "paths")
-_KEPT, _FEWEST_KEPT = 1000, 100
+EVERY_DRAW = ("values", "coefficients", "totals", "every_path")
+KEPT = 1000
+# Fields that would pass these bytes are thinned further, but only a lack of memory takes them below what is enough.
+_KEPT_BYTES, _ENOUGH_KEPT, _FEWEST_KEPT = 6e8, 500, 100
 
 
 def reported(problem: Problem) -> list[Parameter]:
@@ -29,15 +34,37 @@ def report(problem: Problem, values: Values) -> list[float]:
     return [values[each.key] for each in problem.space.parameters] + ranges
 
 
+def judge(problem: Problem, values: Array, coefficients: Array) -> Worst:
+    """Return the worst diagnostics among the free parameters, given (chain, draw, parameter) values."""
+    space, linear = problem.space, problem.coefficients
+    # A discrete parameter may rightly stay at one value.
+    discrete = [each for each, axis in zip(space.free, space.axes, strict=True) if isinstance(axis, DiscreteAxis)]
+    rows = {
+        each.key: values[..., place]
+        for place, each in enumerate(space.parameters)
+        if each.key not in space.fixed and (each not in discrete or np.ptp(values[..., place]))
+    }
+    rows |= {
+        each.key: coefficients[..., place] for place, each in enumerate(linear.parameters) if not linear.fixed[place]
+    }
+    return Worst.of(list(rows), np.array(list(rows.values())))
+
+
 def has_varying(problem: Problem) -> bool:
     """Whether some coefficients vary, so that every draw needs the latent terms."""
     return bool(spatial_rows(problem.structure)[0] or dynamic_rows(problem.structure)[0])
 
 
+def field_bytes(problem: Problem) -> int:
+    """Return the size of one draw's field, as it is kept."""
+    return 4 * len(problem.structure.support.nodes) * problem.response.shape[1]
+
+
 def thinned_count(problem: Problem, draws: int) -> int:
     """Return how many of `draws` keep their latent fields."""
-    each = 4 * len(problem.structure.support.nodes) * problem.response.shape[1]
-    count = min(draws, _KEPT, max(_FEWEST_KEPT, int(0.25 * memory.limit() / each)))
+    each = field_bytes(problem)
+    wanted = np.clip(_KEPT_BYTES / each, _ENOUGH_KEPT, KEPT)
+    count = int(min(draws, wanted, max(_FEWEST_KEPT, 0.25 * memory.limit() / each)))
     advice = "Use model=stb.GPP(knots=100) or a coarser mesh, or fit fewer steps."
     memory.require(2 * count * each, f"Keeping {count} draws of the field", advice)
     return count
@@ -118,6 +145,6 @@ class Collection:
         return np.stack([np.concatenate([piece[name] for piece in pieces]) for pieces in self._pieces])
 
     def arrays(self) -> Arrays:
-        names = [name for name in ("values", "coefficients", "totals", "every_path") if name in self._pieces[0][0]]
+        names = [name for name in EVERY_DRAW if name in self._pieces[0][0]]
         every: Arrays = {name: self.stacked(name) for name in names}
         return {**every, **self._thinned, "chain_of": self._owners, "draw_of": self._draw_of}

@@ -2,9 +2,7 @@
 
 import hashlib
 import secrets
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -13,19 +11,15 @@ import xarray as xr
 from xstbayes.data.clock import as_numbers
 from xstbayes.inference import archive, laplace, likelihood, mcmc
 from xstbayes.inference.journal import Journal
+from xstbayes.inference.planning import Run, announce, check_count, plan
 from xstbayes.inference.result import Fitted, assemble
-from xstbayes.inference.target import Target, choose
 from xstbayes.models.setup import Options, Setup, prepare, spelt_out
-from xstbayes.parallel import Workers
+from xstbayes.parallel import Workers, one_thread
 
-METHODS = ("mcmc", "laplace", "ml", "reml")
-_MOST_HYPERPARAMETERS = 30
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Raise unless `value` is None or a whole number of at least `least`."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+# A checkpoint replays results in the order in which they were asked for, so it belongs to one version of the methods.
+_METHODS_VERSION = 2
+# Outside MCMC, few batches have more tasks than this.
+_MOST_TASKS = 8
 
 
 def settle_seed(seed: int | None, store: Any = None) -> int:
@@ -48,58 +42,6 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:16]
 
 
-@dataclass(frozen=True)
-class Run:
-    """How to fit."""
-
-    method: str = "mcmc"
-    draws: int | None = None
-    warmup: int | None = None
-    chains: int | None = None
-    initial: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
-    starts: int | None = None
-    solver: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise ValueError(f"Unknown method {self.method!r}. Choose from {list(METHODS)}.")
-        for name, least in (("draws", 1), ("warmup", 0), ("chains", 1), ("starts", 1)):
-            check_count(name, getattr(self, name), least)
-        if self.starts is not None and not self.maximises:
-            raise ValueError("starts= is for method='ml' or 'reml'. Use chains= and initial= otherwise.")
-        if not all(isinstance(each, Mapping) for each in self.initials):
-            raise TypeError("initial must be a dict of values, or a list of them with one for each chain or start.")
-
-    @property
-    def maximises(self) -> bool:
-        return self.method in ("ml", "reml")
-
-    @property
-    def initials(self) -> list[Any]:
-        return (
-            []
-            if self.initial is None
-            else list(self.initial)
-            if isinstance(self.initial, list | tuple)
-            else [self.initial]
-        )
-
-
-def target_for(setup: Setup, run: Run) -> Target:
-    """Return the target, having checked that the method can take the model."""
-    problem, sampled = setup.problem, run.method == "mcmc"
-    if not sampled:
-        if setup.options.censor is not None:
-            raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {run.method!r} cannot.")
-        if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
-            raise ValueError(
-                f"method={run.method!r} takes up to {_MOST_HYPERPARAMETERS} hyperparameters and no free "
-                f"step_covariance, and {setup.model} has {len(problem.space.free)} here. Use method='mcmc'."
-            )
-    objective: Any = run.method if run.maximises else "posterior"
-    return Target(problem, choose(problem, sampled, run.solver), objective, stepwise=sampled)
-
-
 def _job(setup: Setup, run: Run, seed: int) -> dict[str, Any]:
     problem, (options, groups) = setup.problem, archive.describe(setup)
     arrays = problem.response, problem.frame.observed, problem.features, problem.censored, setup.places.xy
@@ -108,6 +50,7 @@ def _job(setup: Setup, run: Run, seed: int) -> dict[str, Any]:
         "model": digest(options, problem.structure.support.nodes, list(groups)),
         "options": digest(run),
         "seed": seed,
+        "version of xstbayes": _METHODS_VERSION,
     }
 
 
@@ -122,7 +65,7 @@ def fit(
 ) -> Fitted:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
     seed, setup = settle_seed(seed, store), prepare(ds, options)
-    target, space = target_for(setup, run), setup.problem.space
+    chosen, space = plan(setup, run), setup.problem.space
     # The coefficients are integrated out, so they need no starting values.
     linear = {name for each in setup.problem.coefficients.parameters for name, _ in each.spellings()}
     given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in run.initials]
@@ -132,24 +75,21 @@ def fit(
 
         checkpoint = Checkpoint(store, job, overwrite)
 
-    chains, draws = run.chains or (4 if run.method == "mcmc" else 1), run.draws or 1000
-    if run.method == "mcmc":
-        tasks, seconds = chains, mcmc.sweep_seconds(target) * chains * (draws + (run.warmup or 200))
-    else:
-        tasks, seconds = 4, target.choice.seconds * 600
-    journal = Journal(Workers(target, tasks, seconds, 2 * target.choice.bytes), checkpoint, progress)
-    optimum = None
-    try:
-        if run.method == "mcmc":
-            arrays, facts = mcmc.sample(target, journal, given, chains, run.draws, run.warmup, seed)
-        elif run.method == "laplace":
+    target, chains, draws, optimum = chosen.target, chosen.chains, chosen.draws, None
+    workers = Workers(
+        target, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * target.choice.bytes
+    )
+    if not workers.nested:
+        announce(setup, chosen, workers.count)
+    with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
+        if chosen.method == "mcmc" or draws is None:
+            arrays, facts = mcmc.sample(target, journal, given, chains, draws, run.warmup, seed)
+        elif chosen.method == "laplace":
             arrays, facts = laplace.integrate(target, journal, given, chains, draws, seed)
+            facts["factorisations"] = journal.factorisations
         else:
-            starts = run.starts or len(given) or 3
-            arrays, facts, optimum = likelihood.maximise(target, journal, given, starts, chains, draws, seed)
-    finally:
-        journal.close()
-    facts |= {"method": run.method, "seed": seed, "solver": target.choice.solver.__name__.lower(), "id": digest(job)}
+            arrays, facts, optimum = likelihood.maximise(target, journal, given, chosen.starts, chains, draws, seed)
+    facts |= {"method": chosen.method, "seed": seed, "solver": target.choice.name, "id": digest(job)}
     fitted = assemble(setup, arrays, facts, optimum)
     if checkpoint:
         checkpoint.finish(archive.to_tree(fitted))

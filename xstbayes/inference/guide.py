@@ -10,22 +10,12 @@ from scipy.spatial.distance import cdist
 
 from xstbayes._types import Array
 from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.smoothing import penalised_regression
 
-_LEAST_TILT, _MOST_TILT = -1.5, 1.3
-_MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 400, 2000, 14
-
-
-def _smooth(plain: Array, bends: Array, values: Array) -> Array:
-    """Regress on both sets of columns, shrinking the `bends` as far as generalised cross-validation says."""
-    inverse = np.linalg.pinv(plain)
-    left, rest = bends - plain @ (inverse @ bends), values - plain @ (inverse @ values)
-    sizes, directions = np.linalg.eigh(left.T @ left)
-    along = directions.T @ (left.T @ rest)
-    ridges = sizes[-1] * np.logspace(-11, 0, 23)[:, None]
-    weights = along / (np.maximum(sizes, 0) + ridges) @ directions.T
-    spare = len(values) - plain.shape[1] - 1.4 * (sizes / (sizes + ridges)).sum(axis=1)
-    best = weights[(((rest - weights @ left.T) ** 2).sum(axis=1) / np.maximum(spare, 1e-3) ** 2).argmin()]
-    return np.concatenate([inverse @ (values - bends @ best), best])
+_LEAST_TILT, _MOST_TILT = -2.0, 1.8
+# About one try in this many is kept.
+_TRIES = 8
+_MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 400, 3000, 14
 
 
 class Guide:
@@ -40,10 +30,12 @@ class Guide:
         self._centre, covariance = mixture.moments()
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
         self._pairs = np.triu_indices(len(covariance))
-        knots = min(len(ends) // 2, _MOST_KNOTS, 60 * len(covariance))
+        knots = min(len(ends) // 2, _MOST_KNOTS, 80 * len(covariance))
         self._knots = (_some(ends, knots) - self._centre) @ self._whiten
-        changes = self._features(ends) - self._features(starts)
-        self._weights = _smooth(changes[:, :-knots], changes[:, -knots:], gains)
+        # A move that fell far says little about where the draws are.
+        scales = (1 + (np.minimum(gains, 0) / 2) ** 2) ** -0.75
+        changes = (self._features(ends) - self._features(starts)) * scales[:, None]
+        self._weights = penalised_regression(changes[:, :-knots], changes[:, -knots:], gains * scales)
         typical = _some(starts, 200)
         self._level = np.median(self._features(typical) @ self._weights - self._base.log_density(typical))
 
@@ -59,12 +51,13 @@ class Guide:
     def log_density(self, points: Array) -> Array:
         return np.add(*self._parts(points))
 
-    def draw(self, tries: int, rng: np.random.Generator) -> list[tuple[Array, float]]:
-        """Return the points that survive rejection sampling, each with its log density."""
-        points = self._base.draw(tries, rng)
-        base, tilt = self._parts(points)
-        kept = tilt - _MOST_TILT > -rng.standard_exponential(tries)
-        return list(zip(points[kept], (base + tilt)[kept].tolist(), strict=True))
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return (count, parameter) points, by rejection sampling."""
+        found: list[Array] = []
+        while sum(map(len, found)) < count:
+            points = self._base.draw(min(_TRIES * count, _MOST_MOVES), rng)
+            found.append(points[self._parts(points)[1] - _MOST_TILT > -rng.standard_exponential(len(points))])
+        return np.concatenate(found)[:count]
 
 
 def _some(rows: Array, count: int) -> Array:

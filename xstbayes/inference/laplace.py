@@ -1,76 +1,212 @@
-"""Integrate over the hyperparameters from their mode and curvature, corrected by importance weights.
+"""Draw the hyperparameters from an emulator of their posterior, which is checked against the exact one.
 
-If the weights are uneven, the proposal is refitted to them and more points are drawn. Every point
-counts, weighted against the mixture of all the proposals (Cornuet et al. 2012).
+Only the costly parameters are emulated, with the cheap ones integrated out. The first emulator is the normal
+approximation at the mode. Each check computes the exact density at fresh points and measures the emulator's error
+there; the points then join those that it is fitted to. If the error stays too large, importance sampling on the
+exact density takes over.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import logsumexp
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
-from xstbayes.inference.conditional_draws import batches, draw_at
-from xstbayes.inference.draws import Arrays
+from xstbayes.inference.cheap import CheapProposal
+from xstbayes.inference.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
+from xstbayes.inference.density import Conditions, Density
+from xstbayes.inference.draws import Arrays, judge
+from xstbayes.inference.emulator import Emulator
+from xstbayes.inference.importance import Weighted, resample, weigh
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.mcmc import first_mixture
+from xstbayes.inference.mode import discrete_axes, posterior_peaks
+from xstbayes.inference.newton import Peak
 from xstbayes.inference.proposals import Mixture, refit
 from xstbayes.inference.target import Target
 from xstbayes.warn import ConvergenceWarning, warn
 
-_POINTS, _ROUNDS, _ENOUGH = 200, 12, 300
+#: An error with this standard deviation moves no mean by more than this many posterior standard deviations.
+GREATEST_ERROR = 0.12
+# Fresh points come from the emulator to this power. They then reach further, and find mass that it lacks.
+_TEMPER = 0.7
+# A check's factorisations for each costly parameter, and the points on each of those for each cheap one.
+_FRESH, _CHEAP_POINTS = 5, 10
+_FEWEST_FRESH, _MOST_CHECKS = 16, 15
+# Errors beyond this are all equally bad.
+_WORST_ERROR = 3.0
+# Estimated seconds to fit an emulator and sample from it.
+_CHECK_SECONDS = 0.05
+# With at least this many draws, an ESS under this share of them shows that the approximation is poor.
+_FEWEST_JUDGED, _LEAST_EFFICIENCY = 400, 0.2
+# Importance sampling: what the weights should be worth, and about how many exact points that takes.
+_EXACT_ESS, _EXACT_POINTS = 1000, 3000
+_EXACT_BATCH, _MOST_EXACT, _MOST_EXACT_SECONDS = 300, 9000, 1200.0
 
 
-def _densities(target: Target, points: Array) -> Arrays:
-    return {"densities": np.array([target.density(target.evaluate(z, target.problem.response)) for z in points])}
+@dataclass(frozen=True)
+class _Check:
+    error: float  # the standard deviation of the exact log density less the emulator's
+    pareto_k: float
 
 
-def _weigh(target: Target, journal: Journal, mixture: Mixture, seed: int) -> tuple[Array, Array, float]:
-    """Return points, their weights, and the weights' Pareto k."""
-    rng = np.random.default_rng([seed, 6])
-    points, densities, proposals = np.zeros((0, mixture.means.shape[1])), np.zeros(0), []
-    for _ in range(_ROUNDS):
-        proposals.append(mixture.whole())
-        fresh, parts = proposals[-1].draw(_POINTS, rng), batches(target, _POINTS)
-        journal.expect(_POINTS, "Weighing")
-        found = journal.map(_densities, [(fresh[part],) for part in parts], [len(part) for part in parts])
-        points, densities = (
-            np.concatenate([points, fresh]),
-            np.concatenate([densities, *(f["densities"] for f in found)]),
+def _compare(exact: Array, expected: Array) -> _Check:
+    """Compare log densities at points that were drawn from the tempered emulator."""
+    errors = exact - expected
+    if not np.isfinite(errors).any():
+        return _Check(np.inf, np.inf)
+    errors = np.clip(errors - np.median(errors[np.isfinite(errors)]), -_WORST_ERROR, _WORST_ERROR)
+    # An error counts wherever either the emulator or the exact density has mass.
+    weights = np.exp((1 - _TEMPER) * (expected - expected.max()) + np.maximum(errors, 0))
+    return _Check(float(np.sqrt(np.cov(errors, aweights=weights))), diagnostics.hill_estimate(errors))
+
+
+def _fresh_count(target: Target) -> int:
+    return max(_FRESH * len(target.costly), _FEWEST_FRESH)
+
+
+class _Approximation:
+    """An emulator for the costly parameters, and a proposal for the cheap ones."""
+
+    def __init__(self, target: Target, journal: Journal, peaks: list[Peak], seed: int) -> None:
+        self._target, self._journal, self._top, self._rng = target, journal, peaks[0], np.random.default_rng([seed, 6])
+        self._cheap = CheapProposal(target, journal, peaks, seed) if len(target.cheap) else None
+        self.checks: list[_Check] = []
+        if len(target.costly):
+            self._emulator, self._mixture = Emulator(target, peaks), Mixture.at(peaks).marginal(target.costly)
+
+    def _costly_draws(self, count: int, power: float = 1.0) -> Array:
+        """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
+        enough = max(4 * count, 500)
+        sample = weigh(
+            lambda points: power * self._emulator(points), self._mixture, enough, enough, 5 * enough, self._rng
         )
-        possible = np.isfinite(densities)
-        if possible.mean() < (0.9 if target.indefinite else 0.2):
-            raise target.failure()
-        proposed = np.logaddexp.reduce([each.log_density(points[possible]) for each in proposals])
-        log_weights, k = diagnostics.smoothed(densities[possible] - proposed)
-        weights = np.exp(log_weights)
-        effective = 1 / (weights**2).sum()
-        if effective >= _ENOUGH and k <= 0.6:
-            break
-        if effective < 0.6 * len(points):
-            fitted = refit(mixture, points[possible], weights, effective, 4, rng)
-            mixture = fitted.mixed_with(fitted.widened(1.5), 0.15)
-    return points[possible], weights, float(k)
+        self._mixture = sample.mixture
+        return self._rng.permutation(sample.points[resample(sample.weights, count, self._rng)])
+
+    def _marginal(self, costly: Array) -> Array:
+        """Return the exact log density with the cheap parameters integrated out, on the peak's level.
+
+        It is the mean ratio to the density at the peak, over points that stand for the cheap parameters there.
+        Each check takes new points, and more of them, and so too with an estimated likelihood's probes. Their
+        errors then show in it.
+        """
+        target, turn = self._target, len(self.checks)
+        size = _CHEAP_POINTS * len(target.cheap) * (2 + turn) // 2
+        cheap = self._cheap.representatives(size, self._rng) if self._cheap else np.zeros((1, 0))
+        points = np.tile(self._top.z, (1 + len(costly), len(cheap), 1))
+        points[1:, :, target.costly], points[:, :, target.cheap] = costly[:, None], cheap
+        # An estimated likelihood is only exact in the site terms at the first point, so each row starts at another.
+        orders = (np.arange(len(points))[:, None] + np.arange(len(cheap))) % len(cheap)
+        rows, heights = np.arange(len(points))[:, None], np.empty(points.shape[:2])
+        density = Density(target, self._journal, Conditions(probing=1 + turn))
+        heights[rows, orders] = density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
+        return self._top.height + logsumexp(heights[1:] - heights[0], axis=1) - np.log(len(cheap))
+
+    def check(self) -> _Check:
+        """Measure the emulator's error at fresh points, and then learn from them."""
+        points = self._costly_draws(_fresh_count(self._target), _TEMPER)
+        heights = self._marginal(points)
+        self.checks.append(_compare(heights, self._emulator(points)))
+        self._emulator.learn(points, heights)
+        return self.checks[-1]
+
+    def draws(self, count: int) -> tuple[Array, Array | None]:
+        """Return points, and the log density under which their cheap parameters were proposed."""
+        target, proposed = self._target, None
+        points = np.empty((count, len(self._top.z)))
+        if len(target.costly):
+            points[:, target.costly] = self._costly_draws(count)
+        if self._cheap:
+            points[:, target.cheap], proposed = self._cheap.draw(count, self._rng)
+        return points, proposed
+
+
+def _refine(target: Target, approximation: _Approximation) -> _Check:
+    """Check until the emulator passes, or until that has cost half as much as importance sampling would."""
+    if not len(target.costly):
+        return _Check(0.0, 0.0)
+    choice = target.choice
+    each = _fresh_count(target) * (choice.seconds + 2 * _CHEAP_POINTS * len(target.cheap) * choice.site_seconds)
+    most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
+    check = approximation.check()
+    while check.error > GREATEST_ERROR and len(approximation.checks) < most:
+        check = approximation.check()
+    return check
+
+
+def _exactly(target: Target, journal: Journal, mixture: Mixture, count: int, rng: np.random.Generator) -> Weighted:
+    """Return points with exact importance weights."""
+    enough = np.clip(count, 1.25 * diagnostics.LEAST_ESS, _EXACT_ESS)
+    most = int(np.clip(_MOST_EXACT_SECONDS / target.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
+    sample = weigh(Density(target, journal), mixture, _EXACT_BATCH, enough, most, rng)
+    if sample.impossible > (0.1 if target.indefinite else 0.8):
+        raise target.failure()
+    if not sample.pareto_k <= diagnostics.GREATEST_PARETO_K or sample.effective < diagnostics.LEAST_ESS:
+        warn(
+            f"The Laplace fit is not reliable: Pareto k is {sample.pareto_k:.2f} (aim for at most "
+            f"{diagnostics.GREATEST_PARETO_K}), and its weights are worth {sample.effective:.0f} points. The "
+            "posterior is far from normal: use method='mcmc'.",
+            ConvergenceWarning,
+        )
+    return sample
+
+
+def laplace_seconds(target: Target, count: int) -> float:
+    """Estimate the cost of a fit with `count` draws."""
+    costly, choice = len(target.costly), target.choice
+    factorisations = 12 * (costly + 1) + costly**2 + (1 + costly // 4) * _fresh_count(target) + FEWEST_STRATA
+    if discrete_axes(target):
+        factorisations += _EXACT_POINTS
+    site_moves = 1000 * len(target.cheap)
+    return factorisations * choice.seconds + site_moves * choice.site_seconds + drawing_seconds(target, count)
+
+
+def _approximately(
+    target: Target, journal: Journal, approximation: _Approximation, check: _Check, shape: tuple[int, int], seed: int
+) -> Arrays | None:
+    """Return (chain, draw) draws from the approximation, or None if exact weights would do better."""
+    # Weights from an estimated likelihood would be no better than the emulator.
+    last_resort, count = not target.choice.solver.exact, shape[0] * shape[1]
+    if check.error > GREATEST_ERROR and not last_resort:
+        return None
+    arrays = draw_at(target, journal, *approximation.draws(count), shape[0], seed)
+    worst = judge(target.problem, arrays["values"], arrays["coefficients"])
+    # Too many of the cheap parameters' proposals may have been refused.
+    stuck = count >= _FEWEST_JUDGED and worst.ess < min(diagnostics.LEAST_ESS, _LEAST_EFFICIENCY * count)
+    if stuck and not last_resort:
+        return None
+    if stuck or check.error > GREATEST_ERROR:
+        warn(
+            f"The Laplace fit is not reliable: its log density errs by {check.error:.2f} (aim for at most "
+            f"{GREATEST_ERROR}), and {worst}. Use method='mcmc'.",
+            ConvergenceWarning,
+        )
+    return arrays
 
 
 def integrate(
     target: Target, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
 ) -> tuple[Arrays, dict]:
-    """Return draws resampled by their weights, and facts about those."""
-    count = chains * draws
+    """Return the draws, and facts about their accuracy."""
+    count, rng = chains * draws, np.random.default_rng([seed, 7])
+    facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
     if not len(target.explored):
-        return draw_at(target, journal, np.zeros((count, 0)), chains, seed), {
-            "pareto_k": 0.0,
-            "importance_ess": float(count),
-        }
+        return draw_at(target, journal, np.zeros((count, 0)), None, chains, seed), facts
     journal.expect(0, "Finding the mode")
-    found = journal.here(first_mixture, given, seed)
-    points, weights, k = _weigh(target, journal, Mixture(found["weights"], found["means"], found["covariances"]), seed)
-    effective = float(1 / (weights**2).sum())
-    if not k <= diagnostics.GREATEST_PARETO_K or effective < _ENOUGH / 3:
-        warn(
-            f"The Laplace fit is not reliable: Pareto k is {k:.2f} (aim for at most {diagnostics.GREATEST_PARETO_K}), "
-            f"and its weights are worth {effective:.0f} points. The posterior is far from normal: use method='mcmc'.",
-            ConvergenceWarning,
-        )
-    marks = (np.arange(count) + np.random.default_rng([seed, 7]).random()) / count
-    chosen = points[weights.cumsum()[:-1].searchsorted(marks)]
-    return draw_at(target, journal, chosen, chains, seed), {"pareto_k": k, "importance_ess": effective}
+    peaks = posterior_peaks(target, journal, given, seed)[0]
+    mixture = Mixture.at(peaks)
+    # A discrete prior makes steps in the density, which nothing smooth can follow.
+    if not discrete_axes(target):
+        journal.expect(0, "Checking")
+        approximation = _Approximation(target, journal, peaks, seed)
+        check, facts["checks"] = _refine(target, approximation), len(approximation.checks)
+        if arrays := _approximately(target, journal, approximation, check, (chains, draws), seed):
+            return arrays, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
+        points = approximation.draws(_EXACT_ESS)[0]
+        fitted = refit(mixture, points, np.ones(len(points)), len(points), 4, rng)
+        mixture = fitted.mixed_with(mixture, 0.2).mixed_with(fitted.widened(1.5), 0.15)
+    journal.expect(0, "Weighing")
+    sample = _exactly(target, journal, mixture, count, rng)
+    points = sample.points[resample(sample.weights, count, rng)]
+    return draw_at(target, journal, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}

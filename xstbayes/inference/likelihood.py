@@ -6,10 +6,13 @@ from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward
-from xstbayes.inference.conditional_draws import draw_at
+from xstbayes.inference.conditional_draws import draw_at, drawing_seconds
+from xstbayes.inference.density import Conditions, Density
 from xstbayes.inference.draws import Arrays, report, reported
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.mode import Peak, candidates, peaks
+from xstbayes.inference.mode import candidates, climb
+from xstbayes.inference.newton import FINE
+from xstbayes.inference.pilot import pilot_for
 from xstbayes.inference.target import Target
 from xstbayes.warn import ConvergenceWarning, warn
 
@@ -17,13 +20,11 @@ from xstbayes.warn import ConvergenceWarning, warn
 _FLAT = 1e-3
 
 
-def _starts(target: Target, given: list[Array], count: int) -> Arrays:
-    return {"starts": np.array(candidates(target, target.problem.response, given, count))}
-
-
-def _from_start(target: Target, start: Array) -> Arrays:
-    peak = peaks(target, target.problem.response, start, 1e-5)[0]
-    return {name: np.asarray(value) for name, value in vars(peak).items()}
+def maximum_seconds(target: Target, starts: int, count: int) -> float:
+    """Estimate the cost of a fit with `count` draws."""
+    costly = len(target.costly)
+    factorisations = starts * (15 * (costly + 1) + 2 * costly**2) * bool(costly) + 2
+    return factorisations * target.choice.seconds + drawing_seconds(target, count)
 
 
 def _estimates(target: Target, z: Array) -> tuple[Array, Array]:
@@ -76,9 +77,15 @@ def maximise(
 ) -> tuple[Arrays, dict, xr.Dataset]:
     """Return draws at the best of several maxima, facts about it, and a report of the estimates and the starts."""
     problem = target.problem
-    points = journal.here(_starts, given, starts)["starts"]
-    journal.expect(len(points), "Maximising")
-    found = [Peak(**each) for each in journal.map(_from_start, [(z,) for z in points], [1] * len(points))]  # type: ignore[arg-type]
+    density, found, evaluations = Density(target, journal, Conditions(relaxed=True)), [], []
+    pilot = pilot_for(target)
+    points = candidates(density, given, starts, pilot)
+    journal.expect(0, "Maximising")
+    for number, z in enumerate(points):
+        before = journal.factorisations
+        # A pilot would lead every start to its own peak, so only the first follows it.
+        found.append(climb(density, z, FINE, None if number or given else pilot)[0])
+        evaluations.append(journal.factorisations - before)
     best = max(found, key=lambda peak: float(peak.height))
     if not np.isfinite(best.height):
         raise target.failure()
@@ -97,10 +104,10 @@ def maximise(
             **_table(target, **journal.here(_errors, best.z, best.curvature)),
             "log_likelihood": ("start", [float(peak.height) for peak in found]),
             "converged": ("start", [bool(peak.converged) for peak in found]),
-            "evaluations": ("start", [int(peak.evaluations) for peak in found]),
+            "evaluations": ("start", evaluations),
             "reached": (("start", "parameter"), reached),
         },
         {"parameter": np.array([each.key for each in parameters], dtype=object)},
     )
-    arrays = draw_at(target, journal, np.tile(best.z, (chains * draws, 1)), chains, seed)
+    arrays = draw_at(target, journal, np.tile(best.z, (chains * draws, 1)), None, chains, seed)
     return arrays, {"log_likelihood": float(best.height)}, table

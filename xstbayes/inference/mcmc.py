@@ -1,25 +1,30 @@
 """MCMC that tunes itself: find the mode, fit a proposal during warm-up, and run until the chains agree."""
 
+import math
+
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
 from xstbayes.inference.augment import care_needed
-from xstbayes.inference.draws import Arrays, Collection, reported, spaced, thinned_count
+from xstbayes.inference.conditional_draws import drawing_seconds
+from xstbayes.inference.draws import Arrays, Collection, judge, spaced, thinned_count
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.mode import posterior_peaks
+from xstbayes.inference.mode import discrete_axes, posterior_peaks
 from xstbayes.inference.moves import Kernel, adapt
 from xstbayes.inference.proposals import Mixture
 from xstbayes.inference.sweep import advance
 from xstbayes.inference.target import Target
-from xstbayes.models.axes import DiscreteAxis
-from xstbayes.parallel import one_thread
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With no number of draws given, chains run on for up to this many draws, or estimated seconds in all.
 _MOST_DRAWS, _MOST_SECONDS = 10_000, 600.0
 # Stopping at the first moment that a threshold is met would leave no margin.
 _AIM = 1.25
+# Chains that run on grow by a share between these.
+_LEAST_GROWTH, _MOST_GROWTH = 0.2, 1.5
+# Chains that are left to converge usually make this many draws between them.
+_USUAL_DRAWS = 3000
 
 
 def sweep_seconds(target: Target) -> float:
@@ -28,20 +33,27 @@ def sweep_seconds(target: Target) -> float:
     return target.choice.seconds * (1 + 3 * extra[0] + extra[1] + 2 * extra[2])
 
 
-def first_mixture(target: Target, given: list[Array], seed: int) -> Arrays:
-    """Return the normal approximation at each peak, and the values of everything else there."""
-    rng = np.random.default_rng([seed, 0])
-    peaks, response = posterior_peaks(target, given, rng)
-    heights = np.array([peak.height for peak in peaks])
-    weights = np.exp(heights - heights.max()) + 0.02
-    return {
-        "weights": weights / weights.sum(),
-        "means": np.array([peak.z[target.explored] for peak in peaks]),
-        "covariances": np.array([peak.covariance for peak in peaks]),
-        "care": np.array(care_needed(target, target.require(peaks[0].z, response), rng)),
-        "z": peaks[0].z,
-        "hidden": response.flat[target.hidden],
-    }
+def _lengths(target: Target, chains: int, draws: int | None, warmup: int | None) -> tuple[int, int]:
+    """Return each chain's sweeps of warm-up, and the draws that it makes before it is first judged."""
+    if warmup is None:
+        # Drawn values blur what warm-up learns, so it takes longer with them.
+        least = 400 if len(target.problem.censored) else 200 if len(target.gaps) else 80
+        warmup = max(least, min(4 * len(target.problem.space.free) ** 2 + 20, 250))
+    seconds = sweep_seconds(target)
+    first_batch = 4000 if seconds < 0.004 else 2000 if seconds < 0.06 else 1400
+    return warmup, draws or math.ceil(first_batch / max(chains, 2))
+
+
+def mcmc_seconds(target: Target, chains: int, draws: int | None, warmup: int | None) -> float:
+    """Estimate the cost of a fit."""
+    warmup, count = _lengths(target, chains, draws, warmup)
+    sweeps = chains * (warmup + count) if draws else chains * warmup + max(chains * count, _USUAL_DRAWS)
+    return sweeps * sweep_seconds(target) + drawing_seconds(target, chains * count) * (not len(target.hidden))
+
+
+def _care(target: Target, z: Array, hidden: Array, seed: int) -> Arrays:
+    state = target.require(z, target.response_with(hidden))
+    return {"care": np.array(care_needed(target, state, np.random.default_rng([seed, 0])))}
 
 
 def _dispersed(target: Target, mixture: Mixture, z: Array, hidden: Array, chains: int, seed: int) -> Arrays:
@@ -87,7 +99,7 @@ class _Chains:
 
 def _warm_up(target: Target, chains: _Chains, kernel: Kernel, sweeps: int, seed: int) -> Kernel:
     first, rng = kernel.mixture, np.random.default_rng([seed, 3])
-    smooth = not any(isinstance(target.problem.space.axes[place], DiscreteAxis) for place in target.explored)
+    smooth = not discrete_axes(target)
     history: list[Array] = []
     tried: list[Array] = []
     for count in filter(None, np.diff(np.round(sweeps * np.array([0, 0.2, 0.5, 1]))).astype(int).tolist()):
@@ -102,41 +114,23 @@ def _warm_up(target: Target, chains: _Chains, kernel: Kernel, sweeps: int, seed:
     return kernel
 
 
-def _worst(target: Target, collection: Collection) -> tuple[tuple[str, float], tuple[str, float]]:
-    """Return the names and values of the greatest R-hat and of the least bulk ESS."""
-    problem = target.problem
-    names = np.array([each.key for each in reported(problem) + problem.coefficients.parameters])
-    draws = np.concatenate([collection.stacked("values"), collection.stacked("coefficients")], axis=2)
-    moving = np.ptp(draws, axis=(0, 1)) > 0
-    if not moving.any():
-        return ("", 1.0), ("", np.inf)
-    found = diagnostics.convergence(np.moveaxis(draws[..., moving], 2, 0))
-    r_hat, ess = np.nan_to_num(found["r_hat"], nan=1.0, posinf=99.0), np.nan_to_num(found["ess_bulk"])
-    return (names[moving][r_hat.argmax()], r_hat.max()), (names[moving][ess.argmin()], ess.min())
-
-
 def sample(
     target: Target, journal: Journal, given: list[Array], chains: int, draws: int | None, warmup: int | None, seed: int
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about the run."""
-    seconds = sweep_seconds(target)
-    if warmup is None:
-        # Drawn values blur what warm-up learns, so it takes longer with them.
-        least = 400 if len(target.problem.censored) else 200 if len(target.gaps) else 80
-        warmup = max(least, min(4 * len(target.problem.space.free) ** 2 + 20, 250))
-    count = draws or -(-(4000 if seconds < 0.004 else 2000 if seconds < 0.06 else 1400) // max(chains, 2))
+    seconds, (warmup, count) = sweep_seconds(target), _lengths(target, chains, draws, warmup)
     most = draws or int(np.clip(_MOST_SECONDS / (seconds * chains), count, _MOST_DRAWS))
     collection = Collection(chains, thinned_count(target.problem, count * chains))
 
     journal.expect(chains * (warmup + count), "Finding the mode")
-    found = journal.here(first_mixture, given, seed)
-    first = Mixture(found["weights"], found["means"], found["covariances"])
+    peaks, hidden = posterior_peaks(target, journal, given, seed)
+    first, top = Mixture.at(peaks, target.explored), peaks[0].z
+    care = float(journal.here(_care, top, hidden, seed)["care"]) if len(target.gaps) else 0.0
     starts = [given[chain % len(given)] for chain in range(chains)] if given else []
-    starts = starts or list(journal.here(_dispersed, first, found["z"], found["hidden"], chains, seed)["starts"])
-    running = _Chains(target, journal, starts, found["hidden"], seed)
+    starts = starts or list(journal.here(_dispersed, first, top, hidden, chains, seed)["starts"])
+    running = _Chains(target, journal, starts, hidden, seed)
     journal.expect(0, "Warming up")
-    with one_thread():
-        kernel = _warm_up(target, running, Kernel(first, float(found["care"])), warmup, seed)
+    kernel = _warm_up(target, running, Kernel(first, care), warmup, seed)
 
     journal.expect(0, "Sampling")
     done = 0
@@ -148,19 +142,19 @@ def sample(
             collection.release(chain, share)
         running.run(kernel, count, keep, collection)
         done += count
-        (loosest, r_hat), (slowest, ess) = _worst(target, collection)
-        settled = r_hat <= diagnostics.GREATEST_R_HAT
-        if done >= most or (settled and ess >= _AIM * diagnostics.LEAST_ESS):
+        worst, aim = (
+            judge(target.problem, collection.stacked("values"), collection.stacked("coefficients")),
+            _AIM * diagnostics.LEAST_ESS,
+        )
+        if done >= most or (worst.converged and worst.ess >= aim):
             break
-        count = min(int(done * np.clip(1.2 * _AIM * diagnostics.LEAST_ESS / ess - 1, 0.4, 1.5)), most - done)
+        count = min(int(done * np.clip(_AIM * aim / (worst.ess + 1) - 1, _LEAST_GROWTH, _MOST_GROWTH)), most - done)
         journal.expect(chains * count, "Sampling on")
-    if not settled or ess < diagnostics.LEAST_ESS:
+    if not worst.converged:
         more = "Leave draws= out, so that the chains run until they agree" if draws else f"Try draws={4 * done}"
         warn(
-            f"The chains may not have converged: the greatest R-hat is {r_hat:.3f} ({loosest}; aim for at most "
-            f"{diagnostics.GREATEST_R_HAT}) and the least bulk ESS is {ess:.0f} ({slowest}; aim for at least "
-            f"{diagnostics.LEAST_ESS}). {more}, or raise warmup=. If that does not help, the data say little about "
-            "those parameters: give them firmer priors, or fix them.",
+            f"The chains may not have converged: {worst}. {more}, or raise warmup=. If that does not help, the data "
+            "say little about those parameters: give them firmer priors, or fix them.",
             ConvergenceWarning,
         )
     return collection.arrays(), {"warmup": warmup}

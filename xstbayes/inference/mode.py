@@ -1,147 +1,117 @@
-"""The mode of the hyperparameters' density, and its curvature there."""
+"""The peaks of the hyperparameters' density, and its curvature there, in few factorisations."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
-from scipy.optimize import minimize
 
 from xstbayes._types import Array
 from xstbayes.inference import augment
-from xstbayes.inference.target import State, Target
+from xstbayes.inference.density import Conditions, Density, LocalDensity
+from xstbayes.inference.draws import Arrays
+from xstbayes.inference.journal import Journal
+from xstbayes.inference.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
+from xstbayes.inference.pilot import pilot_for
+from xstbayes.inference.target import Target
 from xstbayes.models.axes import DiscreteAxis
+from xstbayes.parallel import Workers
 
-# A direction with no curvature is taken to have this standard deviation on the unconstrained scale.
-_WIDEST = 3.0
-
-
-@dataclass(frozen=True)
-class Peak:
-    """A local maximum. `curvature` is minus the Hessian over the explored parameters."""
-
-    z: Array
-    height: float
-    curvature: Array
-    converged: bool = True
-    evaluations: int = 0
-
-    @property
-    def covariance(self) -> Array:
-        """The normal approximation's covariance, made proper."""
-        values, vectors = np.linalg.eigh(self.curvature)
-        return vectors / np.maximum(abs(values), _WIDEST**-2) @ vectors.T
+# Quasi-Newton steps hand over to Newton's when they gain less than this.
+_NEAR = 2.0
+# Where the likelihood is an estimate, a slope spans this many standard deviations, to stand above its noise.
+_NOISY_SLOPE_SPAN = 0.2
+# A curvature over this comes from the data, and not from a prior.
+_INFORMED = 3.0
+# A peak this far below the highest has no weight.
+_NEGLIGIBLE = 10.0
+# If the log of a range has a standard deviation over the first, other peaks are sought this far from its usual start.
+_WEAK, _OTHER_RANGE = 0.2, 3.0
+# Two tops are one peak if they are within this many standard deviations.
+_SAME = 3.0
+# The parameters with a discrete prior whose neighbouring values are all tried.
+_MOST_DISCRETE = 4
 
 
-class Slice:
-    """The log density as a function of some parameters, the others held as they are in `z`."""
-
-    def __init__(self, target: Target, response: Array, z: Array, moving: Array, relaxed: bool) -> None:
-        self._target, self._response, self._z, self._moving, self._relaxed = (target, response, z, moving, relaxed)
-        self._anchor: State | None = None
-        self.evaluations = 0
-
-    def full(self, x: Array) -> Array:
-        z = self._z.copy()
-        z[self._moving] = x
-        return z
-
-    def __call__(self, x: Array, anchor: bool = False) -> float:
-        """Evaluate at `x`. Later points reuse the factorisation of the last `anchor` where they can."""
-        self.evaluations += 1
-        state = self._target.evaluate(self.full(x), self._response, self._anchor, self._relaxed)
-        if anchor:
-            self._anchor = state
-        return self._target.density(state)
+def _settled(target: Target, conditions: Conditions, z: Array, cheap: Array) -> Arrays:
+    """Factorise at `z`, and climb in the `cheap` parameters alone."""
+    peak = climb_cheaply(LocalDensity(target, conditions), z, cheap)
+    return {"z": peak.z, "height": np.array(peak.height)}
 
 
-def _derivatives(density: Slice, x: Array, steps: Array) -> tuple[float, Array, Array, Array]:
-    """Return the height, the gradient, minus the Hessian, and steps that suit the curvature."""
-    height, size = density(x, anchor=True), len(x)
-    unit, steps = np.eye(size), steps.copy()
-    up, down = np.empty(size), np.empty(size)
-    for i in range(size):
-        for attempt in range(4):
-            up[i], down[i] = density(x + steps[i] * unit[i]), density(x - steps[i] * unit[i])
-            drop = 2 * height - up[i] - down[i]
-            # About a tenth of a standard deviation: above the rounding, and below the skew.
-            better = min(steps[i] * np.sqrt(0.01 / np.clip(abs(drop), 1e-6, 100)), 0.1)
-            if attempt == 3 or 1 / 3 < better / steps[i] < 3:
-                break
-            steps[i] = better
-    curvature = np.diag(2 * height - up - down)
-    for i, j in itertools.combinations(range(size), 2):
-        both = steps[i] * unit[i] + steps[j] * unit[j]
-        drop = 2 * height - density(x + both) - density(x - both)
-        curvature[i, j] = curvature[j, i] = (drop - curvature[i, i] - curvature[j, j]) / 2
-    gradient, curvature = (up - down) / (2 * steps), curvature / np.outer(steps, steps)
-    return (height, np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(curvature, posinf=0, neginf=0), steps)
+def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
+    if len(cheap):
+        journal, seconds = density.journal, density.target.choice.seconds
+        journal.factorisations += 1
+        found = journal.here(_settled, density.conditions, z, cheap, seconds=seconds)
+        return found["z"], found["height"].item()
+    return z, density(z[None]).item()
 
 
-def _ascend(density: Slice, x: Array, tolerance: float) -> Array:
-    """Climb by quasi-Newton steps, until two in a row gain less than `tolerance`."""
-    first, heights = density(x), []
-
-    def loss(point: Array) -> tuple[float, Array]:
-        height = density(point, anchor=True)
-        if not np.isfinite(height):
-            return 1e3 + abs(first), np.zeros(len(point))
-        moved = np.array([density(point + step) for step in 1e-5 * np.eye(len(point))])
-        return first - height, np.nan_to_num((height - moved) / 1e-5, posinf=0)
-
-    def watch(intermediate_result: object) -> None:
-        heights.append(intermediate_result.fun)  # type: ignore[attr-defined]
-        if len(heights) > 3 and heights[-3] - heights[-1] < tolerance:
-            raise StopIteration
-
-    options = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14}
-    return minimize(loss, x, jac=True, method="L-BFGS-B", callback=watch, options=options).x
+def _approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
+    """Return a point near the peak above `z`, and roughly the curvature there. `guess` is a first one at that."""
+    is_cheap = np.isin(moving, density.target.cheap)
+    span = SLOPE_SPAN if density.target.choice.solver.exact else _NOISY_SLOPE_SPAN
+    costly, settle = np.ix_(~is_cheap, ~is_cheap), partial(_settle, density, moving[is_cheap])
+    near = ascend(density, settle, z, moving[~is_cheap], _NEAR, span, None if guess is None else guess[costly])
+    # The sites, not the values, inform a site term.
+    curvature = np.eye(len(moving)) * len(density.target.frame.observed) / 10
+    curvature[costly] = near.curvature
+    return replace(near, curvature=curvature)
 
 
-def climb(target: Target, response: Array, z: Array, moving: Array, relaxed: bool, tolerance: float) -> Peak:
-    """Return the peak above `z`, to within `tolerance` of its height."""
-    density, x = Slice(target, response, z, moving, relaxed), z[moving]
-    if not len(moving) or not np.isfinite(density(x)):
-        return Peak(z, density(x), np.eye(len(x)), not len(moving))
-    x, steps = _ascend(density, x, max(tolerance, 1e-3)), np.full(len(x), 0.01)
-    for _ in range(8):
-        height, gradient, curvature, steps = _derivatives(density, x, steps)
-        peak = Peak(density.full(x), height, curvature)
-        newton = peak.covariance @ gradient
-        if gradient @ newton / 2 < tolerance:
-            break
-        better = next(
-            (x + share * newton for share in (1, 0.5, 0.2, 0.05) if density(x + share * newton) > height), None
-        )
-        if better is None:
-            break
-        x = better
-    return Peak(peak.z, height, curvature, bool(gradient @ newton / 2 < max(tolerance, 0.01)), density.evaluations)
+def _local(pilot: Target) -> Density:
+    return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(relaxed=True))
 
 
-def candidates(target: Target, response: Array, given: list[Array], count: int) -> list[Array]:
+def _on_pilot(target: Target, pilot: Target, z: Array) -> Arrays:
+    """Return the pilot's peak, and its curvature scaled up to all the data."""
+    density = _local(pilot)
+    peak = _finish(density, _approach(density, z, pilot.explored), pilot.explored, ROUGH)
+    values, vectors = np.linalg.eigh(peak.curvature)
+    # Where the prior outweighs the pilot's few data, more data may add nothing.
+    gain = np.where(values > _INFORMED, target.frame.count / pilot.frame.count, 1.0)
+    return {"z": peak.z, "curvature": vectors * np.maximum(gain * values, 1.0) @ vectors.T}
+
+
+def _finish(density: Density, near: Peak, moving: Array, precision: Precision) -> Peak:
+    is_cheap = np.isin(moving, density.target.cheap)
+    blocks = [np.flatnonzero(is_cheap), np.flatnonzero(~is_cheap)]
+    return refine(density, partial(_settle, density, moving[is_cheap]), near, moving, blocks, precision)
+
+
+def candidates(density: Density, given: list[Array], count: int, pilot: Target | None) -> list[Array]:
     """Return the `given` starts, then the best of some typical ones, `count` in all if there are so many."""
-    space, explored = target.problem.space, target.explored
-    typical, rng = space.start(), np.random.default_rng(0)
-    trials = [typical]
-    for _ in range(4 + 4 * count if len(explored) else 0):
-        trials.append(typical.copy())
-        trials[-1][explored] += rng.uniform(-2, 2, len(explored))
-    heights = np.array([target.density(target.evaluate(z, response, relaxed=True)) for z in trials])
+    target, rng = density.target, np.random.default_rng(0)
+    trials = np.tile(target.problem.space.start(), (1 + (3 + 4 * count) * bool(len(target.explored)), 1))
+    trials[1:, target.explored] += rng.uniform(-2, 2, (len(trials) - 1, len(target.explored)))
+    heights = (_local(pilot) if pilot else density)(trials)
     if not np.isfinite(heights).any() and not given:
         raise target.failure()
     best = [trials[place] for place in np.argsort(-heights) if np.isfinite(heights[place])]
     return given + best[: max(count - len(given), 0)]
 
 
-def peaks(target: Target, response: Array, z: Array, tolerance: float) -> list[Peak]:
+def discrete_axes(target: Target) -> dict[int, DiscreteAxis]:
+    """Return the explored parameters that have a discrete prior, by their places."""
+    axes = target.problem.space.axes
+    return {place: axis for place in target.explored if isinstance(axis := axes[place], DiscreteAxis)}
+
+
+def climb(density: Density, z: Array, precision: Precision, pilot: Target | None = None) -> list[Peak]:
     """Return the peak above `z`; with discrete parameters, the peaks at the values around it, the best first."""
-    explored, axes = target.explored, target.problem.space.axes
-    smooth = climb(target, response, z, explored, True, tolerance)
-    discrete = {place: axis for place in explored if isinstance(axis := axes[place], DiscreteAxis)}
-    if not discrete or len(discrete) > 4:
+    target = density.target
+    explored, discrete = target.explored, discrete_axes(target)
+    guess = None
+    if pilot is not None:
+        piloted = density.journal.here(_on_pilot, pilot, z)
+        z, guess = piloted["z"], piloted["curvature"]
+    smooth = _finish(density, _approach(density, z, explored, guess), explored, precision)
+    if not discrete or len(discrete) > _MOST_DISCRETE:
         return [smooth]
     moving = ~np.isin(explored, list(discrete))
+    strict = Density(target, density.journal, replace(density.conditions, relaxed=False))
     around = []
     for place, axis in discrete.items():
         lower = min(int(special.expit(smooth.z[place]) * (len(axis.values) - 1)), len(axis.values) - 2)
@@ -150,36 +120,87 @@ def peaks(target: Target, response: Array, z: Array, tolerance: float) -> list[P
     for middles in itertools.product(*around):
         start = smooth.z.copy()
         start[list(discrete)] = middles
-        peak = climb(target, response, start, explored[moving], False, tolerance)
+        peak = _finish(strict, _approach(strict, start, explored[moving]), explored[moving], precision)
         curvature = np.zeros_like(smooth.curvature)
         curvature[np.ix_(moving, moving)] = peak.curvature
         # A value's share of the axis is about this wide.
         counts, shares = np.array([len(axis.values) for axis in discrete.values()]), special.expit(middles)
         curvature[~moving, ~moving] = 12 * (counts * shares * (1 - shares)) ** 2
-        found.append(Peak(peak.z, peak.height, curvature, peak.converged, smooth.evaluations + peak.evaluations))
+        found.append(replace(peak, curvature=curvature))
     found.sort(key=lambda peak: -peak.height)
     # The other values may matter too, so one more component spreads over them as widely as their prior.
     covariance = smooth.covariance
     covariance[~moving, ~moving] += 2.0
-    return [*found, Peak(found[0].z, found[0].height, np.linalg.inv(covariance))]
+    return [*found, replace(found[0], curvature=np.linalg.inv(covariance))]
 
 
-def posterior_peaks(target: Target, given: list[Array], rng: np.random.Generator) -> tuple[list[Peak], Array]:
-    """Return the posterior's peaks, and the response at which they were found.
+def _is_known(z: Array, peaks: list[Peak], explored: Array) -> bool:
+    offsets = [(z - peak.z)[explored] for peak in peaks]
+    pairs = zip(offsets, peaks, strict=True)
+    return any(offset @ np.linalg.solve(peak.covariance, offset) < _SAME**2 for offset, peak in pairs)
+
+
+def _other_starts(density: Density, peak: Peak) -> list[Array]:
+    """Return places from which a climb might reach another peak."""
+    target, starts = density.target, []
+    space, spread = target.problem.space, np.sqrt(peak.covariance.diagonal())
+    # Data on every other step cannot tell an autocorrelation from its negative, however many they are.
+    signed = [place for place in target.explored if space.free[place].bounds == (-1, 1)]
+    mirrors = np.tile(peak.z, (len(signed), 1))
+    for mirror, place in zip(mirrors, signed, strict=True):
+        mirror[place] = space.axes[place].start(-space.axes[place].value(peak.z[place]))
+    if len(signed):
+        starts += list(mirrors[density(mirrors) > peak.height - _NEGLIGIBLE])
+    # A short range and a nugget explain the same roughness, so weak data may have a peak for each.
+    for group in target.groups:
+        decays = [place for place in group if space.free[place].correlation]
+        if (spread[np.isin(target.explored, decays)] > _WEAK).any():
+            for shift in (-_OTHER_RANGE, _OTHER_RANGE):
+                starts.append(peak.z.copy())
+                starts[-1][group] = space.start()[group]
+                starts[-1][decays] += shift
+    return starts
+
+
+def _with_other_peaks(density: Density, peak: Peak) -> list[Peak]:
+    """Return every peak that has weight, the highest first."""
+    target, found = density.target, [peak]
+    for start in _other_starts(density, peak):
+        moved = np.flatnonzero(start != peak.z)
+        own = next(group for group in target.groups if np.isin(moved, group).all())
+        # Its own term moves first, which is enough to show most starts going back to a known peak.
+        near = _approach(density, start, own)
+        if near.height > peak.height - _NEGLIGIBLE and not _is_known(near.z, found, target.explored):
+            other = climb(density, near.z, ROUGH)[0]
+            if not _is_known(other.z, found, target.explored):
+                found.append(other)
+    found.sort(key=lambda each: -each.height)
+    return [each for each in found if each.height > found[0].height - _NEGLIGIBLE]
+
+
+def _redrawn(target: Target, z: Array, hidden: Array, seed: list[int]) -> Arrays:
+    rng, state = np.random.default_rng(seed), target.require(z, target.response_with(hidden))
+    for draw in range(10 if len(target.problem.censored) else 1):
+        state = augment.refresh(target, state, rng, careful=draw == 0)
+    return {"hidden": state.response.flat[target.hidden]}
+
+
+def posterior_peaks(target: Target, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
+    """Return the posterior's peaks, the highest first, and the hidden values at which they were found.
 
     Hidden values are drawn and the peak is found again in turn, which is stochastic EM.
     """
-    response = augment.first_guess(target)
-    starts = given + candidates(target, response, [], 1)
-    z = max(starts, key=lambda start: target.density(target.evaluate(start, response, relaxed=True)))
-    for _ in range(2 if len(target.hidden) and len(target.explored) else 0):
-        density = Slice(target, response, z, target.explored, False)
-        z = density.full(_ascend(density, z[target.explored], 1.0))
-        state = target.require(z, response)
-        for draw in range(10 if len(target.problem.censored) else 1):
-            state = augment.refresh(target, state, rng, careful=draw == 0)
-        response = state.response
-    found = [peak for peak in peaks(target, response, z, 0.05) if np.isfinite(peak.height)]
+    density = Density(target, journal, Conditions(augment.first_guess(target).flat[target.hidden], relaxed=True))
+    pilot = pilot_for(target)
+    starts = np.array(given + candidates(density, [], 1, pilot))
+    z = starts[density(starts).argmax()] if given else starts[0]
+    for turn in range(2 if len(target.hidden) and len(target.explored) else 0):
+        z = _approach(density, z, target.explored).z
+        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])["hidden"]
+        density = Density(target, journal, Conditions(hidden, relaxed=True))
+    found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.height)]
     if not found:
         raise target.failure()
-    return found, response
+    if len(target.explored) and not discrete_axes(target):
+        found = _with_other_peaks(density, found[0])
+    return found, density.conditions.hidden

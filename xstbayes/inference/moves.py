@@ -12,6 +12,9 @@ from xstbayes.inference.target import State, Target
 #: The moves that need a factorisation: whether each takes the site terms along, and whether it is a walk.
 MOVES = ((False, False), (False, True), (True, False), (True, True))
 _JOINT_JUMP = 2
+# Guided proposals are drawn this many at a time.
+_STOCK = 64
+_MOST_SITE_MOVES = 20
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,12 @@ class Kernel:
     stride: float = 1.0
     guide: Guide | None = None
     site_share: float = 1.0  # of the sweeps that also move the site terms on their own
+
+
+def site_moves(target: Target) -> int:
+    """Return how often a sweep moves the site terms alone: for up to half the cost of its factorisation."""
+    affordable = target.choice.seconds / target.choice.site_seconds / 2
+    return int(np.clip(affordable, 4, _MOST_SITE_MOVES)) if len(target.cheap) and affordable > 1 else 2
 
 
 class Mover:
@@ -40,7 +49,7 @@ class Mover:
         self._spread = kernel.mixture.moments()[1].diagonal()
         # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
         self._repeats = 2 if len(target.hidden) else 1
-        self._site_moves = 4 if len(target.cheap) and len(target.frame.observed) <= 500 else 2
+        self._site_moves = site_moves(target)
         self._stock: list[tuple[Array, float]] = []
         self._guided: tuple[Array | None, float] = None, 0.0
         #: For each kind of move: tries, acceptances, and the squared distance moved.
@@ -52,7 +61,10 @@ class Mover:
         for _ in range(self._repeats if self._costly else 0):
             state = self._move(state, int(self._thresholds.searchsorted(self._rng.random())))
         if self._lasting and (not self._costly or self._rng.random() < self._kernel.site_share):
-            state = self._walk(self._jump(state, self._lasting, self._site_moves - 1), self._lasting)
+            walks = max(self._site_moves // 3, 1)
+            state = self._jump(state, self._lasting, self._site_moves - walks)
+            for _ in range(walks):
+                state = self._walk(state, self._lasting)
         return state
 
     def _move(self, state: State, kind: int) -> State:
@@ -95,8 +107,9 @@ class Mover:
         return state
 
     def _guided_jump(self, state: State, guide: Guide) -> State:
-        while not self._stock:
-            self._stock = guide.draw(128, self._rng)
+        if not self._stock:
+            points = guide.draw(_STOCK, self._rng)
+            self._stock = list(zip(points, guide.log_density(points).tolist(), strict=True))
         if self._guided[0] is not state.z:
             self._guided = state.z, guide.log_density(state.z[None, self._target.explored]).item()
         point, density = self._stock.pop()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.inference.newton import Peak
 
 # The posterior's tails on the log scale are exponential at worst, so these are heavier.
 _DEGREES = 8.0
@@ -16,6 +17,17 @@ class Mixture:
     weights: Array  # (component,)
     means: Array  # (component, parameter)
     covariances: Array  # (component, parameter, parameter)
+
+    @classmethod
+    def at(cls, peaks: list[Peak], places: Array | slice = slice(None)) -> "Mixture":
+        """Return the normal approximation at each peak, for the parameters at these `places`."""
+        heights = np.array([peak.height for peak in peaks])
+        weights = np.exp(heights - heights.max()) + 0.02
+        means, covariances = [peak.z[places] for peak in peaks], [peak.covariance for peak in peaks]
+        return cls(weights / weights.sum(), np.array(means), np.array(covariances))
+
+    def marginal(self, places: Array) -> "Mixture":
+        return Mixture(self.weights, self.means[:, places], self.covariances[:, places][:, :, places])
 
     def moments(self) -> tuple[Array, Array]:
         mean = self.weights @ self.means

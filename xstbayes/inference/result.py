@@ -10,7 +10,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
-from xstbayes.inference.draws import Arrays, reported
+from xstbayes.inference.draws import KEPT, Arrays, reported
 from xstbayes.models.parameters import Parameter, Values, key_of
 from xstbayes.models.setup import Setup
 from xstbayes.models.varying import varying_coefficients
@@ -39,6 +39,11 @@ class Fitted:
     @property
     def method(self) -> str:
         return self.facts["method"]
+
+    @property
+    def default_draws(self) -> int:
+        """How many draws a prediction makes. A large fit keeps fewer fields than that, and reuses some."""
+        return min(KEPT, self.posterior.sizes["chain"] * self.posterior.sizes["draw"])
 
     def samples(self, count: int | None = None) -> Array:
         """Return the places in `latent` of `count` draws, spread evenly over the chains."""
@@ -156,7 +161,8 @@ def summarize(fitted: Fitted, varying: bool = True) -> pd.DataFrame:
     quantiles = np.quantile(flat, [0.025, 0.5, 0.975], axis=1)
     columns = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=min(1, flat.shape[1] - 1))}
     columns |= dict(zip(("q2.5", "q50", "q97.5"), quantiles, strict=True))
-    if fitted.method == "mcmc":
+    # Laplace fits that were stored with an `importance_ess` had their repeats shuffled apart.
+    if fitted.optimum is None and "importance_ess" not in fitted.facts:
         columns |= diagnostics.convergence(draws)
     else:
         # These draws come from no chain, so R-hat would pass whatever their quality.

@@ -1,6 +1,7 @@
 """The density of the hyperparameters, with everything Gaussian integrated out."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -9,8 +10,8 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.gaussian.choice import Choice, choices
 from xstbayes.gaussian.conditional import Conditional
+from xstbayes.gaussian.iterative import PROBES, Iterative
 from xstbayes.gaussian.linalg import IndefiniteError
-from xstbayes.gaussian.system import Frame
 from xstbayes.models.parameters import Values
 from xstbayes.models.problem import Built, Problem
 
@@ -34,22 +35,30 @@ class State:
         return replace(self, response=response, conditional=self.conditional.with_response(response - self.built.shift))
 
 
-def choose(problem: Problem, may_fill: bool, solver: str | None = None) -> Choice:
-    """Return the cheapest solver that fits in memory, or the one named."""
+def choose(
+    problem: Problem, solver: str | None = None, may_fill: bool = False, may_estimate: bool = False, kriged: int = 0
+) -> Choice:
+    """Return the cheapest solver that fits in memory, or the one named. It may have to serve `kriged` variances."""
     structure, (sites, steps) = problem.structure, problem.response.shape
     nodes = len(structure.support.nodes)
     advice = (
         "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
     )
     memory.require(32 * len(structure.field.sills) * min(nodes, sites) ** 2, "The field's covariances", advice)
-    options = choices(problem.build(problem.space.decode(problem.space.start())[0]).system, nodes, may_fill)
+    options = choices(
+        problem.build(problem.space.decode(problem.space.start())[0]).system, nodes, may_fill, may_estimate
+    )
+    if kriged:
+        options.sort(
+            key=lambda each: each.seconds + kriged * each.solve_seconds / (steps if each.solver.separates else 1)
+        )
     if solver is not None:
-        names = list(dict.fromkeys(option.solver.__name__.lower() for option in options))
+        names = list(dict.fromkeys(option.name for option in options))
         if solver not in names:
             raise ValueError(
                 f"solver={solver!r} cannot take this model, these gaps and this method. Choose from {names}."
             )
-        options = [option for option in options if option.solver.__name__.lower() == solver]
+        options = [option for option in options if option.name == solver]
     # A sampler holds two factorisations at once.
     fitting = [option for option in options if 2 * option.bytes <= 0.8 * memory.limit()]
     if not fitting:
@@ -64,19 +73,30 @@ class Target:
     def __init__(
         self, problem: Problem, choice: Choice, objective: Objective = "posterior", stepwise: bool = False
     ) -> None:
-        self.problem, self.choice, self.objective = problem, choice, objective
+        self.problem, self.choice, self.objective, self.stepwise = problem, choice, objective, stepwise
         frame, space = problem.frame, problem.space
-        self.frame = Frame(np.ones_like(frame.observed), frame.lengths) if choice.fills else frame
+        self.frame = frame.filled if choice.fills else frame
         self.gaps = np.flatnonzero(~frame.observed) if choice.fills else np.zeros(0, int)
         #: The values of the response that a chain draws, as flat indices.
         self.hidden = np.concatenate([self.gaps, problem.censored])
         #: The parameters that are explored through this density, and those of them that are cheap to move.
         self.explored = space.indices("field", "site") if stepwise else space.indices("field", "site", "local")
         self.cheap = space.indices() if choice.solver.holds_site_terms else space.indices("site")
-        self._costly = np.setdiff1d(np.arange(len(space.free)), self.cheap)
+        self.costly = np.setdiff1d(np.arange(len(space.free)), self.cheap)
         self._centre = space.start()
         self.indefinite: IndefiniteError | None = None
         self.refusals = 0
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """The explored parameters of each site term, and the rest. Different groups hardly interact."""
+        free = self.problem.space.free
+        terms = [
+            np.flatnonzero([each in (surface.sill, surface.decay, surface.nugget) for each in free])
+            for surface in self.problem.structure.surfaces
+        ]
+        rest = np.setdiff1d(self.explored, self.problem.space.indices("site"))
+        return [group for group in (rest, *terms) if len(group)]
 
     def density(self, state: State | None) -> float:
         """Return the log of the objective."""
@@ -86,18 +106,25 @@ class Target:
             return state.conditional.profile_log_likelihood
         return state.conditional.log_likelihood + (state.log_prior if self.objective == "posterior" else 0.0)
 
-    def evaluate(self, z: Array, response: Array, near: State | None = None, relaxed: bool = False) -> State | None:
-        """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it."""
+    def evaluate(
+        self, z: Array, response: Array, near: State | None = None, relaxed: bool = False, probing: int = 0
+    ) -> State | None:
+        """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it.
+
+        Each number for `probing` gives an estimated likelihood other probes, and a higher one gives it more.
+        """
         if len(self.explored) and abs(z - self._centre)[self.explored].max() > _FAR:
             return None
         try:
             values, log_prior = self.problem.space.decode(z, relaxed)
-            if near is not None and len(self.cheap) and self._shares_factor(near, z, response):
+            if near is not None and len(self.cheap) and self.shares_factor(near, z, response):
                 built, loadings = near.built, [term.loading for term in near.built.system.site_terms]
                 conditional = near.conditional.with_site_terms(self.problem.site_terms(values, loadings))
             else:
                 built = self.problem.build(values, self.frame)
-                conditional = Conditional(built.system, response - built.shift, self.choice.solver)
+                probed = partial(Iterative, probes=PROBES + probing, seed=probing)
+                solver = self.choice.solver if self.choice.solver.exact else probed
+                conditional = Conditional(built.system, response - built.shift, solver)
         except IndefiniteError as error:
             self.indefinite, self.refusals = error, self.refusals + 1
             return None
@@ -106,8 +133,9 @@ class Target:
         state = State(z, values, log_prior, built, response, conditional)
         return state if np.isfinite(self.density(state)) else None
 
-    def _shares_factor(self, near: State, z: Array, response: Array) -> bool:
-        return near.response is response and bool((near.z == z)[self._costly].all())
+    def shares_factor(self, near: State, z: Array, response: Array) -> bool:
+        """Whether `z` differs from a state only in parameters that need no new factorisation."""
+        return near.response is response and bool((near.z == z)[self.costly].all())
 
     def require(self, z: Array, response: Array) -> State:
         """Return the state at a `z` that must be possible."""

@@ -208,6 +208,16 @@ class Space:
             values[parameter.key] = reach(parameter, values) / values[parameter.key]
         return values, float(log_prior)
 
+    def log_priors(self, points: Array, places: Array) -> Array:
+        """Return the log prior of each row of `points`, which holds the parameters at these `places`."""
+        total = np.zeros(len(points))
+        for axis, z in zip([self.axes[place] for place in places], points.T, strict=True):
+            try:
+                total += axis.log_prior(z, axis.value(z))
+            except (TypeError, ValueError):  # a user's prior may take one number at a time
+                total += np.vectorize(axis.log_prior, otypes=[float])(z, axis.value(z))
+        return total
+
     def start(self, initial: Mapping[str, Any] | None = None) -> Array:
         """Return the position of the `initial` values, and of typical ones for the rest."""
         given = share_out(self.parameters, initial or {}, "initial")

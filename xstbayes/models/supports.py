@@ -54,10 +54,6 @@ class Kriging:
         """Return the (place, coordinate) weights at places that the support has located."""
         return self.kernel.correlate(located) @ self._inverse
 
-    def loadings(self, located: Any) -> Array:
-        """Return (place, k) values whose products are the covariance that the nodes carry."""
-        return self.weights(located)
-
 
 class MeshKriging(Kriging):
     """On a mesh the coordinates are the vertices' own values."""
@@ -73,9 +69,6 @@ class MeshKriging(Kriging):
 
     def weights(self, located: Any) -> Any:
         return located
-
-    def loadings(self, located: Any) -> Array:
-        return self._covariance.loadings(located)
 
 
 class Support(ABC):
@@ -99,6 +92,10 @@ class Support(ABC):
 
     def kriging(self, kernel: Kernel) -> Kriging:
         return Kriging(kernel, self.among_nodes)
+
+    @abstractmethod
+    def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
+        """Return a field's (place, site) covariance for places that are `located`, and its variance at them."""
 
     def at_sites(self, xy: Array) -> Callable[[Kernel, Array], Array]:
         """Return the function that gives a field at the sites, whose positions are `xy`, from its nodes."""
@@ -137,6 +134,9 @@ class Sites(Support):
             _ = covariance.root  # which raises if the matrix is indefinite
         return covariance
 
+    def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
+        return kernel.sill * kernel.correlate(located)[:, self.node_of], np.full(len(located), kernel.sill)
+
     def at_sites(self, xy: Array) -> Callable[[Kernel, Array], Array]:
         return lambda kernel, at_nodes: at_nodes[self.node_of]
 
@@ -154,6 +154,10 @@ class Knots(Support):
         wide = forward(root[pivots] / scale, kernel.correlate(self._to_sites[pivots])).T
         return Projected(wide, scale * root)
 
+    def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
+        at_places, at_sites = map(self.kriging(kernel).weights, (located, self._to_sites.T))
+        return at_places @ at_sites.T, np.vecdot(at_places, at_places)
+
 
 class Vertices(Support):
     """The field is linear on each triangle of a mesh."""
@@ -168,6 +172,11 @@ class Vertices(Support):
 
     def covariance(self, kernel: Kernel) -> Markov:
         return Markov(self._elements, 2 * kernel.decay * self._per_km, kernel.sill)
+
+    def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
+        covariance = self.covariance(kernel)
+        loadings = covariance.loadings(located)
+        return (self._elements.projection @ covariance.to_nodes(loadings.T)).T, np.vecdot(loadings, loadings)
 
     def locate(self, xy: Array) -> Any:
         return self._mesh.project(xy, self.metric.crs)

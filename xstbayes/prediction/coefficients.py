@@ -47,7 +47,7 @@ def coefficients(
             "No coefficient of this fit varies: see fit.posterior.beta. Use spatial(x) or dynamic(x) for one that does."
         )
     check_count("draws", draws, 1)
-    seed, count = settle_seed(seed), draws or fitted.latent.sizes["sample"]
+    seed, count = settle_seed(seed), draws or fitted.default_draws
     targets = targeting.read(setup, target, [], recursive=False)
     remainder = joint_remainder(structure.support, targets.places.xy, targets.inside) if joint else None
     recipe = Recipe(structure, targets.timeline, 0, seed, False, remainder)

@@ -1,7 +1,7 @@
 """The covariance between a block of targets and the data, as a sum of products of space and time."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.system import System
 from xstbayes.models.parameters import Values
 from xstbayes.models.structure import Structure
-from xstbayes.models.supports import Kernel
 from xstbayes.prediction.cells import Cells
 from xstbayes.prediction.timeline import Timeline
 
@@ -76,21 +75,14 @@ def _in_time(process: Autoregression, timeline: Timeline, steps: int, only: Arra
     return cross[timeline.working], own[np.ix_(timeline.working, timeline.working)]
 
 
-def terms(
-    structure: Structure, system: System, values: Values, sites: Array, timeline: Timeline, cells: Cells
-) -> list[Term]:
-    """Return the terms of the covariance, for the fitted sites at the positions `sites`."""
+def terms(structure: Structure, system: System, values: Values, timeline: Timeline, cells: Cells) -> list[Term]:
+    """Return the terms of the covariance: the field's, then the site terms', then the paths'."""
     support, lengths, steps = structure.support, system.frame.lengths, sum(system.frame.lengths)
     span = max(max(run.stop, run.length) - min(run.first, 0) for run in timeline.runs)
     kernels = structure.field.kernels(values)
     memory.require(8 * (len(kernels) + 4) * (span + steps) ** 2, "Kriging over these times", "Use fit.predict instead.")
-    located: tuple[Any, Any] = support.locate(cells.xy), support.locate(sites)
+    in_space = partial(support.with_sites, located=support.locate(cells.xy))
     ones, everywhere = np.ones(cells.features.shape[1:]), np.ones(system.frame.observed.shape)
-
-    def in_space(kernel: Kernel) -> tuple[Array, Array]:
-        at_cells, at_sites = map(support.kriging(kernel).loadings, located)
-        carried = np.einsum("pk,pk->p", at_cells, at_cells)
-        return at_cells @ at_sites.T, np.full(len(carried), kernel.sill) if support.has_remainder else carried
 
     process, found = structure.field.process(values), []
     for number, kernel in enumerate(kernels):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.gaussian.choice import Choice
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.factor import inner
 from xstbayes.gaussian.linalg import forward
@@ -40,7 +41,7 @@ _MEANINGS = {
 class _Job:
     problem: Problem
     values: Values
-    sites: Array
+    choice: Choice
     timeline: Timeline
     reader: Reader
     noisy: bool
@@ -62,7 +63,7 @@ def _solve(job: _Job) -> _Solved:
     problem = job.problem
     with one_thread():
         built = problem.build(job.values)
-        conditional = Conditional(built.system, problem.response - built.shift, choose(problem, False).solver)
+        conditional = Conditional(built.system, problem.response - built.shift, job.choice.solver)
         gamma, lower = conditional.coefficient_moments()
         residuals = conditional.response - conditional.trend(gamma)
         weights = conditional.solve(np.concatenate([residuals[None], built.system.regression.columns]))
@@ -89,8 +90,23 @@ def _covariance(conditional: Conditional, terms: list[Term], cell: int, function
     return prior, prior - inner(columns, conditional.solve(columns))  # type: ignore[arg-type]
 
 
+def _prior_variances(terms: list[Term]) -> Array:
+    return np.sum(
+        [term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms], axis=0
+    )
+
+
 def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Array]:
     """Return the (cell, step) prior variance, and that given the data with the coefficients known."""
+    field, *others = terms
+    if conditional.separates and len(others) == len(conditional.system.site_terms):
+        assert field.space is not None
+
+        def with_sites(step: int) -> Array:
+            return np.hstack([term.at_cells[:, step, None] * term.space for term in others]).T
+
+        prior = _prior_variances(terms)
+        return prior, prior - conditional.explained(field.space, field.time, with_sites)
     (cells, steps), (sites, fitted) = terms[0].at_cells.shape, terms[0].at_sites.shape
     rank, batch = (sum(1 if term.space is None else sites for term in terms), max(_VALUES // (sites * fitted), 1))
     prior, known = np.empty((2, cells, steps))
@@ -101,7 +117,7 @@ def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Arra
             prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
         return prior, known
     # Many cells share the few directions that the sites span, so those are solved for instead.
-    prior[:] = sum(term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms)
+    prior[:] = _prior_variances(terms)
     for step in range(steps):
         spans = [np.ones((1, sites)) if term.space is None else np.eye(sites) for term in terms]
         columns = np.concatenate(
@@ -130,7 +146,7 @@ def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, 
 def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
     """Return each variable as (cell, segment) averages, or as (cell, segment, time)."""
     structure, timeline, conditional = job.problem.structure, job.timeline, solved.conditional
-    terms = covariances.terms(structure, conditional.system, job.values, job.sites, timeline, cells)
+    terms = covariances.terms(structure, conditional.system, job.values, timeline, cells)
     design, parts = _design(job, cells), [term.contract(solved.weights) for term in terms]
     total, trend = np.sum(parts, axis=0), np.tensordot(solved.coefficients, design, 1)
     structured = trend + sum(part[0] for part, term in zip(parts, terms, strict=True) if term.structured)
@@ -213,9 +229,8 @@ def krige(fitted: Fitted, target: Any, latent: bool, average: Any, estimator: st
     shift = {"log": 0.0, "log1p": -1.0}.get(setup.transform.name)
     names = tuple(_MEANINGS)[: 4 if shift is None else 6]
     reader, timeline = Reader.of(setup, targets, target is None), targets.timeline
-    job = _Job(
-        problem, fitted.typical(), setup.places.xy, timeline, reader, not latent, bool(average), estimator, shift, names
-    )
+    choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
+    job = _Job(problem, fitted.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names)
     each = (
         (timeline.width + len(setup.places.xy))
         * (len(problem.coefficients.fixed) + 1)

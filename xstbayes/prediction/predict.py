@@ -117,7 +117,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     reader = Reader.of(setup, targets, request.lenient or target is None)
     job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights)
 
-    count, real = request.draws or fitted.latent.sizes["sample"], targets.timeline.real
+    count, real = request.draws or fitted.default_draws, targets.timeline.real
     kept = real.size * bool(keep or areas) + len(chosen) * len(real)
     sizes = choose_chunks(fitted, targets, count, kept, joint is not None, chunks, len(areas.labels) if areas else 0)
     options = (

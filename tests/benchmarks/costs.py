@@ -1,0 +1,92 @@
+"""Set each solver's counted cost beside its measured time: ``python -m tests.benchmarks.costs``.
+
+For each network it prints estimated / measured milliseconds of a likelihood, of new site terms and of a draw, and
+how much slower the chosen solver is than the quickest exact one.
+"""
+
+import time
+
+import numpy as np
+import xarray as xr
+
+import xstbayes as stb
+from tests.reference import networks
+from xstbayes.gaussian.choice import choices
+from xstbayes.gaussian.conditional import draw_latents
+from xstbayes.inference.conditional_draws import block_size
+from xstbayes.inference.target import Target
+from xstbayes.models.setup import Options, prepare
+from xstbayes.parallel import one_thread
+
+# Solvers that are estimated at more than these seconds, or this many times the chosen one, are not timed.
+LONGEST, FURTHEST = 4.0, 12.0
+PLAIN = {"site_effect": False}
+# The sites, the steps, the share that is missing, and the model.
+NETWORKS = [
+    (20, 60, 0.02, stb.Separable()),
+    (20, 60, 0.02, stb.AR(**PLAIN)),
+    (25, 300, 0.35, stb.GP()),
+    (30, 3000, 0.05, stb.Separable()),
+    (36, 4000, 0.25, stb.Separable()),
+    (70, 1500, 0.5, stb.Separable()),
+    (70, 365, 0.8, stb.Separable()),
+    (100, 365, 0.0, stb.Separable()),
+    (100, 365, 0.003, stb.Separable()),
+    (100, 365, 0.1, stb.Separable(2)),
+    (130, 365, 0.05, stb.GP(**PLAIN)),
+    (130, 365, 0.05, stb.AR(**PLAIN)),
+    (150, 90, 0.1, stb.Separable()),
+    (150, 30, 0.7, stb.Separable()),
+    (350, 130, 0.15, stb.Separable()),
+    (350, 130, 0.6, stb.Separable(**PLAIN)),
+    (700, 100, 0.25, stb.Separable()),
+    (1000, 4, 0.75, stb.Separable(**PLAIN)),
+    (1000, 1, 0.0, stb.GP()),
+    (1000, 10, 0.0, stb.SPDE(**PLAIN)),
+    (300, 10, 0.2, stb.SPDE()),
+    (2000, 200, 0.05, stb.GPP(100, **PLAIN)),
+    (1000, 100, 0.05, stb.GPP(50)),
+]
+
+
+def least_seconds(work):
+    times = []
+    while len(times) < 2 or (sum(times) < 0.2 and len(times) < 20):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def measure(problem, choice):
+    """Return the seconds of a likelihood, of one with other site terms, and of a draw."""
+    target, z, rng = Target(problem, choice), problem.space.start(), np.random.default_rng(0)
+    state, block = target.require(z, problem.response), block_size(target)
+    gamma = state.conditional.draw_coefficients(rng)
+    return (
+        least_seconds(lambda: target.require(z, problem.response)),
+        least_seconds(lambda: target.evaluate(z, problem.response, state)) if len(target.cheap) else np.nan,
+        least_seconds(lambda: draw_latents([state.conditional] * block, [gamma] * block, rng)) / block,
+    )
+
+
+def main():
+    for sites, steps, missing, model in NETWORKS:
+        ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
+        ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
+        problem = prepare(ds, Options("z ~ 1", model)).problem
+        system = problem.build(problem.space.decode(problem.space.start())[0]).system
+        options, exact = choices(system, len(problem.structure.support.nodes), may_estimate=True), {}
+        print(f"{sites} × {steps}, {missing:.1%} missing, {model}")
+        for choice in options:
+            if choice.seconds < min(LONGEST, FURTHEST * options[0].seconds):
+                measured = measure(problem, choice)
+                pairs = zip((choice.seconds, choice.site_seconds, choice.draw_seconds), measured, strict=True)
+                print(f"  {choice.name:12}", *(f"{1e3 * a:9.2f} /{1e3 * b:8.2f}" for a, b in pairs), flush=True)
+                exact |= {choice.name: measured[0]} if choice.solver.exact else {}
+        print(f"  the first exact one takes {next(iter(exact.values())) / min(exact.values()):.2f} times the least")
+
+
+if __name__ == "__main__":
+    with one_thread():
+        main()

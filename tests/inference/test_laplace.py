@@ -1,0 +1,180 @@
+"""The Laplace method against quadrature, on posteriors that are far from normal."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import xstbayes as stb
+from tests.helpers import assert_mean, assert_same_posterior, network
+from tests.oracle import stationary
+from tests.reference import networks
+from xstbayes.inference import conditional_draws, laplace
+from xstbayes.models.priors import PCRange, PCVariance, Uniform
+
+PLAIN = stb.Separable(site_effect=False)
+TRUTH = {"beta": 0.0, "nugget": 0.2, "sill": 1.0, "decay": 0.03, "rho": 0.6}
+SHARES = (np.arange(60) + 0.5) / 60
+
+
+def simulated(sites, steps, model=PLAIN, **changes):
+    return network(sites, steps).stbayes.simulate("z ~ 1", model, parameters=TRUTH | changes, seed=1)
+
+
+def fit_of(ds, model=PLAIN, **options):
+    return ds.stbayes.fit("z ~ 1", model, **{"method": "laplace", "seed": 1, "progress": False, **options})
+
+
+def dense_likelihood(ds, values):
+    xy, z = np.column_stack([ds.x, ds.y]), ds.z.transpose("site", "time").values
+    apart, lasting = cdist(xy, xy), np.ones((z.shape[1],) * 2)
+    decay = values["decay"] if "decay" in values else -np.log(0.05) / values["range"]
+    covariance = values["sill"] * np.kron(np.exp(-decay * apart), stationary([values["rho"]], z.shape[1]))
+    if "site_sill" in values:
+        sites = values["site_sill"] * np.exp(-values["site_decay"] * apart) + values["site_nugget"] * np.eye(len(z))
+        covariance += np.kron(sites, lasting)
+    seen = ~np.isnan(z.ravel())
+    lower = np.linalg.cholesky((covariance + values["nugget"] * np.eye(z.size))[np.ix_(seen, seen)])
+    return stats.norm.logpdf(np.linalg.solve(lower, z.ravel()[seen])).sum() - np.log(lower.diagonal()).sum()
+
+
+def assert_matches_quadrature(ds, fixed, priors, model=PLAIN):
+    """Fit two free parameters, and compare each one's distribution with a grid of their priors' quantiles."""
+    fit, (first, second) = fit_of(ds, model, priors=fixed | priors), priors
+    grids = [prior.quantile(SHARES) for prior in priors.values()]
+    heights = np.array([[dense_likelihood(ds, {**fixed, first: a, second: b}) for b in grids[1]] for a in grids[0]])
+    weights = np.exp(heights - heights.max()) / np.exp(heights - heights.max()).sum()
+    for axis, (name, prior) in enumerate(priors.items()):
+        below = weights.sum(axis=1 - axis).cumsum()
+        for edge in np.searchsorted(below[:-2], [0.03, 0.25, 0.5, 0.75, 0.95]):
+            # Beside Monte Carlo error, an emulator may move a share by so many of its standard deviations.
+            allowed = laplace.GREATEST_ERROR * np.sqrt(below[edge] * (1 - below[edge])) * (not name.startswith("site"))
+            assert_mean(fit.posterior[name] <= prior.quantile((edge + 1) / len(SHARES)), below[edge], allowed / 4)
+    return fit
+
+
+def without(*names):
+    return {name: value for name, value in TRUTH.items() if name not in names}
+
+
+def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
+    ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
+    errors, compare = [], laplace._compare
+    monkeypatch.setattr(laplace, "_compare", lambda *heights: errors.append(compare(*heights)) or errors[-1])
+    monkeypatch.setattr(laplace, "_EXACT_POINTS", 10**6)
+    fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
+    assert errors[0].error > 2 * laplace.GREATEST_ERROR
+    assert 0 < fit.approximation_error == errors[-1].error <= laplace.GREATEST_ERROR
+    assert f"error {fit.approximation_error:.2f}" in repr(fit)
+
+
+def test_a_range_beyond_the_network_matches_quadrature():
+    priors = {"range": PCRange(100, 0.05), "sill": Uniform(0.3, 2)}
+    assert_matches_quadrature(simulated(10, 8, decay=0.002), without("decay", "sill"), priors)
+
+
+def test_data_on_every_other_step_give_both_signs_of_rho():
+    ds = simulated(6, 31, rho=0.8)
+    ds["z"] = ds.z.where(ds.time.dt.day % 2 == 1)
+    fit = assert_matches_quadrature(ds, without("rho", "sill"), {"rho": Uniform(-1, 1), "sill": Uniform(0.4, 2.5)})
+    assert_mean(fit.posterior.rho > 0, 0.5)
+    assert (abs(fit.posterior.rho) > 0.4).mean() > 0.99
+
+
+def test_site_variances_that_trade_off_match_quadrature():
+    site = {"site_sill": 1.0, "site_decay": 0.05, "site_nugget": 1.0}
+    priors = dict.fromkeys(["site_sill", "site_nugget"], PCVariance(3, 0.05))
+    fixed = TRUTH | {"site_decay": 0.05}
+    assert_matches_quadrature(simulated(20, 4, stb.Separable(), **site), fixed, priors, stb.Separable())
+
+
+def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
+    monkeypatch.setattr(laplace, "GREATEST_ERROR", 0.0)
+    priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
+    fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors)
+    assert fit.approximation_error == 0
+    # Repeats of a point count as repeats.
+    assert fit.summary().ess_bulk.max() < 1.2 * len(np.unique(fit.posterior.sill))
+
+
+def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
+    monkeypatch.setattr(stb.inference.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
+    monkeypatch.setattr(laplace, "discrete_axes", lambda target: True)
+    monkeypatch.setattr(laplace, "_MOST_EXACT", laplace._EXACT_BATCH)
+    with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
+        fit = fit_of(simulated(12, 10), draws=10)
+    assert fit.pareto_k > 0.7
+
+
+def test_a_prior_that_takes_one_number_at_a_time_will_do():
+    class Flat(Uniform):
+        def logpdf(self, x):
+            return 0.0 * float(x)
+
+    ds = simulated(10, 10)
+    own, usual = (fit_of(ds, priors=without("sill") | {"sill": kind(0.5, 2)}).posterior for kind in (Flat, Uniform))
+    assert_same_posterior(own.sill, usual.sill)
+
+
+@pytest.fixture(scope="module")
+def large():
+    ds = networks.every_third_day(60, 150)
+    return ds, fit_of(ds, None, solver="gaps")
+
+
+def test_a_large_fit_takes_few_factorisations_and_has_four_good_chains(large):
+    fit = large[1]
+    assert fit.posterior.attrs["factorisations"] < 200
+    assert fit.posterior.sizes["chain"] == 4
+    assert fit.summary().r_hat.max() <= 1.01
+    assert fit.summary().ess_bulk.min() >= 1000
+    assert 0 <= fit.pareto_k < 0.7
+
+
+def test_a_draw_that_keeps_its_field_reports_the_values_that_made_it(large):
+    posterior, latent = large[1].posterior, large[1].to_datatree(log_likelihood=False)["latent"]
+    kept = latent["chain_of"].values, latent["draw_of"].values
+    for name in ("nugget", "site_sill"):
+        np.testing.assert_array_equal(latent["values"].sel(parameter=name), posterior[name].values[kept])
+    assert len(np.unique(posterior.nugget.values[kept])) < 50
+    assert len(np.unique(posterior.nugget)) > 2000
+
+
+@pytest.mark.slow
+def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
+    ds, exact = large
+    estimated = fit_of(ds, None, solver="iterative")
+    theirs, ours = exact.summary(), estimated.summary()
+    assert (abs(ours.q50 - theirs.q50) / theirs.sd).max() < 0.15
+    gaps = [each.predict(seed=1, latent=True).z.where(ds.z.isnull()).compute() for each in (exact, estimated)]
+    assert float((gaps[1].std("draw") / gaps[0].std("draw")).mean()) == pytest.approx(1, abs=0.01)
+    # Each mean has the Monte Carlo error of 1,000 draws.
+    apart = (gaps[1].mean("draw") - gaps[0].mean("draw")) / gaps[0].std("draw")
+    assert float((apart**2).mean()) == pytest.approx(2 / 1000, rel=0.2)
+
+
+def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monkeypatch):
+    monkeypatch.setattr("xstbayes.inference.draws._KEPT_BYTES", 1)
+    fit = fit_of(simulated(5, 5), priors=without("sill"))
+    assert fit.to_datatree(log_likelihood=False)["latent"].sizes["sample"] == 500
+    assert fit.predict().sizes["draw"] == 1000
+
+
+def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
+    ds, calls, draw = networks.scattered(10, 20), [], conditional_draws._draw
+    monkeypatch.setattr("xstbayes.inference.journal._WORTH_SAVING", 0.01)
+    expected = fit_of(ds, None, draws=200)
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return draw(*arguments)
+
+    monkeypatch.setattr(conditional_draws, "_draw", interrupted)
+    monkeypatch.setattr("xstbayes.parallel._WORTH_STARTING", np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr")
+    monkeypatch.setattr("xstbayes.inference.cheap._learn", None)  # what was saved is not done again
+    xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)

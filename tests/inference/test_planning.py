@@ -1,0 +1,82 @@
+import pytest
+
+import xstbayes as stb
+from tests.helpers import network
+from tests.reference import networks
+from xstbayes.inference import mcmc, planning
+from xstbayes.inference.planning import Run, plan
+from xstbayes.models.setup import Options, prepare
+
+
+def planned(ds, model=None, censor=None, **run):
+    return plan(prepare(ds, Options(f"{next(iter(ds))} ~ 1", model, censor=censor)), Run(**run))
+
+
+@pytest.fixture(scope="module")
+def year():
+    return networks.with_long_gaps(networks.scattered(60, 365), "z", 0.05)
+
+
+def test_the_default_takes_mcmc_where_that_is_quick_and_says_so():
+    fit = networks.scattered(8, 12).stbayes.fit("z ~ 1", stb.GP(site_effect=False), seed=1, progress=False)
+    assert fit.method == "mcmc"
+    assert "mcmc, 4 ×" in repr(fit)
+
+
+def test_the_default_takes_laplace_otherwise_and_says_so(year):
+    fit = year.stbayes.fit("z ~ 1", seed=1, progress=False)
+    assert fit.method == "laplace"
+    assert "laplace, 4 ×" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    "options", [{"warmup": 50}, {"censor": 4.5}, {"solver": "spectral"}, {"model": stb.DynamicLM()}], ids=str
+)
+def test_what_only_mcmc_can_do_gets_mcmc(year, options):
+    assert planned(year, **options).method == "mcmc"
+
+
+@pytest.mark.parametrize("method", ["mcmc", "ml", "reml"])
+def test_only_laplace_takes_an_estimated_likelihood(year, method):
+    with pytest.raises(ValueError, match="solver='iterative' cannot take"):
+        planned(year, method=method, solver="iterative")
+
+
+def test_each_kind_of_network_gets_its_solver(year):
+    seen_once = network(300, 4)
+    seen_once["a"] = seen_once.a.where(seen_once.site % 4 == seen_once.time.dt.day - 1)
+    many = network(800, 200)
+    many["a"] = many.a.where(many.a < 0.6)
+    assert [planned(each).target.choice.name for each in (year, seen_once, many)] == ["gaps", "values", "iterative"]
+
+
+def test_a_long_fit_says_so_before_any_work_and_what_would_be_quicker(caplog, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(mcmc, "sample", stop)
+    monkeypatch.setattr("xstbayes.parallel.loky.cpu_count", lambda: 1)
+    ds = networks.with_long_gaps(networks.scattered(250, 100), "z", 0.2)
+    with pytest.raises(KeyboardInterrupt):
+        ds.stbayes.fit("z ~ 1", method="mcmc", progress=False)
+    (message,) = caplog.messages
+    assert message.startswith("This fit will take about")
+    slow = planned(ds, method="mcmc").seconds
+    advised = {
+        "method='laplace'": planned(ds, method="laplace"),
+        "stb.GPP(knots=100, site_effect=False)": planned(ds, stb.GPP(knots=100, site_effect=False), method="mcmc"),
+        "same model with site_effect=False": planned(ds, stb.Separable(site_effect=False), method="mcmc"),
+    }
+    for advice, quicker in advised.items():
+        assert advice in message
+        assert quicker.seconds < slow
+
+
+def test_a_short_fit_says_nothing_and_cross_validation_speaks_once(ozone, caplog, monkeypatch):
+    options = {"method": "ml", "starts": 1, "draws": 5, "seed": 1, "progress": False}
+    ozone.stbayes.fit("ozone ~ 1", "gp", **options)
+    assert not caplog.messages
+    monkeypatch.setattr(planning, "_LONG", 0.0)
+    monkeypatch.setattr("xstbayes.parallel.loky.cpu_count", lambda: 1)
+    ozone.stbayes.cross_validate("ozone ~ 1", "gp", folds=3, **options)
+    assert [message[:22] for message in caplog.messages] == ["These 3 fits will take"]

@@ -1,0 +1,67 @@
+"""The log density at many points at once, shared among the workers. Points share a factorisation where they can."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.gaussian.linalg import IndefiniteError
+from xstbayes.inference.draws import Arrays
+from xstbayes.inference.journal import Journal, batches
+from xstbayes.inference.target import State, Target
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What else the density depends on."""
+
+    hidden: Array = field(default_factory=lambda: np.zeros(0))  # the drawn values of the response
+    relaxed: bool = False  # whether a discrete parameter may lie between its values
+    probing: int = 0  # which probes an estimated likelihood uses
+
+
+class LocalDensity:
+    """Evaluates in this process, and keeps the last factorisation."""
+
+    def __init__(self, target: Target, conditions: Conditions) -> None:
+        self._target, self._conditions = target, conditions
+        self._response = target.response_with(conditions.hidden)
+        self._last: State | None = None
+
+    def __call__(self, points: Array) -> Array:
+        target, conditions, heights = self._target, self._conditions, []
+        for z in points:
+            if self._last is not None and not target.shares_factor(self._last, z, self._response):
+                self._last = None  # so that two factorisations are never in memory
+            state = target.evaluate(z, self._response, self._last, conditions.relaxed, conditions.probing)
+            self._last = state or self._last
+            heights.append(target.density(state))
+        return np.array(heights)
+
+
+def _evaluate(target: Target, conditions: Conditions, points: Array) -> Arrays:
+    return {"heights": LocalDensity(target, conditions)(points), "indefinite": np.array(bool(target.indefinite))}
+
+
+class Density:
+    """Evaluates on the workers."""
+
+    def __init__(self, target: Target, journal: Journal, conditions: Conditions | None = None) -> None:
+        self.target, self.journal, self.conditions = target, journal, conditions or Conditions()
+
+    def __call__(self, points: Array) -> Array:
+        target, groups = self.target, {}  # type: ignore[var-annotated]
+        for place, z in enumerate(points):
+            groups.setdefault(z[target.costly].tobytes(), []).append(place)
+        members = list(groups.values())
+        seconds = len(members) * target.choice.seconds + (len(points) - len(members)) * target.choice.site_seconds
+        tasks = [list(itertools.chain(*members[part])) for part in batches(len(members), seconds)]
+        arguments = [(self.conditions, points[task]) for task in tasks]
+        heights = np.empty(len(points))
+        for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
+            heights[task] = found["heights"]
+            if found["indefinite"]:
+                target.indefinite = IndefiniteError()
+        self.journal.factorisations += len(members)
+        return heights

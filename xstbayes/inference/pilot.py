@@ -1,0 +1,36 @@
+"""A small part of the data, on which the way to the peak is found for a fraction of the cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from xstbayes.gaussian.process import segment_slices
+from xstbayes.gaussian.system import Frame
+from xstbayes.inference.target import Target, choose
+
+# A pilot has about this share of the steps, but no fewer than so many, in windows that are spread over the seasons.
+_SHARE, _FEWEST_STEPS, _WINDOWS = 1 / 16, 16, 4
+# It is used where a likelihood is estimated at over these seconds, and its own at under this share of that.
+_SLOW, _WORTHWHILE = 0.02, 0.3
+
+
+def pilot_for(target: Target) -> Target | None:
+    """Return the target on a few windows of each segment, if that is much cheaper."""
+    problem, frame = target.problem, target.problem.frame
+    if target.choice.seconds < _SLOW or len(target.hidden) or not len(target.costly):
+        return None
+    if len(problem.structure.field.sills) > 1:  # each step has parameters of its own
+        return None
+    share, windows = max(_SHARE, _FEWEST_STEPS / sum(frame.lengths)), -(-_WINDOWS // len(frame.lengths))
+    # The windows are joined end to end. Their seams bias the peak a little, which does not matter to a start.
+    picks = []
+    for segment in segment_slices(frame.lengths):
+        parts = np.array_split(np.arange(segment.start, segment.stop), windows)
+        picks.append(np.concatenate([part[: int(np.ceil(share * len(part)))] for part in parts]))
+    steps = np.concatenate(picks)
+    own = Frame(frame.observed[:, steps], tuple(map(len, picks)))
+    if own.count < share * frame.count / 4:
+        return None
+    small = replace(problem, frame=own, features=problem.features[..., steps], response=problem.response[:, steps])
+    pilot = Target(small, choose(small), target.objective, target.stepwise)
+    return pilot if pilot.choice.seconds < _WORTHWHILE * target.choice.seconds else None

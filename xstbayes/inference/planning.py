@@ -1,0 +1,149 @@
+"""Settle how a fit will run: its method, its solver and its length. Only counts of operations decide."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from xstbayes.inference import laplace, likelihood, mcmc
+from xstbayes.inference.conditional_draws import drawing_seconds
+from xstbayes.inference.target import Target, choose
+from xstbayes.models.setup import Setup
+
+METHODS = ("mcmc", "laplace", "ml", "reml")
+_MOST_HYPERPARAMETERS = 30
+# By default a fit takes MCMC if that is estimated at under this many seconds of one core.
+_QUICK = 8.0
+# A fit that is estimated to take longer than this says so.
+_LONG = 60.0
+_FEW_KNOTS = 100
+# Draws for each chain, and half as many where that saves these estimated seconds.
+_DRAWS, _WORTH_HALVING = 1000, 15.0
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Raise unless `value` is None or a whole number of at least `least`."""
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Run:
+    """How the user asked to fit."""
+
+    method: str | None = None
+    draws: int | None = None
+    warmup: int | None = None
+    chains: int | None = None
+    initial: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
+    starts: int | None = None
+    solver: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, *METHODS):
+            raise ValueError(f"Unknown method {self.method!r}. Choose from {list(METHODS)}, or leave it out.")
+        for name, least in (("draws", 1), ("warmup", 0), ("chains", 1), ("starts", 1)):
+            check_count(name, getattr(self, name), least)
+        if self.starts is not None and not self.maximises:
+            raise ValueError("starts= is for method='ml' or 'reml'. Use chains= and initial= otherwise.")
+        if not all(isinstance(each, Mapping) for each in self.initials):
+            raise TypeError("initial must be a dict of values, or a list of them with one for each chain or start.")
+
+    @property
+    def maximises(self) -> bool:
+        return self.method in ("ml", "reml")
+
+    @property
+    def initials(self) -> list[Any]:
+        if self.initial is None:
+            return []
+        return list(self.initial) if isinstance(self.initial, list | tuple) else [self.initial]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A method that can take the model, with every default filled in."""
+
+    method: str
+    target: Target
+    chains: int
+    draws: int | None  # None lets MCMC run until it converges
+    starts: int
+    seconds: float  # estimated, on one core
+
+
+def _plan_for(setup: Setup, run: Run, method: str) -> Plan:
+    problem, starts = setup.problem, run.starts or len(run.initials) or 3
+    chains = run.chains or (1 if run.maximises else 4)
+    if method == "mcmc":
+        target = Target(problem, choose(problem, run.solver, may_fill=True), stepwise=True)
+        return Plan(method, target, chains, run.draws, starts, mcmc.mcmc_seconds(target, chains, run.draws, run.warmup))
+    if setup.options.censor is not None:
+        raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {method!r} cannot.")
+    if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
+        raise ValueError(
+            f"method={method!r} takes up to {_MOST_HYPERPARAMETERS} hyperparameters and no free "
+            f"step_covariance, and {setup.model} has {len(problem.space.free)} here. Use method='mcmc'."
+        )
+    if run.maximises:
+        target, draws = (
+            Target(problem, choose(problem, run.solver), "ml" if method == "ml" else "reml"),
+            run.draws or _DRAWS,
+        )
+        return Plan(method, target, chains, draws, starts, likelihood.maximum_seconds(target, starts, chains * draws))
+    target = Target(problem, choose(problem, run.solver, may_estimate=True))
+    saved = drawing_seconds(target, chains * _DRAWS) - drawing_seconds(target, chains * _DRAWS // 2)
+    draws = run.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
+    return Plan(method, target, chains, draws, starts, laplace.laplace_seconds(target, chains * draws))
+
+
+def plan(setup: Setup, run: Run) -> Plan:
+    """Return the plan for the method asked for. By default that is MCMC where it is quick, and otherwise Laplace."""
+    if run.method is not None:
+        return _plan_for(setup, run, run.method)
+    plans, refusals = [], []
+    # Only MCMC has a warm-up, so to ask for one is to ask for MCMC.
+    for method in ("mcmc", "laplace") if run.warmup is None else ("mcmc",):
+        try:
+            plans.append(_plan_for(setup, run, method))
+        except (ValueError, MemoryError) as refusal:
+            refusals.append(refusal)
+        if plans and plans[0].seconds <= _QUICK:
+            break
+    if not plans:
+        raise refusals[0]
+    return min(plans, key=lambda each: each.seconds)
+
+
+def _duration(seconds: float) -> str:
+    minutes = max(round(seconds / 60), 1)
+    return f"{round(minutes / 60)} hours" if minutes > 120 else f"{minutes} minute{'s' * (minutes > 1)}"
+
+
+def _quicker(setup: Setup, own: Plan) -> list[str]:
+    """Return what would shorten a fit."""
+    problem, advice = setup.problem, []
+    sites, nodes = len(problem.response), len(problem.structure.support.nodes)
+    default = plan(setup, Run())
+    if default.seconds < own.seconds / 2 and not setup.options.flat:
+        advice.append(f"method={default.method!r} with the other options at their defaults")
+    if setup.options.flat and own.starts > 1:
+        advice.append("starts=1")
+    if nodes > 2 * _FEW_KNOTS:
+        advice.append(f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)")
+    if sites > 2 * _FEW_KNOTS and any(each.feature is None for each in problem.structure.surfaces):
+        advice.append("the same model with site_effect=False")
+    if len(problem.censored):
+        advice.append("no censor=")
+    return [*advice, "fewer sites or steps"]
+
+
+def announce(setup: Setup, own: Plan, workers: int, fits: int = 1) -> None:
+    """Say so if `fits` such fits will take over a minute. It goes to the logger "xstbayes", and so to stderr."""
+    if (seconds := fits * own.seconds / workers) > _LONG:
+        logging.getLogger("xstbayes").warning(
+            f"{'This fit' if fits == 1 else f'These {fits} fits'} will take about {_duration(seconds)} on {workers} "
+            f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.target.choice.name!r}). "
+            f"Quicker: {'; '.join(_quicker(setup, own))}."
+        )

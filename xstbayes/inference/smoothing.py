@@ -1,0 +1,23 @@
+"""A regression that smooths as much as its points allow."""
+
+import numpy as np
+
+from xstbayes._types import Array
+
+# Generalised cross-validation tends to smooth too little, so each degree of freedom counts for more.
+_CAUTION = 1.4
+
+
+def penalised_regression(plain: Array, bends: Array, values: Array) -> Array:
+    """Regress on both sets of columns, shrinking the `bends` as far as generalised cross-validation says."""
+    inverse = np.linalg.pinv(plain)
+    left, rest = bends - plain @ (inverse @ bends), values - plain @ (inverse @ values)
+    sizes, directions = np.linalg.eigh(left.T @ left)
+    along = directions.T @ (left.T @ rest)
+    ridges = max(sizes[-1], 1e-6) * np.logspace(0, -11, 23)[:, None]
+    weights = along / (np.maximum(sizes, 0) + ridges) @ directions.T
+    spare = len(values) - plain.shape[1] - _CAUTION * (sizes / (sizes + ridges)).sum(axis=1)
+    errors = ((rest - weights @ left.T) ** 2).sum(axis=1)
+    # With no degree of freedom to spare, the points cannot judge a bend.
+    best = weights[np.where(spare >= 1, errors / np.maximum(spare, 1) ** 2, np.inf).argmin()]
+    return np.concatenate([inverse @ (values - bends @ best), best])
