@@ -56,7 +56,7 @@ def centre(line):
 
 
 REFUSED = {
-    "trace": ("no chains", set(CASES) - {"gp", "dynamic", "seasons"}),
+    "trace": ("no chains", {"gpp", "spde"}),
     "density": ("not a posterior", {"gpp", "spde"}),
     "prior_posterior": ("not a posterior", {"gpp", "spde"}),
     "residuals": ("", set()),

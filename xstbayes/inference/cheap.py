@@ -1,7 +1,7 @@
 """The parameters that need no new factorisation, learnt exactly at the peak of the others.
 
 They are those of the site terms. Only the sites inform them, so their posterior is often far from normal: either
-variance may vanish if the other takes its place. Its long arms are drawn in by working on `asinh` of the offsets.
+variance may vanish if the other takes its place, and a sill may grow with its range.
 """
 
 import numpy as np
@@ -16,9 +16,14 @@ from xstbayes.inference.newton import Heights, Peak, climb_cheaply
 from xstbayes.inference.proposals import Mixture, Proposal
 from xstbayes.inference.strata import stratify
 from xstbayes.inference.target import Target
+from xstbayes.models.parameters import reach
 
 # Offsets up to about this, on the unconstrained scale, are left as they are.
 _STRAIGHT = 1.2
+# The largest argument of `sinh`, and the step of a finite difference.
+_FURTHEST, _STEP = 6.0, 1e-3
+# The sites pin down the semivariance at about this share of a typical range, whatever the sill and the range.
+_PINNED = 0.25
 # An arm is looked for this far from the peak, is about this long, and is absent if it is this far down.
 _ARM, _ARM_SD, _NO_ARM = 2.0, 0.8, 8.0
 # The points follow the posterior to this power, so that they reach along its arms.
@@ -29,10 +34,62 @@ _BATCH, _ENOUGH, _MOST = 80, 130, 320
 _EFFICIENT, _TRIAL, _MOST_ROUNDS = 0.8, 300, 3
 
 
-def _offsets(drawn_in: Array) -> tuple[Array, Array]:
-    """Return the offsets from the peak that these values stand for, and the log Jacobian."""
-    scaled = np.clip(drawn_in / _STRAIGHT, -10, 10)
-    return _STRAIGHT * np.sinh(scaled), np.log(np.cosh(scaled)).sum(axis=1)
+class _Chart:
+    """Coordinates about the peak in which the posterior is compact. The parameters are mostly logs.
+
+    A semivariance takes the place of each sill, which straightens the thin ridge of long ranges. That and the
+    nugget then give way to their sum and their ratio, and `asinh` of the offsets draws in the long arms.
+    """
+
+    def __init__(self, target: Target, z: Array) -> None:
+        self._space, self._places = target.problem.space, target.cheap
+        self._values, at = (
+            self._space.decode(z)[0],
+            {self._space.free[place]: i for i, place in enumerate(target.cheap)},
+        )
+        surfaces = [each for each in target.problem.structure.surfaces if each.sill in at]
+        self._decays = [(at[each.sill], at[each.decay]) for each in surfaces if each.decay in at]
+        self._nuggets = [(at[each.sill], at[each.nugget]) for each in surfaces if each.nugget in at]
+        self._top = self._straightened(z[None, target.cheap])[0]
+        #: The coordinates along which the posterior may have arms: all but the sums.
+        self.armed = np.setdiff1d(np.arange(len(at)), [sill for sill, _ in self._nuggets])
+
+    def _log_semivariance(self, decay_at: int, z: Array) -> Array:
+        place = self._places[decay_at]
+        parameter, value = self._space.free[place], self._space.axes[place].value(z)
+        assert parameter.correlation is not None
+        decay = reach(parameter, self._values) / value if parameter in self._space.ranges else value
+        correlation = parameter.correlation(decay * _PINNED * parameter.start, self._values.get("smoothness", 1.0))
+        return np.log(np.maximum(1 - correlation, 1e-9))
+
+    def _straightened(self, points: Array) -> Array:
+        points = points.copy()
+        for sill, decay in self._decays:
+            points[:, sill] += self._log_semivariance(decay, points[:, decay])
+        for sill, nugget in self._nuggets:
+            ratios = points[:, nugget] - points[:, sill]
+            points[:, sill], points[:, nugget] = points[:, sill] + np.logaddexp(0, ratios), ratios
+        return points
+
+    def coordinates(self, points: Array) -> Array:
+        return _STRAIGHT * np.arcsinh((self._straightened(points) - self._top) / _STRAIGHT)
+
+    def points(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return the cheap parameters at these coordinates, and the log Jacobian. Straightening keeps volumes."""
+        scaled = np.clip(coordinates / _STRAIGHT, -_FURTHEST, _FURTHEST)
+        points = self._top + _STRAIGHT * np.sinh(scaled)
+        for sill, nugget in self._nuggets:
+            points[:, sill] -= np.logaddexp(0, points[:, nugget])
+            points[:, nugget] += points[:, sill]
+        for sill, decay in self._decays:
+            points[:, sill] -= self._log_semivariance(decay, points[:, decay])
+        return points, np.log(np.cosh(scaled)).sum(axis=1)
+
+    def carry(self, mixture: Mixture) -> Mixture:
+        """Return a mixture over the cheap parameters in these coordinates, to first order."""
+        means, steps = self.coordinates(mixture.means), _STEP * np.eye(len(self._top))
+        slopes = np.stack([self.coordinates(mixture.means + step) - means for step in steps], axis=2) / _STEP
+        return Mixture(mixture.weights, means, slopes @ mixture.covariances @ slopes.mT)
 
 
 def _proposal(found: Arrays) -> Guide | Proposal:
@@ -43,14 +100,14 @@ def _proposal(found: Arrays) -> Guide | Proposal:
     return guide_through(mixture, moves) or mixture.whole()
 
 
-def _with_arms(exact: Heights, mixture: Mixture, two_sided: list[bool]) -> Mixture:
+def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
     """Add a component where each parameter is far from the peak and the others make up for it, if they can."""
-    size = len(two_sided)
+    size = mixture.means.shape[1]
     top, arms = exact(np.zeros((1, size))).item(), []
-    for place, both in enumerate(two_sided):
+    for place in armed:
         others = np.delete(np.arange(size), place)
-        for reach in (-_ARM, _ARM) if both else (-_ARM,):
-            arm = climb_cheaply(exact, reach * np.eye(size)[place], others)
+        for offset in (-_ARM, _ARM):
+            arm = climb_cheaply(exact, offset * np.eye(size)[place], others)
             if arm.height > top - _NO_ARM:
                 curvature = np.eye(size) / _ARM_SD**2
                 curvature[np.ix_(others, others)] = arm.curvature / 2 + np.eye(size - 1) / _ARM**2
@@ -61,16 +118,15 @@ def _with_arms(exact: Heights, mixture: Mixture, two_sided: list[bool]) -> Mixtu
 def _learn(target: Target, z: Array, mixture: Mixture, seed: int) -> Arrays:
     """Return points with their exact heights, which of them are a sample, and a mixture that covers them."""
     density, size, rng = LocalDensity(target, Conditions()), len(target.cheap), np.random.default_rng([seed, 8])
+    chart = _Chart(target, z)
     density(z[None])
 
-    def exact(drawn_in: Array) -> Array:
-        points, (offsets, jacobians) = np.tile(z, (len(drawn_in), 1)), _offsets(drawn_in)
-        points[:, target.cheap] += offsets
+    def exact(coordinates: Array) -> Array:
+        points = np.tile(z, (len(coordinates), 1))
+        points[:, target.cheap], jacobians = chart.points(coordinates)
         return density(points) + jacobians
 
-    # A variance can only vanish, but a range can be short or long.
-    free = target.problem.space.free
-    mixture = _with_arms(exact, mixture, [free[place].correlation is not None for place in target.cheap])
+    mixture = _with_arms(exact, mixture, chart.armed)
     points, heights = np.zeros((0, size)), np.zeros(0)
     for _ in range(_MOST_ROUNDS):
         sample = weigh(lambda each: _TEMPER * exact(each), mixture, _BATCH * size, _ENOUGH * size, _MOST * size, rng)
@@ -91,10 +147,8 @@ class CheapProposal:
     """Importance sampling finds their posterior at the peak, and a guide through its points follows that closely."""
 
     def __init__(self, target: Target, journal: Journal, peaks: list[Peak], seed: int) -> None:
-        self._top, normal = peaks[0].z[target.cheap], Mixture.at(peaks).marginal(target.cheap)
-        slopes = 1 / np.hypot(1, (normal.means - self._top) / _STRAIGHT)
-        means = _STRAIGHT * np.arcsinh((normal.means - self._top) / _STRAIGHT)
-        first = Mixture(normal.weights, means, slopes[:, :, None] * normal.covariances * slopes[:, None])
+        self._chart = _Chart(target, peaks[0].z)
+        first = self._chart.carry(Mixture.at(peaks).marginal(target.cheap))
         found = journal.here(_learn, peaks[0].z, first.mixed_with(first.widened(2.0), 0.3), seed)
         journal.factorisations += 1
         self._sample, self._proposal = found["points"][found["typical"]], _proposal(found)
@@ -102,10 +156,10 @@ class CheapProposal:
     def representatives(self, count: int, rng: np.random.Generator) -> Array:
         """Return a few points that have the posterior's mean and covariance between them."""
         leaders = stratify(self._sample, min(count, len(self._sample)), rng)[1]
-        return self._top + _offsets(self._sample[leaders])[0]
+        return self._chart.points(self._sample[leaders])[0]
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return independent proposals, and their log densities up to a constant."""
-        drawn_in = self._proposal.draw(count, rng)
-        offsets, jacobians = _offsets(drawn_in)
-        return self._top + offsets, self._proposal.log_density(drawn_in) - jacobians
+        coordinates = self._proposal.draw(count, rng)
+        points, jacobians = self._chart.points(coordinates)
+        return points, self._proposal.log_density(coordinates) - jacobians

@@ -36,10 +36,10 @@ class ParameterPlots:
         Axes, or an array of them if there are several panels.
         """
         fitted = self._fitted
-        if fitted.method != "mcmc":
+        if fitted.optimum is not None:
             raise ValueError(
                 f"A fit with method={fitted.method!r} has no chains to trace. Read fit.summary(), or fit "
-                "with method='mcmc'."
+                "with method='laplace' or 'mcmc'."
             )
         chosen = marginals.choose(fitted, marginals.as_reported(fitted), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
