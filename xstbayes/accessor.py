@@ -32,7 +32,14 @@ class Accessor:
     """
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
+        self._given = ds
+
+    @property
+    def _ds(self) -> xr.Dataset:
+        """The data with other tools' conventions undone. They are read anew, since a Dataset may be changed."""
+        from xstbayes.data.point_tables import as_data
+
+        return as_data(self._given)
 
     def fit(
         self,
@@ -103,7 +110,7 @@ class Accessor:
 
         run = fitting.Run(method, draws, warmup, chains, initial, starts, solver)
         options = fitting.Options(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
-        return Fit(fitting.fit(self._ds, options, run, seed, store, overwrite, progress))
+        return Fit(fitting.fit(fitting.prepare_checked(self._ds, options), run, seed, store, overwrite, progress))
 
     def cross_validate(
         self,
@@ -195,11 +202,17 @@ class Accessor:
 
         return layout.flatten(self._ds)
 
-    def colocate(self, gridded: xr.Dataset | xr.DataArray, method: str = "nearest") -> xr.Dataset:
-        """Add a gridded product's values at the sites, by "nearest" cell or "bilinear", matched by timestamp."""
+    def colocate(
+        self, gridded: xr.Dataset | xr.DataArray, method: str = "nearest", *, average: str | bool | None = None
+    ) -> xr.Dataset:
+        """Add a gridded product's values at the sites, by "nearest" cell or "bilinear", matched by timestamp.
+
+        For a grid that is finer in time, ``average="time"`` takes its mean over each of the sites' steps, and
+        False its values at their timestamps. By default it takes those, with a warning.
+        """
         from xstbayes.data.colocate import colocate
 
-        return colocate(self._ds, gridded, method)
+        return colocate(self._ds, gridded, method, average)
 
     def to_geodataframe(self) -> "geopandas.GeoDataFrame":
         """Return the sites as points, or a regional prediction as its polygons."""
@@ -211,10 +224,33 @@ class Accessor:
         """Write the data to a path, a URL or a Zarr store, which ``xr.open_zarr`` reads."""
         from xstbayes.storage.stores import write_dataset
 
-        write_dataset(self._ds, store, overwrite)
+        write_dataset(self._given, store, overwrite)
 
-    def summarize(self, by: Hashable | None = None) -> "pd.DataFrame":
-        """Return the sites, dates, gaps and range of each variable, overall or `by` a site category."""
+    def summarize(self, by: Hashable | None = None, *, above: Any = None, quantiles: Any = None) -> Any:
+        """Summarise station data in a table, or a prediction's draws in lazy maps.
+
+        Parameters
+        ----------
+        by : str, optional
+            For a table: a category of the sites.
+        above : float, list of float or dict, optional
+            For a prediction: thresholds whose chance of being exceeded is wanted. A dict gives them by variable.
+        quantiles : list of float, optional
+            For a prediction. By default 0.025, 0.5 and 0.975.
+
+        Returns
+        -------
+        DataFrame or Dataset
+            For data, each variable's sites, dates, gaps and range. For draws of ``ozone``, the variables
+            ``ozone_mean``, ``ozone_sd``, ``ozone_q2_5`` and so on, and ``ozone_chance_above_70``, with their units
+            and the CRS.
+        """
+        if "draw" in self._given.dims and by is None:
+            from xstbayes.prediction import summaries
+
+            return summaries.summarize(self._ds, above, quantiles)
+        if above is not None or quantiles is not None:
+            raise ValueError("above= and quantiles= summarise a prediction's draws. They need a 'draw' dim and no by=.")
         from xstbayes.data.frames import summarize
 
         return summarize(self._ds, by)
@@ -232,7 +268,7 @@ class Accessor:
     def krige(
         self,
         formula: str,
-        target: xr.Dataset,
+        target: "xr.Dataset | pd.DataFrame",
         *,
         covariance: str = "exponential",
         parameters: Mapping[str, float] | None = None,

@@ -132,7 +132,8 @@ class Fit:
     def residuals(self) -> xr.Dataset:
         """Return `observed`, `fitted`, `residual` and `standardized` at the data, on the model's scale.
 
-        `fitted` is the posterior mean with no measurement error. For replicates, call `predict` with no target.
+        `fitted` is the posterior mean with no measurement error. `standardized` compares each value with its
+        prediction from all the others, so it is standard normal if the model is true.
         """
         return self._residuals.copy()
 
@@ -142,10 +143,11 @@ class Fit:
 
     def predict(
         self,
-        target: xr.Dataset | None = None,
+        target: xr.Dataset | pd.DataFrame | None = None,
         *,
         aggregate: Any = None,
         keep_draws: bool | None = None,
+        keep_observed: bool = False,
         latent: bool = False,
         joint: bool = False,
         regions: Any = None,
@@ -160,14 +162,17 @@ class Fit:
 
         Parameters
         ----------
-        target : Dataset, optional
-            Sites or a grid with the covariates, at any times on the fit's steps. With no times of its own it
-            gets the fit's. By default, the fitted sites and times, gaps included.
+        target : Dataset or DataFrame, optional
+            Sites, a grid or a table of points, with the covariates, at any times on the fit's steps. With no
+            times of its own it gets the fit's. By default, the fitted sites and times, gaps included.
         aggregate : str, Aggregate, callable or dict of those, optional
             ``"mean"``, ``"max"``, ``"min"``, ``"sum"``, an object from `stb.aggregates`, or a function of an
             array and an axis.
         keep_draws : bool, optional
             Whether to return the draws at each step. By default, only if there is no aggregate.
+        keep_observed : bool
+            Let the fitted measurements stand in every draw, so that only gaps are drawn. A censored value is
+            drawn below its limit.
         latent : bool
             Leave the measurement error out.
         joint : bool
@@ -190,12 +195,12 @@ class Fit:
         """
         from xstbayes.prediction.predict import Request, predict
 
-        request = Request(aggregate, keep_draws, latent, joint, regions, weights, draws)
+        request = Request(aggregate, keep_draws, latent, joint, regions, weights, draws, bool(keep_observed))
         return predict(self._fitted, target, request, seed, chunks, store, overwrite)
 
     def krige(
         self,
-        target: xr.Dataset | None = None,
+        target: xr.Dataset | pd.DataFrame | None = None,
         *,
         latent: bool = False,
         average: str | bool | None = None,
@@ -222,7 +227,7 @@ class Fit:
 
     def coefficients(
         self,
-        target: xr.Dataset | None = None,
+        target: xr.Dataset | pd.DataFrame | None = None,
         *,
         joint: bool = False,
         draws: int | None = None,

@@ -28,7 +28,7 @@ def test_values_match_xarrays_own_interpolation(method):
     gridded = product()
     gridded["v"] = gridded.v.copy(data=np.random.default_rng(0).random(gridded.v.shape)).T
     ds = sites(time=DAYS[[3, 1]])
-    out = colocate(ds, gridded.v, method)
+    out = colocate(ds, gridded.v, method, average=False)
     expected = gridded.v.sel(time=ds.time).interp(lon=ds.lon + 360, lat=ds.lat, method=method.removeprefix("bi"))
     assert_allclose(out.v, expected.transpose("site", "time"))
     assert out.v.attrs == {"units": "K"}

@@ -123,7 +123,6 @@ def test_threads_share_an_encoder():
         ({"a": ["2"]}, TypeError, "'a' held numbers"),
         ({"a": [np.inf]}, ValueError, "'a' is infinite"),
         ({"a": [-2.0]}, ValueError, r"'log\(a\)' is not finite at 1 points \(first from -2\)"),
-        ({"b": [99.0]}, ValueError, r"bs\(b, df=4\).*99.*extrapolation"),
         ({"a": np.array(["2020"], "datetime64[D]")}, TypeError, "dayofyear"),
     ],
 )

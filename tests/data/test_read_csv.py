@@ -114,10 +114,9 @@ def test_a_total_is_left_out_aloud():
         xr.testing.assert_identical(read(CLEAN + "Total,,,,1036.75\n"), read(CLEAN))
 
 
-def test_a_line_of_units_is_named_and_can_be_skipped():
+def test_a_line_of_units_is_read_or_can_be_skipped():
     text = CLEAN.replace("pm10\n", "pm10\n-,-,deg,deg,ug/m3\n")
-    with pytest.raises(ValueError, match=r"line 2 .*skip_lines="):
-        read(text)
+    assert read(text).pm10.units == "ug/m3"
     xr.testing.assert_identical(read(text, skip_lines=[2]), read(CLEAN))
 
 

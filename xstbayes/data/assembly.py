@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import dates, numbers, pivot, seasons, sites, wide
-from xstbayes.data.table import Table, fold, listed, warn
+from xstbayes.data import categories, dates, numbers, pivot, seasons, sites, wide
+from xstbayes.data.table import Table, fold, listed
+from xstbayes.warn import warn
 
 _RESERVED = ("site", "segment", "time", "date", "spatial_ref")
 _DEGREES = ("lon", "lat", "longitude", "latitude")
@@ -58,11 +59,16 @@ def assemble(table: Table, described: Table | None, options: Options, files: Arr
     """Return a table, and perhaps a second one that describes its sites, as a Dataset."""
     if not len(table.frame):
         raise ValueError("The table has no rows. Check the selection that made it.")
+    given = [table] if described is None else [table, described]
+    attrs = {name: categories.recorded(dtype) for one in given for name, dtype in one.frame.dtypes.items()}
+    units = {name: unit for one in given for name, unit in one.units.items()}
     table, described, pair, crs = _find_positions(table, described, options)
     in_described = described is not None and pair is not None and described.lookup(pair[0]) is not None
     site_names = listed(options.site) or ["site"]
     stacked = [] if options.site_columns is None and options.time_columns is None else [options.value_name]
     table, options = _lengthen(table, options, pair)
+    for name in stacked:
+        units |= _shared_units(name, {unit for old, unit in given[0].units.items() if old not in table.frame})
     keys = [table.find(name, "site") for name in listed(options.site)]
     times = [table.find(name, "time") for name in dates.time_columns(options.time)]
     # A column of months recurs every year, so "month" always means the calendar's rule.
@@ -111,9 +117,21 @@ def assemble(table: Table, described: Table | None, options: Options, files: Arr
     else:
         variables = {n: xr.Variable("site", v[np.argsort(found.site)]) for n, v in found.columns.items()}
     variables |= {renamed[name]: xr.Variable("site", values[parents]) for name, values in constants.items()}
+    for name, new in renamed.items():
+        own = {"units": units[name]} if name in units else {}
+        variables[new].attrs = attrs.get(name, {}) | own
+        if name in limits:
+            variables[f"{new}_limit"].attrs = own
     site = pd.Index(labels, dtype=labels.dtype)
     ds = xr.Dataset(variables, {"site": site, **plan.coords()})
-    return sites.located(ds, {n: v[parents] for n, v in positions.items()}, crs) if positions else ds
+    return sites.located(ds, {n: v[parents] for n, v in positions.items()}, crs, units) if positions else ds
+
+
+def _shared_units(name: str, units: set[str]) -> dict[Hashable, str]:
+    """Return the units of the variable that a wide table's columns make."""
+    if len(units) > 1:
+        raise ValueError(f"The columns that make {name!r} are in different units: {sorted(units)}. Convert them first.")
+    return dict.fromkeys([name], *units) if units else {}
 
 
 def _find_positions(

@@ -10,7 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from xstbayes._types import Array
-from xstbayes.data import clock
+from xstbayes.data import clock, incoming
 from xstbayes.data.layout import dates_of
 from xstbayes.data.smoothing import Smoother, patterns, regress, with_constant
 
@@ -35,6 +35,7 @@ def _order(dates: Array, what: str) -> Array:
 
 
 def _series(data: xr.DataArray | xr.Dataset, variable: str | None) -> _Series:
+    data = incoming.admit(data) if isinstance(data, xr.Dataset) else incoming.admit_variable(data)
     if isinstance(data, xr.Dataset):
         names = [name for name, each in data.data_vars.items() if {"site", "time"} <= set(each.dims)]
         if variable not in names and (variable is not None or len(names) != 1):

@@ -4,13 +4,12 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import layout, sites, steps
+from xstbayes.data import incoming, layout, sites, steps, valid_time
 from xstbayes.data.tables import from_dataframe
 from xstbayes.spatial.crs import position_names, positions, read_crs, with_crs
 
@@ -65,6 +64,7 @@ def from_dataset(
     for argument, name in {"site": site, "time": time, "x": x, "y": y}.items():
         if name is not None and name not in ds.variables and name not in ds.dims:
             raise ValueError(f"{argument}={name!r} is not among {list({**ds.sizes, **ds.variables})}.")
+    ds = ds if time else valid_time.with_valid_time(ds)
     ds, found, crs = _without_positions(ds, x, y, crs)
     time = time or _time_name(ds)
     if found and len({dim for axis in found for dim in axis.dims}) > 1 and site is None:
@@ -72,7 +72,8 @@ def from_dataset(
         if time is None or not along & set(ds[time].dims):
             return _grid(ds, found, crs, time, segment)
     ds, dim = _with_site_dim(ds, site, found, time)
-    located = {name: _per_site(axis, dim, ds) for name, axis in zip(sites.axis_names(crs), found, strict=False)}
+    axes = dict(zip(sites.axis_names(crs), found, strict=False))
+    located = {name: sites.at_each_site(axis, dim, ds) for name, axis in axes.items()}
     if time is not None and (owners := _owners(ds, dim, time)) is not None:
         ds = _from_observations(ds, time, owners, segment)
     else:
@@ -81,7 +82,8 @@ def from_dataset(
     ds = ds.transpose(..., "site", "segment", "time")
     if clash := set(located) & set(ds.variables):
         raise ValueError(f"{clash.pop()!r} is not a position, but positions have that name. Rename it first.")
-    return sites.located(ds, located, crs) if located else ds
+    units = {name: axis.attrs.get("units") for name, axis in axes.items()}
+    return sites.located(ds, located, crs, units) if located else ds
 
 
 def _decoded(ds: Any) -> xr.Dataset:
@@ -93,7 +95,7 @@ def _decoded(ds: Any) -> xr.Dataset:
             f"Expected an xarray Dataset, but got {type(ds).__name__}. Open a file with xr.open_dataset, "
             "or pass a table to stb.from_dataframe."
         )
-    packed = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    ds, packed = incoming.decoded(ds), {"_FillValue", "missing_value", "scale_factor", "add_offset"}
     if any(packed & set(v.attrs) or " since " in str(v.attrs.get("units")) for v in ds.variables.values()):
         ds = xr.decode_cf(ds, decode_timedelta=False)
     ds = ds.copy()
@@ -160,27 +162,14 @@ def _declaring(ds: xr.Dataset, crs: Any) -> xr.Dataset:
     return ds if crs is None else ds.assign_coords(spatial_ref=((), 0, {"crs_wkt": crs.to_wkt()}))
 
 
-def _is_time(variable: xr.Variable) -> bool:
-    if variable.dtype == object and variable.size and variable.ndim == 1:
-        return isinstance(variable.values[0], cftime.datetime)
-    return variable.dtype.kind == "M"
-
-
 def _time_name(ds: xr.Dataset) -> Hashable | None:
+    """Return the time of data that have no one valid time: that of each observation, or a dim of numbers."""
     if "time" in ds.variables:
         return "time"
-    variables = {name: v for name, v in ds.variables.items() if v.ndim}
-    for found in (
-        [n for n, v in variables.items() if v.attrs.get("axis") == "T" or v.attrs.get("standard_name") == "time"],
-        [name for name in ds.dims if name in variables and _is_time(variables[name])],
-        [name for name, v in variables.items() if _is_time(v) and (name in ds.coords or "time" in v.dims)],
-        [name for name in ds.dims if str(name).lower() in ("time", "year")],
-    ):
-        if len(found) > 1:
-            raise ValueError(f"Each of {found} could be the time. Say which with time=.")
-        if found:
-            return found[0]
-    return None
+    variables = {name: each for name, each in ds.variables.items() if each.ndim}
+    stated = [name for name, each in variables.items() if each.attrs.get("standard_name") == "time"]
+    numbered = [name for name in ds.dims if str(name).lower() in ("time", "year")]
+    return valid_time.only(stated) or valid_time.by_type(ds, variables) or valid_time.only(numbered)
 
 
 def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
@@ -190,10 +179,7 @@ def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     variable = steps.plain(ds[time].variable)
     if variable.ndim > 1:
         raise ValueError(f"The time {time!r} lies on {variable.dims}. Select one series, or give time=.")
-    dim = variable.dims[0] if variable.ndim else time
-    ds = ds.drop_vars({time, dim, "time"}, errors="ignore")
-    ds = ds if dim == "time" or dim not in ds.dims else ds.rename_dims({dim: "time"})
-    return ds.assign_coords(time=xr.Variable(("time",) * variable.ndim, variable.values))
+    return valid_time.as_time(ds, variable, [time])
 
 
 def _grid(ds: xr.Dataset, found: list[xr.Variable], crs: Any, time: Hashable | None, segment: Any) -> xr.Dataset:
@@ -245,15 +231,6 @@ def _with_site_dim(
     ds = ds.rename_dims({dim: "site"}) if dim != "site" and dim in ds.dims else ds
     label = _text(label)
     return ds.assign_coords(site=pd.Index(label, dtype=label.dtype)), dim
-
-
-def _per_site(axis: xr.Variable, dim: Hashable, ds: xr.Dataset) -> Array:
-    """Return one position for each site, from a variable that may repeat it at every step."""
-    if dim not in axis.dims and ds.sizes["site"] > 1:
-        raise ValueError(f"The positions lie on {axis.dims}, not on the stations' dim {dim!r}. Check site=.")
-    values = axis.transpose(dim, ..., missing_dims="ignore").values.reshape(ds.sizes["site"], -1)
-    codes = np.repeat(np.arange(len(values)), values.shape[1])
-    return sites.per_site("position", values.ravel(), codes, ds["site"].values)
 
 
 def _owners(ds: xr.Dataset, dim: Hashable, time: Hashable) -> xr.Variable | None:

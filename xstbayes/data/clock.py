@@ -12,8 +12,8 @@ from xstbayes._types import Array
 
 # Durations are counted in microseconds, which span any date and which cftime counts exactly.
 _SECOND = 1_000_000
-_DAY = 86_400 * _SECOND
-_DURATIONS = {"day": _DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
+DAY = 86_400 * _SECOND
+_DURATIONS = {"day": DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
 _EPOCH = "microseconds since 1970-01-01"
 # Times decoded from floats miss their step by a little. This is the share of a step that is forgiven.
 _ROUNDING = 1e-4
@@ -55,7 +55,7 @@ def as_numbers(dates: Any) -> Array:
     dates = timestamps(dates)
     held = ~missing(dates)
     numbers = np.full(dates.shape, np.nan)
-    numbers[held] = _ticks(dates[held]) / (1 if is_numeric(dates) else _DAY)
+    numbers[held] = _ticks(dates[held]) / (1 if is_numeric(dates) else DAY)
     return numbers
 
 
@@ -93,7 +93,7 @@ def fields(dates: Array) -> Fields:
     else:
         parts = [(date.year, date.month, date.day, date.daysinmonth) for date in dates]
         year, month, day, length = np.array(parts, dtype=np.int64).reshape(-1, 4).T
-    return Fields(year, month, day, _ticks(dates) % _DAY, length)
+    return Fields(year, month, day, _ticks(dates) % DAY, length)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Clock:
         gaps = (_ticks(later) - _ticks(earlier)).astype(float)
         if is_numeric(dates):
             clock = _fixed(gaps, "number")
-        elif gaps.min() < 28 * _DAY:
+        elif gaps.min() < 28 * DAY:
             clock = _fixed(gaps, "microsecond")
         else:
             clock = _long(earlier, later, gaps)
@@ -192,7 +192,7 @@ class Clock:
         first = _from_fields(year, month + 1, np.ones_like(year), origin)
         length = fields(first).days_in_month
         day = length - (start.days_in_month - start.day) if self.anchor == "end" else start.day
-        return _from_ticks(_ticks(first) + (np.clip(day, 1, length) - 1) * _DAY + start.time_of_day, origin)
+        return _from_ticks(_ticks(first) + (np.clip(day, 1, length) - 1) * DAY + start.time_of_day, origin)
 
     def __str__(self) -> str:
         if self.step is None:
@@ -248,7 +248,38 @@ def _in_calendar_of(dates: Array, like: Array) -> Array:
     absent = parts.day > fields(first).days_in_month
     if absent.any():
         raise ValueError(f"{show(dates[absent][0])} is not a day of the {_calendar(like)} calendar. {advice}")
-    return _from_ticks(_ticks(first) + (parts.day - 1) * _DAY + parts.time_of_day, like)
+    return _from_ticks(_ticks(first) + (parts.day - 1) * DAY + parts.time_of_day, like)
+
+
+def ordinals(dates: Array) -> Array:
+    """Return numbers in order of time that are equal where timestamps have the same name, whatever their calendars."""
+    if is_numeric(dates):
+        return np.array([float(f"{date:.12g}") for date in dates.tolist()])
+    parts = fields(dates)
+    milliseconds = np.rint(parts.time_of_day / 1000).astype(np.int64)
+    return ((parts.year * 12 + parts.month - 1) * 31 + parts.day - 1) * DAY + milliseconds * 1000
+
+
+def skipped(dates: Array, others: Array) -> Array:
+    """Return those `dates` within the span of `others` that do not exist in their calendar."""
+    if is_numeric(dates) or is_numeric(others) or _calendar(dates) == _calendar(others):
+        return dates[:0]
+    parts, ours, span = fields(dates), ordinals(dates), ordinals(others)
+    lengths = fields(_from_fields(parts.year, parts.month, np.ones_like(parts.day), others)).days_in_month
+    return dates[(parts.day > lengths) & (ours > span.min()) & (ours < span.max())]
+
+
+def matching_advice(name: str, wanted: Clock) -> str:
+    """Return advice on giving the Dataset `name` these steps."""
+    if wanted.unit == "number" or wanted.step is None:
+        return "Give both the same times."
+    if wanted.unit == "month":
+        size, code = (12, "Y") if wanted.step % 12 == 0 else (1, "M")
+        code += "E" if wanted.anchor == "end" else "S"
+    else:
+        codes = {DAY: "D", _DURATIONS["hour"]: "h", _DURATIONS["minute"]: "min"}
+        size, code = next(((size, code) for size, code in codes.items() if wanted.step % size == 0), (_SECOND, "s"))
+    return f"Give both the same steps, as with {name}.resample(time='{wanted.step / size:g}{code}').mean()."
 
 
 def _distinct(dates: Array) -> Array:
@@ -258,7 +289,7 @@ def _distinct(dates: Array) -> Array:
 def _months(dates: Array, anchor: Anchor) -> Array:
     """Return months since year 0, with a fraction that is equal for stamps that are in step."""
     parts = fields(dates)
-    whole, day = parts.year * 12 + parts.month - 1, parts.day - 1 + parts.time_of_day / _DAY
+    whole, day = parts.year * 12 + parts.month - 1, parts.day - 1 + parts.time_of_day / DAY
     if anchor == "end":
         day = day - parts.days_in_month
     elif anchor == "middle":
@@ -272,7 +303,7 @@ def _months(dates: Array, anchor: Anchor) -> Array:
 
 def _fixed(gaps: Array, unit: Literal["number", "microsecond"]) -> Clock | None:
     """Return the clock of which all gaps are whole steps, unless it would leave most steps empty."""
-    shortest, natural = gaps.min(), 1 if unit == "number" else _DAY
+    shortest, natural = gaps.min(), 1 if unit == "number" else DAY
     if unit == "microsecond" and shortest > 60 * _SECOND:
         shortest = np.rint(shortest / _SECOND) * _SECOND
     # Days 1, 3 and 6 are daily data, though no two of them are one day apart.
@@ -302,7 +333,7 @@ def _long(earlier: Array, later: Array, gaps: Array) -> Clock | None:
     parts = fields(np.concatenate([earlier, later]))
     if (parts.day == parts.days_in_month).all() and (clock := monthly("end")):
         return clock
-    if (2 * ((parts.day - 1) * _DAY + parts.time_of_day) == parts.days_in_month * _DAY).all():
+    if (2 * ((parts.day - 1) * DAY + parts.time_of_day) == parts.days_in_month * DAY).all():
         return monthly("middle")
     return monthly("start") or monthly("midyear") or _fixed(gaps, "microsecond") or monthly("middle")
 

@@ -1,38 +1,46 @@
 """Bring a gridded product to the sites."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import clock
-from xstbayes.data.layout import dates_of
+from xstbayes.data import clock, grid_times, incoming
+from xstbayes.data.layout import TIME_DIMS, dates_of
 from xstbayes.spatial.cells import Bracket, Cells
 from xstbayes.spatial.crs import Places, places, reproject
+from xstbayes.warn import warn
 
 _METHODS = ("nearest", "bilinear")
-_TIME_DIMS = {"segment", "time"}
 
 
 def _as_dataset(gridded: Any) -> xr.Dataset:
-    if isinstance(gridded, xr.DataArray):
-        if gridded.name is None:
-            raise ValueError("The gridded DataArray has no name. Give it one with .rename('name').")
-        gridded = gridded.to_dataset()
-    if not isinstance(gridded, xr.Dataset):
+    if isinstance(gridded, xr.DataArray) and gridded.name is None:
+        raise ValueError("The gridded DataArray has no name. Give it one with gridded.rename('name').")
+    if not isinstance(gridded, xr.Dataset | xr.DataArray):
         raise TypeError(f"The grid must be a Dataset or a DataArray, not a {type(gridded).__name__}.")
-    dated = [d for d in gridded.dims if isinstance(gridded.indexes.get(d), pd.DatetimeIndex | xr.CFTimeIndex)]
-    if "time" not in gridded.dims and len(dated) == 1 and dated != ["segment"]:
-        gridded = gridded.drop_vars("time", errors="ignore").rename({dated[0]: "time"})
-    return gridded
+    return incoming.admit(gridded)
+
+
+def _with_time_dim(gridded: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
+    """Make a grid's scalar time a dim, if the sites have that time. Otherwise the grid holds at all of theirs."""
+    wanted, offered = dates_of(ds), dates_of(gridded)
+    if wanted is None or offered is None or offered.ndim:
+        return gridded
+    ours, timeless = wanted.values[~clock.missing(wanted.values)], gridded.drop_vars(["time", "date"], errors="ignore")
+    if clock.ordinals(offered.values[None])[0] in clock.ordinals(ours):
+        return timeless.expand_dims(time=offered.values[None])
+    warn(
+        f"The grid is for {clock.show(offered.values)}, which is not among the sites' times, so it is taken to hold at "
+        "all of them. Confirm that with gridded.squeeze().drop_vars('time')."
+    )
+    return timeless
 
 
 def _brackets(ds: xr.Dataset, sites: Places, cells: Cells) -> tuple[Bracket, Bracket]:
     crs = cells.places.crs
-    xy = reproject(sites.xy, sites.crs, crs) if sites.crs and crs else sites.to(crs).xy
+    xy = reproject(sites.xy, sites.crs, crs) if sites.crs and crs else sites.like(cells.places).xy
     rows, columns = cells.locate(xy)
     outside = np.flatnonzero(rows.outside | columns.outside)
     if outside.size:
@@ -48,41 +56,6 @@ def _brackets(ds: xr.Dataset, sites: Places, cells: Cells) -> tuple[Bracket, Bra
             "grid, or leave those sites out with ds.drop_sel(site=[...])."
         )
     return rows, columns
-
-
-def _keys(dates: Array) -> list[Any]:
-    """Return keys that are equal for timestamps of the same name, whatever their calendars."""
-    if clock.is_numeric(dates):
-        return [float(f"{date:.12g}") for date in dates]
-    parts = clock.fields(dates)
-    return list(zip(parts.year, parts.month, parts.day, np.rint(parts.time_of_day / 1000), strict=True))
-
-
-def _steps(wanted: xr.DataArray, offered: xr.DataArray) -> tuple[dict[Any, xr.Variable], xr.Variable]:
-    """Return the grid's indices for each of the sites' timestamps, and where it has one."""
-    ours, theirs = wanted.values.ravel(), offered.values.ravel()
-    needed, held = np.flatnonzero(~clock.missing(ours)), np.flatnonzero(~clock.missing(theirs))
-    keys = _keys(theirs[held])
-    where = dict(zip(keys, held, strict=True))
-    if len(where) < len(held):
-        twice = next(i for key, i in zip(keys, held, strict=True) if where[key] != i)
-        raise ValueError(f"The grid holds {clock.show(theirs[twice])} twice. Use .drop_duplicates('time').")
-    index = np.full(ours.size, -1)
-    index[needed] = [where.get(key, -1) for key in _keys(ours[needed])]
-    absent = needed[index[needed] < 0]
-    if absent.size:
-        problem = (
-            f"The grid lacks {absent.size} of the sites' {needed.size} times (first: "
-            f"{clock.show(ours[absent[0]])}; the grid starts at {clock.show(theirs[held[0]])})."
-        )
-        advice = "If its steps or stamps differ, match them first, as with gridded.resample(time='1D').mean() or 'MS'."
-        if absent.size == needed.size:
-            raise ValueError(f"{problem} {advice}")
-        warnings.warn(f"{problem} Those are NaN. {advice}", stacklevel=3)
-    index = index.reshape(wanted.shape)
-    indices = np.unravel_index(index.clip(0), offered.shape)
-    indexers = {dim: xr.Variable(wanted.dims, each) for dim, each in zip(offered.dims, indices, strict=True)}
-    return indexers, xr.Variable(wanted.dims, index >= 0)
 
 
 def _sample(
@@ -102,7 +75,9 @@ def _sample(
     return first * (1 - down) + second * down
 
 
-def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "nearest") -> xr.Dataset:
+def colocate(
+    ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "nearest", average: str | bool | None = None
+) -> xr.Dataset:
     """Return the sites' data with a grid's variables added, at each site and timestamp.
 
     The grid may be in any CRS, with any convention for longitude, and may have two-dimensional
@@ -118,6 +93,9 @@ def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "
     method : {"nearest", "bilinear"}
         The cell that holds the site, or a blend of the four centres around it, which is NaN if one of them
         is. Text and booleans always come from the nearest cell.
+    average : {"time", False}, optional
+        For a grid that is finer in time than the sites: its mean over each of their steps, or with False its
+        values at their timestamps. By default it gives those, with a warning.
 
     Raises
     ------
@@ -133,7 +111,11 @@ def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "
     """
     if method not in _METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {list(_METHODS)}.")
+    if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "mean"):
+        raise ValueError(f"average must be 'time', False or None, not {average!r}.")
     gridded = _as_dataset(gridded)
+    ds = ds if dates_of(gridded) is None else incoming.without_time(ds)
+    gridded = _with_time_dim(gridded, ds)
     sites, cells = places(ds), Cells.read(gridded)
     dims = cells.places.dims
     names = [name for name, variable in gridded.data_vars.items() if set(dims) <= set(variable.dims)]
@@ -144,22 +126,22 @@ def colocate(ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "
     brackets = _brackets(ds, sites, cells)
 
     others = {dim for name in names for dim in gridded[name].dims} - set(dims)
-    wanted, offered = dates_of(ds), dates_of(gridded) if others & _TIME_DIMS else None
-    indexers: dict[Any, xr.Variable] = {}
-    if wanted is not None and offered is not None:
+    wanted, offered, picks = dates_of(ds), dates_of(gridded), None
+    if wanted is not None and offered is not None and others & set(TIME_DIMS):
         if not {"time", "date"} & set(gridded.variables):
             raise ValueError("The grid's time has no timestamps. Add them with gridded.assign_coords(time=...).")
-        indexers, found = _steps(wanted, offered)
-        others -= set(indexers)
+        picks = grid_times.match(wanted, offered, None if average is None else bool(average))
+        others -= set(picks.indexers)
     coords = {key: coord.variable for key, coord in gridded.coords.items() if coord.dims and set(coord.dims) <= others}
+    if wanted is None and offered is not None and not offered.ndim:
+        coords["time"] = offered.variable
     added = {}
     for name in names:
         source = gridded[name].variable
+        if average and "time" in source.dims and source.dtype.kind not in "biuf":
+            raise TypeError(f"{name!r} holds no numbers, so it has no mean over time. Colocate it on its own.")
         values = _sample(source, dims, brackets, sites, method == "bilinear")
-        if steps := {dim: index for dim, index in indexers.items() if dim in values.dims}:
-            values = values.isel(steps)
-            if not found.values.all():
-                values = (values.astype(object) if values.dtype.kind in "US" else values).where(found)
+        values = picks(values) if picks else values
         values = values.transpose(*sites.dims, ...)
         attrs = {k: v for k, v in source.attrs.items() if k not in ("grid_mapping", "coordinates")}
         if "spatial_ref" in ds.coords:

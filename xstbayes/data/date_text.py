@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.data.table import warn
+from xstbayes.warn import warn
 
 Describe = Callable[[int], str]  # says what a cell holds and where it is
 

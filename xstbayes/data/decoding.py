@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from xstbayes import memory
-from xstbayes.data.table import warn
+from xstbayes.data import code_pages
+from xstbayes.warn import warn
 
 # A table takes up to this many bytes of memory for each byte of text while it is read.
 _GROWTH = 20
@@ -29,7 +30,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp932", "gb18030", "cp949", "cp950"]
 _SPREADSHEET = "is a spreadsheet, not text. Read it with pd.read_excel and pass that to stb.from_dataframe."
 _NETCDF = "is NetCDF or HDF5, not text. Open it with xr.open_dataset and pass that to stb.from_dataset."
 _NOT_TEXT = {b"\xd0\xcf\x11\xe0": _SPREADSHEET, b"\x89HDF": _NETCDF, b"CDF\x01": _NETCDF, b"CDF\x02": _NETCDF}
@@ -125,17 +125,25 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
     lenient = content.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
         raise ValueError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend it, or give encoding=.")
-    guess = _code_page(content)
-    if guess is None:
-        raise ValueError(f"Line {line} of {name} is not UTF-8. Give the file's encoding=, such as 'cp1252'.")
-    text = content.decode(guess)
-    first = next(re.finditer(r"[^\x00-\x7f]", text)).start()
-    word = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*|$", text[max(first - 20, 0) : first + 20])[0]
+    guesses = code_pages.readings(content)
+    if len(guesses) != 1:
+        choices = " or ".join(f"encoding={each!r} ({_first_word(content.decode(each))!r})" for each in guesses)
+        raise ValueError(
+            f"Line {line} of {name} is not UTF-8, and its code page cannot be told. Give the file's "
+            f"{choices or 'encoding=, such as cp1252, cp1251 or gb18030'}."
+        )
+    text = content.decode(guesses[0])
     warn(
-        f"{name} is not UTF-8 and was read as {guess}, which gives {word!r} on line {line}. "
-        f"Confirm that with encoding={guess!r}, or give the right encoding."
+        f"{name} is not UTF-8 and was read as {guesses[0]}, which gives {_first_word(text)!r} on line {line}. "
+        f"Confirm that with encoding={guesses[0]!r}, or give the right encoding."
     )
     return text
+
+
+def _first_word(text: str) -> str:
+    """Return the first word that is not plain ASCII."""
+    first = next(re.finditer(r"[^\x00-\x7f]", text)).start()
+    return re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*|$", text[max(first - 20, 0) : first + 20])[0]
 
 
 def _evident(content: bytes) -> str | None:
@@ -147,20 +155,4 @@ def _evident(content: bytes) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _code_page(content: bytes) -> str | None:
-    import charset_normalizer
-
-    # A lone accent or unit sign tells a detector nothing, and Western Europe's code page is the commonest.
-    candidates = [] if re.search(rb"[\x80-\xff]{3}", content) else ["cp1252"]
-    sample = b" ".join(dict.fromkeys(re.findall(rb"[@-~\x80-\xff]+", content[:1_000_000])))
-    candidates += [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)]
-    for candidate in candidates:
-        try:
-            content.decode(candidate)
-        except UnicodeDecodeError:
-            continue
-        return candidate
     return None

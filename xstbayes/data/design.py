@@ -193,7 +193,16 @@ def _scopes(terms: Sequence[Term], labels: list[str], categorical: Mapping[str, 
     ]
 
 
-def learn(factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str, Any], rows: int) -> Encoder:
+def _levels(factor: Factor, value: Any, orders: Mapping[str, list]) -> tuple[Any, ...]:
+    """Return the levels that occur: those in a variable's own order first, and any others sorted."""
+    seen = sorted(map(_plain, pd.unique(value)))
+    order = orders.get(factor.variables[0], []) if isinstance(factor.tree, ast.Name) else []
+    return tuple(dict.fromkeys([*(level for level in map(_plain, order) if level in seen), *seen]))
+
+
+def learn(
+    factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str, Any], rows: int, orders: Mapping[str, list]
+) -> Encoder:
     """Return the encoder of these terms, with levels and scales taken from the given rows."""
     variables = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
     data, missing = _read_all(variables, columns, rows)
@@ -204,7 +213,7 @@ def learn(factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str
     for factor in factors:
         value = values[factor.label] = expressions.evaluate(factor.tree, data, states, centred)
         if factor.categorical or expressions.is_text(value):
-            levels[factor.label] = factor.levels or tuple(sorted(map(_plain, pd.unique(value))))
+            levels[factor.label] = factor.levels or _levels(factor, value, orders)
             _codes(factor.label, value, levels[factor.label])
             _limit(len(levels[factor.label]), [factor.label], rows)
     named = {factor.label: factor for factor in factors}

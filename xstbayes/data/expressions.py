@@ -6,11 +6,14 @@ tree. Its text never reaches `eval`.
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from xstbayes._types import Array
 
 _UNARY = "abs sqrt exp expm1 log log1p log2 log10 sin cos tan tanh floor ceil sign radians deg2rad"
 FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in [*_UNARY.split(), "minimum", "maximum"]}
@@ -48,6 +51,7 @@ _OPERATORS: dict[type, Any] = {
     ast.GtE: np.greater_equal,
 }
 _LARGEST = 100  # the most for a power, a degree, a number of knots or the depth of an expression
+_SLOPE_STEP = 1e-7  # as a share of a spline's range
 _NAME = r"[^\W\d][\w.]*"
 _WORDS = re.compile(rf"""'[^'\\]*'|"[^"\\]*"|\d[\w.]*|`(?P<quoted>[^`]+)`|(?P<bare>{_NAME})(?P<option>\s*=(?!=))?""")
 
@@ -185,6 +189,14 @@ def _numbers(values: Any, node: ast.expr, operand: ast.expr) -> Any:
     return np.asarray(values, dtype=float)
 
 
+def _carried_on(spline: Callable[[Array], dict], x: Array, low: float, high: float) -> dict:
+    """Return a spline's columns, which go on as straight lines beyond the bounds that it was fitted in."""
+    inside, step = np.clip(x, low, high), _SLOPE_STEP * (high - low)
+    columns, ends = spline(inside), spline(np.array([low, low + step, high - step, high]))
+    slopes = {key: np.diff(each)[::2] / step for key, each in ends.items()}
+    return {key: np.asarray(each) + (x - inside) * np.where(x < low, *slopes[key]) for key, each in columns.items()}
+
+
 def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> Any:
     from formulaic.errors import FormulaicError
     from formulaic.transforms import TRANSFORMS
@@ -197,7 +209,12 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
         if text not in states:
             # Sorted, the sums round alike whatever the order of the rows.
             function(np.sort(x), **settings, _state=states.setdefault(text, {}))
-        result = function(x, **settings, _state=states[text])
+        learnt, state = partial(function, **settings, _state=states[text]), states[text]
+        beyond = name in ("bs", "cr") and "extrapolation" not in settings
+        if beyond and (x.min() < state["lower_bound"] or x.max() > state["upper_bound"]):
+            result = _carried_on(learnt, x, state["lower_bound"], state["upper_bound"])
+        else:
+            result = learnt(x)
     except (ValueError, TypeError, FormulaicError) as error:
         raise ValueError(f"{text!r} fails on values from {x.min():g} to {x.max():g}. {error}") from error
     if isinstance(result, dict):

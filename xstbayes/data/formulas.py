@@ -52,9 +52,12 @@ class Formula:
                     + (f"Did you mean {close[0]!r}?" if close else "Add it, or take it out of the formula.")
                 )
 
-    def learn(self, columns: Mapping[str, Array], rows: int) -> Encoder:
-        """Return the encoder whose levels, centres, scales and knots are those of these complete rows."""
-        return design.learn(self._factors, self._terms, columns, rows)
+    def learn(self, columns: Mapping[str, Array], rows: int, orders: Mapping[str, list] | None = None) -> Encoder:
+        """Return the encoder whose levels, centres, scales and knots are those of these complete rows.
+
+        Levels are sorted, except those of a variable that has one of the `orders`.
+        """
+        return design.learn(self._factors, self._terms, columns, rows, orders or {})
 
 
 def _contrast(node: ast.expr) -> tuple[str, tuple[Any, ...]]:

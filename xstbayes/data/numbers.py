@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.data.table import Table, check_spelling, distinct_text, fold, listed, warn
+from xstbayes.data.table import Table, check_spelling, distinct_text, fold, listed
+from xstbayes.warn import warn
 
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"])
 

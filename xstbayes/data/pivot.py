@@ -125,12 +125,12 @@ def spread(rows: Rows, count: int, plan: steps.Plan, measured: Collection[Hashab
     variables = {}
     for name, values in rows.columns.items():
         if name not in fewer:
-            cells = _scatter(values, rows.site * plan.dates.size + rows.step, count * plan.dates.size)
+            cells = scatter(values, rows.site * plan.dates.size + rows.step, count * plan.dates.size)
             variables[name] = xr.Variable(("site", "segment", "time"), cells.reshape(count, *shape))
         elif fewer[name] == ("site",):
-            variables[name] = xr.Variable("site", _scatter(values, rows.site, count))
+            variables[name] = xr.Variable("site", scatter(values, rows.site, count))
         else:
-            cells = _scatter(values, rows.step, plan.dates.size)
+            cells = scatter(values, rows.step, plan.dates.size)
             variables[name] = xr.Variable(("segment", "time"), cells.reshape(shape))
     return variables
 
@@ -152,7 +152,8 @@ class _Groups:
         return bool((values == values[self._peers]).all())
 
 
-def _scatter(values: Array, cells: Array, size: int) -> Array:
+def scatter(values: Array, cells: Array, size: int) -> Array:
+    """Return `size` values, with these at `cells` and gaps elsewhere."""
     filled = np.zeros(size, dtype=bool)
     filled[cells] = True
     if filled.all():

@@ -49,7 +49,7 @@ class Points:
         if extra := [dim for dim in variable.dims if dim not in DIMS]:
             raise ValueError(
                 f"{name!r} has the dim {extra[0]!r}, beside site, segment and time. If that is time, use "
-                f"ds.rename({extra[0]}='time'). Otherwise pick one with ds.sel(...)."
+                f"stb.from_dataset(ds, time={extra[0]!r}). Otherwise pick one, as with ds.isel({{{extra[0]!r}: 0}})."
             )
         sizes = {"site": variable.sizes.get("site", 1), "segment": len(self.real), "time": self.real.shape[1]}
         table = np.asarray(xr.Variable(variable.dims, variable.values).set_dims(sizes).values)
@@ -91,3 +91,20 @@ def encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) 
 def absent(column: Array) -> Array:
     """Return where a column of numbers or text has no value."""
     return np.asarray(pd.isna(column))
+
+
+def filling_advice(dataset: str, name: str, data: xr.Dataset) -> str:
+    """Return advice on filling one variable's gaps, with the call if there is one that suits it."""
+    if "time" not in data[name].dims or data[name].dtype.kind != "f":
+        return "Fill it"
+    variable = f"{dataset}[{name!r}]"
+    return f"Fill it between its values with {variable} = {variable}.interpolate_na('time')"
+
+
+def missing_covariate(points: Points, name: str, response: str, gaps: Array) -> ValueError:
+    """Return the error for a covariate that has (site, step) `gaps` where the response is observed."""
+    return ValueError(
+        f"{name!r} is missing at {gaps.sum()} point{'s' * int(gaps.sum() > 1)} where {response!r} is observed "
+        f"(first: {points.describe(gaps)}). {filling_advice('ds', name, points.data)}, or make those points gaps "
+        f"with ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
+    )

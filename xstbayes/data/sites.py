@@ -11,7 +11,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data.table import Table, check_spelling, distinct_text, fold
-from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+from xstbayes.spatial.crs import as_crs, check_positions, unit_scale, with_crs
 
 _LON, _LAT = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
 _EAST, _NORTH = ("x", "easting", "utmx"), ("y", "northing", "utmy")
@@ -95,6 +95,15 @@ def per_site(name: Hashable, values: Array, codes: Array, labels: Array) -> Arra
     return found
 
 
+def at_each_site(axis: xr.Variable, dim: Hashable, ds: xr.Dataset) -> Array:
+    """Return one position for each site, from a variable that may repeat it at every step."""
+    if dim not in axis.dims and ds.sizes["site"] > 1:
+        raise ValueError(f"The positions lie on {axis.dims}, not on the stations' dim {dim!r}. Check site=.")
+    values = axis.transpose(dim, ..., missing_dims="ignore").values.reshape(ds.sizes["site"], -1)
+    codes = np.repeat(np.arange(len(values)), values.shape[1])
+    return per_site("position", values.ravel(), codes, ds["site"].values)
+
+
 def _says(name: Hashable, words: tuple[str, ...]) -> bool:
     return any(word in words for word in re.findall(r"[a-z]+", fold(name)))
 
@@ -164,8 +173,13 @@ def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
     return ("lon", "lat") if crs is not None and crs.is_geographic and not crs.is_derived else ("x", "y")
 
 
-def located(ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | None) -> xr.Dataset:
-    """Return `ds` with its sites' x and y, which are checked, as coordinates that carry the CRS."""
+def located(
+    ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | None, units: Mapping[Any, Any] | None = None
+) -> xr.Dataset:
+    """Return `ds` with its sites' x and y, which are checked, as coordinates that carry the CRS.
+
+    Positions that have `units` are converted to those of the CRS. With no CRS they keep them.
+    """
     for name, values in positions.items():
         if values.dtype.kind not in "iuf":
             raise ValueError(f"The position {name!r} holds text such as {values[0]!r}. Give plain numbers.")
@@ -174,7 +188,11 @@ def located(ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | No
                 f"Site {ds['site'].values[~np.isfinite(values)].tolist()[0]!r} has no {name!r}. Give it a "
                 "position, or leave it out."
             )
-    xy = np.column_stack(list(positions.values())).astype(float)
+    stated = {name: (units or {}).get(name) for name in positions}
+    xy = np.column_stack(
+        [values.astype(float) * unit_scale(name, stated[name], crs) for name, values in positions.items()]
+    )
     check_positions(xy, crs)
-    coords = {name: ("site", values) for name, values in zip(axis_names(crs), xy.T, strict=True)}
+    attrs = [{"units": unit} if unit and crs is None else {} for unit in stated.values()]
+    coords = {name: ("site", values, own) for name, values, own in zip(axis_names(crs), xy.T, attrs, strict=True)}
     return with_crs(ds.assign_coords(coords), crs)

@@ -6,15 +6,16 @@ import itertools
 import re
 from array import array
 from collections import Counter, deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.data import date_text, decoding
-from xstbayes.data.table import Table, fold, warn
+from xstbayes.data import date_text, decoding, units_row
+from xstbayes.data.table import Table, fold
+from xstbayes.warn import warn
 
 # In order of trust: commas and spaces also turn up inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -45,13 +46,21 @@ def read_table(
         raise ValueError(f"sep={sep!r} must be one character. Use ' ' for any run of spaces.")
     names, frames, separators = [], [], set()
     spelling: dict[str, str] = {}
+    units: dict[Hashable, str] = {}
     for source in decoding.sources(path):
         name, text = decoding.read_text(source, encoding)
         frame, separator = _parse(text, name, {fold(one) for one in wanted}, sep, set(skip_lines))
         frame.columns = [spelling.get(fold(column), column) for column in frame.columns]
         spelling = {fold(column): column for column in frame.columns} | spelling
+        described, own = units_row.split(frame)
+        for column, unit in own.items():
+            if units.setdefault(column, unit) != unit:
+                raise ValueError(
+                    f"{column!r} is in {unit!r} in {name}, and in {units[column]!r} in an earlier file. Read the "
+                    "files apart and convert one."
+                )
         names.append(name)
-        frames.append(frame)
+        frames.append(frame.iloc[described:])
         separators.add(separator)
     for name, frame in zip(names[1:], frames[1:], strict=True):
         if odd := set(frame.columns) ^ set(frames[0].columns):
@@ -64,7 +73,8 @@ def read_table(
     lines = joined.index.to_numpy()
     files = np.repeat(np.array(names, dtype=object), [len(frame) for frame in frames])
     separator = min(separators, key=lambda one: one in ", ")
-    return Table(joined.reset_index(drop=True), lambda r: f"line {lines[r]} of {files[r]}", separator), files
+    table = Table(joined.reset_index(drop=True), lambda r: f"line {lines[r]} of {files[r]}", separator, units)
+    return table, files
 
 
 def _rows(lines: Iterable[str], separator: str, skip: Collection[int], strict: bool = False) -> Iterator[Row]:

@@ -145,3 +145,14 @@ def plain(variable: xr.Variable) -> xr.Variable:
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
         return xr.Variable(variable.dims, variable.to_index().tz_convert(None).to_numpy(), variable.attrs)
     return xr.Variable(variable.dims, np.asarray(variable.values), variable.attrs)
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """Return a column with its Arrow dates and durations in pandas' own types."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind not in "mM":
+        return column
+    zone = getattr(column.dtype.pyarrow_dtype, "tz", None)
+    if column.dtype.kind == "m":
+        return column.astype("timedelta64[us]")
+    instants = column.astype("timestamp[us][pyarrow]").astype("datetime64[us]")  # in UTC, if there is a zone
+    return instants.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else instants

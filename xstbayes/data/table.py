@@ -1,28 +1,17 @@
 """A table that can find a column by a loosely typed name, and say where a row came from."""
 
 import difflib
-import inspect
 import unicodedata
-import warnings
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-
-_PACKAGE = str(Path(__file__).parents[1])
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the readers the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+from xstbayes.data import steps, units_row
+from xstbayes.warn import warn
 
 
 def fold(name: Hashable) -> str:
@@ -71,11 +60,14 @@ class Table:
         Gives a row's place for a message, such as "line 12 of ozone.csv".
     separator : str or None
         What parted the cells, if they came from a file. They are then all text.
+    units : dict
+        What a row under the header said of each column.
     """
 
     frame: pd.DataFrame
     where: Callable[[int], str]
     separator: str | None = None
+    units: dict[Hashable, str] = field(default_factory=dict)
 
     def lookup(self, name: Hashable) -> Hashable | None:
         """Return the column that `name` means, or None. An exact match goes before a loose one."""
@@ -119,4 +111,13 @@ def of_frame(frame: pd.DataFrame, name: str = "the table") -> Table:
     levels = [level for level in index.names if level is not None and level not in frame.columns]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
     frame = frame.set_axis([c.strip() if isinstance(c, str) else c for c in frame.columns], axis=1)
-    return Table(frame, lambda row: f"row {index[row]} of {name}")
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            frame.isetitem(place, steps.plain_column(frame.iloc[:, place]).array)
+    described, units = units_row.split(frame)
+    index, repeats = index[described:], index.has_duplicates
+
+    def where(row: int) -> str:
+        return f"the row at position {row + described} of {name}" if repeats else f"row {index[row]} of {name}"
+
+    return Table(frame.iloc[described:].reset_index(drop=True), where, units=units)

@@ -40,6 +40,7 @@ def from_dataframe(
 
     Column names are matched whatever their padding and letter case. A column that is constant at each
     site becomes a variable on `site`, and one that depends on time alone a variable on (segment, time).
+    A first row of units becomes each variable's `units`.
 
     Parameters
     ----------
@@ -106,7 +107,7 @@ def from_dataframe(
            [nan,  6., nan]])
     """
     index = getattr(frame, "index", None)
-    if time is None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+    if time is None and isinstance(index, pd.Index) and (index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex)):
         time = index.name or "time"
         frame = frame.rename_axis(time)
     options = _options(locals())
@@ -157,9 +158,9 @@ def read_csv(
     sep : str, optional
         The character between cells. A space stands for any run of spaces and tabs.
     encoding : str, optional
-        UTF-8 and UTF-16 are recognised. Without this, a code page is guessed, with a warning.
+        UTF-8 and UTF-16 are recognised. Without this, a code page is guessed with a warning, or asked for.
     skip_lines : list of int
-        Lines to leave out, such as a line of units. The first line is 1.
+        Lines to leave out. The first line is 1.
 
     Returns
     -------

@@ -1,7 +1,6 @@
 """Ordinary and universal kriging, one step at a time, with covariance parameters taken as known."""
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,12 +11,16 @@ from scipy import linalg
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import clock
+from xstbayes.data.conventions import conforming
+from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import dates_of
+from xstbayes.data.point_tables import LISTED, as_target
 from xstbayes.evaluation import matching, stations
 from xstbayes.evaluation.variogram import check_parameters, empirical, fit_variogram
 from xstbayes.spatial.correlation import correlation
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
+from xstbayes.warn import warn
 
 _BLOCK = 2**22  # elements in the largest array of one block of targets
 
@@ -25,7 +28,7 @@ _BLOCK = 2**22  # elements in the largest array of one block of targets
 def krige(
     ds: xr.Dataset,
     formula: str,
-    target: xr.Dataset | xr.DataArray,
+    target: Any,
     *,
     covariance: str = "exponential",
     parameters: Mapping[str, float] | None = None,
@@ -41,8 +44,8 @@ def krige(
         Station data.
     formula : str
         A variable, for ordinary kriging, or a regression such as ``"pm10 ~ height"``, for universal kriging.
-    target : Dataset
-        Sites or a grid, in any CRS, with the covariates. If it has times, they must be among the data's, and
+    target : Dataset or DataFrame
+        Points or a grid, in any CRS, with the covariates. If it has times, they must be among the data's, and
         otherwise it takes the data's. A cell that is not ``inside``, or that lacks a covariate, gives NaN.
     covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"}
     parameters : dict, optional
@@ -79,7 +82,7 @@ def krige(
         return sill * shape(given["decay"] * distances, given.get("smoothness"))
 
     target, steps = _with_times(target, ds, data)
-    cells = places(target).to(data.places.crs)
+    cells = places(target).like(data.places)
     if not cells.dims:
         raise ValueError("The target has one position and no dim. Select it with a list, as in .sel(site=['a']).")
     target = _with_covariates(target, data)
@@ -164,10 +167,7 @@ def _universal(values: Array, design: Array, weights: Array, ours: Array) -> tup
 
 def _with_times(target: Any, ds: xr.Dataset, data: stations.Stations) -> tuple[xr.Dataset, Array]:
     """Return the target with its times, and the data's step for each of them: -1 for padding."""
-    if isinstance(target, xr.DataArray):
-        target = target.coords.to_dataset() if target.name in (None, *target.coords) else target.to_dataset()
-    if not isinstance(target, xr.Dataset):
-        raise TypeError(f"The target must be a Dataset of sites or a grid (stb.grid), not {type(target).__name__}.")
+    target = as_target(target, timed=not is_timeless(ds))
     held = data.ds["date"].values.ravel()
     if dates_of(ds) is None:  # one map, which a target with several times cannot share
         if math.prod(matching.time_dims(target).values()) > 1:
@@ -217,6 +217,8 @@ def _design(
     count = math.prod(own.values())
     inside = stations.column(block["inside"], own) if "inside" in block.variables else np.ones(count, bool)
     used = np.outer(inside, real).ravel()
+    if LISTED in block.coords:
+        used &= stations.column(block[LISTED], sizes)
     columns = {name: stations.column(block[name], sizes)[used] for name in data.formula.variables}
     longitude = position_names(data.ds)[0]
     if longitude in columns and cells.crs is not None and cells.crs.is_geographic:
@@ -243,17 +245,15 @@ def _design(
 def _warn(undetermined: set[int], nearest: float, data: stations.Stations, metric: Metric) -> None:
     if undetermined:
         first = data.ds["date"].values.ravel()[min(undetermined)]
-        warnings.warn(
+        warn(
             f"At {len(undetermined)} steps (first: {clock.show(first)}) the observed sites do not determine "
             f"the coefficients of {data.formula.text!r}, so targets that depend on them are NaN. Use fewer "
-            "terms.",
-            stacklevel=3,
+            "terms."
         )
     if 0 < 3 * metric.extent(data.places.xy) < nearest < np.inf:
-        warnings.warn(
+        warn(
             f"Every target is at least {nearest:,.4g} {metric.unit_label} from the nearest site, so the "
-            "result is only the trend. Check the target's CRS, and the order of its x and y.",
-            stacklevel=3,
+            "result is only the trend. Check the target's CRS, and the order of its x and y."
         )
 
 
@@ -267,4 +267,4 @@ def _labelled(out: Array, sizes: dict[Hashable, int], target: xr.Dataset, data: 
     result = xr.Dataset({"estimate": (dims, out[0], estimate), "variance": (dims, out[1], variance)}, coords)
     # CF puts a grid's time first.
     ordered = result if "site" in dims else result.transpose(*matching.time_dims(result), ...)
-    return with_crs(ordered, read_crs(target) or data.places.crs)
+    return conforming(with_crs(ordered, read_crs(target) or data.places.crs))

@@ -12,6 +12,7 @@ from scipy import special
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data.clock import as_numbers
+from xstbayes.data.conventions import conforming
 from xstbayes.evaluation import pointwise
 from xstbayes.inference import diagnostics
 from xstbayes.inference.result import Fitted
@@ -20,6 +21,9 @@ from xstbayes.warn import ConvergenceWarning, warn
 
 if TYPE_CHECKING:
     from xstbayes.fit import Fit
+
+# Standardized residuals take as many draws as make this many values, and at least so many.
+_RESIDUAL_VALUES, _FEWEST_RESIDUAL_DRAWS = 1_000_000, 100
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,8 @@ def check(fitted: Fitted) -> Checks:
     with one_thread():
         for row, signal in enumerate(pointwise.signals(fitted, samples)):
             nugget = np.broadcast_to(signal.system.nugget, response.shape)
-            log_likelihood[row] = pointwise.left_out(fitted, signal, frames, rng)[observed]
+            moments = pointwise.left_out(fitted, signal, frames, rng)
+            log_likelihood[row] = pointwise.log_density(response, *moments, censored)[observed]
             deviance -= (
                 2 * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum() / len(samples)
             )
@@ -103,20 +108,35 @@ def information(fitted: Fitted) -> dict[str, float]:
     if "log_likelihood" not in fitted.facts:
         return {}
     problem, deviance = fitted.setup.problem, -2 * fitted.facts["log_likelihood"]
-    coefficients = int((~problem.coefficients.fixed).sum())
-    count = len(problem.space.free) + coefficients
-    values = problem.frame.count - (coefficients if fitted.method == "reml" else 0)
+    free = ~problem.coefficients.fixed
+    count = len(problem.space.free) + int(free.sum())
+    values = problem.frame.count - (free[: problem.coefficients.terms].sum() if fitted.method == "reml" else 0)
     return {"aic": deviance + 2 * count, "bic": deviance + float(np.log(values)) * count}
+
+
+def _standardized(fitted: Fitted) -> Array:
+    """Return each value's error when it is predicted from all the others, over that error's standard deviation.
+
+    Given a draw, a value y has mean m and variance v. The draws have seen y, which pulls m toward it. If m is normal,
+    undoing that gives (y − E m) / √(E v − Var m).
+    """
+    response, rng, frames = fitted.setup.problem.response, np.random.default_rng(fitted.facts["seed"]), {}  # type: ignore[var-annotated]
+    count = min(max(_RESIDUAL_VALUES // response.size, _FEWEST_RESIDUAL_DRAWS), fitted.latent.sizes["sample"])
+    error, squared, variance = np.zeros((3, *response.shape))
+    for signal in pointwise.signals(fitted, fitted.samples(count)):
+        mean, own = pointwise.left_out(fitted, signal, frames, rng)
+        error += (response - mean) / count
+        squared += (response - mean) ** 2 / count
+        variance += own / count
+    return error / np.sqrt(np.maximum(variance - (squared - error**2), variance / count))
 
 
 def fitted_values(fitted: Fitted) -> xr.Dataset:
     """Return the posterior mean of the signal at the observations, and the residuals, on the model's scale."""
     setup, problem, samples = fitted.setup, fitted.setup.problem, fitted.samples()
-    mean, nugget = np.zeros((2, *problem.response.shape))
     with one_thread():
-        for signal in pointwise.signals(fitted, samples):
-            mean += signal.mean / len(samples)
-            nugget += signal.system.nugget / len(samples)
+        mean = sum(signal.mean for signal in pointwise.signals(fitted, samples)) / len(samples)
+        standardized = _standardized(fitted)
     exact = problem.frame.observed.copy()
     exact.flat[problem.censored] = False
     response = np.where(exact, problem.response, np.nan)
@@ -124,7 +144,7 @@ def fitted_values(fitted: Fitted) -> xr.Dataset:
         "observed": response,
         "fitted": np.where(problem.frame.observed, mean, np.nan),
         "residual": response - mean,
-        "standardized": (response - mean) / np.sqrt(nugget),
+        "standardized": np.where(exact, standardized, np.nan),
     }
     attrs, scale = setup.data[setup.response].attrs, setup.transform.name
     subject = str(attrs.get("long_name", setup.response))
@@ -133,7 +153,7 @@ def fitted_values(fitted: Fitted) -> xr.Dataset:
         variable.attrs = {"long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"}
         if scale == "identity" and "units" in attrs and name != "standardized":
             variable.attrs["units"] = attrs["units"]
-    return result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords)
+    return conforming(result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords))
 
 
 def by_chain(fitted: Fitted, checks: Checks) -> xr.Dataset:

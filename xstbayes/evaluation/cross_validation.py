@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import layout
+from xstbayes.data.conventions import conforming
 from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
@@ -21,7 +22,7 @@ from xstbayes.inference.result import Fitted
 from xstbayes.models.setup import Options, Setup, prepare, spelt_out
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
-from xstbayes.spatial.crs import places, with_crs
+from xstbayes.spatial.crs import places, read_crs, with_crs
 from xstbayes.warn import ConvergenceWarning, warn
 
 
@@ -76,7 +77,7 @@ def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
         own = {each.key for each in prepare(training, options).problem.space.parameters}
         priors = {k: v for k, v in spelt_out(options.priors).items() if k.startswith(("beta", "initial_mean"))}
         options = replace(options, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-    fitted = fitting.fit(training, options, work.run, seed)
+    fitted = fitting.fit(prepare(training, options), work.run, seed)
     lazy = predict(fitted, target, Request(draws=work.draws, lenient=True), seed)[work.response]
     values = lazy.transpose("draw", "site", "segment", "time").compute(scheduler="synchronous").values
     values = values[:, :, Points(target, work.points.dims).real]
@@ -161,14 +162,14 @@ def cross_validate(
 ) -> xr.Dataset:
     """Return the held-out draws with the observations and their folds."""
     (options, run), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
-    seed, setup = fitting.settle_seed(fit_options.get("seed")), prepare(ds, options)
+    seed, setup = fitting.settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, options)
     chosen = plan(setup, run)
     points, (sites, steps) = setup.everywhere, setup.everywhere.shape
     folds, coords = _split(ds, setup, how, seed)
     draws = min(1000, (run.draws or 1000) * (run.chains or 4))
     memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
     if reuse is None and not refit:
-        reuse = fitting.fit(ds, options, run, seed, progress=progress)
+        reuse = fitting.fit(setup, run, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
         if lacking := [each.key for each in setup.problem.space.parameters if each.key not in fixed]:
@@ -180,7 +181,7 @@ def cross_validate(
     work = _Work(points, setup.response, options, run, fixed, draws)
     workers = Workers(work, len(folds), np.inf, 2 * chosen.target.choice.bytes)
     if reuse is None:
-        announce(setup, chosen, workers.count, len(folds))
+        announce(setup, run, chosen, workers.count, len(folds))
     values, report = _run_folds(workers, work, folds, seed, progress)
     observed = setup.data[setup.response]
     result = xr.Dataset(
@@ -196,4 +197,5 @@ def cross_validate(
         "seed": seed,
         "failed_folds": report,
     }
-    return with_crs(result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs), setup.places.crs)
+    result = result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs)
+    return conforming(with_crs(result, read_crs(setup.data)))

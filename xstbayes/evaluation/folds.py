@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.points import Points
+from xstbayes.data.sites import per_site
 
 
 def _groups(positions: Array, min_distance: float | None) -> Array:
@@ -46,8 +47,13 @@ def _own_labels(points: Points, folds: Any) -> Array:
             )
         folds = points.data[folds]
     if isinstance(folds, xr.DataArray):
-        if folds.dims != ("site",):
-            raise ValueError(f"Labels for folds must lie on 'site' alone, not on {folds.dims}.")
+        if "site" not in folds.dims:
+            raise ValueError(f"Labels for folds must lie on 'site', not on {folds.dims}.")
+        if folds.ndim > 1:  # as after ds.where(...), which repeats a site's label and masks it at gaps
+            table = folds.transpose("site", ...).values.reshape(folds.sizes["site"], -1)
+            rows = np.repeat(np.arange(len(table)), table.shape[1])
+            folds = pd.Series(per_site("folds", table.ravel(), rows, folds["site"].values), folds["site"].values)
+    if isinstance(folds, xr.DataArray):
         folds = folds.to_series() if "site" in folds.coords else folds.values
     if isinstance(folds, Mapping | pd.Series):
         folds = pd.Series(folds).rename(index=str).reindex(sites.astype(str))

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import clock
+from xstbayes.data import clock, incoming
 from xstbayes.data.layout import TIME_DIMS, dates_of
 from xstbayes.spatial.crs import places
 
@@ -24,16 +24,16 @@ def draws_of(prediction: Labelled, variable: Hashable | None = None) -> xr.DataA
         if names and variable not in names:
             raise ValueError(f"The prediction holds draws of {names}. Choose one of them with variable=.")
         if names:
-            return prediction[variable]
+            return incoming.admit_variable(prediction[variable])
     elif isinstance(prediction, xr.DataArray) and prediction.sizes.get("draw"):
-        return prediction
+        return incoming.admit_variable(prediction)
     raise ValueError("A prediction is a Dataset or DataArray with a 'draw' dim, as fit.predict returns.")
 
 
 def values_of(data: Labelled, name: Hashable | None, role: str) -> xr.DataArray:
     """Return the variable `name` of `data`, or `data` itself if it is a DataArray."""
     if isinstance(data, xr.DataArray):
-        return data
+        return incoming.admit_variable(data)
     if not isinstance(data, xr.Dataset):
         raise TypeError(f"{role}= must be a Dataset or DataArray, to be matched by label, not {type(data).__name__}.")
     if name not in data.data_vars:
@@ -41,7 +41,7 @@ def values_of(data: Labelled, name: Hashable | None, role: str) -> xr.DataArray:
             f"The prediction is of {name!r}, but the {role} data hold {list(data.data_vars)}. "
             f"Pass the one variable to compare it with, as in {role}=ds['ozone']."
         )
-    return data[name]
+    return incoming.admit(data)[name]
 
 
 def place_dim(values: xr.DataArray) -> str:
@@ -94,13 +94,13 @@ def find_times(wanted: Array, held: Array) -> Array:
             f"The time {clock.show(ours[0])} ({kinds[0]}) cannot be matched with {clock.show(theirs[0])} "
             f"({kinds[1]}). Give both as numbers, or both as dates of one calendar."
         )
-    index = pd.Index(_keys(theirs))
+    index = pd.Index(clock.ordinals(theirs))
     if index.has_duplicates:
         raise ValueError(
             f"The time {clock.show(theirs[index.duplicated()][0])} occurs twice. Drop one, or, if 'time' "
             "counts the steps of several segments, keep the 'date' coordinate."
         )
-    at = index.get_indexer(_keys(ours))
+    at = index.get_indexer(clock.ordinals(ours))
     found[real] = np.where(at < 0, -1, present[at])
     return found
 
@@ -109,14 +109,6 @@ def _kind(dates: Array) -> str:
     if clock.is_numeric(dates):
         return "a number"
     return "a 360-day date" if getattr(dates[0], "calendar", "") == "360_day" else "a date"
-
-
-def _keys(dates: Array) -> Array:
-    """Return numbers that are equal where timestamps have the same name, whatever their type or calendar."""
-    if clock.is_numeric(dates):
-        return np.round(dates.astype(float), 9)
-    parts = clock.fields(dates)
-    return ((parts.year * 12 + parts.month) * 31 + parts.day) * 86_400_000_000 + parts.time_of_day
 
 
 def on_times_of(values: xr.DataArray, like: xr.DataArray) -> Array:
@@ -200,7 +192,7 @@ def _check_positions(draws: xr.DataArray, values: xr.DataArray) -> None:
     """Refuse labels that agree by chance, as a grid's cell 1 and station 1 do."""
     try:
         ours = places(draws)
-        theirs = places(values).to(ours.crs).xy
+        theirs = places(values).like(ours).xy
     except ValueError:  # with no positions to compare, the labels decide
         return
     shift = np.abs(ours.xy - theirs)

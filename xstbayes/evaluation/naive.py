@@ -27,7 +27,7 @@ def naive_predictions(truth: xr.DataArray, training: xr.DataArray, window: int) 
     if _has_positions(truth) and _has_positions(training):
         sources = places(training)
         # Chords put neighbours in the order that geodesics do, at a fraction of the cost.
-        distance = Metric.choose(sources.crs, smooth=True).between(places(truth).to(sources.crs).xy, sources.xy)
+        distance = Metric.choose(sources.crs, smooth=True).between(places(truth).like(sources).xy, sources.xy)
         ranked = [order[keep[order]] for order, keep in zip(distance.argsort(kind="stable"), allowed, strict=True)]
         needed = truth.notnull().values.reshape(len(ranked), -1)
         found["nearest"] = _nearest(table, ranked, needed)

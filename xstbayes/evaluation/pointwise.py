@@ -82,8 +82,10 @@ def _given_neighbours(signal: Signal) -> Iterator[tuple[Array, Array, Array]]:
         yield np.array([step]), loading @ covariance @ pull[:, None], loading @ covariance @ loading.T
 
 
-def left_out(fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np.random.Generator) -> Array:
-    """Return each point's log likelihood with the whole field at its step integrated out.
+def left_out(
+    fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return each point's mean and variance given the others, with the whole field at its step integrated out.
 
     Conditioning on the point's own latent value would make leave-one-out weights useless when the
     nugget is small. `frames` is a cache that the caller keeps between draws.
@@ -105,4 +107,4 @@ def left_out(fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np
             variance[:, steps] = 1 / np.where(observed[:, steps], factor.diagonal(), 1.0)
             pulled = factor.solve((residuals[:, steps] - centre)[None])[0]
             mean[:, steps] = response[:, steps] - pulled * variance[:, steps]
-    return log_density(problem.response, mean, variance, censored)
+    return mean, variance

@@ -8,10 +8,10 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.data import transforms
+from xstbayes.data import categories, suspect, transforms
 from xstbayes.data.formulas import Encoder, Formula, check_rank, parse
-from xstbayes.data.layout import DIMS, canonical
-from xstbayes.evaluation.matching import first_point
+from xstbayes.data.layout import DIMS
+from xstbayes.data.points import Points, absent, missing_covariate
 from xstbayes.spatial.crs import Places, places
 
 
@@ -70,7 +70,8 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
         formula = f"`{formula.strip().strip('`')}` ~ 1"
     parsed, scale = parse(formula), transforms.resolve(transform)
     parsed.check(ds)
-    ds = canonical(ds)
+    points = Points.of(ds)
+    ds = points.data
     name, sizes = str(parsed.response), {dim: ds.sizes[dim] for dim in DIMS}
     if "site" not in ds[name].dims or ds[name].dtype.kind not in "biuf":
         raise ValueError(f"The response {name!r} must hold numbers on the 'site' dim. Choose another variable.")
@@ -78,21 +79,14 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     shape, seen = tuple(sizes.values()), ~np.isnan(values)
     if not seen.any():
         raise ValueError(f"{name!r} is missing everywhere. Check the selection that made the data.")
-    columns = {}
+    columns, observed = {}, seen.reshape(shape)[:, points.real]
     for covariate in parsed.variables:
-        absent = column(ds[covariate].isnull(), sizes) & seen
-        if absent.any():
-            where = xr.DataArray(
-                absent.reshape(shape), {"site": ds["site"].variable, "date": ds["date"].variable}, DIMS
-            )
-            raise ValueError(
-                f"{covariate!r} is missing at {absent.sum()} points where {name!r} is observed (first: "
-                f"{first_point(where)}). Fill it, or leave those points out with "
-                f"ds.where(ds[{covariate!r}].notnull())."
-            )
         columns[covariate] = column(ds[covariate], sizes)[seen]
+        if (gaps := absent(points.values(covariate)) & observed).any():
+            raise missing_covariate(points, covariate, name, gaps)
+    suspect.check(points, name, values.reshape(shape)[:, points.real])
     rows = int(seen.sum())
-    encoder = parsed.learn(columns, rows)
+    encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:
         raise ValueError(f"Coefficients that vary, as in {formula!r}, need ds.stbayes.fit. Use plain terms here.")
     memory.require(24 * values.size * len(encoder.terms), "The design", "Use fewer terms or fewer steps.")

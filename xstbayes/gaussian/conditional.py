@@ -72,6 +72,11 @@ class Conditional:
         #: The likelihood with the coefficients integrated out.
         self.log_likelihood = self.profile_log_likelihood - 0.5 * float(logs[random:].sum() - regression.logdet)
 
+    def restricted_log_likelihood(self, profiled: int) -> float:
+        """Return the likelihood with flat coefficients integrated out, but the last few at their best."""
+        last = self._lower.diagonal()[len(self._lower) - profiled :]
+        return self.log_likelihood + float(np.log(last).sum()) - profiled * _LOG_2PI / 2
+
     def with_site_terms(self, terms: tuple[SiteTerm, ...]) -> "Conditional":
         """Return the conditional for other covariances of the site terms, reusing the factorisation."""
         assert not self.factor.holds_site_terms

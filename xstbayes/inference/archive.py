@@ -1,6 +1,7 @@
 """A fit as a DataTree, and back. It holds no pickle: the formula, the options and the data rebuild it."""
 
 import json
+import warnings
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from xstbayes.inference.draws import reported
 from xstbayes.inference.result import Fitted
 from xstbayes.models import priors
-from xstbayes.models.base import MODELS
+from xstbayes.models.catalogue import models, name_of
 from xstbayes.models.setup import Options, Setup, prepare
 from xstbayes.spatial.meshes import Mesh
 
@@ -25,7 +26,7 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
         return {"class": type(value).__name__, "group": name}
     if is_dataclass(value):
         parts = {each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups) for each in fields(value)}
-        return {"class": type(value).__name__, **parts}
+        return {"class": name_of(type(value)), **parts}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [_encode(each, name, groups) for each in value] if isinstance(value, list | tuple) else value
@@ -38,7 +39,7 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     if "group" in parts:
         group = tree[parts["group"]].to_dataset()
         return Mesh.from_dataset(group) if kind == "Mesh" else group["values"]
-    known = {**MODELS, **{name: getattr(priors, name) for name in priors.__all__}}
+    known = {**models(), **{name: getattr(priors, name) for name in priors.__all__}}
     if kind not in known:
         raise ValueError(
             f"The fit uses {kind!r}, which this xstbayes does not have. Import what defines it, or upgrade."
@@ -106,7 +107,11 @@ def from_tree(tree: xr.DataTree) -> Fitted:
         priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
     )
     data = _group(tree, "constant_data").assign({response: _group(tree, "observed_data")[response]})
-    setup = prepare(data, options)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
+        setup = prepare(data, options)
+        # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.
+        if "site_sill" in setup.problem.space.priors and "site_sill" not in options.priors:
+            setup = prepare(data, replace(options, model=replace(options.model, site_effect=False)))
     latent, problem = tree["latent"].to_dataset(), setup.problem
     expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
     if [*latent["parameter"].values, *latent["coefficient"].values] != expected:

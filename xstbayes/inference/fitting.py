@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
 from xstbayes.inference import archive, laplace, likelihood, mcmc
 from xstbayes.inference.journal import Journal
@@ -54,17 +55,21 @@ def _job(setup: Setup, run: Run, seed: int) -> dict[str, Any]:
     }
 
 
+def prepare_checked(ds: xr.Dataset, options: Options) -> Setup:
+    """Return the problem, with a warning for any data that look like slips."""
+    setup = prepare(ds, options)
+    problem = setup.problem
+    exact = np.where(problem.frame.observed, problem.response, np.nan)
+    exact.flat[problem.censored] = np.nan
+    suspect.check(setup.points, setup.response, exact)
+    return setup
+
+
 def fit(
-    ds: xr.Dataset,
-    options: Options,
-    run: Run,
-    seed: int | None,
-    store: Any = None,
-    overwrite: bool = False,
-    progress: bool = False,
+    setup: Setup, run: Run, seed: int | None, store: Any = None, overwrite: bool = False, progress: bool = False
 ) -> Fitted:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
-    seed, setup = settle_seed(seed, store), prepare(ds, options)
+    seed = settle_seed(seed, store)
     chosen, space = plan(setup, run), setup.problem.space
     # The coefficients are integrated out, so they need no starting values.
     linear = {name for each in setup.problem.coefficients.parameters for name, _ in each.spellings()}
@@ -80,7 +85,7 @@ def fit(
         target, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * target.choice.bytes
     )
     if not workers.nested:
-        announce(setup, chosen, workers.count)
+        announce(setup, run, chosen, workers.count)
     with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
         if chosen.method == "mcmc" or draws is None:
             arrays, facts = mcmc.sample(target, journal, given, chains, draws, run.warmup, seed)

@@ -55,6 +55,11 @@ def _approach(density: Density, z: Array, moving: Array, guess: Array | None = N
     span = SLOPE_SPAN if density.target.choice.solver.exact else _NOISY_SLOPE_SPAN
     costly, settle = np.ix_(~is_cheap, ~is_cheap), partial(_settle, density, moving[is_cheap])
     near = ascend(density, settle, z, moving[~is_cheap], _NEAR, span, None if guess is None else guess[costly])
+    if is_cheap.any() and not is_cheap.all():
+        # Climbed while the others were far off, a site term may have stuck on a plateau, such as that of short ranges.
+        afresh = near.z.copy()
+        afresh[moving[is_cheap]] = density.target.problem.space.start()[moving[is_cheap]]
+        near = max(near, Peak(*settle(afresh), near.curvature), key=lambda peak: peak.height)
     # The sites, not the values, inform a site term.
     curvature = np.eye(len(moving)) * len(density.target.frame.observed) / 10
     curvature[costly] = near.curvature

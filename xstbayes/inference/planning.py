@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 from xstbayes.inference import laplace, likelihood, mcmc
 from xstbayes.inference.conditional_draws import drawing_seconds
 from xstbayes.inference.target import Target, choose
-from xstbayes.models.setup import Setup
+from xstbayes.models.gpp import GPP
+from xstbayes.models.setup import Setup, prepare
 
 METHODS = ("mcmc", "laplace", "ml", "reml")
 _MOST_HYPERPARAMETERS = 30
@@ -17,6 +19,8 @@ _MOST_HYPERPARAMETERS = 30
 _QUICK = 8.0
 # A fit that is estimated to take longer than this says so.
 _LONG = 60.0
+# Advice must cut the time to this share.
+_WORTH_SAYING = 0.6
 _FEW_KNOTS = 100
 # Draws for each chain, and half as many where that saves these estimated seconds.
 _DRAWS, _WORTH_HALVING = 1000, 15.0
@@ -121,29 +125,32 @@ def _duration(seconds: float) -> str:
     return f"{round(minutes / 60)} hours" if minutes > 120 else f"{minutes} minute{'s' * (minutes > 1)}"
 
 
-def _quicker(setup: Setup, own: Plan) -> list[str]:
+def _quicker(setup: Setup, run: Run, own: Plan) -> list[str]:
     """Return what would shorten a fit."""
     problem, advice = setup.problem, []
-    sites, nodes = len(problem.response), len(problem.structure.support.nodes)
     default = plan(setup, Run())
-    if default.seconds < own.seconds / 2 and not setup.options.flat:
+    if default.seconds < _WORTH_SAYING * own.seconds and not setup.options.flat:
         advice.append(f"method={default.method!r} with the other options at their defaults")
     if setup.options.flat and own.starts > 1:
         advice.append("starts=1")
-    if nodes > 2 * _FEW_KNOTS:
-        advice.append(f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)")
-    if sites > 2 * _FEW_KNOTS and any(each.feature is None for each in problem.structure.surfaces):
-        advice.append("the same model with site_effect=False")
+    simpler = {"the same model with site_effect=False": replace(setup.model, site_effect=False)}
+    if len(problem.structure.support.nodes) > 2 * _FEW_KNOTS:
+        simpler[f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)"] = GPP(knots=_FEW_KNOTS, site_effect=False)
+    for words, model in simpler.items():
+        with suppress(ValueError, MemoryError):  # the priors may name parameters that it lacks
+            other = prepare(setup.data, replace(setup.options, model=model))
+            if plan(other, replace(run, method=own.method)).seconds < _WORTH_SAYING * own.seconds:
+                advice.append(words)
     if len(problem.censored):
         advice.append("no censor=")
     return [*advice, "fewer sites or steps"]
 
 
-def announce(setup: Setup, own: Plan, workers: int, fits: int = 1) -> None:
+def announce(setup: Setup, run: Run, own: Plan, workers: int, fits: int = 1) -> None:
     """Say so if `fits` such fits will take over a minute. It goes to the logger "xstbayes", and so to stderr."""
     if (seconds := fits * own.seconds / workers) > _LONG:
         logging.getLogger("xstbayes").warning(
             f"{'This fit' if fits == 1 else f'These {fits} fits'} will take about {_duration(seconds)} on {workers} "
             f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.target.choice.name!r}). "
-            f"Quicker: {'; '.join(_quicker(setup, own))}."
+            f"Quicker: {'; '.join(_quicker(setup, run, own))}."
         )

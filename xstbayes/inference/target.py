@@ -104,7 +104,11 @@ class Target:
             return -np.inf
         if self.objective == "ml":
             return state.conditional.profile_log_likelihood
-        return state.conditional.log_likelihood + (state.log_prior if self.objective == "posterior" else 0.0)
+        if self.objective == "posterior":
+            return state.conditional.log_likelihood + state.log_prior
+        # An initial mean's column vanishes with ρ, so integrating it under a flat prior would be unbounded there.
+        coefficients = self.problem.coefficients
+        return state.conditional.restricted_log_likelihood(int((~coefficients.fixed[coefficients.terms :]).sum()))
 
     def evaluate(
         self, z: Array, response: Array, near: State | None = None, relaxed: bool = False, probing: int = 0

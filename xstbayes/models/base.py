@@ -16,6 +16,7 @@ from xstbayes.spatial.correlation import Correlation, correlation
 if TYPE_CHECKING:
     import xarray as xr
 
+#: Every model's class, by its module and its name.
 MODELS: dict[str, type["Model"]] = {}
 
 
@@ -40,7 +41,7 @@ class Model:
     needs_time: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
-        MODELS[cls.__name__] = cls
+        MODELS[f"{cls.__module__}.{cls.__name__}"] = cls
 
     def __post_init__(self) -> None:
         correlation(self.covariance)

@@ -2,8 +2,24 @@
 
 from typing import Any
 
-from xstbayes.models import autoregressive, dynamic_lm, gp, gpp, separable, spde, temporal_basis  # noqa: F401
+from xstbayes.models import autoregressive, dynamic_lm, gp, gpp, priors, separable, spde, temporal_basis  # noqa: F401
 from xstbayes.models.base import MODELS, Model
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def name_of(kind: type) -> str:
+    """Return the name under which a model or a prior is stored. A user's class cannot take a built-in one's."""
+    built_in = [*(each.__name__ for each in MODELS.values() if _is_built_in(each)), *priors.__all__]
+    taken = kind.__name__.lower() in map(str.lower, built_in) and not _is_built_in(kind)
+    return f"{kind.__module__}.{kind.__name__}" if taken else kind.__name__
+
+
+def models() -> dict[str, type[Model]]:
+    """Return every model's class by its name."""
+    return {name_of(kind): kind for kind in MODELS.values()}
 
 
 def model_for(model: Any, has_time: bool) -> Model:
@@ -11,12 +27,12 @@ def model_for(model: Any, has_time: bool) -> Model:
     if model is None:
         return separable.Separable() if has_time else gp.GP()
     if isinstance(model, str):
-        by_name = {name.lower(): kind for name, kind in MODELS.items()}
+        by_name = {name.lower(): kind for name, kind in models().items()}
         model = by_name.get(model.lower().replace("_", "").replace("-", ""), model)
     if isinstance(model, type) and issubclass(model, Model):
         model = model()
     if not isinstance(model, Model):
-        names = [name.lower() for name in MODELS]
+        names = [name.lower() for name in models()]
         raise ValueError(f"Unknown model {model!r}. Give one such as stb.Separable(), or one of the names {names}.")
     if model.needs_time and not has_time:
         raise ValueError(f"{model} needs two steps or more, and the data have one. Use model='gp' or 'spde'.")

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.data import categories
 from xstbayes.data.formulas import Encoder, parse
-from xstbayes.data.points import Points, absent, encode
+from xstbayes.data.points import Points, absent, encode, missing_covariate
 from xstbayes.models.base import Model
 
 
@@ -55,13 +56,9 @@ def learn(
         for name in each.variables:
             gaps = absent(columns[name]) & observed
             if gaps.any():
-                raise ValueError(
-                    f"{name!r} is missing at {gaps.sum()} point{'s' * int(gaps.sum() > 1)} where {response!r} is "
-                    f"observed (first: {points.describe(gaps)}). Fill it, for example with "
-                    f"ds.interpolate_na('time'), or make those points gaps with "
-                    f"ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
-                )
-        encoders.append(each.learn({name: columns[name][observed] for name in each.variables}, int(observed.sum())))
+                raise missing_covariate(points, name, response, gaps)
+        rows = {name: columns[name][observed] for name in each.variables}
+        encoders.append(each.learn(rows, int(observed.sum()), categories.orders(points.data, each.variables)))
     return Design(encoders[0], encoders[1] if noise else None, tuple(added)), columns
 
 

@@ -42,7 +42,8 @@ class Problem:
 
     @cached_property
     def noise_features(self) -> Array:
-        return self.features[list(self.structure.noise.features), :, 0]
+        """A site's are the same at every step, which `check_noise` sees to."""
+        return self.features[list(self.structure.noise.features), :, :1]
 
     @cached_property
     def _uniform(self) -> Array:

@@ -90,7 +90,7 @@ def read_response(points: Points, name: str, options: Options) -> tuple[Array, A
     if np.isinf(values).any():
         raise ValueError(
             f"{name!r} is infinite at {np.isinf(values).sum()} points (first: {points.describe(np.isinf(values))}). "
-            f"Make them gaps with ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
+            f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     return options.transform.forward(values, name), censored
 
@@ -232,8 +232,18 @@ def describe(
         dynamic=design.mean.dynamic,
         noise_terms=len(design.terms) - len(design.mean.terms),
         added=design.added,
-        has_own_site_means="site" in design.variables or (observed.sum(axis=1) > 1).sum() < 2,
+        has_own_site_means=_spans_sites(design, rows, observed) or (observed.sum(axis=1) > 1).sum() < 2,
     )
+
+
+def _spans_sites(design: Design, rows: Array, observed: Array) -> bool:
+    """Return whether the regression gives each site a mean of its own, as ``C(site)`` does."""
+    columns, counts = rows[:, : len(design.mean.terms)], observed.sum(axis=1)
+    if "site" not in design.variables or columns.shape[1] < len(observed):
+        return False
+    firsts = columns[counts.cumsum() - counts]
+    constant = (columns == np.repeat(firsts, counts, axis=0)).all(axis=0)
+    return bool(constant.any()) and np.linalg.matrix_rank(firsts[:, constant]) == len(observed)
 
 
 def _history(points: Points, observed: Array, columns: dict[str, Array]) -> Array:

@@ -78,11 +78,11 @@ class Noise:
     parameters: Parameters
     features: tuple[int, ...] = ()
 
-    def variance(self, values: Values, at_sites: Array, steps: Array) -> Array:
-        """Return the (site or 1, step or 1) variance, given (feature, site) values and step numbers."""
+    def variance(self, values: Values, features: Array, steps: Array) -> Array:
+        """Return the (site or 1, step or 1) variance, given (feature, site, step or 1) values and step numbers."""
         own = gather(self.parameters, values)
         if self.features:
-            return np.exp(own @ at_sites)[:, None]
+            return np.exp(np.tensordot(own, features, 1))
         return own[None, np.clip(steps, 0, len(own) - 1)] if len(own) > 1 else own[None]
 
 
@@ -152,10 +152,10 @@ class Structure:
         """Whether the model looks the same from any step, forward or backward."""
         return self.field.start == "stationary" and all(each.rho or not each.features for each in self.drifts)
 
-    def nugget(self, values: Values, at_sites: Array, lengths: tuple[int, ...]) -> Array:
+    def nugget(self, values: Values, features: Array, lengths: tuple[int, ...]) -> Array:
         """Return the error's variance over the fitted steps."""
         steps = step_numbers(lengths) if len(self.noise.parameters) > 1 else np.zeros(1, int)
-        return self.noise.variance(values, at_sites, steps)
+        return self.noise.variance(values, features, steps)
 
 
 def start_response(process: Autoregression, steps: int) -> Array:

@@ -20,6 +20,7 @@ from xstbayes.models.priors import Normal
 from xstbayes.models.setting import Setting
 from xstbayes.models.structure import Drift, Noise, Structure, Surface
 from xstbayes.spatial.correlation import Correlation, correlation
+from xstbayes.warn import warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,13 +68,18 @@ class TemporalBasis(Model):
             parse(text, response=False)
         if not isinstance(self.residual, Model | None) or (self.residual and self.residual.has_site_means):
             raise TypeError(f"residual must be a model such as stb.GP() or stb.Separable(), not {self.residual!r}.")
+        if self.residual and {self.site_effect, self.residual.site_effect} == {True, False}:
+            warn(f"site_effect={self.site_effect} overrides the residual's own site_effect. Give only one of them.")
         self.correlations()
 
     has_site_means = True
 
     @property
     def _residual(self) -> Model:
-        return replace(self.residual or GP(covariance=self.covariance), site_effect=bool(self.site_effect))
+        residual = self.residual or GP(covariance=self.covariance)
+        return replace(
+            residual, site_effect=bool(residual.site_effect if self.site_effect is None else self.site_effect)
+        )
 
     def _for_each(self, option: str, count: int, default: Any) -> list[Any]:
         given = getattr(self, option)
@@ -128,12 +134,13 @@ class TemporalBasis(Model):
         names = ["Intercept", *setting.added]
         noisy = dict(zip(names, self._for_each("field_nugget", len(names), False), strict=True))
         kinds = dict(zip(names, self._for_each("field_covariance", len(names), self.covariance), strict=True))
+        if self.field_covariance and not structure.support.is_dense:
+            warn("field_covariance has no effect on a mesh, which carries only its own Matérn. Leave it out.")
 
         def finished(surface: Surface) -> Surface:
             if surface.feature is None or (name := setting.terms[surface.feature]) not in names:
                 return surface
             nugget = setting.variance("field_nugget", 0.02, surface.sill.coords, "site", surface.feature)
-            # A mesh carries only its own Matérn.
             own = correlation(kinds[name]) if structure.support.is_dense else surface.decay.correlation
             return replace(
                 surface,

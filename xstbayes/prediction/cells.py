@@ -7,7 +7,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.data import clock
-from xstbayes.data.points import absent
+from xstbayes.data.points import absent, filling_advice
 from xstbayes.models.design import Design
 from xstbayes.models.setup import Setup
 from xstbayes.prediction.targets import Targets
@@ -51,13 +51,20 @@ class Reader:
     is_grid: bool
     recursive: bool
     lenient: bool
+    advice: dict[str, str]  # on filling each variable
 
     @classmethod
     def of(cls, setup: Setup, targets: Targets, lenient: bool, with_features: bool = True) -> "Reader":
         timeline, design = targets.timeline, setup.design if with_features else None
         added = setup.model.covariates(timeline.dates) if with_features else {}
         recursive = setup.problem.structure.recursive
-        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, recursive, lenient)
+        # A table of points need not have a row for every place at every time. A recursion needs them all.
+        lenient |= targets.has_unlisted and not recursive
+        advice = {
+            name: filling_advice("target", name, targets.data) if name in targets.data else "Fill it"
+            for name in targets.variables
+        }
+        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, recursive, lenient, advice)
 
     def _column(self, values: Array, shape: tuple[int, ...]) -> Array:
         """Return (*place dims, segment, time) values, any of size 1, as (place or 1, working step or 1)."""
@@ -102,7 +109,7 @@ class Reader:
         place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[row]!r}"
         other = ", or use model='separable' (Separable) and leave those times out" if self.recursive else ""
         return (
-            f"{name!r} is missing in the target at {place}, {clock.show(self.timeline.dates[step])}. Fill it, for "
-            f"example with target.interpolate_na('time'){other or ', or leave those times or places out'}."
+            f"{name!r} is missing in the target at {place}, {clock.show(self.timeline.dates[step])}. "
+            f"{self.advice[name]}{other or ', or leave those times or places out'}."
             + (" A cell is only skipped if it is missing at every time." if self.is_grid else "")
         )

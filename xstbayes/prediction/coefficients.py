@@ -73,4 +73,4 @@ def coefficients(
         after = {dynamic_dim(structure): len(in_time), "segment": segments, "time": times}
         variables |= graph.variables(results, {"beta_time": Output(leading, after, {"long_name": "coefficient"})}, {})
         coords[dynamic_dim(structure)] = names[in_time]
-    return targets.label(arranged(variables, targets), {"seed": seed}).assign_coords(coords)
+    return targets.label(arranged(variables, targets), {"seed": seed}, **coords)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.data.transforms import Transform
 from xstbayes.models.structure import Structure, start_response
 from xstbayes.models.supports import Kriging
 from xstbayes.prediction import remainder
 from xstbayes.prediction.carried import Carried
 from xstbayes.prediction.cells import Cells
+from xstbayes.prediction.measured import Measured
 from xstbayes.prediction.streams import PlaceNoise, shared_stream
 from xstbayes.prediction.timeline import Timeline, as_slice
 
@@ -25,6 +27,7 @@ class Recipe:
     seed: int
     noisy: bool
     joint: remainder.Exact | remainder.Waves | None
+    measured: Measured | None = None  # the values that stand, if any do
 
 
 class Drawer:
@@ -32,6 +35,7 @@ class Drawer:
 
     def __init__(self, recipe: Recipe, cells: Cells, surfaces_only: bool = False) -> None:
         self._recipe, self._cells = recipe, cells
+        self._measured = recipe.measured and recipe.measured.at(cells.sites)
         structure, timeline, count = recipe.structure, recipe.timeline, len(cells.rows)
         self._located = structure.support.locate(cells.xy)
         self._working, self._numbers = as_slice(timeline.working), timeline.numbers[timeline.working]
@@ -45,7 +49,7 @@ class Drawer:
             steps = len(timeline.working)
             widths[1:] = timeline.width * (self._pointwise and not self._merged), steps * recipe.noisy
             self._design = cells.features[: recipe.terms].reshape(recipe.terms, count * steps)
-            self._noise_features = cells.features[list(structure.noise.features), :, 0]
+            self._noise_features = cells.features[list(structure.noise.features)]
             self._values, self._spare = np.empty((2, count, steps))
             self._carried, self._left = np.empty((2, count, timeline.width))
         self._noise = PlaceNoise(cells.index, widths)
@@ -142,5 +146,12 @@ class Drawer:
             variance = self._recipe.structure.noise.variance(draw.values, self._noise_features, self._numbers)
             if self._merged:
                 variance = variance + self._recent[-1][2] ** 2
-            values += np.multiply(noise, np.sqrt(variance), out=self._spare)
+            sd = np.sqrt(variance)
+            noise = self._measured.below_limits(noise, values, sd) if self._measured else noise
+            values += np.multiply(noise, sd, out=self._spare)
         return values
+
+    def original(self, draw: Carried, transform: Transform) -> Array:
+        """Return those values on the response's own scale."""
+        values = transform.inverse(self(draw))
+        return self._measured.over(values) if self._measured else values

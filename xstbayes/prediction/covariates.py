@@ -17,8 +17,10 @@ def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
     """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
     if name not in setup.points.data or "site" in setup.points.data[name].dims:
         return None
-    real = ~clock.missing(table)
-    found = pd.Index(clock.as_numbers(setup.points.dates)).get_indexer(pd.Index(clock.as_numbers(table).ravel()))
+    real, fitted = ~clock.missing(table), setup.points.dates
+    # Counted from one origin, dates of two calendars match by name.
+    ours, theirs = (setup.clock.offsets(each, fitted[0]) for each in (fitted, table.ravel()))
+    found = pd.Index(ours).get_indexer(pd.Index(theirs))
     if (found.reshape(table.shape)[real] < 0).any():
         return None
     return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
@@ -37,11 +39,11 @@ def _like(longitudes: Any, fitted: Array) -> Any:
 def _position(setup: Setup, name: str, axis: int, where: Places) -> xr.Variable:
     """Return a position as the fit had it, whatever the target's own CRS, units or names."""
     fitted, values = setup.points.data[name].values.astype(float), where.xy[:, axis]
-    furthest = abs(fitted).argmax()
-    if where.crs is not None and where.crs.is_geographic:
-        values = values if axis else _like(values, fitted)
-    elif fitted[furthest]:  # the data may give km on a projection that is defined in metres
-        values = values * (fitted[furthest] / setup.places.xy[furthest, axis])
+    own = setup.places.xy[:, axis]
+    if where.crs is not None and where.crs.is_geographic and not axis:
+        values = _like(values, own)
+    if own[furthest := abs(own).argmax()]:  # the data may give km on a projection that is defined in metres
+        values = values * (fitted[furthest] / own[furthest])
     return xr.Variable(where.dims, values.reshape(where.shape))
 
 
@@ -78,8 +80,8 @@ def covariate(setup: Setup, target: xr.Dataset, name: str, where: Places, table:
         variable = _like(variable, data[name].values)
     if extra := [dim for dim in variable.dims if dim not in (*where.dims, *TIME_DIMS)]:
         raise ValueError(
-            f"The target's {name!r} has the dim {extra[0]!r}. If that is time, use target.rename({extra[0]}='time'). "
-            "Otherwise pick one with target.sel(...)."
+            f"The target's {name!r} has the dim {extra[0]!r}. If that is time, give it a coordinate 'valid_time' "
+            f"that holds the dates. Otherwise pick one, as with target.isel({{{extra[0]!r}: 0}})."
         )
     fitted = data[name].attrs.get("units") if name in data.variables else None
     given = variable.attrs.get("units")

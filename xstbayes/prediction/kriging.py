@@ -157,8 +157,8 @@ def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
         forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
         for each in (free, free - total[1:])
     )
-    at_sites, numbers = (cells.features[list(structure.noise.features), :, 0], timeline.numbers[timeline.working])
-    noise = np.broadcast_to(structure.noise.variance(job.values, at_sites, numbers) * job.noisy, trend.shape)
+    features, numbers = cells.features[list(structure.noise.features)], timeline.numbers[timeline.working]
+    noise = np.broadcast_to(structure.noise.variance(job.values, features, numbers) * job.noisy, trend.shape)
     if cells.unknown is not None:
         results = {name: np.where(cells.unknown, np.nan, values) for name, values in results.items()}
     if job.average:

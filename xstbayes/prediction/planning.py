@@ -96,7 +96,11 @@ def check_places(fitted: Fitted, graph: Graph, reader: Reader) -> None:
         raise ValueError("No place in the target has covariates. Check its variables for NaN.")
     if len(xy) and not support.is_dense:
         support.locate(xy)
-    if reader.lenient and found and (any(some for _, some in found) or len(xy) < graph.wanted.sum()):
+    if (
+        reader.lenient
+        and not graph.targets.has_unlisted
+        and (any(some for _, some in found) or 0 < len(xy) < graph.wanted.sum())
+    ):
         warn(
             "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
         )

@@ -9,6 +9,7 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from xstbayes.data import clock
+from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.fitting import check_count, digest, settle_seed
 from xstbayes.inference.result import Fitted
@@ -17,6 +18,7 @@ from xstbayes.prediction import targets as targeting
 from xstbayes.prediction.cells import Reader
 from xstbayes.prediction.conditional import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
+from xstbayes.prediction.measured import Measured
 from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 from xstbayes.prediction.targets import Targets
@@ -34,6 +36,7 @@ class Request:
     regions: Any = None
     weights: str | None = None
     draws: int | None = None
+    keep_observed: bool = False
     lenient: bool = False  # whether a missing covariate gives NaN, as it does at the fitted sites
 
 
@@ -51,6 +54,7 @@ def fingerprint(targets: Targets) -> str:
         targets.inside,
         timeline.real,
         timeline.simulated,
+        *[run.where for run in timeline.runs if not run.length],
         clock.as_numbers(timeline.dates),
         variables,
     )
@@ -74,7 +78,7 @@ def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggreg
     if chosen and "segment" not in targets.time_dims and len(timeline.runs) > 1:
         warn(
             f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.runs)} "
-            "of the fit's segments. For one value in each, pass target.stbayes.segment('year') or the like."
+            "of the process's segments. For one value in each, pass target.stbayes.segment('year') or the like."
         )
 
 
@@ -101,6 +105,8 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
         raise ValueError("weights= names a variable of the target, and only applies with regions=.")
+    if request.keep_observed and request.latent:
+        raise ValueError("keep_observed=True keeps measurements, but latent=True leaves their error out. Choose one.")
     chosen = aggregates.resolve(request.aggregate)
     keep = not chosen if request.keep_draws is None else request.keep_draws
     if not keep and not chosen:
@@ -113,7 +119,9 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     areas = None if request.regions is None else regions.read(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = joint_remainder(structure.support, targets.places.xy, wanted) if request.joint or areas else None
-    recipe = Recipe(structure, targets.timeline, len(setup.design.mean.terms), seed, not request.latent, joint)
+    measured = Measured.of(setup, targets) if request.keep_observed else None
+    terms = len(setup.design.mean.terms)
+    recipe = Recipe(structure, targets.timeline, terms, seed, not request.latent, joint, measured)
     reader = Reader.of(setup, targets, request.lenient or target is None)
     job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights)
 
@@ -128,6 +136,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         count,
         [(n, a.token) for n, a in chosen.items()],
         areas and areas.token,
+        *["keep_observed"] * request.keep_observed,
     )
     identity = {"fit": fitted.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
@@ -142,6 +151,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         "transform": setup.transform.name,
         "latent": int(request.latent),
         "joint": int(request.joint or bool(areas)),
+        **({"keep_observed": 1} if measured else {}),
     }
     if areas:
         labels = graph.share("labels", areas.labels)
@@ -150,10 +160,10 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
             sums = [ref for key, ref in results.items() if key[0] == place]
             joined[place, 0] = graph.add("regions", (place,), tasks.join_regions, shared, labels, *sums)
         variables = graph.variables(joined, outputs, {"region": (len(areas.labels),)})
-        result = areas.label(targets.label(arranged(variables, targets), attrs))
+        result = areas.label(targets.label(arranged(variables, targets), attrs, draw=np.arange(count)))
     else:
-        result = targets.label(arranged(graph.variables(results, outputs), targets), attrs)
-    return result.assign_coords(draw=np.arange(count)), identity
+        result = targets.label(arranged(graph.variables(results, outputs), targets), attrs, draw=np.arange(count))
+    return conforming(result), identity
 
 
 def predict(

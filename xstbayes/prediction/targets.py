@@ -1,7 +1,7 @@
 """A prediction's target, checked against the fit: its places, its times and its covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,10 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
+from xstbayes.data.conventions import conforming
+from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
+from xstbayes.data.point_tables import LISTED, as_target
 from xstbayes.models.setup import Setup
 from xstbayes.prediction.covariates import covariate
 from xstbayes.prediction.timeline import Timeline, match
@@ -35,6 +38,11 @@ class Targets:
     def is_grid(self) -> bool:
         return len(self.places.dims) == 2
 
+    @property
+    def has_unlisted(self) -> bool:
+        """Whether the target was a table that had no row for some of its places and times."""
+        return LISTED in self.data.coords
+
     @cached_property
     def coords(self) -> xr.Dataset:
         """The coordinates that a result keeps, with the CRS."""
@@ -44,18 +52,18 @@ class Targets:
             variable.encoding = {}
         return xr.Dataset(coords=kept)
 
-    def label(self, variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
-        """Return a result with the target's coordinates and CRS."""
+    def label(self, variables: dict[str, xr.Variable], attrs: dict[str, Any], **own: Array) -> xr.Dataset:
+        """Return a result with the target's coordinates and CRS, and with coordinates of its `own`."""
         dims = {dim for variable in variables.values() for dim in variable.dims}
         coords = self.coords.drop_vars([name for name, each in self.coords.coords.items() if set(each.dims) - dims])
         coords = coords.drop_vars([name for name in variables if name in coords.coords])
-        result = xr.Dataset(variables, coords.coords, {"Conventions": "CF-1.11", **attrs})
+        result = xr.Dataset(variables, coords.coords, attrs)
         if set(self.time_dims) <= dims and self.time_dims:
             horizon = np.zeros(self.timeline.real.shape, dtype=int)
             horizon[self.timeline.real] = self.timeline.horizon
             described = {"long_name": "steps past the end of the data"}
             result.coords["horizon"] = xr.Variable(TIME_DIMS, horizon, described).squeeze(self.absent_dims)
-        return with_crs(result, read_crs(self.data) or self.places.crs)
+        return conforming(with_crs(result.assign_coords(own), read_crs(self.data) or self.places.crs))
 
     @property
     def absent_dims(self) -> list[str]:
@@ -116,28 +124,32 @@ def _warn_if_far(setup: Setup, xy: Array) -> None:
         )
 
 
+def _check_listed(target: xr.Dataset, variables: dict[str, xr.Variable]) -> None:
+    """Refuse a table's rows that lack a covariate, which would pass for places and times that have no row."""
+    for name, variable in variables.items():
+        gaps = target[LISTED].variable & variable.isnull()
+        if gaps.any():
+            first = target[LISTED][dict(zip(gaps.dims[:2], np.argwhere(gaps.values)[0], strict=False))]
+            raise ValueError(
+                f"{name!r} is missing in the target at site {first['site'].item()!r}, "
+                f"{clock.show(first['time'].values)}. Fill it, or leave that row out."
+            )
+
+
 def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Targets:
     """Check a target, which is the fitted data if None, and pick out the variables called `names`."""
-    if target is None:
-        target = setup.data
-    if isinstance(target, xr.DataArray):
-        target = target.to_dataset(name=target.name or "values")
-    if not isinstance(target, xr.Dataset):
-        raise TypeError(
-            f"The target must be a Dataset of sites or a grid, not a {type(target).__name__}. Make one with "
-            "stb.from_dataframe or stb.grid."
-        )
+    target = setup.data if target is None else as_target(target, timed=not is_timeless(setup.data))
     if not places(target).dims:
         positions = list(position_names(target)[:2])
         target = target.reset_coords([name for name in positions if name in target.coords])
         target = target.expand_dims("site").set_coords(positions)
-    where = places(target).to(setup.places.crs)
+    where = places(target).like(setup.places)
     if not len(where.xy):
         raise ValueError("The target holds no place. Check the selection that made it.")
     if "draw" in target.dims:
         target = target.drop_dims("draw")
     sites = _fitted_sites(setup, target, where)
-    where = Places(np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy), where.crs, where.dims, where.shape)
+    where = replace(where, xy=np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy))
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
         inside = target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
@@ -146,5 +158,9 @@ def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Ta
     target, dates = _with_times(setup, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
     variables = {name: covariate(setup, target, name, where, table) for name in names}
+    if LISTED in target.coords:
+        _check_listed(target, variables)
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
-    return Targets(target, where, sites, inside, time_dims, match(setup, table, recursive), variables)
+    labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
+    timeline = match(setup, table, np.atleast_1d(target["segment"].values) if labelled else None, recursive)
+    return Targets(target, where, sites, inside, time_dims, timeline, variables)

@@ -63,7 +63,7 @@ def predict_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -
         with one_thread():
             drawer = Drawer(job.recipe, cells)
             for place, draw in enumerate(draws):
-                job.record(results, place, job.transform.inverse(drawer(draw)), cells.unknown)
+                job.record(results, place, drawer.original(draw, job.transform), cells.unknown)
     return {name: spread_out(values, cells, block, 1) for name, values in results.items()}
 
 
@@ -84,7 +84,7 @@ def sum_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -> tu
         with one_thread():
             drawer = Drawer(job.recipe, cells)
             for place, draw in enumerate(draws):
-                sums[place] = shares @ (job.transform.inverse(drawer(draw)) * weights)
+                sums[place] = shares @ (drawer.original(draw, job.transform) * weights)
     return touched, sums, shares @ weights
 
 

@@ -9,13 +9,18 @@ from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.models.setup import Setup
+from xstbayes.prediction.restarts import stretches
+from xstbayes.warn import warn
 
 _FURTHEST = 200_000
 
 
 @dataclass(frozen=True)
 class Run:
-    """The consecutive steps of one fitted segment that are simulated. They may pass either of its ends."""
+    """The consecutive steps of one segment that are simulated. They may pass either end of a fitted one.
+
+    A new segment has no fitted steps, and starts as the fitted `segment` before it did.
+    """
 
     segment: int
     first: int
@@ -53,6 +58,15 @@ class Timeline:
         return np.concatenate([np.arange(run.first, run.stop) for run in self.runs])
 
     @cached_property
+    def fitted_steps(self) -> Array:
+        """Each working step's place among the fitted ones, or -1."""
+        places = []
+        for run in self.runs:
+            numbers = np.arange(run.first, run.stop)
+            places.append(np.where((numbers >= 0) & (numbers < run.length), run.fitted.start + numbers, -1))
+        return np.concatenate(places)[self.working]
+
+    @cached_property
     def to_target(self) -> Array | slice:
         """Picks the target's steps from the working ones."""
         return as_slice(np.searchsorted(self.working, self.simulated))
@@ -77,60 +91,63 @@ def as_slice(index: Array) -> Array | slice:
     return slice(int(index[0]), int(index[-1]) + 1) if len(index) and (np.diff(index) == 1).all() else index
 
 
-def _place(setup: Setup, dates: Array, rows: Array) -> tuple[Array, Array]:
-    """Return the fitted segment of each date, and its step there. `rows` are the target's own segments."""
-    lengths, fitted = np.array(setup.points.lengths), setup.points.dates
-    starts = fitted[np.cumsum(lengths) - lengths]
-    offsets = np.array([setup.clock.offsets(dates, start) for start in starts])
-    owners, each = np.maximum((offsets >= 0).sum(axis=0) - 1, 0), np.arange(len(dates))
-    inside = (offsets[owners, each] >= 0) & (offsets[owners, each] < lengths[owners])
-    if setup.problem.structure.stationary:
-        # Days that lead into a fitted season belong with it, not with a long forecast of the one before.
-        reached = np.zeros((rows.max() + 1, len(lengths) + 1), dtype=bool)
-        reached[rows[inside], owners[inside]] = True
-        owners += ~inside & (offsets[0] > 0) & reached[rows, owners + 1] & ~reached[rows, owners]
-    steps = offsets[owners, each]
+def _steps(setup: Setup, dates: Array, origin: Array) -> Array:
+    """Return the whole steps from the start of a segment to each of its dates."""
+    steps = setup.clock.offsets(dates, origin)
     if (off := steps != np.rint(steps)).any():
         raise ValueError(
             f"{off.sum()} of the target's times are off the fit's steps (first: {clock.show(dates[off][0])}), "
-            f"which are {setup.clock} apart from {clock.show(starts[owners[off][0]])}. Give the target the "
-            "same stamps, for example with target.resample(time=...).mean() or target.time.dt.floor(...)."
+            f"which are {setup.clock} apart from {clock.show(origin)}. {clock.matching_advice('target', setup.clock)}"
         )
     if steps.min() < 0 and not setup.problem.structure.stationary:
         raise ValueError(
             f"The target starts at {clock.show(dates[steps.argmin()])}, before the data do "
-            f"({clock.show(starts[0])}), and {setup.model} only runs forward. Leave the earlier times out, or "
+            f"({clock.show(origin)}), and {setup.model} only runs forward. Leave the earlier times out, or "
             "use model='separable' with no random-walk term."
         )
-    if abs(steps).max() > lengths.max() + _FURTHEST:
+    return steps.astype(int)
+
+
+def _check_reach(setup: Setup, dates: Array) -> None:
+    """Refuse a mistyped date, and warn of days that the target's calendar skips."""
+    fitted = setup.points.dates
+    offsets = setup.clock.offsets(dates, fitted[0])
+    beyond = np.maximum(-offsets, offsets - setup.clock.offsets(fitted[-1:], fitted[0]))
+    if beyond.max() > _FURTHEST:
         raise ValueError(
-            f"The target's time {clock.show(dates[abs(steps).argmax()])} is more than {_FURTHEST:,} steps from "
+            f"The target's time {clock.show(dates[beyond.argmax()])} is more than {_FURTHEST:,} steps from "
             "the data. Check that it is not mistyped."
         )
-    return owners, steps.astype(int)
+    if len(skipped := clock.skipped(fitted, dates)):
+        warn(
+            f"The target's calendar lacks {len(skipped)} of the data's times (first: {clock.show(skipped[0])}), so "
+            "the prediction and its aggregates leave those out. To have them, give the target the data's calendar."
+        )
 
 
-def match(setup: Setup, table: Array, recursive: bool) -> Timeline:
-    """Return the timeline of a target's (segment, time) timestamps."""
+def match(setup: Setup, table: Array, labels: Array | None, recursive: bool) -> Timeline:
+    """Return the timeline of a target's (segment, time) timestamps, whose segments may have `labels`."""
     real = ~clock.missing(table)
     if not real.any():
         raise ValueError("The target holds no time. Check the selection that made it.")
     dates, structure = table[real], setup.problem.structure
-    owners, steps = _place(setup, dates, np.nonzero(real)[0])
-    fitted, runs, simulated = segment_slices(setup.points.lengths), [], np.empty(len(dates), dtype=int)
-    width = 0
-    for segment in np.unique(owners).tolist():
-        own = owners == segment
-        first, stop = int(steps[own].min()) if structure.stationary else 0, int(steps[own].max()) + 1
-        runs.append(Run(segment, first, stop, fitted[segment], slice(width, width + stop - first)))
-        simulated[own] = width + steps[own] - first
-        width += stop - first
+    _check_reach(setup, dates)
+    (simulated, horizon), runs, origins, width = np.zeros((2, len(dates)), dtype=int), [], [], 0
+    for stretch in stretches(setup, dates, np.nonzero(real)[0], labels):
+        own, fitted = stretch.members, segment_slices(setup.points.lengths)[stretch.segment]
+        origins.append(dates[own[0]] if stretch.is_new else setup.points.dates[fitted.start])
+        steps = _steps(setup, dates[own], origins[-1])
+        first, stop = int(steps.min()) if structure.stationary else 0, int(steps.max()) + 1
+        where = slice(width, width + stop - first)
+        runs.append(Run(stretch.segment, first, stop, slice(0, 0) if stretch.is_new else fitted, where))
+        simulated[own], width = width + steps - first, where.stop
+        horizon[own] = np.ceil(setup.clock.offsets(dates[own], setup.points.dates[fitted.stop - 1])).clip(0)
     working, firsts, counts = np.unique(simulated, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"The target has the time {clock.show(dates[firsts[counts.argmax()]])} twice. Keep one.")
     working_dates = dates[firsts]
     if recursive and len(working) < width:
-        parts = [setup.clock.dates(setup.points.dates[run.fitted.start], np.arange(run.stop)) for run in runs]
+        parts = [setup.clock.dates(origin, np.arange(run.stop)) for origin, run in zip(origins, runs, strict=True)]
         working_dates = np.concatenate(parts)
         if setup.design.variables:
             lacking = np.setdiff1d(np.arange(width), working)
@@ -140,5 +157,4 @@ def match(setup: Setup, table: Array, recursive: bool) -> Timeline:
                 "all and select afterwards, or fit model='separable' (Separable), which needs only the target's times."
             )
         working = np.arange(width)
-    horizon = np.maximum(steps - np.array(setup.points.lengths)[owners] + 1, 0)
     return Timeline(real, tuple(runs), simulated, horizon, working, working_dates)

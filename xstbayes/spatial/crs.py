@@ -10,18 +10,16 @@ import pyproj
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.spatial import units as measures
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # For each axis: the usual names, then the CF standard names and units that mark it.
 _LON = (("lon", "longitude"), ("longitude",), ("degrees_east", "degree_east", "degrees_e", "degree_e"))
 _LAT = (("lat", "latitude"), ("latitude",), ("degrees_north", "degree_north", "degrees_n", "degree_n"))
-_X = (("x", "rlon"), ("projection_x_coordinate", "grid_longitude"), ())
-_Y = (("y", "rlat"), ("projection_y_coordinate", "grid_latitude"), ())
-_METRES = {
-    **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
-    **dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1000.0),
-}
+_X = (("x", "rlon"), ("projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"), ())
+_Y = (("y", "rlat"), ("projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"), ())
+_OFFSETS = ("false_easting", "false_northing")
 
 
 def as_crs(crs: Any) -> pyproj.CRS | None:
@@ -41,6 +39,30 @@ def unit_size(crs: pyproj.CRS) -> float:
     """Return one unit of the CRS's coordinates: in degrees if it is geographic, otherwise in metres."""
     factor = crs.axis_info[0].unit_conversion_factor
     return round(float(np.degrees(factor)), 12) if crs.is_geographic else float(factor)
+
+
+def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
+    """Return what turns the position `name`, in `units`, into the units of its CRS."""
+    if crs is None or not measures.is_stated(units):
+        return 1.0
+    if crs.is_geographic:
+        # Files spell degrees in many ways, so only what is surely something else counts.
+        size = None if measures.metres(units) else measures.degrees(units) or unit_size(crs)
+    else:
+        size = measures.projected_metres(units, _satellite_height(crs))
+    if size is None:
+        raise ValueError(
+            f"The position {name!r} is in {units!r}, which cannot be converted to the {crs.axis_info[0].unit_name}s "
+            f"of its CRS, {crs.name!r}. Correct the CRS or the 'units' attribute, or convert the position."
+        )
+    # A foot is the CRS's own kind of foot.
+    return 1.0 if abs(size / unit_size(crs) - 1) < 1e-5 else size / unit_size(crs)
+
+
+def _satellite_height(crs: pyproj.CRS) -> float | None:
+    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    heights = [each for each in operation.params if each.name.lower() == "satellite height"] if operation else []
+    return heights[0].value * heights[0].unit_conversion_factor if heights else None
 
 
 @lru_cache(maxsize=64)
@@ -93,6 +115,18 @@ def _geometry(ds: xr.Dataset | xr.DataArray) -> str | None:
     return next((str(name) for name, i in ds.xindexes.items() if type(i).__name__ == "GeometryIndex"), None)
 
 
+def _offsets_in_metres(mapping: dict[Any, Any], ds: xr.Dataset | xr.DataArray) -> dict[Any, Any]:
+    """Return a grid mapping with its false origin in metres. CF gives that in the units of x and y."""
+    variables, mapping = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables, dict(mapping)
+    for key, name in zip(_OFFSETS, _pairs(ds)[1] or ("x", "y"), strict=True):
+        if key in mapping and name in variables:
+            size = measures.projected_metres(
+                variables[name].attrs.get("units"), mapping.get("perspective_point_height")
+            )
+            mapping[key] = float(mapping[key]) * (size or 1.0)
+    return mapping
+
+
 def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
     variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
     holders: list[Any] = [*ds.data_vars.values(), ds] if isinstance(ds, xr.Dataset) else [ds]
@@ -106,7 +140,7 @@ def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
             return as_crs(text)
         if "grid_mapping_name" in attrs:
             try:
-                return pyproj.CRS.from_cf(attrs)
+                return pyproj.CRS.from_cf(_offsets_in_metres(attrs, ds))
             except (pyproj.exceptions.CRSError, KeyError) as error:
                 raise ValueError(
                     f"The grid mapping {name!r} does not describe a CRS ({error}). Set its 'crs_wkt' "
@@ -169,12 +203,15 @@ def with_crs(ds: Labelled, crs: Any) -> Labelled:
     lonlat, plane = _pairs(out)
     pair = (lonlat or plane) if _is_lonlat(crs) else plane
     axes = {axis.get("axis"): axis for axis in crs.cs_to_cf()}
-    for name, axis in zip(pair or (), "XY", strict=False):
+    for name, axis, offset in zip(pair or (), "XY", _OFFSETS, strict=False):
         described = {"axis": axis, **axes.get(axis, {})}
         if out[name].ndim > 1:
             del described["axis"]
-        if not crs.is_geographic and str(out[name].attrs.get("units")) in _METRES:
+        units = out[name].attrs.get("units")
+        if (scale := unit_scale(name, units, crs)) != 1 or (crs.is_projected and measures.is_stated(units)):
             described.pop("units", None)
+            if offset in attrs:
+                out["spatial_ref"].attrs[offset] = attrs[offset] / scale
         out[name].attrs = {**out[name].attrs, **described}
     located = {dim for name in pair or lonlat or () for dim in out[name].dims}
     for variable in out.data_vars.values() if isinstance(out, xr.Dataset) else [out]:
@@ -239,15 +276,30 @@ class Places:
     crs : pyproj.CRS or None
     dims, shape : tuple
         The dims that were flattened, and their sizes.
+    units : str or None
+        Those of positions that have no CRS, if they say.
     """
 
     xy: Array
     crs: pyproj.CRS | None
     dims: tuple[str, ...]
     shape: tuple[int, ...]
+    units: str | None = None
+
+    def like(self, other: "Places") -> "Places":
+        """Return the same places in the CRS of `other`, or if neither has one, in its units."""
+        if self.crs or other.crs or not (self.units and other.units) or self.units == other.units:
+            return self.to(other.crs)
+        ours, theirs = measures.metres(self.units), measures.metres(other.units)
+        if not (ours and theirs):
+            raise ValueError(
+                f"Positions in {self.units!r} cannot be matched with positions in {other.units!r}. Convert one "
+                "set, or correct its 'units' attribute."
+            )
+        return replace(self, xy=self.xy * (ours / theirs), units=other.units)
 
     def to(self, crs: Any) -> "Places":
-        """Return the same places in another CRS. With no CRS, x and y pass as they are to a projected one."""
+        """Return the same places in another CRS. With no CRS, x and y only change units for a projected one."""
         crs = as_crs(crs)
         if self.crs is None:
             if crs is not None and crs.is_geographic:
@@ -255,7 +307,8 @@ class Places:
                     f"These x and y have no CRS, so they cannot be matched with positions in {crs.name!r}. "
                     "Name them 'lon' and 'lat' if they are degrees, or declare their CRS with crs=."
                 )
-            return replace(self, crs=crs)
+            scaled = self.xy * unit_scale("x", self.units, crs)
+            return replace(self, xy=scaled, crs=crs, units=None if crs else self.units)
         if crs is None:
             raise ValueError(
                 f"These positions are in {self.crs.name!r}, but those to match them with have no CRS. "
@@ -272,7 +325,10 @@ class Places:
 
 
 def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, pyproj.CRS | None]:
-    """Return x and y as float64 on their own dims, in the units of their CRS, and that CRS."""
+    """Return x and y as float64 on their own dims, in the units of their CRS, and that CRS.
+
+    With no CRS they keep their own `units`.
+    """
     geometry = _geometry(ds)
     if geometry and not any(_pairs(ds)):
         import shapely
@@ -293,11 +349,11 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
             )
         if ds[name].dtype.kind not in "iuf":
             raise TypeError(f"The position {name!r} is not numeric. Convert it with .astype(float).")
-        values = ds[name].values.astype(float)
-        # CF files often give km on a projection that is defined in metres.
-        if crs is not None and crs.is_projected and str(attrs.get("units")) in _METRES:
-            values = values * (_METRES[attrs["units"]] / unit_size(crs))
-        found.append(xr.Variable(ds[name].dims, values))
+        units = attrs.get("units")
+        values = ds[name].values.astype(float) * unit_scale(name, units, crs)
+        found.append(
+            xr.Variable(ds[name].dims, values, {"units": units} if not crs and measures.is_stated(units) else {})
+        )
     return found[0], found[1], crs
 
 
@@ -327,4 +383,4 @@ def places(ds: xr.Dataset | xr.DataArray) -> Places:
     if crs is not None and crs.is_geographic:
         pole = 90 / unit_size(crs)
         xy[:, 1] = xy[:, 1].clip(-pole, pole)  # rounding can put a global grid's last row past the pole
-    return Places(xy, crs, tuple(map(str, sizes)), tuple(sizes.values()))
+    return Places(xy, crs, tuple(map(str, sizes)), tuple(sizes.values()), x.attrs.get("units"))

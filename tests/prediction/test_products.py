@@ -1,0 +1,112 @@
+"""Filled series, maps of summaries, and files that other tools read."""
+
+import dask
+import netCDF4
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+from scipy import stats
+
+import xstbayes as stb
+from tests.advice.following import KNOWN, fitted, stations
+from tests.helpers import assert_mean, quick_fit
+
+
+def test_measured_values_stand_and_only_gaps_are_drawn(ozone, ozone_fit):
+    options = {"aggregate": {"fourth": stb.aggregates.nth_highest(4)}, "keep_draws": True, "seed": 1}
+    kept = ozone_fit.predict(keep_observed=True, chunks={"site": 5}, **options).compute()
+    assert ozone.ozone.isnull().any()
+    expected = ozone.ozone.fillna(ozone_fit.predict(**options).ozone).transpose(*kept.ozone.dims)
+    assert ((kept.ozone == ozone.ozone) | ozone.ozone.isnull()).all()
+    np.testing.assert_allclose(kept.ozone, expected)
+    np.testing.assert_allclose(kept.fourth, np.sort(expected.values)[..., -4])
+
+
+def test_only_fitted_sites_and_times_keep_their_values():
+    ds = stations(7, 10)
+    fit, target = fitted(ds.isel(site=slice(6), time=slice(8))), ds.isel(site=[6, 2], time=[9, 4, 1])
+    kept = fit.predict(target, keep_observed=True, seed=1).z
+    assert (kept == target.z).all("draw").values.tolist() == [[False] * 3, [False, True, True]]
+    with pytest.raises(ValueError, match="no place in the target"):
+        fit.predict(ds.isel(site=[6]), keep_observed=True)
+    with pytest.raises(ValueError, match="latent=True"):
+        fit.predict(keep_observed=True, latent=True)
+
+
+def test_a_censored_value_is_drawn_below_its_limit():
+    ds = stations()
+    fit = quick_fit(ds, "z ~ a", stb.GP(site_effect=False), priors=KNOWN, censor=3.0)
+    kept, latent = (
+        fit.predict(draws=1000, seed=1, **each).z.values for each in ({"keep_observed": True}, {"latent": True})
+    )
+    low, sd = ds.z.values <= 3, np.sqrt(0.1)
+    assert (kept[:, ~low] == ds.z.values[~low]).all()
+    shares = stats.norm.cdf(kept[:, low], latent[:, low], sd) / stats.norm.cdf(3, latent[:, low], sd)
+    assert shares.max() <= 1
+    assert_mean(shares.T, 0.5)
+
+
+def test_summaries_are_lazy_and_match_the_draws(ozone_fit, weather):
+    draws = ozone_fit.predict(
+        weather.where(weather.lon > weather.lon[0]), aggregate="max", keep_draws=True, chunks={"draw": 30}, seed=1
+    )
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("it computed")):
+        maps = draws.stbayes.summarize(above={"max": [60, 70.5]}, quantiles=0.9)
+    maps, peaks = maps.compute(), draws["max"].compute()
+    expected = {
+        "max_mean": peaks.mean("draw"),
+        "max_sd": peaks.reduce(np.std, "draw", ddof=1),
+        "max_q90": peaks.quantile(0.9, "draw", skipna=False),
+        "max_chance_above_70_5": (peaks > 70.5).mean("draw").where(peaks[0].notnull()),
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(maps[name], values)
+    assert maps.max_mean.isnull().any()
+    assert (maps.max_sd.units, maps.ozone_q90.units, maps.max_chance_above_60.units) == ("ppb", "ppb", "1")
+    assert "ozone_chance_above_60" not in maps
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # rioxarray's own use of affine
+def test_summaries_go_straight_to_geotiff_and_netcdf(ozone_fit, weather, tmp_path):
+    maps = ozone_fit.predict(weather, aggregate="mean", seed=1).stbayes.summarize(above=50).squeeze()
+    maps.rio.to_raster(tmp_path / "maps.tif")
+    maps.to_netcdf(tmp_path / "maps.nc")
+    with rioxarray.open_rasterio(tmp_path / "maps.tif") as raster, xr.open_dataset(tmp_path / "maps.nc") as file:
+        assert raster.rio.crs.to_epsg() == 4326
+        np.testing.assert_allclose(raster[0], maps.mean_mean)
+        np.testing.assert_allclose(file.mean_chance_above_50, maps.mean_chance_above_50)
+
+
+def test_summaries_refuse_what_they_cannot_mean(ozone, ozone_fit):
+    draws = ozone_fit.predict(seed=1)
+    for data, options in [
+        (ozone, {"above": 1}),
+        (draws, {"quantiles": 95}),
+        (draws, {"above": {"pm": 1}}),
+        (draws, {"above": "x"}),
+    ]:
+        with pytest.raises(ValueError, match=next(iter(options))):
+            data.stbayes.summarize(**options)
+
+
+def test_every_result_follows_cf(ozone, weather, tmp_path):
+    target = weather.isel(time=slice(20)).assign(lat_bnds=(("lat", "nv"), weather.lat.values[:, None] + [-0.1, 0.1]))
+    target["lat"] = target.lat.assign_attrs(bounds="lat_bnds", _FillValue=np.nan)
+    fit = quick_fit(ozone, "ozone ~ spatial(tmax)", "gp")
+    results = [
+        fit.predict(target),
+        fit.predict(target).stbayes.summarize(),
+        fit.krige(target),
+        fit.coefficients(target),
+        fit.residuals(),
+        ozone.stbayes.krige("ozone", target, parameters=KNOWN),
+        ozone.stbayes.cross_validate("ozone ~ 1", "gp", folds=2, reuse=fit, draws=4),
+    ]
+    for result in results:
+        result.to_netcdf(tmp_path / "result.nc")
+        with netCDF4.Dataset(tmp_path / "result.nc") as file:
+            for name in result.coords:
+                assert not {"_FillValue", "bounds"} & set(file[name].ncattrs()), name
+            for name in {"draw", "date", "time"} & set(result.coords):
+                assert {"standard_name", "long_name"} <= set(file[name].ncattrs()), name

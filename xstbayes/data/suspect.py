@@ -1,0 +1,81 @@
+"""Warn of data that are more likely slips than measurements. Nothing is left out."""
+
+import re
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.data.points import Points
+from xstbayes.spatial.crs import places
+from xstbayes.spatial.distance import Metric
+from xstbayes.warn import warn
+
+# Stations are far if they lie this many times as far from the centre as all the rest, or less at (0, 0).
+_FAR, _FAR_AT_ORIGIN = 8.0, 1.5
+_FEWEST_SITES, _FAR_SHARE = 5, 0.15
+# Values are gross if they lie this many times as far from the median as all the rest, or less if they are all nines.
+_GROSS, _GROSS_NINES = 4.0, 1.25
+_FEWEST_VALUES, _GROSS_SHARE = 20, 0.3
+
+
+def _beyond_a_gap(distances: Array, ratio: float, share: float) -> Array:
+    """Return which distances lie past a gap of this `ratio`, if they are at most this `share` of all."""
+    top = np.sort(distances)[-max(int(share * len(distances)), 1) - 1 :]
+    gaps = np.flatnonzero((top[1:] > ratio * top[:-1]) & (top[:-1] > 0))
+    return distances > top[gaps[0]] if len(gaps) else np.zeros(len(distances), dtype=bool)
+
+
+def _check_positions(points: Points) -> None:
+    where = places(points.data)
+    if len(np.unique(where.xy, axis=0)) < _FEWEST_SITES:
+        return
+    metric = Metric.choose(where.crs, None, None, smooth=True)
+    embedded = metric.embed(where.xy)
+    distances = np.linalg.norm(embedded - np.median(embedded, axis=0), axis=1)
+    far = _beyond_a_gap(distances, _FAR, _FAR_SHARE)
+    if where.crs is not None:
+        far |= (where.xy == 0).all(axis=1) & _beyond_a_gap(distances, _FAR_AT_ORIGIN, _FAR_SHARE)
+    if far.any():
+        labels, (x, y) = points.data["site"].values[far].tolist(), where.xy[far][0]
+        warn(
+            f"Site {labels[0]!r}, at ({x:.8g}, {y:.8g}), is {distances[far][0]:,.4g} {metric.unit_label} from the "
+            f"middle of the network, and the rest are within {distances[~far].max():,.4g}. Correct its position if "
+            f"that is wrong, or leave such sites out with ds.drop_sel(site={labels})."
+        )
+
+
+def _gross(excess: Array, measured: Array) -> Array:
+    """Return which values lie far above the rest, given how far each is above the median."""
+    gross = _beyond_a_gap(excess, _GROSS, _GROSS_SHARE)
+    if re.fullmatch(r"-?9{3,}(\.9+)?", f"{measured[excess.argmax()]:.7g}"):
+        gross |= (excess == excess.max()) & _beyond_a_gap(excess, _GROSS_NINES, _GROSS_SHARE)
+    # Among a few distinct values, such as counts, a wide gap is no surprise.
+    enough = len(np.unique(excess[~gross & (excess > 0)])) >= _FEWEST_VALUES / 2
+    return gross & enough
+
+
+def _check_values(points: Points, name: str, response: Array) -> None:
+    observed = ~np.isnan(response)
+    measured, excess = points.values(name)[observed].astype(float), response[observed] - np.nanmedian(response)
+    if len(excess) < _FEWEST_VALUES:
+        return
+    gross = _gross(excess, measured) | _gross(-excess, measured)
+    if gross.any():
+        where = np.zeros_like(observed)
+        where[observed] = gross
+        low, high, first = measured[~gross].min(), measured[~gross].max(), measured[gross][0]
+        # Halfway to the nearest suspect, a limit needs few digits.
+        side, edge = (">", low) if first < low else ("<", high)
+        limit = (edge + min(measured[gross & ((measured < low) == (first < low))], key=lambda v: abs(v - edge))) / 2
+        warn(
+            f"{name!r} has {gross.sum():,} value{'s' * int(gross.sum() > 1)} far from all the others, which run from "
+            f"{low:.6g} to {high:.6g} (first: {first:.6g} at {points.describe(where)}). If such values are errors or "
+            "marks for no data, make them gaps with "
+            f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] {side} {limit:.6g})."
+        )
+
+
+def check(points: Points, name: str, response: Array) -> None:
+    """Warn of far stations, and of gross outliers in the (site, step) `response`, which is NaN at gaps."""
+    _check_positions(points)
+    _check_values(points, name, response)

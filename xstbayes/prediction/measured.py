@@ -1,0 +1,52 @@
+"""The fitted measurements at a target's places and times, for predictions in which they stand."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from xstbayes._types import Array
+from xstbayes.models.setup import Setup
+from xstbayes.prediction.targets import Targets
+
+
+@dataclass(frozen=True)
+class Measured:
+    """(site, working step) arrays, which are NaN where they say nothing."""
+
+    values: Array  # on the original scale
+    limits: Array | None  # of the censored values, on the model's scale
+
+    @classmethod
+    def of(cls, setup: Setup, targets: Targets) -> "Measured":
+        if (targets.sites < 0).all():
+            raise ValueError(
+                "keep_observed=True keeps the fitted sites' values, but no place in the target has both the label "
+                "and the position of one. Leave the target out, or leave keep_observed out."
+            )
+        problem, steps = setup.problem, targets.timeline.fitted_steps
+        values, limits = setup.points.values(setup.response).astype(float), np.full(setup.points.shape, np.nan)
+        values.flat[problem.censored], limits.flat[problem.censored] = np.nan, problem.response.flat[problem.censored]
+        values, limits = (np.where(steps >= 0, each[:, steps], np.nan) for each in (values, limits))
+        return cls(values, limits if len(problem.censored) else None)
+
+    def at(self, sites: Array) -> "Measured":
+        """Return the rows for places that are these fitted `sites`, or -1."""
+
+        def rows(table: Array) -> Array:
+            return np.where(sites[:, None] >= 0, table[sites], np.nan)
+
+        return Measured(rows(self.values), None if self.limits is None else rows(self.limits))
+
+    def below_limits(self, white: Array, mean: Array, sd: Array) -> Array:
+        """Return standard normal noise, truncated where a value is censored so that it falls below its limit."""
+        if self.limits is None:
+            return white
+        censored, white = ~np.isnan(self.limits), white.astype(float)
+        room = ((self.limits - mean) / sd)[censored]
+        white[censored] = special.ndtri_exp(special.log_ndtr(white[censored]) + special.log_ndtr(room))
+        return white
+
+    def over(self, drawn: Array) -> Array:
+        """Return draws on the original scale with the measurements in their places."""
+        return np.where(np.isnan(self.values), drawn, self.values)
