@@ -49,3 +49,11 @@ def assert_same_posterior(one, other):
     one, other = np.asarray(one), np.asarray(other)
     for limit in np.quantile(other, [0.25, 0.5, 0.75]):
         assert_mean(one <= limit, np.mean(other <= limit), array_stats.mcse(1.0 * (other <= limit), method="mean"))
+
+
+def local_cluster(workers=2):
+    """Return a cluster of processes on the loopback address, on ports that other tests do not take."""
+    import distributed
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    return distributed.LocalCluster(n_workers=workers, processes=True, scheduler_kwargs={"dashboard": False}, **options)

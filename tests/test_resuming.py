@@ -10,18 +10,21 @@ import xarray as xr
 import zarr
 
 import xstbayes as stb
-from tests.helpers import quick_fit
+from tests.helpers import local_cluster, quick_fit
 from xstbayes.inference import mcmc
 
 CHUNKS = {"draw": 2, "lat": 2}
+OFFSET = 0
 
 
 def test_an_interrupted_prediction_computes_only_what_is_missing(ozone, ozone_fit, weather, tmp_path):
-    store, calls = tmp_path / "maps.zarr", {"made": 0, "allowed": 13}
+    store, calls, stop = tmp_path / "maps.zarr", tmp_path / "calls", tmp_path / "stop"
+    stop.touch()
 
     def fragile(values, axis):
-        calls["made"] += 1
-        if calls["made"] > calls["allowed"]:
+        with calls.open("a") as log:
+            log.write(".")
+        if stop.exists() and calls.stat().st_size > 13:
             raise KeyboardInterrupt
         return values.mean(axis)
 
@@ -36,13 +39,62 @@ def test_an_interrupted_prediction_computes_only_what_is_missing(ozone, ozone_fi
     ]:
         with pytest.raises(FileExistsError, match=differs):
             fit.predict(target, chunks=CHUNKS, seed=seed, **options)
-    calls.update(made=0, allowed=np.inf)
+    stop.unlink()
+    calls.unlink()
     finished = ozone_fit.predict(weather, **options)
-    assert calls["made"] == 24 - 12
+    assert calls.stat().st_size == 24 - 12
     expected = ozone_fit.predict(weather, aggregate="mean", draws=6, seed=finished.attrs["seed"])["mean"]
     np.testing.assert_allclose(xr.open_zarr(store).fragile, expected)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         ozone_fit.predict(weather, **options)
+
+
+def fails_once_half_way(flag):
+    def fragile(values, axis):
+        if flag.exists() and len(list(flag.parent.glob("*/_xstbayes/done/*"))) >= 3:
+            raise KeyboardInterrupt
+        return values.mean(axis) + OFFSET
+
+    flag.touch()
+    return {"aggregate": {"v": fragile}, "draws": 4, "seed": 1, "chunks": CHUNKS, "store": flag.parent / "maps.zarr"}
+
+
+def test_a_target_that_was_rewritten_is_not_mixed_with_the_old_one(ozone_fit, weather, tmp_path):
+    options, source = fails_once_half_way(tmp_path / "stop"), zarr.storage.MemoryStore()
+    weather.chunk().stbayes.to_zarr(source)
+    lazy = xr.open_zarr(source)
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
+        ozone_fit.predict(lazy, **options)
+    (tmp_path / "stop").unlink()
+    zarr.open_array(source, path="tmax")[:] = weather.tmax.values + 10
+    with pytest.raises(FileExistsError, match="the values of its target"):
+        ozone_fit.predict(lazy, **options)
+    expected = ozone_fit.predict(weather.assign(tmax=weather.tmax + 10), **options | {"store": None})
+    np.testing.assert_allclose(ozone_fit.predict(lazy, **options, overwrite=True).v, expected.v)
+
+
+def test_a_target_with_the_same_values_resumes_however_it_is_opened(ozone_fit, weather, tmp_path):
+    options = fails_once_half_way(tmp_path / "stop")
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
+        ozone_fit.predict(weather.chunk(), **options)
+    (tmp_path / "stop").unlink()
+    resumed = ozone_fit.predict(weather.chunk(time=5), **options)
+    np.testing.assert_allclose(resumed.v, ozone_fit.predict(weather, **options | {"store": None}).v)
+
+
+def test_an_aggregate_whose_global_changed_is_another_job(ozone_fit, weather, tmp_path, monkeypatch):
+    options = fails_once_half_way(tmp_path / "stop")
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
+        ozone_fit.predict(weather, **options)
+    before = stb.aggregates.resolve(shifted)["shifted"].token
+    monkeypatch.setitem(globals(), "OFFSET", 1)
+    assert stb.aggregates.resolve(shifted)["shifted"].token != before
+    with pytest.raises(FileExistsError, match="options"):
+        ozone_fit.predict(weather, **options)
+
+
+def shifted(values, axis):
+    return values.mean(axis) + OFFSET
 
 
 @pytest.mark.parametrize("kind", ["path", "url", "object"])
@@ -95,7 +147,7 @@ def test_a_cluster_gives_the_same_answers_and_survives_a_lost_worker(ozone, ozon
             os._exit(1)
         return values.mean(axis)
 
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = local_cluster()
     with cluster, distributed.Client(cluster), xr.open_dataset(tmp_path / "weather.nc") as lazy:
         with distributed.get_task_stream() as stream:
             fit = quick_fit(ozone, "ozone ~ tmax + wind", transform="sqrt", draws=40, chains=2)

@@ -62,6 +62,7 @@ class Accessor:
         progress: bool = True,
         starts: int | None = None,
         solver: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> "Fit":
         """Fit a model to station data.
 
@@ -104,10 +105,14 @@ class Accessor:
             How many starts ML and REML take. By default 3, or one for each `initial`.
         solver : {"banded", "spectral", "gaps", "values", "independent", "sparse", "iterative"}, optional
             By default the cheapest. All are exact but "iterative", which only Laplace takes, and checks.
+        storage_options : dict, optional
+            For a `store` that is a URL: what fsspec needs to reach it, such as credentials.
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting
+        from xstbayes.storage import reached
 
+        store = reached(store, storage_options)
         run = fitting.Run(method, draws, warmup, chains, initial, starts, solver)
         options = fitting.Options(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
         return Fit(fitting.fit(fitting.prepare_checked(self._ds, options), run, seed, store, overwrite, progress))
@@ -220,11 +225,12 @@ class Accessor:
 
         return to_geodataframe(self._ds)
 
-    def to_zarr(self, store: Any, *, overwrite: bool = False) -> None:
+    def to_zarr(self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the data to a path, a URL or a Zarr store, which ``xr.open_zarr`` reads."""
+        from xstbayes.storage import reached
         from xstbayes.storage.stores import write_dataset
 
-        write_dataset(self._given, store, overwrite)
+        write_dataset(self._given, reached(store, storage_options), overwrite)
 
     def summarize(self, by: Hashable | None = None, *, above: Any = None, quantiles: Any = None) -> Any:
         """Summarise station data in a table, or a prediction's draws in lazy maps.

@@ -1,6 +1,7 @@
 """A fitted model, as users hold it. It only delegates."""
 
 import html
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from xstbayes.evaluation import criteria
 from xstbayes.inference import archive
 from xstbayes.inference.result import Fitted, summarize
 from xstbayes.models.base import Model
+from xstbayes.storage import reached
 
 if TYPE_CHECKING:
     from xstbayes.plotting.fit import FitPlots
@@ -157,6 +159,7 @@ class Fit:
         seed: int | None = None,
         store: Any = None,
         overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> xr.Dataset:
         """Return lazy draws of the response, on its original scale, and of aggregates over each segment.
 
@@ -192,11 +195,13 @@ class Fit:
             Compute the result into it now, and return it opened. The same call resumes an unfinished one.
         overwrite : bool
             Replace a store that is there.
+        storage_options : dict, optional
+            For a `store` that is a URL: what fsspec needs to reach it, such as credentials.
         """
         from xstbayes.prediction.predict import Request, predict
 
         request = Request(aggregate, keep_draws, latent, joint, regions, weights, draws, bool(keep_observed))
-        return predict(self._fitted, target, request, seed, chunks, store, overwrite)
+        return predict(self._fitted, target, request, seed, chunks, reached(store, storage_options), overwrite)
 
     def krige(
         self,
@@ -256,11 +261,11 @@ class Fit:
             tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._fitted, self._checks))
         return tree
 
-    def to_zarr(self, store: Any, *, overwrite: bool = False) -> None:
+    def to_zarr(self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the fit to a path, a URL or a Zarr store, for `open_fit` to read."""
         from xstbayes.storage.stores import write_tree
 
-        write_tree(archive.to_tree(self._fitted), store, "fit", overwrite)
+        write_tree(archive.to_tree(self._fitted), reached(store, storage_options), "fit", overwrite)
 
     @property
     def plot(self) -> "FitPlots":
@@ -301,7 +306,7 @@ class Fit:
         return f'<div class="tex2jax_ignore mathjax_ignore"><div><code>xstbayes.Fit</code></div>{items}{table}</div>'
 
 
-def open_fit(store: Any) -> Fit:
+def open_fit(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Fit:
     """Read a fit that `Fit.to_zarr` or ``fit(store=...)`` wrote. No code from the store is run.
 
     Examples
@@ -315,4 +320,4 @@ def open_fit(store: Any) -> Fit:
     """
     from xstbayes.storage.stores import open_tree
 
-    return Fit(archive.from_tree(open_tree(store, "fit")))
+    return Fit(archive.from_tree(open_tree(reached(store, storage_options), "fit")))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import multiprocessing
 import pickle
 import sys
 import tempfile
@@ -21,14 +22,15 @@ import loky
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from xstbayes import memory
+from xstbayes import _private, memory
 
 # Work that is estimated to take less than this many seconds is not worth starting processes for, or sending to them.
 _WORTH_STARTING, _WORTH_SENDING = 1.0, 0.05
 # loky takes a worker that grows by 300 MB for one that leaks, and restarts it. A factorisation can be that large.
 _ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _inside = threading.local()
-_limit_lock = threading.Lock()
+_limit_lock, _pool_lock = threading.Lock(), threading.Lock()
+_pool_users: "weakref.WeakKeyDictionary[Workers, int]" = weakref.WeakKeyDictionary()
 _originals: list[list[int]] = []
 
 
@@ -40,9 +42,8 @@ def _libraries() -> list[Any]:
 
 def _set_threads(counts: Iterable[int]) -> None:
     for library, count in zip(_libraries(), counts, strict=False):
-        # From 3.8, threadpoolctl ignores every thread but the first that asked, to keep them from fighting.
-        # Dask's tasks run on other threads, and the lock here already makes them take turns.
-        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+        # Dask's tasks run on many threads, and the lock here makes them take turns.
+        _private.thread_setter(library)(count)
 
 
 @contextmanager
@@ -72,6 +73,15 @@ def active_client() -> Any:
         return None
 
 
+def in_dask_task() -> bool:
+    """Return whether this is a task on one of a cluster's workers."""
+    distributed = sys.modules.get("distributed")
+    try:
+        return bool(distributed and distributed.get_worker())
+    except ValueError:
+        return False
+
+
 def _run(function: Callable[..., Any], shared: Any, arguments: tuple) -> Any:
     outer, _inside.task = getattr(_inside, "task", False), True
     try:
@@ -97,22 +107,34 @@ def _run_packed(function: Callable[..., Any], path: str, arguments: tuple) -> An
 
 
 class Workers:
-    """Calls ``function(shared, *arguments)`` for many arguments. Tasks never start workers of their own."""
+    """Calls ``function(shared, *arguments)`` for many arguments.
+
+    Inside anyone's task or worker process it starts no others: whoever made that has shared out the cores, a
+    daemon may have no children, and a task that waited for more tasks could hold the thread that they need.
+    """
 
     def __init__(self, shared: Any, tasks: int, seconds: float, bytes_each: float = 0.0) -> None:
         self._shared, self._client, self._pool, self._sent = shared, None, None, None
         self.count, self.nested = 1, getattr(_inside, "task", False)
         self._starting: list[Any] = []
-        if self.nested:
+        if self.nested or in_dask_task() or multiprocessing.parent_process() is not None:
             return
         self._client = active_client()
         cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
         if self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
-        elif cores > 1 and seconds > _WORTH_STARTING:
+        elif cores > 1 and seconds > _WORTH_STARTING and self._take_the_pool():
             self._pool, self.count = loky.get_reusable_executor(cores, timeout=60, env=_ENVIRONMENT), cores
             # They import while this process makes a start.
             self._starting = [self._pool.submit(_load, "xstbayes.inference.fitting") for _ in range(cores)]
+
+    def _take_the_pool(self) -> bool:
+        """Return whether this thread may have the one pool of processes, which two could not both resize."""
+        with _pool_lock:
+            if set(_pool_users.values()) - {threading.get_ident()}:
+                return False
+            _pool_users[self] = threading.get_ident()
+            return True
 
     def here(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Make one call in this process."""

@@ -98,9 +98,8 @@ def irregular_times_are_averaged():
     numbers = ds.assign_coords(time=[0.01, 0.23, 0.93, 1.37])
     means = ds.z.values.reshape(6, 2, 2).mean(axis=2)
     for data, call in ((hours, 'ds.resample(time="1D").mean()'), (numbers, "ds.groupby(ds.time.round()).mean()")):
-        np.testing.assert_allclose(
-            fitted(advised(lambda: fitted(data), call, ds=data)).data.z.transpose("site", ...), means
-        )
+        averaged = advised(lambda: fitted(data), call, ds=data)  # noqa: B023
+        np.testing.assert_allclose(fitted(averaged).data.z.transpose("site", ...), means)
     frame = hours.to_dataframe().reset_index()
     days = advised(
         lambda: stb.from_dataframe(frame, site="site", time="time"), 'frame["time"].dt.floor("1D")', frame=frame

@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+import zarr
 
 import xstbayes as stb
+from tests.distant import Distant
 from tests.reference import cases, networks
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
 from xstbayes.inference.target import Target, choose
@@ -163,6 +166,26 @@ def maps(side, draws=1000, days=365, workers=0, **options):
     return {"seconds": seconds, "values": side**2 * days * draws}
 
 
+def overwrite(plainly):
+    """Replace a stored fit where every request takes 30 ms."""
+    fit = stb.datasets.simulated_ozone(sites=10, days=20).stbayes.fit("ozone ~ tmax", "gp", seed=1, progress=False)
+    store, tree = Distant(zarr.storage.MemoryStore(), 0.03), fit.to_datatree(log_likelihood=False)
+    write = partial(tree.to_zarr, store, mode="w") if plainly else partial(fit.to_zarr, store, overwrite=True)
+    with warnings.catch_warnings(action="ignore"):
+        write()
+        return {"seconds": timed(write)[1]}
+
+
+def many_blocks():
+    """Write a prediction of 1,000 blocks where every request takes 30 ms, and time what follows the last block."""
+    ds, store = stb.datasets.simulated_ozone(sites=10, days=20), Distant(zarr.storage.MemoryStore(), 0.03)
+    fit = ds.stbayes.fit("ozone ~ tmax", "gp", seed=1, progress=False)
+    with dask.config.set(num_workers=32):
+        seconds = timed(lambda: fit.predict(aggregate="mean", chunks={"draw": 1}, store=store))[1]
+    last = max(when for when, key in store.log if "/done/" in key and key.startswith("set"))
+    return {"seconds": seconds, "seconds to finish": store.log[-1][0] - last}
+
+
 def floor(side, draws, days=365, sites=129):
     """Only a prediction's random numbers and matrix products: two sets of kriging weights, and the field."""
     rng, block = np.random.default_rng(0), 350
@@ -300,6 +323,8 @@ BENCHMARKS = {
     "maps": Benchmark({"10,000 cells": partial(maps, 100)}, 2),
     "maps_growth": Benchmark({"10,000 cells": partial(maps, 100, 100), "99,856 cells": partial(maps, 316, 100)}, 2),
     "workers": Benchmark({f"{n} workers": partial(maps, 100, 100, workers=n) for n in (2, 1)}, 2),
+    "object_store": Benchmark({"xstbayes": partial(overwrite, False), "xarray": partial(overwrite, True)}, 2),
+    "many_blocks": Benchmark({"xstbayes": many_blocks}, 2),
     "joint": Benchmark({"pointwise": partial(maps, 100, 200, 60), "joint": partial(maps, 100, 200, 60, joint=True)}, 2),
     "laplace": Benchmark({m: partial(new_york, "separable", method=m) for m in ("laplace", "mcmc")}, real_data=True),
     "spde": Benchmark({model: partial(many_sites, model, 3000) for model in ("spde", "separable")}),

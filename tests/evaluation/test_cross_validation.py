@@ -25,6 +25,7 @@ def test_nothing_sees_the_values_of_the_held_out_sites(ozone, model):
 
 
 @pytest.mark.parametrize("model", ["ar", "dynamiclm"])
+@pytest.mark.filterwarnings("ignore:'ozone' has 24 values far")
 def test_a_rolling_origin_never_sees_the_future(ozone, model):
     ds = ozone.stbayes.segment(np.arange(20) // 8)
     spoilt = ds.assign(ozone=ds.ozone.where(ds.date < np.datetime64("2024-07-19"), 500))

@@ -127,6 +127,8 @@ def test_a_function_token_changes_with_all_that_the_function_uses():
 
 def test_a_function_token_is_the_same_in_another_process():
     code = SOURCE.format(**SETTINGS) + "from xstbayes import aggregates as a; print(a.resolve(f)['f'].token)"
-    env = os.environ | {"PYTHONHASHSEED": "7"}
-    other = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True, check=True)
-    assert other.stdout.strip() == token()
+    one, other = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "17"
+    )
+    assert one == other

@@ -143,7 +143,7 @@ def with_hole(weather):
         (lambda w: w.isel(time=[0, 1, 1]), {}, "twice"),
         (lambda w: w.drop_vars("time"), {}, "no timestamps"),
         (lambda w: w.expand_dims(member=2), {}, "dim 'member'"),
-        (lambda w: w.to_dataframe(), {}, "must be a Dataset"),
+        (lambda w: w.tmax.values, {}, "must be a Dataset"),
         (lambda w: w.isel(time=[0, 1]), {"aggregate": stb.aggregates.nth_highest(4)}, "at least 4"),
         (lambda w: w.isel(time=[0, 2, 3]), {"aggregate": stb.aggregates.max_running_mean(2)}, "consecutive"),
         (lambda w: w, {"aggregate": {"lat": "mean"}}, "is taken"),

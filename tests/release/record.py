@@ -8,14 +8,18 @@ import json
 import shutil
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
+import dask
 import numpy as np
 import xarray as xr
 
 import xstbayes as stb
 from tests.helpers import quick_fit
 from xstbayes.models.base import Model
+from xstbayes.storage.locations import Location
 
 FOLDER = Path(__file__).parent
 DRAWS = 4000
@@ -84,6 +88,25 @@ def write_fits(folder):
         expected.compute().stbayes.to_zarr(folder / f"{name}_expected.zarr")
 
 
+def write_unfinished(folder):
+    """Leave a fit and a prediction that were interrupted."""
+    ds, original, calls = stb.datasets.simulated_ozone(sites=4, days=4), Location.write, []
+    quick_fit(ds, "ozone ~ 1", "gp").to_zarr(folder / "whole.zarr")
+
+    def failing(self, key, value):
+        if key.endswith(".npz") or key.startswith("done"):
+            calls.append(key)
+            if len(calls) % 3 == 0:
+                raise KeyboardInterrupt
+        original(self, key, value)
+
+    with mock.patch.object(Location, "write", failing), dask.config.set(scheduler="synchronous"):
+        with suppress(KeyboardInterrupt):
+            quick_fit(ds, "ozone ~ 1", "gp", store=folder / "fit.zarr")
+        with suppress(KeyboardInterrupt):
+            stb.open_fit(folder / "whole.zarr").predict(seed=1, chunks={"draw": 4}, store=folder / "maps.zarr")
+
+
 if __name__ == "__main__":
     commit = sys.argv[1]
     lines = [f"{json.dumps(name)}: {json.dumps(arguments(each))}" for name, each in sorted(public_objects().items())]
@@ -91,3 +114,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_fits(Path(scratch))
         shutil.make_archive(str(FOLDER / commit), "xztar", scratch)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_unfinished(Path(scratch))
+        shutil.make_archive(str(FOLDER / f"{commit}-unfinished"), "xztar", scratch)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import xstbayes as stb
+from tests.helpers import quick_fit
 from tests.release.record import DRAWS, FOLDER, arguments, public_objects
 
 RELEASES = sorted(path.stem for path in FOLDER.glob("*.json"))
@@ -68,3 +69,17 @@ def test_a_released_fit_gives_the_same_kriging_and_predictive_moments(folder, mo
     squares = (draws - draws.mean("draw")) ** 2
     assert (abs(draws.mean("draw") - expected["mean"]) / expected.sd).max() < 4.5 * np.sqrt(2 / DRAWS)
     assert (abs(squares.mean("draw") - expected.sd**2) / squares.std("draw")).max() < 4.5 * np.sqrt(2 / DRAWS)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_releases_unfinished_work_is_refused_with_what_to_do(release, tmp_path):
+    shutil.unpack_archive(FOLDER / f"{release}-unfinished.tar.xz", tmp_path, filter="data")
+    ds, fit = stb.datasets.simulated_ozone(sites=4, days=4), stb.open_fit(tmp_path / "whole.zarr")
+    calls = {
+        "fit.zarr": lambda **options: quick_fit(ds, "ozone ~ 1", "gp", **options).posterior.sill,
+        "maps.zarr": lambda **options: fit.predict(seed=1, chunks={"draw": 4}, **options).ozone,
+    }
+    for name, call in calls.items():
+        with pytest.raises(FileExistsError, match=r"unfinished.*version of xstbayes.*overwrite=True"):
+            call(store=tmp_path / name)
+        np.testing.assert_array_equal(call(store=tmp_path / name, overwrite=True), call())

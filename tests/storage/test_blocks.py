@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from zarr.storage import MemoryStore
 
+from tests.helpers import local_cluster
 from xstbayes.storage.blocks import unfinished_job, write_blocks
 from xstbayes.storage.stores import open_dataset, write_dataset
 
@@ -144,12 +145,8 @@ def test_blocks_are_released_as_they_are_written(tmp_path):
 
 @pytest.fixture(scope="module")
 def cluster():
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        distributed.LocalCluster(processes=True, silence_logs=50, **options) as cluster,
-    ):
+    pytest.importorskip("distributed")
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), local_cluster() as cluster:
         yield cluster
 
 

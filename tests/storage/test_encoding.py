@@ -45,7 +45,8 @@ def awkward():
     ds = xr.Dataset({name: ("site", values) for name, values in VALUES.items()})
     store = {}
     write_dataset(ds, store)
-    return ds, open_dataset(store).load(), xr.open_zarr(store).load()
+    # Loading turns Arrow's text into objects, on both sides alike.
+    return ds.compute(), open_dataset(store).load(), xr.open_zarr(store).load()
 
 
 @pytest.mark.parametrize("name", VALUES)

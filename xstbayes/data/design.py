@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xstbayes import memory
+from xstbayes import _private, memory
 from xstbayes._types import Array
 from xstbayes.data import expressions
 
@@ -178,15 +178,13 @@ def _parts(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[tuple
 
 def _scopes(terms: Sequence[Term], labels: list[str], categorical: Mapping[str, Any]) -> list[Any]:
     """Ask formulaic, on stand-ins for the factors, which of them drop a level in each term."""
-    import formulaic
-
     if not categorical:
         return [[[(label, False) for label in term.factors]] for term in terms]
     frame = pd.DataFrame(
         {f"f{i}": pd.Categorical([0, 1]) if label in categorical else [0, 1] for i, label in enumerate(labels)}
     )
     texts = [":".join(f"f{labels.index(label)}" for label in term.factors) or "1" for term in terms]
-    spec: Any = formulaic.Formula(texts, _ordering="none").get_model_matrix(frame, context={}).model_spec
+    spec: Any = _private.formula_as_written(texts).get_model_matrix(frame, context={}).model_spec
     return [
         [[(labels[int(f.factor.expr[1:])], f.reduced) for f in scope.factors] for scope in each.scoped_terms]
         for each in spec.structure

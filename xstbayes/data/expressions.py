@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xstbayes import _private
 from xstbayes._types import Array
 
 _UNARY = "abs sqrt exp expm1 log log1p log2 log10 sin cos tan tanh floor ceil sign radians deg2rad"
@@ -208,8 +209,8 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
     try:
         if text not in states:
             # Sorted, the sums round alike whatever the order of the rows.
-            function(np.sort(x), **settings, _state=states.setdefault(text, {}))
-        learnt, state = partial(function, **settings, _state=states[text]), states[text]
+            _private.remembering(function, states.setdefault(text, {}))(np.sort(x), **settings)
+        learnt, state = partial(_private.remembering(function, states[text]), **settings), states[text]
         beyond = name in ("bs", "cr") and "extrapolation" not in settings
         if beyond and (x.min() < state["lower_bound"] or x.max() > state["upper_bound"]):
             result = _carried_on(learnt, x, state["lower_bound"], state["upper_bound"])

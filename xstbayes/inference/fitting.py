@@ -16,9 +16,10 @@ from xstbayes.inference.planning import Run, announce, check_count, plan
 from xstbayes.inference.result import Fitted, assemble
 from xstbayes.models.setup import Options, Setup, prepare, spelt_out
 from xstbayes.parallel import Workers, one_thread
+from xstbayes.storage.names import VERSION
 
-# A checkpoint replays results in the order in which they were asked for, so it belongs to one version of the methods.
-_METHODS_VERSION = 2
+#: Unfinished work is only resumed by the version of the methods that began it.
+METHODS_VERSION = 2
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
 
@@ -51,7 +52,7 @@ def _job(setup: Setup, run: Run, seed: int) -> dict[str, Any]:
         "model": digest(options, problem.structure.support.nodes, list(groups)),
         "options": digest(run),
         "seed": seed,
-        "version of xstbayes": _METHODS_VERSION,
+        VERSION: METHODS_VERSION,
     }
 
 

@@ -1,5 +1,8 @@
 """One block of a target's places, as a task sees it: which can be predicted, and their features."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +41,17 @@ class Cells:
     features: Array  # (feature, place, working step), with 0 where unknown
     unknown: Array | None  # (place, working step)
     columns: dict[str, Array]
+
+    def pieces(self, size: int) -> Iterator[tuple[slice, "Cells"]]:
+        """Yield these cells in even sets of up to about `size`, and where each lies among them."""
+        count = len(self.rows)
+        for start, stop in itertools.pairwise(np.linspace(0, count, math.ceil(count / size) + 1, dtype=int)):
+            at = slice(start, stop)
+            unknown = None if self.unknown is None else self.unknown[at]
+            yield (
+                at,
+                Cells(self.rows[at], self.index[at], self.xy[at], self.sites[at], self.features[:, at], unknown, {}),
+            )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from xstbayes import _private
 from xstbayes._types import Array
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.prediction.cells import Block, Cells, Reader
@@ -79,9 +80,13 @@ class Graph:
     def _chunked(self, variable: xr.Variable, sizes: Mapping[str, int]) -> Any:
         """Return a variable on every dim, with size 1 along those it lacks. Only values in memory stay so."""
         dims = (*self.chunks, *TIME_DIMS)
-        if not variable._in_memory:
+        if not _private.in_memory(variable):
             variable = variable.chunk({dim: sizes.get(str(dim), -1) for dim in variable.dims})
         return variable.set_dims({dim: variable.sizes.get(dim, 1) for dim in dims}).data
+
+    @property
+    def lazy_inputs(self) -> list[xr.Variable]:
+        return [xr.Variable((*self.chunks, *TIME_DIMS), each) for each in self._arrays if isinstance(each, da.Array)]
 
     def blocks(self) -> Iterator[tuple[tuple[int, ...], Block, list[Any]]]:
         """Yield each block's index, its places, and its variables or references to them."""

@@ -1,5 +1,6 @@
 """Cut the draws and the places into tasks, for anything that is drawn or kriged at a target."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +20,9 @@ from xstbayes.warn import warn
 
 # One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
 _VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
+_FACTOR_BYTES = 2**28
+# A stored chunk should hold a megabyte. Blocks grow by this factor until it does, while their covariates stay modest.
+_VALUES_A_CHUNK, _GROWTH, _VALUES_A_COVARIATE = 2**17, 1.1, 2**23
 
 
 def _factor_bytes(structure: Structure) -> int:
@@ -56,22 +60,43 @@ class DrawBlocks:
         }
 
 
-def choose_chunks(
-    fitted: Fitted, targets: Targets, count: int, kept: int, joint: bool, given: Any, regions: int = 0
-) -> dict[str, int]:
-    """Return the chunk sizes, when a task keeps `kept` values for each draw and place, or each region."""
-    structure, places = fitted.setup.problem.structure, len(targets.sites)
+def places_at_once(structure: Structure, targets: Targets, joint: bool) -> int:
+    """Return how many places to draw together."""
     nodes = len(structure.support.nodes) * structure.support.is_dense
-    # Work that every block repeats, for joint draws or for a covariance at each step, calls for larger blocks.
+    # Work that is repeated for each set, for joint draws or for a covariance at each step, calls for larger ones.
     roomy = 8 if joint or len(structure.field.sills) > 1 else 1
-    cells = roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16)
-    sizes = chunk_sizes(targets, max(cells, 2 * nodes, 64), given, {"draw": count})
-    cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
-    enough = -(-count // -(-_FEWEST_TASKS * cells // places))
-    room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), 64 * _VALUES_A_BLOCK // (_factor_bytes(structure) + 1))
-    sizes.setdefault("draw", int(np.clip(room, 1, enough)))
+    return max(roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16), 2 * nodes, 64)
+
+
+def choose_chunks(
+    fitted: Fitted,
+    targets: Targets,
+    count: int,
+    kept: int,
+    joint: bool,
+    given: Any,
+    regions: int = 0,
+    stored: int | None = None,
+) -> dict[str, int]:
+    """Return the chunk sizes, when a task keeps `kept` values for each draw and place, or each region.
+
+    If the largest variable has `stored` of those, a block takes more places until its chunk suits an object store.
+    """
+    structure, places, width = fitted.setup.problem.structure, len(targets.sites), targets.timeline.width
+    nodes = len(structure.support.nodes) * structure.support.is_dense
+    wanted = places_at_once(structure, targets, joint)
+    while True:
+        sizes = chunk_sizes(targets, wanted, given, {"draw": count})
+        cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
+        enough = math.ceil(count / math.ceil(_FEWEST_TASKS * cells / places))
+        room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), _FACTOR_BYTES // (_factor_bytes(structure) + 1))
+        sizes.setdefault("draw", int(np.clip(room, 1, enough)))
+        wanted = math.ceil(_GROWTH * wanted)
+        suits = stored is None or sizes["draw"] * cells * stored >= _VALUES_A_CHUNK
+        if suits or wanted * _FEWEST_TASKS > places or wanted * width > _VALUES_A_COVARIATE:
+            break
     memory.require(
-        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(targets.timeline.width, nodes),
+        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(width, nodes),
         "One chunk",
         "Use smaller chunks=.",
     )

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
+from xstbayes import _private
 from xstbayes.data import clock
 from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.inference.fitting import check_count, digest, settle_seed
+from xstbayes.inference.fitting import METHODS_VERSION, check_count, digest, settle_seed
 from xstbayes.inference.result import Fitted
 from xstbayes.prediction import aggregates, regions, tasks
 from xstbayes.prediction import targets as targeting
@@ -19,9 +20,10 @@ from xstbayes.prediction.cells import Reader
 from xstbayes.prediction.conditional import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
-from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
+from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks, places_at_once
 from xstbayes.prediction.remainder import joint_remainder
 from xstbayes.prediction.targets import Targets
+from xstbayes.storage.names import VERSION
 from xstbayes.warn import warn
 
 
@@ -40,10 +42,17 @@ class Request:
     lenient: bool = False  # whether a missing covariate gives NaN, as it does at the fitted sites
 
 
+@dataclass(frozen=True)
+class _Built:
+    result: xr.Dataset
+    identity: dict[str, Any]  # whatever decides the values, but for those of the `inputs`
+    inputs: list[xr.Variable]  # the target's lazy variables
+
+
 def fingerprint(targets: Targets) -> str:
-    """Return text that differs between targets. A lazy variable is known by its Dask name, and is not read."""
+    """Return text that differs between targets. Lazy variables are not read: each stored block records its own part."""
     variables = [
-        (name, each.dims, tokenize(each.data if each._in_memory or each.chunks else each.chunk().data))
+        (name, each.dims, tokenize(each.data) if _private.in_memory(each) else str(each.dtype))
         for name, each in targets.variables.items()
     ]
     timeline = targets.timeline
@@ -54,7 +63,7 @@ def fingerprint(targets: Targets) -> str:
         targets.inside,
         timeline.real,
         timeline.simulated,
-        *[run.where for run in timeline.runs if not run.length],
+        timeline.runs,
         clock.as_numbers(timeline.dates),
         variables,
     )
@@ -78,7 +87,7 @@ def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggreg
     if chosen and "segment" not in targets.time_dims and len(timeline.runs) > 1:
         warn(
             f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.runs)} "
-            "of the process's segments. For one value in each, pass target.stbayes.segment('year') or the like."
+            "of the fit's segments. For one value in each, pass target.stbayes.segment('year') or the like."
         )
 
 
@@ -100,7 +109,7 @@ def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str
     return outputs
 
 
-def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any) -> tuple[xr.Dataset, dict[str, Any]]:
+def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any) -> _Built:
     setup, structure = fitted.setup, fitted.setup.problem.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
@@ -123,11 +132,14 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     terms = len(setup.design.mean.terms)
     recipe = Recipe(structure, targets.timeline, terms, seed, not request.latent, joint, measured)
     reader = Reader.of(setup, targets, request.lenient or target is None)
-    job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, request.weights)
+    piece = places_at_once(structure, targets, joint is not None)
+    job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, piece, request.weights)
 
     count, real = request.draws or fitted.default_draws, targets.timeline.real
     kept = real.size * bool(keep or areas) + len(chosen) * len(real)
-    sizes = choose_chunks(fitted, targets, count, kept, joint is not None, chunks, len(areas.labels) if areas else 0)
+    stored = real.size if keep else len(real)
+    regional = len(areas.labels) if areas else 0
+    sizes = choose_chunks(fitted, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
     options = (
         keep,
         request.latent,
@@ -136,7 +148,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         count,
         [(n, a.token) for n, a in chosen.items()],
         areas and areas.token,
-        *["keep_observed"] * request.keep_observed,
+        request.keep_observed,
     )
     identity = {"fit": fitted.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
@@ -151,7 +163,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         "transform": setup.transform.name,
         "latent": int(request.latent),
         "joint": int(request.joint or bool(areas)),
-        **({"keep_observed": 1} if measured else {}),
+        "keep_observed": int(request.keep_observed),
     }
     if areas:
         labels = graph.share("labels", areas.labels)
@@ -163,7 +175,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         result = areas.label(targets.label(arranged(variables, targets), attrs, draw=np.arange(count)))
     else:
         result = targets.label(arranged(graph.variables(results, outputs), targets), attrs, draw=np.arange(count))
-    return conforming(result), identity
+    return _Built(conforming(result), identity | {VERSION: METHODS_VERSION}, graph.lazy_inputs)
 
 
 def predict(
@@ -178,17 +190,16 @@ def predict(
     """Return a lazy prediction, or with a `store` compute it into that and return the store opened."""
     seed = settle_seed(seed, store)
     if store is None:
-        return _build(fitted, target, request, seed, chunks)[0]
+        return _build(fitted, target, request, seed, chunks).result
     from xstbayes.storage.blocks import unfinished_job, write_blocks
 
-    result, identity = _build(fitted, target, request, seed, chunks)
-    begun = unfinished_job(store) or {}
-    if all(begun.get(key) == value for key, value in identity.items()):
+    built, begun = _build(fitted, target, request, seed, chunks), unfinished_job(store) or {}
+    if all(begun.get(key) == value for key, value in built.identity.items()):
         # The chunks that are done only count if the rest are cut in the same way.
         sizes = {dim: size for dim, size in begun["chunks"].items() if dim != "region"}
-        if any(result.chunksizes[dim][0] != size for dim, size in sizes.items()):
-            result = _build(fitted, target, request, seed, sizes)[0]
+        if any(built.result.chunksizes[dim][0] != size for dim, size in sizes.items()):
+            built = _build(fitted, target, request, seed, sizes)
     with warnings.catch_warnings():
         # The graph is as large as the posterior, which it holds once.
         warnings.filterwarnings("ignore", "Sending large graph")
-        return write_blocks(result, store, identity, overwrite)
+        return write_blocks(built.result, store, built.identity, overwrite, built.inputs)

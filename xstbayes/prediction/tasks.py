@@ -25,6 +25,7 @@ class Job:
     transform: Transform
     response: str | None  # the name under which the draws are kept, if they are
     aggregates: dict[str, Aggregate]
+    piece: int  # how many places are drawn together
     weights: str | None = None
 
     @cached_property
@@ -59,11 +60,11 @@ def predict_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -
     """Return each variable's block."""
     cells = job.reader(block, parts)
     results = job.empty(len(draws), len(cells.rows))
-    if len(cells.rows):
-        with one_thread():
-            drawer = Drawer(job.recipe, cells)
+    with one_thread():
+        for rows, piece in cells.pieces(job.piece):
+            drawer, own = Drawer(job.recipe, piece), {name: values[:, rows] for name, values in results.items()}
             for place, draw in enumerate(draws):
-                job.record(results, place, drawer.original(draw, job.transform), cells.unknown)
+                job.record(own, place, drawer.original(draw, job.transform), piece.unknown)
     return {name: spread_out(values, cells, block, 1) for name, values in results.items()}
 
 

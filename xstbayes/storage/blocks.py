@@ -2,8 +2,9 @@
 
 import hashlib
 import itertools
+import math
 import uuid
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,20 +12,27 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xstbayes._types import Array
-from xstbayes.storage.drafts import FORMAT, Draft, begin, unfinished_job
+from xstbayes.storage import workers
+from xstbayes.storage.drafts import FORMAT, Draft, another_job, begin, unfinished_job
 from xstbayes.storage.encoding import encode
-from xstbayes.storage.locations import check_reachable, locate
-from xstbayes.storage.stores import Contents, open_array, open_dataset, prepare
+from xstbayes.storage.locations import locate
+from xstbayes.storage.stores import Contents, open_arrays, open_dataset, prepare
 
 __all__ = ["unfinished_job", "write_blocks"]
 
 Block = tuple[int, ...]
 
 
-def write_blocks(ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overwrite: bool = False) -> xr.Dataset:
+def write_blocks(
+    ds: xr.Dataset,
+    store: Any,
+    job: Mapping[str, str | int],
+    overwrite: bool = False,
+    inputs: Sequence[xr.Variable] = (),
+) -> xr.Dataset:
     """Compute a lazy Dataset into a Zarr store, on the active Dask scheduler.
 
     Each task writes one block of every variable, and then marks the block done. Until all are done the store
@@ -40,6 +48,9 @@ def write_blocks(ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overw
         Whatever decides the values. An unfinished store is resumed only by an equal job.
     overwrite : bool
         Replace a complete store, or another job's. The old store stays whole until the new one is.
+    inputs : list of Variable
+        Dask variables that `ds` is computed from, chunked like it along the dims that they share. A block's mark
+        holds a digest of its part of them, since no name can show that a file has not been rewritten.
 
     Returns
     -------
@@ -56,7 +67,7 @@ def write_blocks(ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overw
     if reserved := {"chunks", "layout"} & set(job):
         raise ValueError(f"The store keeps {reserved.pop()!r} in the job itself. Give that key another name.")
     root = locate(store)
-    check_reachable(root)
+    workers.check_reachable(root)
     sizes = _block_sizes(ds)
     encoded = encode(ds)
     contents = prepare({"": encoded})
@@ -69,9 +80,9 @@ def write_blocks(ds: xr.Dataset, store: Any, job: Mapping[str, str | int], overw
         Contents(contents.files, {k: v for k, v in contents.lazy.items() if k not in blocked}).write(draft)
         draft.work.write("laid_out", b"1")
     if blocked:
-        _compute(draft, blocked)
+        _compute(draft, _Blocks(blocked, inputs), overwrite)
     draft.commit()
-    stored = open_dataset(store)
+    stored = open_dataset(root)
     return stored.assign_attrs(xstbayes_kind="prediction", xstbayes_format=FORMAT, complete=1)
 
 
@@ -91,8 +102,66 @@ def _block_sizes(ds: xr.Dataset) -> dict[str, int]:
     return {str(dim): int(sizes[0]) for dim, sizes in shared.items()}
 
 
-def _marker(block: Block) -> str:
-    return ".".join(map(str, block)) or "0"
+def _digest(*parts: Any) -> str:
+    total = hashlib.sha256()
+    for part in map(np.asarray, parts):
+        total.update(np.ascontiguousarray(part).tobytes() if part.dtype != object else repr(part.tolist()).encode())
+    return total.hexdigest()[:16]
+
+
+def _marker(block: Block, *digests: str) -> str:
+    """Return the name that marks a block done, from inputs whose chunks have these digests."""
+    return (".".join(map(str, block)) or "0") + (f"-{_digest(*digests)}" if digests else "")
+
+
+def _together(*parts: Any) -> tuple[Any, ...]:
+    return parts
+
+
+class _Blocks:
+    """The tasks of a Dataset's blocks. One graph for all variables, culled but not fused, runs shared tasks once."""
+
+    def __init__(self, variables: Mapping[str, xr.Variable], inputs: Sequence[xr.Variable]) -> None:
+        self.variables, self._inputs = variables, inputs
+        self._counts: dict[Hashable, int] = {d: len(c) for v in variables.values() for d, c in v.chunksizes.items()}
+        self.every = list(itertools.product(*map(range, self._counts.values())))
+        #: For each variable, the position of each of its dims in a block's index.
+        self.axes = [[list(self._counts).index(dim) for dim in each.dims] for each in variables.values()]
+        # A cluster would take tasks with the names of an earlier attempt's as done.
+        self._name = uuid.uuid4().hex
+        self._tasks: dict[Any, Any] = {}
+
+    def add(self, label: str, index: tuple[Any, ...], function: Any, *arguments: Any) -> TaskRef:
+        key = (f"{label}-{self._name}", *index)
+        self._tasks[key] = Task(key, function, *arguments)
+        return TaskRef(key)
+
+    def share(self, value: Any) -> TaskRef:
+        """Put one value in the graph."""
+        key = f"shared-{self._name}"
+        self._tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def digests(self, block: Block) -> List:
+        """Return the digests of the inputs' chunks that a block is made from."""
+        at, digests = dict(zip(self._counts, block, strict=True)), []
+        for number, each in enumerate(self._inputs):
+            spans = [[at[dim]] if dim in at and len(c) > 1 else range(len(c)) for dim, c in each.chunksizes.items()]
+            for chunk in itertools.product(*spans):
+                digests.append(self.add("digest", (number, *chunk), _digest, TaskRef((each.data.name, *chunk))))
+        return List(*digests)
+
+    def parts(self, block: Block) -> list[TaskRef]:
+        pairs = zip(self.variables.values(), self.axes, strict=True)
+        return [TaskRef((each.data.name, *(block[axis] for axis in own))) for each, own in pairs]
+
+    def delayed(self, references: list[TaskRef]) -> list[Delayed]:
+        layer, arrays = f"blocks-{uuid.uuid4().hex}", [each.data for each in (*self.variables.values(), *self._inputs)]
+        graph = HighLevelGraph.from_collections(layer, dict(self._tasks), dependencies=arrays)
+        return [Delayed(each.key, graph, layer=layer) for each in references]
+
+    def compute(self, label: str, references: Sequence[Any]) -> tuple[Any, ...]:
+        return self.delayed([self.add(label, (0,), _together, *references)])[0].compute()
 
 
 @dataclass(frozen=True)
@@ -101,10 +170,10 @@ class _Writer:
 
     draft: Draft
     arrays: list[Any]
-    axes: list[list[int]]  # for each array, the position of each of its dims in a block's index
+    axes: list[list[int]]
 
 
-def _write_block(writer: _Writer, block: Block, *parts: Array) -> None:
+def _write_block(writer: _Writer, block: Block, digests: list[str], *parts: Array) -> None:
     writer.draft.check_current()
     for array, axes, values in zip(writer.arrays, writer.axes, parts, strict=True):
         starts = [block[axis] * size for axis, size in zip(axes, array.chunks, strict=True)]
@@ -112,37 +181,43 @@ def _write_block(writer: _Writer, block: Block, *parts: Array) -> None:
         if np.shape(values) != shape:  # Zarr would broadcast it
             raise ValueError(f"Block {block} of {array.basename!r} has shape {np.shape(values)}, not {shape}.")
         array[tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))] = values
-    writer.draft.work.write(f"done/{_marker(block)}", b"1")
+    writer.draft.work.write(f"done/{_marker(block, *digests)}", b"1")
 
 
-def _wait(*_: None) -> None:
-    return None
+def _marked(draft: Draft, blocks: _Blocks) -> dict[Block, str]:
+    """Return the marker of each block that is done."""
+    markers = {each.partition("-")[0]: each for each in (draft.work / "done").entries() if "partial" not in each}
+    named = {block: _marker(block) for block in blocks.every}
+    return {block: markers[name] for block, name in named.items() if name in markers}
 
 
-def _compute(draft: Draft, variables: Mapping[str, xr.Variable]) -> None:
-    counts: dict[Hashable, int] = {dim: len(c) for v in variables.values() for dim, c in v.chunksizes.items()}
+def _reusable(draft: Draft, blocks: _Blocks, overwrite: bool) -> set[Block]:
+    """Return the blocks that are done from inputs that are still the same."""
+    done = _marked(draft, blocks)
+    expected = blocks.compute("check", [blocks.digests(block) for block in done]) if done else ()
+    stale = {
+        at: marker for (at, marker), now in zip(done.items(), expected, strict=True) if marker != _marker(at, *now)
+    }
+    if stale and not overwrite:
+        raise another_job(draft.root, draft.kind, "the values of its target")
+    (draft.work / "done").remove(*stale.values())
+    return done.keys() - stale.keys()
 
-    def missing() -> list[Block]:
-        done = set((draft.work / "done").entries())
-        return [block for block in itertools.product(*map(range, counts.values())) if _marker(block) not in done]
 
-    axes = [[list(counts).index(dim) for dim in variable.dims] for variable in variables.values()]
-    arrays = [variable.data for variable in variables.values()]
-    # A cluster would take tasks with the names of an earlier attempt's as done.
-    name = f"write-{uuid.uuid4().hex}"
-    writer, last = f"writer-{name}", f"finish-{name}"
-    tasks: dict[Any, Any] = {}
-    for block in missing():
-        parts = [TaskRef((a.name, *(block[axis] for axis in own))) for a, own in zip(arrays, axes, strict=True)]
-        tasks[name, *block] = Task((name, *block), _write_block, TaskRef(writer), block, *parts)
-    if not tasks:
-        return
-    tasks[last] = Task(last, _wait, *map(TaskRef, tasks))
-    tasks[writer] = DataNode(writer, _Writer(draft, [open_array(draft, path) for path in variables], axes))
-    # One graph for all variables, culled but not fused, runs the tasks that they share once.
-    Delayed(last, HighLevelGraph.from_collections(name, tasks, dependencies=arrays), layer=name).compute()
-    if lost := missing():
+def _compute(draft: Draft, blocks: _Blocks, overwrite: bool) -> None:
+    reusable = _reusable(draft, blocks, overwrite)
+    missing = {each: (each, blocks.digests(each), *blocks.parts(each)) for each in blocks.every if each not in reusable}
+    writer = _Writer(draft, open_arrays(draft, blocks.variables), blocks.axes)
+    if workers.must_relay(draft.root):
+        tasks = blocks.delayed([blocks.add("relay", block, _together, *own) for block, own in missing.items()])
+        size = sum(math.prod(array.chunks) * array.dtype.itemsize for array in writer.arrays)
+        for arguments in workers.relayed(tasks, size):
+            _write_block(writer, *arguments)
+    else:
+        shared = blocks.share(writer)
+        blocks.compute("finish", [blocks.add("write", at, _write_block, shared, *own) for at, own in missing.items()])
+    if lost := len(blocks.every) - len(_marked(draft, blocks)):
         raise RuntimeError(
-            f"{len(lost)} blocks were computed but did not reach {draft.root.label}. "
+            f"{lost} blocks were computed but did not reach {draft.root.label}. "
             "Use a path or URL that this process and all of Dask's workers share."
         )

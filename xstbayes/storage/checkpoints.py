@@ -1,6 +1,7 @@
 """Keep a running fit's progress in its store, so that the same call can go on from there."""
 
 import io
+import itertools
 import threading
 import zipfile
 from collections.abc import Mapping
@@ -11,8 +12,9 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.storage.drafts import begin, unfinished_job
-from xstbayes.storage.locations import check_reachable, locate
+from xstbayes.storage.locations import locate
 from xstbayes.storage.stores import prepare_tree
+from xstbayes.storage.workers import check_reachable
 
 __all__ = ["Checkpoint", "unfinished_job"]
 
@@ -46,10 +48,8 @@ class Checkpoint:
 
     def load(self) -> list[dict[str, Array]]:
         """Return the records in order, up to the first that is torn: later ones may build on it."""
-        records: list[dict[str, Array]] = []
-        while (record := _read(self._records.read(_key(len(records))))) is not None:
-            records.append(record)
-        return records
+        packed = self._records.overlapped(self._records.read, map(_key, range(len(self._records.entries()))))
+        return list(itertools.takewhile(lambda record: record is not None, map(_read, packed)))  # type: ignore[arg-type]
 
     def save(self, record: Mapping[str, Array]) -> None:
         """Append a record of named arrays, after those that `load` returns."""
@@ -58,8 +58,7 @@ class Checkpoint:
             self._draft.check_current()
             if self._count is None:
                 count = len(self.load())
-                for name in set(self._records.entries()) - set(map(_key, range(count))):
-                    self._records.remove(name)
+                self._records.remove(*set(self._records.entries()) - set(map(_key, range(count))))
                 self._count = count
             self._records.write(_key(self._count), packed)
             self._count += 1

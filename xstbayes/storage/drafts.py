@@ -10,16 +10,19 @@ import uuid
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from xstbayes.storage.locations import ROOT, Location, locate
-from xstbayes.storage.names import WORK
+from xstbayes.storage.names import VERSION, WORK
 
 FORMAT = 1
 KINDS = ("data", "fit", "prediction")
-OWN_ATTRS = ("xstbayes_kind", "xstbayes_format", "complete", "xstbayes_job")
+#: The attribute that tells one write of a store from every other.
+WRITE = "xstbayes_write"
+OWN_ATTRS = ("xstbayes_kind", "xstbayes_format", "complete", "xstbayes_job", WRITE)
 _REPLACING = "xstbayes_replacing"
 _METADATA = (ROOT, ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _RUN = f"{WORK}/run"
@@ -67,8 +70,9 @@ def _check(root: Location, overwrite: bool) -> None:
     if not overwrite:
         what = "holds an unfinished store" if unfinished else "already exists"
         raise FileExistsError(f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path.")
-    for name in _contents(readable(root)):
-        if not _is_zarrs(readable(root), name):
+    names = _contents(place := readable(root))
+    for name, is_zarrs in zip(names, place.overlapped(partial(_is_zarrs, place), names), strict=True):
+        if not is_zarrs:
             raise FileExistsError(
                 f"{root.label} holds {name!r}, which is not a Zarr array or group and would be lost. "
                 "Move it out, or choose another path."
@@ -145,7 +149,13 @@ class Draft:
 
     def _attrs(self, complete: int) -> dict[str, Any]:
         job = {} if self.job is None else {"xstbayes_job": json.dumps(self.job)}
-        return {"xstbayes_kind": self.kind, "xstbayes_format": FORMAT, "complete": complete, **job}
+        return {
+            "xstbayes_kind": self.kind,
+            "xstbayes_format": FORMAT,
+            "complete": complete,
+            WRITE: self.run.hex(),
+            **job,
+        }
 
     def check_current(self) -> None:
         """Raise if this process cannot see the draft, or another has taken its place."""
@@ -160,11 +170,8 @@ class Draft:
         self.check_current()
         self.place.write_json(_group(self._attrs(0)))
         ours = {key.partition("/")[0] for key in files}
-        for name in _contents(self.place):
-            if name in ours or _is_zarrs(self.place, name):
-                self.place.remove(name)
-        for key in sorted(files.keys() - {ROOT}, key=lambda key: key.count("/")):  # metadata before chunks
-            self.place.write(key, files[key])
+        self.place.remove(*(name for name in _contents(self.place) if name in ours or _is_zarrs(self.place, name)))
+        self.place.write_each(sorted(files.keys() - {ROOT}), files.__getitem__)
         document = _group(json.loads(files[ROOT]).get("attributes", {}) | self._attrs(0))
         # xr.open_zarr warns unless the root lists its members. Zarr warns when asked to write that list.
         members = {key.removesuffix(f"/{ROOT}"): json.loads(files[key]) for key in files if key.endswith(f"/{ROOT}")}
@@ -198,15 +205,12 @@ class Draft:
         _check(root, overwrite=True)  # a long job leaves time for files to be added
         root.remove(f"{WORK}/old")
         old = _contents(root)
-        for name in old + [ROOT] * (root.read(ROOT) is not None):
-            root.copy(name, backup)
+        root.copy(old + [ROOT] * (root.read(ROOT) is not None), backup)
         try:
             marks = {"xstbayes_kind": self.kind, "xstbayes_format": FORMAT, "complete": 0, _REPLACING: 1}
             root.write_json(_group(marks))
-            for name in old:
-                root.remove(name)
-            for name in _contents(self.place):
-                self.place.copy(name, root)
+            root.remove(*old)
+            self.place.copy(_contents(self.place), root)
             root.write_json(document)
         except BaseException:
             with contextlib.suppress(Exception):  # if the store is out of reach, the next write restores it
@@ -225,16 +229,22 @@ def _restore(root: Location) -> None:
     if not root.attrs().get(_REPLACING):
         return
     backup = root / WORK / "old"
-    for name in _contents(root):
-        root.remove(name)
-    for name in _contents(backup):
-        backup.copy(name, root)
+    root.remove(*_contents(root))
+    backup.copy(_contents(backup), root)
     document = backup.read(ROOT)
     if document is None:  # Zarr format 2
         root.remove(ROOT)
     else:
         root.write(ROOT, document)
     root.remove(f"{WORK}/old")
+
+
+def another_job(root: Location, kind: str, difference: str) -> FileExistsError:
+    """Return the error for an unfinished store that this call must not add to."""
+    return FileExistsError(
+        f"{root.label} holds an unfinished {kind} that differs from this one in {difference}. Repeat the call that "
+        "began it, with the same inputs and version; pass overwrite=True to start again; or choose another path."
+    )
 
 
 def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | None = None) -> Draft:
@@ -253,12 +263,8 @@ def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | N
         if not differing:
             return _claim(Draft(root, place, kind, dict(job), place.read(_RUN) or uuid.uuid4().bytes))
         if not overwrite:
-            key = differing[0]
-            raise FileExistsError(
-                f"{root.label} holds an unfinished {kind} that differs from this one in {key!r} "
-                f"({stored.get(key)!r} there, {job.get(key)!r} here). Repeat the call that began it, "
-                "pass overwrite=True to start again, or choose another path."
-            )
+            key = VERSION if VERSION in differing else differing[0]
+            raise another_job(root, kind, f"{key!r} ({stored.get(key)!r} there, {job.get(key)!r} here)")
     _check(root, overwrite)
     draft = Draft(root, staged if root.entries() else root, kind, job and dict(job), uuid.uuid4().bytes)
     if draft.place is staged:

@@ -141,6 +141,10 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
             attrs.pop("grid_mapping", None)
             encoding["grid_mapping"] = note["grid_mapping"]
         dims = [names.get(dim, dim) for dim in stored.dims]
+        if "form" not in note and "dtype" not in note:  # numbers, which stay as lazy as they were opened
+            kept = variables[names.get(key, key)] = stored.to_base_variable().copy(deep=False)
+            kept.dims, kept.attrs, kept.encoding = tuple(dims), attrs, encoding
+            continue
         values = _decode_values(stored, note)
         # Off the fast path, xarray lets pandas turn None among text into NaN.
         as_is = isinstance(values, np.ndarray) and values.dtype == object
@@ -156,7 +160,7 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
 def _decode_values(stored: xr.Variable, note: dict[str, Any]) -> Any:
     form = note.get("form")
     if form is None:
-        return stored.data.astype(bool) if note.get("dtype") == "bool" else stored.data
+        return stored.data.astype(bool)
     values = _decode_times(stored, note) if form == "time" else _decode_objects(stored, note)
     if "tz" in note:
         return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(note["tz"])

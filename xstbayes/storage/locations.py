@@ -2,36 +2,50 @@
 
 import json
 import os
+import re
 import shutil
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import dask.base
-import dask.multiprocessing
 import fsspec
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore
 
+from xstbayes import _private
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
 ROOT = "zarr.json"
+# Requests in flight at once: those that carry data, and deletes.
+_TRANSFERS, _DELETES = 16, 64
+_ZARRS_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
+# A shorter option, such as "v4", is no secret, and would match in any text.
+_SHORTEST_SECRET = 4
 
 
 @dataclass(frozen=True)
 class Location:
     """The keys of `store` below `prefix`. Nothing is created until something is written."""
 
-    store: Store
+    store: Store = field(repr=False)
     prefix: str
     label: str  # what the user called it, for messages
+    secrets: tuple[str, ...] = field(default=(), repr=False)
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(self.store, self._key(name), self.label)
+        return replace(self, prefix=self._key(name))
 
     def _key(self, key: str) -> str:
         return f"{self.prefix}/{key}".strip("/")
+
+    def _wait(self, request: Coroutine[Any, Any, Result]) -> Result:
+        with _hiding(self.secrets):
+            return _private.on_zarrs_loop(request)
 
     @property
     def folder(self) -> Path | None:
@@ -43,22 +57,78 @@ class Location:
         """This place as Zarr and xarray take it."""
         return StorePath(self.store, self.prefix)
 
+    @property
+    def _innermost(self) -> Store:
+        store = self.store
+        while isinstance(store, WrapperStore):
+            store = _private.wrapped_store(store)
+        return store
+
+    @property
+    def in_memory(self) -> bool:
+        store = self._innermost
+        return isinstance(store, MemoryStore) or (isinstance(store, FsspecStore) and "memory" in _protocols(store))
+
+    @property
+    def _is_icechunk(self) -> bool:
+        return type(self._innermost).__module__.startswith("icechunk")
+
+    @property
+    def is_session(self) -> bool:
+        """Whether this is a writable Icechunk session, whose changes only this process knows until its commit."""
+        return self._is_icechunk and not self.store.read_only
+
+    @property
+    def snapshot(self) -> str | None:
+        """The Icechunk snapshot that this is a view of."""
+        return self._innermost.session.snapshot_id if self._is_icechunk else None  # type: ignore[attr-defined]
+
+    def _needs_an_array(self, key: str) -> bool:
+        """Icechunk takes only Zarr's own keys, so any other is the one chunk of an array of bytes."""
+        return self._is_icechunk and not _ZARRS_KEY.fullmatch(key)
+
+    def overlapped(
+        self, request: Callable[[Item], Result], items: Iterable[Item], most: int = _TRANSFERS
+    ) -> list[Result]:
+        """Return `request` of each item. Outside a local folder many are in flight at once."""
+        items = list(items)
+        if self.folder is not None or len(items) < 2:
+            return [request(item) for item in items]
+        pool = ThreadPoolExecutor(min(most, len(items)))
+        try:
+            return list(pool.map(request, items))
+        finally:  # after a failure, nothing may still be writing while the caller tidies up
+            pool.shutdown(cancel_futures=True)
+
     def read(self, key: str) -> bytes | None:
         """Return the value of `key`, or None."""
         if self.folder is not None and not (self.folder / key).is_file():
             return None  # opening a LocalStore would create its folder
-        value = sync(self.store.get(self._key(key), prototype=default_buffer_prototype()))
+        if self._needs_an_array(key):
+            is_array = (self.read_json(f"{key}/{ROOT}") or {}).get("node_type") == "array"
+            return self.read(f"{key}/c/0") if is_array else None
+        value = self._wait(self.store.get(self._key(key), prototype=default_buffer_prototype()))
         return None if value is None else value.to_bytes()
 
     def write(self, key: str, value: bytes) -> None:
         """Set `key`. Folders and object stores do so atomically."""
-        sync(self.store.set(self._key(key), default_buffer_prototype().buffer.from_bytes(value)))
+        if self._needs_an_array(key):
+            self.write_json(_array_of_bytes(len(value)), f"{key}/{ROOT}")
+            key = f"{key}/c/0"
+        self._wait(self.store.set(self._key(key), default_buffer_prototype().buffer.from_bytes(value)))
+
+    def write_each(self, keys: Iterable[str], value: Callable[[str], bytes]) -> None:
+        """Set many keys, the metadata before the chunks."""
+        keys = list(keys)
+        for is_metadata in (True, False):
+            own = [key for key in keys if key.endswith(ROOT) == is_metadata]
+            self.overlapped(lambda key: self.write(key, value(key)), own)
 
     def read_json(self, key: str = ROOT) -> dict[str, Any] | None:
         """Return the JSON object at `key`, or None if there is no such thing."""
         try:
             document = json.loads(self.read(key) or b"")
-        except ValueError:
+        except (json.JSONDecodeError, UnicodeDecodeError):
             return None
         return document if isinstance(document, dict) else None
 
@@ -72,9 +142,13 @@ class Location:
 
     def is_file(self) -> bool:
         """Tell whether this is a single file, where a store would be a folder."""
-        if isinstance(self.store, FsspecStore):
-            return bool(sync(self.store.fs._isfile(f"{self.store.path}/{self.prefix}".rstrip("/"))))
-        return self.folder is not None and self.folder.is_file()
+        if not isinstance(self.store, FsspecStore):
+            return self.folder is not None and self.folder.is_file()
+        try:
+            info = self._wait(_private.file_info(self.store.fs, f"{self.store.path}/{self.prefix}".rstrip("/")))
+        except FileNotFoundError:
+            return False
+        return info["type"] == "file" and not info["name"].endswith("/")
 
     def entries(self) -> list[str]:
         """Return the names directly below this place."""
@@ -83,44 +157,74 @@ class Location:
         return sorted({key.partition("/")[0] for key in self.files()})
 
     def files(self) -> list[str]:
-        """Return every key below this place, at any depth."""
+        """Return every key below this place, at any depth. An object store's marks for folders are not keys."""
         if self.folder is not None:
             return [p.relative_to(self.folder).as_posix() for p in self.folder.rglob("*") if p.is_file()]
+        if isinstance(self.store, FsspecStore):  # workers may have written since it last looked
+            self.store.fs.invalidate_cache()
         start = f"{self.prefix}/" if self.prefix else ""
-        found = sync(_collect(self.store.list_prefix(start)))
-        return [key.removeprefix(start) for key in found if key.startswith(start)]
+        # Icechunk lists only below a group, and nothing says that there is one here.
+        found = self._wait(_collect(self.store.list_prefix("" if self._is_icechunk else start)))
+        below = (key.removeprefix(start) for key in found if key.startswith(start))
+        return [key for key in below if key and not key.endswith("/")]
 
-    def remove(self, name: str) -> None:
-        """Delete the key `name`, or everything below it."""
+    def _keys_of(self, names: Iterable[str]) -> list[str]:
+        """Return the keys that have one of these names, or lie below one."""
+        starts = tuple(f"{name}/" for name in names)
+        if len(starts) == 1 and (below := (self / starts[0]).files()):  # which may be a small part of the store
+            return [starts[0] + key for key in below]
+        return [key for key in self.files() if f"{key}/".startswith(starts)] if starts else []
+
+    def remove(self, *names: str) -> None:
+        """Delete the keys `names`, or everything below them."""
         if self.folder is not None:
-            path = self.folder / name
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-            return
-        below = [f"{name}/{key}" for key in (self / name).files()]
-        for key in below or ([name] if self.read(name) is not None else []):
-            if isinstance(self.store, FsspecStore):
-                # Its own delete reads the brackets in a name such as "beta[x]" as a pattern.
-                sync(self.store.fs._rm_file(f"{self.store.path}/{self._key(key)}"))
-            else:
-                sync(self.store.delete(self._key(key)))
+            for path in (self.folder / name for name in names):
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
+        elif self._is_icechunk:  # its chunks go with their array, and nothing leaves this process
+            for key in self._keys_of(names):
+                if key.endswith(ROOT):
+                    self._delete(key)
+        else:
+            self.overlapped(self._delete, self._keys_of(names), _DELETES)
 
-    def copy(self, name: str, to: "Location") -> None:
-        """Copy the key `name`, or everything below it, to a place in the same store that lacks it."""
-        if self.folder is not None and to.folder is not None:
-            to.folder.mkdir(parents=True, exist_ok=True)
+    def _delete(self, key: str) -> None:
+        if isinstance(self.store, FsspecStore):
+            self._wait(_private.remove_file(self.store.fs, f"{self.store.path}/{self._key(key)}"))
+        else:
+            self._wait(self.store.delete(self._key(key)))
+
+    def copy(self, names: list[str], to: "Location") -> None:
+        """Copy the keys `names`, or everything below them, to a place in the same store that lacks them."""
+        if self.folder is None or to.folder is None:
+            to.write_each(self._keys_of(names), self._require)
+            return
+        to.folder.mkdir(parents=True, exist_ok=True)
+        for name in names:
             if (self.folder / name).is_dir():
                 shutil.copytree(self.folder / name, to.folder / name, copy_function=_link)
             else:
                 _link(self.folder / name, to.folder / name)
-            return
-        for key in [f"{name}/{key}" for key in (self / name).files()] or [name]:
-            value = self.read(key)
-            if value is None:
-                raise FileNotFoundError(f"{key!r} vanished from {self.label}. Is another program writing to it?")
-            to.write(key, value)
+
+    def _require(self, key: str) -> bytes:
+        if (value := self.read(key)) is None:
+            raise FileNotFoundError(f"{key!r} vanished from {self.label}. Is another program writing to it?")
+        return value
+
+
+def _array_of_bytes(size: int) -> dict[str, Any]:
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [size],
+        "data_type": "uint8",
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [size]}},
+        "chunk_key_encoding": {"name": "default"},
+        "fill_value": 0,
+        "codecs": [{"name": "bytes"}],
+    }
 
 
 async def _collect(keys: AsyncIterator[str]) -> list[str]:
@@ -135,51 +239,83 @@ def _link(source: Any, target: Any) -> None:
         shutil.copyfile(source, target)
 
 
-def locate(store: Any) -> Location:
-    """Return the place that a path, an fsspec URL or a Zarr store object names."""
+def _texts(options: Any) -> list[str]:
+    """Return the text among some storage options' values, however deep."""
+    if isinstance(options, Mapping | list | tuple):
+        return [
+            text for each in (options.values() if isinstance(options, Mapping) else options) for text in _texts(each)
+        ]
+    return [options] if isinstance(options, str) and len(options) >= _SHORTEST_SECRET else []
+
+
+@contextmanager
+def _hiding(secrets: tuple[str, ...]) -> Iterator[None]:
+    """Keep the `secrets` out of an error, and out of those that led to it."""
+    try:
+        yield
+    except Exception as error:
+        chain: list[BaseException] = [error]
+        while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
+            chain.append(cause)
+        if not any(secret in str(each) for secret in secrets for each in chain):
+            raise
+        text = re.sub("|".join(map(re.escape, sorted(secrets, key=len, reverse=True))), "***", str(error))
+        # Not every library's error can be made from a message alone.
+        plain = isinstance(error, OSError | TypeError) and type(error).__module__ == "builtins"
+        raise (type(error)(text) if plain else OSError(f"{type(error).__name__}: {text}")) from None
+
+
+def locate(store: Any, storage_options: Mapping[str, Any] | None = None) -> Location:
+    """Return the place that a path, an fsspec URL or a Zarr store object names. `storage_options` go to fsspec."""
+    if isinstance(store, os.PathLike) and "://" in str(store):
+        store = str(store)
+    if not isinstance(storage_options, Mapping | None):
+        raise TypeError(f"storage_options must be a dict, not a {type(storage_options).__name__}.")
+    if storage_options and not (isinstance(store, str) and "://" in store):
+        raise TypeError("storage_options only apply to a store that is a URL, such as 's3://bucket/maps.zarr'.")
+    if isinstance(store, Location):
+        return store
     if isinstance(store, StorePath):
         return locate(store.store) / store.path
     if isinstance(store, fsspec.FSMap):
         return locate(FsspecStore.from_mapper(store))
     if isinstance(store, dict):
         return Location(MemoryStore(store), "", "the in-memory store")
-    if isinstance(store, os.PathLike) and "://" in str(store):
-        store = str(store)
-    if isinstance(store, str | os.PathLike):
-        name = os.fsdecode(store)
-        if not name:
-            raise ValueError("The store's path is empty. Give one such as 'result.zarr'.")
-        store = FsspecStore.from_url(name) if "://" in name else LocalStore(Path(name).expanduser())
-        label = repr(name)
-    elif isinstance(store, Store):
-        label = "the in-memory store" if isinstance(store, MemoryStore) else str(store)
-    else:
-        raise TypeError(f"A store is a path, an fsspec URL or a Zarr store object, not {type(store).__name__}.")
+    if isinstance(store, Store):
+        return Location(_ready(store), "", _label(store))
+    if not isinstance(store, str | os.PathLike):
+        session = " Pass the session's .store." * hasattr(store, "store")
+        raise TypeError(
+            f"A store is a path, an fsspec URL or a Zarr store object, not {type(store).__name__}.{session}"
+        )
+    if not (name := os.fsdecode(store)):
+        raise ValueError("The store's path is empty. Give one such as 'result.zarr'.")
+    if "://" not in name:
+        return Location(_ready(LocalStore(Path(name).expanduser())), "", repr(name))
+    with _hiding(secrets := tuple(_texts(storage_options))):
+        return Location(_ready(FsspecStore.from_url(name, dict(storage_options or {}))), "", repr(name), secrets)
+
+
+def _label(store: Store) -> str:
+    if isinstance(store, MemoryStore):
+        return "the in-memory store"
+    return "the Icechunk store" if type(store).__module__.startswith("icechunk") else str(store)
+
+
+def _ready(store: Store) -> Store:
+    """Return a store in the form that is safe to use."""
     # fsspec's local files are not written atomically, and it does not make their folders.
     if isinstance(store, FsspecStore) and "file" in _protocols(store):
         store = LocalStore(store.path, read_only=store.read_only)
     if type(store) is LocalStore:  # a worker may have another working directory
-        store = LocalStore(store.root.resolve(), read_only=store.read_only)
-    elif store.read_only:  # a ZipStore does not open itself; opening one to write would empty it
-        sync(store._ensure_open())
-    return Location(store, "", label)
+        return LocalStore(store.root.resolve(), read_only=store.read_only)
+    if isinstance(store, FsspecStore) and store.path.endswith("/"):  # with which it would list the wrong keys
+        return FsspecStore(store.fs, store.read_only, store.path.rstrip("/"), store.allowed_exceptions)
+    if store.read_only:  # a ZipStore does not open itself; opening one to write would empty it
+        _private.on_zarrs_loop(_private.open_in_place(store))
+    return store
 
 
 def _protocols(store: FsspecStore) -> tuple[str, ...]:
     protocol = getattr(store.fs, "sync_fs", store.fs).protocol
     return (protocol,) if isinstance(protocol, str) else tuple(protocol)
-
-
-def check_reachable(place: Location) -> None:
-    """Refuse a store in this process's memory when Dask's tasks would write to copies of it."""
-    store = place.store
-    while isinstance(store, WrapperStore):
-        store = store._store
-    if not (isinstance(store, MemoryStore) or (isinstance(store, FsspecStore) and "memory" in _protocols(store))):
-        return
-    scheduler = dask.base.get_scheduler()
-    if scheduler is dask.multiprocessing.get or hasattr(getattr(scheduler, "__self__", None), "scheduler_info"):
-        raise ValueError(
-            f"Dask's workers cannot write to {place.label}, which lives in this process's memory. Use a path "
-            "or URL that they all reach, or run within dask.config.set(scheduler='threads')."
-        )

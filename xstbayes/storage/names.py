@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection, Iterable
 
+#: The key of a job that says which version of the methods began it.
+VERSION = "version of xstbayes"
 WORK = "_xstbayes"  # the group that holds work in progress
 _LONGEST = 200  # bytes; file systems allow 255
 _FORBIDDEN = re.compile(r'[\x00-\x1f\x7f\ud800-\udfff/\\:*?"<>|]|^[. ]|[. ]$')

@@ -1,20 +1,25 @@
 """Write and open whole stores: data, fits and predictions."""
 
 import math
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from dask.array.core import slices_from_chunks
+from dask.tokenize import tokenize
 from zarr.storage import MemoryStore
 
 from xstbayes import memory
-from xstbayes.storage.drafts import FORMAT, Draft, begin, check_writable, readable, unfinished_job
+from xstbayes.storage import workers
+from xstbayes.storage.drafts import FORMAT, WRITE, Draft, begin, check_writable, readable, unfinished_job
 from xstbayes.storage.encoding import decode, encode
-from xstbayes.storage.locations import Location, check_reachable, locate
+from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.names import safe_keys
 
 __all__ = ["check_writable", "open_dataset", "open_tree", "unfinished_job", "write_dataset", "write_tree"]
@@ -30,8 +35,14 @@ class Contents:
     def write(self, draft: Draft) -> None:
         """Write all of it to `draft`."""
         draft.fill(self.files)
-        if self.lazy:
-            targets: Any = [_Target(draft, open_array(draft, path)) for path in self.lazy]
+        targets: Any = [_Target(draft, array) for array in open_arrays(draft, self.lazy)]
+        if targets and workers.must_relay(draft.root):
+            for target, array in zip(targets, self.lazy.values(), strict=True):
+                blocks = zip(slices_from_chunks(array.chunks), array.to_delayed().ravel(), strict=True)
+                size = math.prod(array.chunksize) * array.itemsize
+                for region, values in workers.relayed([dask.delayed(each) for each in blocks], size):
+                    target[region] = values
+        elif targets:
             da.store(list(self.lazy.values()), targets, lock=False)
 
 
@@ -45,9 +56,10 @@ class _Target:
         self.array[region] = values
 
 
-def open_array(draft: Draft, path: str) -> Any:
-    """Open one of a draft's arrays for writing."""
-    return zarr.open_array((draft.place / path).path, mode="r+", zarr_format=3)
+def open_arrays(draft: Draft, paths: Iterable[str]) -> list[Any]:
+    """Open some of a draft's arrays for writing."""
+    place = draft.place
+    return place.overlapped(lambda path: zarr.open_array((place / path).path, mode="r+", zarr_format=3), paths)
 
 
 def prepare(groups: Mapping[str, xr.Dataset]) -> Contents:
@@ -88,7 +100,7 @@ def prepare_tree(tree: xr.DataTree) -> Contents:
 def _write(contents: Contents, store: Any, kind: str, overwrite: bool) -> None:
     root = locate(store)
     if contents.lazy:
-        check_reachable(root)
+        workers.check_reachable(root)
     draft = begin(root, kind, overwrite)
     try:
         contents.write(draft)
@@ -161,8 +173,24 @@ def _finished(store: Any, kinds: tuple[str, ...]) -> Location:
     return place
 
 
-def _open_group(place: Location, path: str, chunks: Any) -> xr.Dataset:
-    return xr.open_zarr(place.path, group=path or None, chunks=chunks, decode_cf=False, zarr_format=3)
+def _open_group(place: Location, path: str) -> xr.Dataset:
+    listed = None if place.store.supports_consolidated_metadata else False
+    options: dict[str, Any] = {"chunks": None, "decode_cf": False, "zarr_format": 3, "consolidated": listed}
+    return xr.open_zarr(place.path, group=path or None, **options)
+
+
+def _chunked(raw: xr.Dataset, place: Location) -> xr.Dataset:
+    """Return a stored group as Dask arrays whose names belong to this one write of it."""
+    document = place.read_json() or {}
+    # A store from before writes had identities cannot be told from its successor.
+    identity = tokenize(document, place.label, place.prefix, place.snapshot) if WRITE in raw.attrs else uuid.uuid4().hex
+    return raw.assign(
+        {
+            name: each.chunk(each.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{identity}")
+            for name, each in raw.variables.items()
+            if name not in raw.xindexes
+        }
+    )
 
 
 def open_tree(store: Any, kind: str) -> xr.DataTree:
@@ -193,13 +221,15 @@ def open_tree(store: Any, kind: str) -> xr.DataTree:
     if members is None:
         raise ValueError(f"{place.label} has lost its list of members. Run zarr.consolidate_metadata on it.")
     paths = ["", *(path for path, member in members.items() if member["node_type"] == "group")]
-    groups = {f"/{path}": _open_group(place, path, None) for path in paths}
+    opened = place.overlapped(lambda path: _open_group(place, path), paths)
+    groups = {f"/{path}": ds for path, ds in zip(paths, opened, strict=True)}
     size = sum(math.prod(v.shape) * v.dtype.itemsize for ds in groups.values() for v in ds.variables.values())
     memory.require(size, f"Loading {place.label}", "Open it lazily, with xr.open_datatree(..., chunks={}).")
-    return xr.DataTree.from_dict({path: decode(ds.load()) for path, ds in groups.items()})
+    place.overlapped(lambda variable: variable.load(), [each for ds in opened for each in ds.variables.values()])
+    return xr.DataTree.from_dict({path: decode(ds) for path, ds in groups.items()})
 
 
-def open_dataset(store: Any) -> xr.Dataset:
+def open_dataset(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
     """Open stored data or a stored prediction lazily, with its names, types and attributes as they were.
 
     Unlike ``xr.open_zarr``, it refuses a store that is incomplete.
@@ -207,6 +237,8 @@ def open_dataset(store: Any) -> xr.Dataset:
     Parameters
     ----------
     store : path, fsspec URL or Zarr store
+    storage_options : dict, optional
+        For a URL: what fsspec needs to reach it, such as credentials.
 
     Examples
     --------
@@ -215,4 +247,7 @@ def open_dataset(store: Any) -> xr.Dataset:
     >>> list(open_dataset(store))
     ['rain (mm/day)']
     """
-    return decode(_open_group(_finished(store, ("data", "prediction")), "", {}))
+    place = _finished(locate(store, storage_options), ("data", "prediction"))
+    raw = _open_group(place, "")
+    # Workers cannot read a session before its commit, so this process then does, as the values are asked for.
+    return decode(raw if workers.must_relay(place) else _chunked(raw, place))
