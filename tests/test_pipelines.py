@@ -162,7 +162,11 @@ def test_an_empty_folder_in_a_bucket_is_ordinary(s3, bucket, ozone, marks):
 
 def test_storage_options_reach_no_store_no_repr_and_no_error(s3, bucket, ozone_fit):
     maps = ozone_fit.predict(draws=2, store=f"s3://{bucket}/maps.zarr", storage_options=s3)
-    texts = [repr(maps), str(maps.encoding), *map(str, s3fs.S3FileSystem(**s3).cat(bucket, recursive=True).values())]
+    texts = [
+        repr(maps),
+        str(maps.encoding),
+        *map(str, s3fs.S3FileSystem(**s3).cat(f"{bucket}/maps.zarr", recursive=True).values()),
+    ]
     for store, options in [
         (f"s3://{bucket}/maps.zarr", s3),
         (f"s3://{bucket}/maps.zarr", s3 | {"endpoint_url": f"no address {SECRET}"}),
@@ -213,7 +217,8 @@ def fit_one(seed):
     held_out = ds.stbayes.cross_validate(
         "ozone ~ tmax", "gp", folds=2, method="ml", starts=1, draws=4, seed=1, progress=False
     )
-    return float(quick_fit(ds, "ozone ~ tmax").predict(seed=1).ozone.mean() + held_out.ozone.mean())
+    fit = ds.stbayes.fit("ozone ~ tmax", method="laplace", seed=1, progress=False)
+    return float(fit.predict(seed=1).ozone.mean() + held_out.ozone.mean())
 
 
 @pytest.mark.slow

@@ -106,7 +106,6 @@ import numpy as np
 LIMIT = {limit}
 def make(weights):
     def f(a, axis, power={power}):
-        assert "x" in {{"x", "y", "z"}}
         return np.{reduce}((a > LIMIT) * weights * {constant}, axis) ** power
     return f
 f = make(np.full(2000, 1.0) + (np.arange(2000) == 1000) * {weight})

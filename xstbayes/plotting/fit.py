@@ -59,7 +59,7 @@ class FitPlots(ParameterPlots):
         return fitted_values(self._fitted)
 
     def residuals(self, against: str = "fitted", *, ax: Axes | None = None) -> Axes:
-        """Plot the residuals, in standard deviations of the measurement error. Censored values have none.
+        """Plot the standardized leave-one-out residuals. Censored values have none.
 
         Parameters
         ----------
