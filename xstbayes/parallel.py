@@ -114,7 +114,8 @@ class Workers:
     """
 
     def __init__(self, shared: Any, tasks: int, seconds: float, bytes_each: float = 0.0) -> None:
-        self._shared, self._client, self._pool, self._sent = shared, None, None, None
+        self._shared, self._client, self._pool = shared, None, None
+        self._sent: Any = None
         self.count, self.nested = 1, getattr(_inside, "task", False)
         self._starting: list[Any] = []
         if self.nested or in_dask_task() or multiprocessing.parent_process() is not None:

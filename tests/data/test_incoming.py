@@ -43,6 +43,7 @@ TIME_AXES = {
         run=((), DAYS[0], {"standard_name": "forecast_reference_time"}),
         ahead=("k", LEADS, {"standard_name": "forecast_period"}),
     ),
+    "a static field's own time": WEATHER.assign_coords(valid_time=np.datetime64("1979-01-01")),
     "two runs": two_runs(),
 }
 
@@ -199,6 +200,15 @@ def test_gross_outliers_are_named(value, transform, count):
     ds.z[2, 1 : 1 + count] = value
     with pytest.warns(UserWarning, match=rf"has {count} values? far .* {value:g} at site 2, 2020-01-02"):
         fitted(ds, transform=transform)
+
+
+def test_a_mark_for_no_data_in_a_covariate_is_named():
+    ds = stations(8, 10)
+    ds.a[3, 2] = 500
+    fitted(ds)
+    ds.a[3, 2] = -9999
+    with pytest.warns(UserWarning, match="'a' has 1 value far .* -9999 at site 3, 2020-01-03"):
+        fitted(ds)
 
 
 def test_a_station_at_the_origin_is_named_even_in_a_wide_network():

@@ -67,8 +67,10 @@ def assemble(table: Table, described: Table | None, options: Options, files: Arr
     site_names = listed(options.site) or ["site"]
     stacked = [] if options.site_columns is None and options.time_columns is None else [options.value_name]
     table, options = _lengthen(table, options, pair)
-    for name in stacked:
-        units |= _shared_units(name, {unit for old, unit in given[0].units.items() if old not in table.frame})
+    if stacked:
+        units |= _shared_units(
+            options.value_name, {unit for old, unit in given[0].units.items() if old not in table.frame}
+        )
     keys = [table.find(name, "site") for name in listed(options.site)]
     times = [table.find(name, "time") for name in dates.time_columns(options.time)]
     # A column of months recurs every year, so "month" always means the calendar's rule.

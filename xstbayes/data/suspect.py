@@ -1,6 +1,7 @@
 """Warn of data that are more likely slips than measurements. Nothing is left out."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _FEWEST_VALUES, _GROSS_SHARE = 20, 0.3
 def _beyond_a_gap(distances: Array, ratio: float, share: float) -> Array:
     """Return which distances lie past a gap of this `ratio`, if they are at most this `share` of all."""
     top = np.sort(distances)[-max(int(share * len(distances)), 1) - 1 :]
-    gaps = np.flatnonzero((top[1:] > ratio * top[:-1]) & (top[:-1] > 0))
+    gaps = np.flatnonzero((top[1:] / ratio > top[:-1]) & (top[:-1] > 0))
     return distances > top[gaps[0]] if len(gaps) else np.zeros(len(distances), dtype=bool)
 
 
@@ -44,22 +45,21 @@ def _check_positions(points: Points) -> None:
         )
 
 
-def _gross(excess: Array, measured: Array) -> Array:
+def _gross(excess: Array, measured: Array, ratio: float) -> Array:
     """Return which values lie far above the rest, given how far each is above the median."""
-    gross = _beyond_a_gap(excess, _GROSS, _GROSS_SHARE)
+    gross = _beyond_a_gap(excess, ratio, _GROSS_SHARE)
     if re.fullmatch(r"-?9{3,}(\.9+)?", f"{measured[excess.argmax()]:.7g}"):
         gross |= (excess == excess.max()) & _beyond_a_gap(excess, _GROSS_NINES, _GROSS_SHARE)
     # Among a few distinct values, such as counts, a wide gap is no surprise.
-    enough = len(np.unique(excess[~gross & (excess > 0)])) >= _FEWEST_VALUES / 2
-    return gross & enough
+    return gross & (gross.any() and len(np.unique(excess[~gross & (excess > 0)])) >= _FEWEST_VALUES / 2)
 
 
-def _check_values(points: Points, name: str, response: Array) -> None:
+def _check_values(points: Points, name: str, response: Array, ratio: float) -> None:
     observed = ~np.isnan(response)
     measured, excess = points.values(name)[observed].astype(float), response[observed] - np.nanmedian(response)
     if len(excess) < _FEWEST_VALUES:
         return
-    gross = _gross(excess, measured) | _gross(-excess, measured)
+    gross = _gross(excess, measured, ratio) | _gross(-excess, measured, ratio)
     if gross.any():
         where = np.zeros_like(observed)
         where[observed] = gross
@@ -75,7 +75,11 @@ def _check_values(points: Points, name: str, response: Array) -> None:
         )
 
 
-def check(points: Points, name: str, response: Array) -> None:
+def check(points: Points, name: str, response: Array, covariates: Iterable[str]) -> None:
     """Warn of far stations, and of gross outliers in the (site, step) `response`, which is NaN at gaps."""
     _check_positions(points)
-    _check_values(points, name, response)
+    _check_values(points, name, response, _GROSS)
+    # A covariate such as population may well have a few huge values, so only a mark for no data is suspect.
+    for each in covariates:
+        if points.data[each].dtype.kind in "iuf":
+            _check_values(points, each, np.where(np.isnan(response), np.nan, points.values(each)), np.inf)

@@ -95,6 +95,9 @@ def _find(ds: xr.Dataset) -> tuple[xr.Variable | None, list[Hashable]]:
     places = _place_dims(ds)
     variables = {name: each for name, each in ds.variables.items() if not places & set(each.dims)}
     valid, used = _forecast({name: each for name, each in variables.items() if name in ds.coords})
+    if ds.sizes.get("time", 1) > 1:  # a time that does not vary along it came with some static variable
+        variables = {name: each for name, each in variables.items() if "time" in each.dims}
+        valid = valid if valid is not None and "time" in valid.dims else None
     stated = [name for name, each in variables.items() if each.attrs.get("standard_name") == "time"]
     if "valid_time" in variables and is_time(variables["valid_time"]):
         name: Hashable | None = "valid_time"

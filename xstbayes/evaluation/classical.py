@@ -187,7 +187,8 @@ def _with_times(target: Any, ds: xr.Dataset, data: stations.Stations) -> tuple[x
         raise ValueError(
             f"{absent.sum()} of the target's times are not in the data (first: "
             f"{clock.show(wanted[absent][0])}). Kriging takes each step on its own: select the data's "
-            "times, or forecast with ds.stbayes.fit."
+            "times, or forecast with ds.stbayes.fit. "
+            + clock.matching_advice("target", clock.Clock.infer(data.ds["date"].values))
         )
     return target, steps
 

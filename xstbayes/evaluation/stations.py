@@ -84,7 +84,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
         columns[covariate] = column(ds[covariate], sizes)[seen]
         if (gaps := absent(points.values(covariate)) & observed).any():
             raise missing_covariate(points, covariate, name, gaps)
-    suspect.check(points, name, values.reshape(shape)[:, points.real])
+    suspect.check(points, name, values.reshape(shape)[:, points.real], parsed.variables)
     rows = int(seen.sum())
     encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:

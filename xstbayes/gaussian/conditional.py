@@ -172,7 +172,7 @@ class Conditional:
             if self.sites:
                 own = with_sites(step)
                 pulled = self._products.gg @ own
-                squares += np.vecdot(own, 2 * sums + pulled, axis=0) - self.sites.explained_each(sums + pulled)
+                squares += np.vecdot(own.T, (2 * sums + pulled).T) - self.sites.explained_each(sums + pulled)
             explained[:, step] = squares
         return explained
 

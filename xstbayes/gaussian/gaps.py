@@ -32,7 +32,7 @@ def panel_width(rank: int) -> int:
 def panel_count(frame: Frame, rank: int) -> int:
     """Return about how many panels the gaps make."""
     steps = frame.gaps[1]
-    return 1 + max(len(steps) // panel_width(rank), np.count_nonzero(np.diff(steps)) // _MOST_STEPS)
+    return 1 + max(len(steps) // panel_width(rank), int(np.count_nonzero(np.diff(steps))) // _MOST_STEPS)
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Gaps(Factor):
                 for gaps in (panel.gaps for panel in self._panels)
             )
             for half, site_half in zip(self._forward(rights, len(space)), site_halves, strict=True):
-                squares -= np.vecdot(half, half, axis=0)
+                squares -= np.vecdot(half.T, half.T)
                 sums -= site_half.T @ half
             yield squares, sums
 

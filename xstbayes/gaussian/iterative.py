@@ -7,6 +7,7 @@ probes show its error.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -84,7 +85,8 @@ def conjugate_gradients(
     solution, residual = np.zeros(right.shape), right.copy()
     direction = precondition(residual)
     first = size = _dots(residual, direction)
-    limit, history = error or _COLUMN_SHARE * first, []
+    limit = error or _COLUMN_SHARE * first
+    history: list[Any] = []
     while (moving := size > limit).any():
         if len(history) == _MOST_STEPS:
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
@@ -99,7 +101,7 @@ def conjugate_gradients(
         direction[:, moving] = pulled + turn[moving].astype(own.dtype) * own
         size = np.where(moving, size * turn, size)
         history.append((length, turn))
-    columns = np.reshape(history, (-1, 2, len(size))).T
+    columns: Array = np.reshape(history, (-1, 2, len(size))).T
     return solution, first * np.array([_mean_log(*each[:, ~np.isnan(each[0])]) for each in columns])
 
 
@@ -188,7 +190,8 @@ class Iterative(Factor):
 
     def __init__(self, system: System, probes: int = PROBES, seed: int = 0) -> None:
         self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
-        own, sites, self._gg = _OwnSeries(system, self._spectral), None, np.zeros((0, 0))
+        own, sites = _OwnSeries(system, self._spectral), None
+        self._gg: Array | LowRank = np.zeros((0, 0))
         self.logdet = self._spectral.logdet + float(own.logdet)
         if system.site_terms:
             loadings = [system.site_terms[0].loading]

@@ -90,7 +90,7 @@ class DenseSites:
     def explained_each(self, sums: Array) -> Array:
         """Return the diagonal of that."""
         white, left = self._halves(sums)
-        return np.vecdot(white, white, axis=0) - np.vecdot(left, left, axis=0)
+        return np.vecdot(white.T, white.T) - np.vecdot(left.T, left.T)
 
     def mean(self, sums: Array) -> Array:
         """Return `(Σ⁻¹ + M)⁻¹ sums`."""
@@ -144,7 +144,7 @@ class LowRankSites:
         return self._term.nugget * sums.T @ (self._shrink @ sums) + half.T @ half
 
     def explained_each(self, sums: Array) -> Array:
-        return np.vecdot(sums, self.mean(sums), axis=0)
+        return np.vecdot(sums.T, self.mean(sums).T)
 
     def mean(self, sums: Array) -> Array:
         field = self._root @ backward(self._lower, self._half(sums))

@@ -62,7 +62,7 @@ def prepare_checked(ds: xr.Dataset, options: Options) -> Setup:
     problem = setup.problem
     exact = np.where(problem.frame.observed, problem.response, np.nan)
     exact.flat[problem.censored] = np.nan
-    suspect.check(setup.points, setup.response, exact)
+    suspect.check(setup.points, setup.response, exact, setup.design.variables)
     return setup
 
 

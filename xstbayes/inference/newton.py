@@ -114,9 +114,10 @@ def ascend(
         gradient = _slopes(heights, z, height, moving, curvature, span)
     for _ in range(_MOST_ASCENTS):
         step = _step(gradient, curvature)
-        point, found = _search(settle, z, height, moving, step, gradient @ step)
+        slope = float(gradient @ step)
+        point, found = _search(settle, z, height, moving, step, slope)
         moved, gained, z, height = (point - z)[moving], found - height, point, found
-        if not gained or max(gained, gradient @ step / 2) < enough:
+        if not gained or max(gained, slope / 2) < enough:
             break
         slopes = _slopes(heights, z, height, moving, curvature, span)
         curvature, gradient = _updated(curvature, moved, gradient - slopes), slopes

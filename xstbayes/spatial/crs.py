@@ -62,7 +62,7 @@ def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
 def _satellite_height(crs: pyproj.CRS) -> float | None:
     operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
     heights = [each for each in operation.params if each.name.lower() == "satellite height"] if operation else []
-    return heights[0].value * heights[0].unit_conversion_factor if heights else None
+    return float(heights[0].value) * heights[0].unit_conversion_factor if heights else None
 
 
 @lru_cache(maxsize=64)

@@ -18,7 +18,8 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, Wrappe
 
 from xstbayes import _private
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 ROOT = "zarr.json"
 # Requests in flight at once: those that carry data, and deletes.

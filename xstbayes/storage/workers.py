@@ -40,12 +40,12 @@ def must_relay(place: Location) -> bool:
     return place.is_session and are_elsewhere()
 
 
-def relayed(tasks: list[Delayed], bytes_each: int) -> Iterator[Any]:
+def relayed(tasks: list[Delayed], bytes_each: float) -> Iterator[Any]:
     """Yield the tasks' results in this process, in any order, holding few at a time."""
     client = _client()
     # A task that waited for others here would keep its worker's thread from them.
     if client is None or in_dask_task():
-        size = max(_BATCH_BYTES // max(bytes_each, 1), 1)
+        size = max(int(_BATCH_BYTES / max(bytes_each, 1)), 1)
         for start in range(0, len(tasks), size):
             yield from dask.compute(*tasks[start : start + size])
         return
