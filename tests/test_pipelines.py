@@ -162,11 +162,8 @@ def test_an_empty_folder_in_a_bucket_is_ordinary(s3, bucket, ozone, marks):
 
 def test_storage_options_reach_no_store_no_repr_and_no_error(s3, bucket, ozone_fit):
     maps = ozone_fit.predict(draws=2, store=f"s3://{bucket}/maps.zarr", storage_options=s3)
-    texts = [
-        repr(maps),
-        str(maps.encoding),
-        *map(str, s3fs.S3FileSystem(**s3).cat(f"{bucket}/maps.zarr", recursive=True).values()),
-    ]
+    files = s3fs.S3FileSystem(**s3)
+    texts = [repr(maps), str(maps.encoding), *map(str, files.cat(files.find(bucket)).values())]
     for store, options in [
         (f"s3://{bucket}/maps.zarr", s3),
         (f"s3://{bucket}/maps.zarr", s3 | {"endpoint_url": f"no address {SECRET}"}),

@@ -69,6 +69,16 @@ def test_one_day_of_a_grid_is_for_that_day(fit, name):
     assert DS.drop_dims("time").stbayes.colocate(day).time == DAYS[3]
 
 
+def test_a_lead_time_is_added_in_any_calendar(fit):
+    run = on("step").assign_coords(time=cftime.DatetimeNoLeap(2020, 1, 1), step=LEADS).expand_dims(band=[1])
+    np.testing.assert_allclose(fit.krige(run).estimate, fit.krige(WEATHER).estimate)
+
+
+def test_a_tables_only_dates_are_its_times(fit):
+    rows = pd.DataFrame({"x": 5, "y": 5, "a": 1, "day": pd.to_datetime(DAYS[[4, 2]]).date})
+    np.testing.assert_array_equal(fit.krige(rows).time, DAYS[[2, 4]])
+
+
 def test_a_date_that_describes_a_site_is_not_its_time(fit):
     sites = DS.isel(time=0, drop=True).assign_coords(opened=("site", DAYS[:6]))
     assert fit.krige(sites).sizes["time"] == 8

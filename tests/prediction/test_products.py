@@ -103,6 +103,8 @@ def test_every_result_follows_cf(ozone, weather, tmp_path):
         ozone.stbayes.krige("ozone", target, parameters=KNOWN),
         ozone.stbayes.cross_validate("ozone ~ 1", "gp", folds=2, reuse=fit, draws=4),
     ]
+    fit.predict(target, store=(store := {}))
+    assert "_FillValue" not in xr.open_zarr(store, decode_cf=False).lat.attrs
     for result in results:
         result.to_netcdf(tmp_path / "result.nc")
         with netCDF4.Dataset(tmp_path / "result.nc") as file:

@@ -22,7 +22,7 @@ _TAKEN = ("site", "segment", "time", "date", "draw", "spatial_ref", LISTED)
 
 def _time_columns(table: Table) -> list[Hashable]:
     named = [found for name in _TIMES if (found := table.lookup(name)) is not None]
-    dated = [name for name, dtype in table.frame.dtypes.items() if dtype.kind == "M"]
+    dated = [name for name, column in table.frame.items() if pd.api.types.infer_dtype(column).startswith("date")]
     if named == [table.lookup("date"), table.lookup("time")] and not set(named) <= set(dated):
         # A time of day in text goes with the date. A number counts the steps of a segment.
         return named[:1] if table.frame[named[1]].dtype.kind in "iuf" else named
@@ -117,4 +117,6 @@ def as_target(target: Any, timed: bool) -> xr.Dataset:
             f"{type(target).__name__}."
         )
     admitted = incoming.admit(target)
+    if admitted.sizes.get("band") == 1:  # as rioxarray opens any raster
+        admitted = admitted.squeeze("band", drop=True)
     return incoming.without_time(admitted) if timed else admitted

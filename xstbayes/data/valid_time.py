@@ -50,10 +50,11 @@ def _forecast(coords: dict[Hashable, xr.Variable]) -> tuple[xr.Variable | None, 
     if not issued or not ahead:
         return None, [*issued, *ahead]
     start, lead = steps.plain(dated[issued[0]]), next(iter(ahead.values()))
-    if start.dtype == object:  # cftime adds only Python's own durations
-        lead = lead.copy(data=lead.values.astype("timedelta64[us]").astype(object))
     sizes = {**start.sizes, **lead.sizes}
-    return xr.Variable(tuple(sizes), start.set_dims(sizes).values + lead.set_dims(sizes).values), [*issued, *ahead]
+    starts, leads = start.set_dims(sizes).values, lead.set_dims(sizes).values
+    if starts.dtype == object:  # cftime adds only Python's own durations
+        leads = leads.astype("timedelta64[us]").astype(object)
+    return xr.Variable(tuple(sizes), starts + leads), [*issued, *ahead]
 
 
 def only(found: list[Hashable]) -> Hashable | None:

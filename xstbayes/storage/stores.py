@@ -67,9 +67,12 @@ def prepare(groups: Mapping[str, xr.Dataset]) -> Contents:
     buffers: dict[str, Any] = {}
     lazy = {}
     for path, ds in groups.items():
-        template, encoding = ds.copy(), {}
+        template = ds.copy()
+        encoding: dict[Any, dict[str, Any]] = {}
         for name, variable in ds.variables.items():
             encoding[name] = {"fill_value": np.nan} if variable.dtype.kind == "f" else {}
+            if name in ds.coords and variable.dtype.kind == "f":  # CF allows a coordinate no such attribute
+                encoding[name]["_FillValue"] = None
             if variable.chunks is None:
                 continue
             if not variable.size:
