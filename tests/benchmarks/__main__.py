@@ -45,8 +45,10 @@ def watch(command, cores, folder, package=ROOT, limit=math.inf):
                 (folder / "prepared").unlink()
                 peak = 0
             with suppress(psutil.Error):
-                peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+                now = sum(each.memory_info().rss for each in [process, *process.children(recursive=True)])
+                peak = peak if (folder / "measured").exists() else max(peak, now)  # nor is what comes after
             time.sleep(0.1)
+    (folder / "measured").unlink(missing_ok=True)
     if process.returncode:
         raise RuntimeError((folder / "log.txt").read_text()[-3000:])
     return peak / 1e9

@@ -63,6 +63,7 @@ def fitted(ds, truth=None, **options):
         figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max(), "warnings": failed}
     if "factorisations" in fit.posterior.attrs:
         figures |= {name: fit.posterior.attrs[name] for name in ("factorisations", "approximation_error")}
+        Path("measured").touch()
         figures["likelihoods' time"] = seconds / likelihood_seconds(fit)
     if truth:
         known = pd.Series(truth).rename({"beta": "beta[Intercept]"})
@@ -123,7 +124,7 @@ def new_york_prediction(aggregate, side=32):
     cells = cells.assign_coords(site=np.arange(side**2) + 1000)
     write_for_peer(ds)
     write_for_peer(cells, "target")
-    fit = fitted(ds, **cases.new_york_case("gp"))[0]
+    fit = fitted(ds, **cases.new_york_case("gp"), method="mcmc")[0]
     seconds = timed(lambda: fit.predict(cells, aggregate=aggregate, seed=1).compute())[1]
     return {"seconds": seconds, "values": 1000 * cells.RH.size}
 

@@ -157,7 +157,7 @@ def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
 def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monkeypatch):
     monkeypatch.setattr("xstbayes.inference.draws._KEPT_BYTES", 1)
     fit = fit_of(simulated(5, 5), priors=without("sill"))
-    assert fit.to_datatree(log_likelihood=False)["latent"].sizes["sample"] == 500
+    assert fit.to_datatree(log_likelihood=False)["latent"].sizes["sample"] == 400
     assert fit.predict().sizes["draw"] == 1000
 
 

@@ -20,7 +20,7 @@ THINNED = ("field", "surface_nodes", "surface_noise", "paths")
 EVERY_DRAW = ("values", "coefficients", "totals", "every_path")
 KEPT = 1000
 # Fields that would pass these bytes are thinned further, but only a lack of memory takes them below what is enough.
-_KEPT_BYTES, _ENOUGH_KEPT, _FEWEST_KEPT = 6e8, 500, 100
+_KEPT_BYTES, _ENOUGH_KEPT, _FEWEST_KEPT = 5e8, 400, 100
 
 
 def reported(problem: Problem) -> list[Parameter]:
