@@ -30,6 +30,8 @@ _ITERATIONS = 10
 _SLOW, _WORTH_ESTIMATING = 1.0, 2.0
 # A Laplace fit tries this many site terms on a factorisation. If the solver holds them, it takes this many times more.
 _SITE_MOVES, _HELD_SITE_TERMS = 60, 4
+# Where a chain mixes slowly for other reasons, integrating the gaps out gains nothing, so that must be clearly cheaper.
+_GAPS_IN_A_CHAIN = 1.6
 
 
 @dataclass(frozen=True)
@@ -231,6 +233,8 @@ def choices(system: System, nodes: int, may_fill: bool = False, may_estimate: bo
             seconds = _HELD_SITE_TERMS * seconds if held else seconds + _SITE_MOVES * option.site_seconds
         if not option.solver.exact:
             return max(seconds + (_WORTH_ESTIMATING - 1) * option.seconds, _SLOW)
+        if may_fill and option.solver is Gaps:
+            return _GAPS_IN_A_CHAIN * seconds
         return seconds * (slowdown if option.fills else 1)
 
     return sorted(options, key=price)
