@@ -23,6 +23,8 @@ _VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
 _FACTOR_BYTES = 2**28
 # A stored chunk should hold a megabyte. Blocks grow by this factor until it does, while their covariates stay modest.
 _VALUES_A_CHUNK, _GROWTH, _VALUES_A_COVARIATE = 2**17, 1.1, 2**23
+# With fewer blocks than this, some workers would stand idle at the end.
+_FEWEST_CHUNKS = 16
 
 
 def _factor_bytes(structure: Structure) -> int:
@@ -93,7 +95,7 @@ def choose_chunks(
         sizes.setdefault("draw", int(np.clip(room, 1, enough)))
         wanted = math.ceil(_GROWTH * wanted)
         suits = stored is None or sizes["draw"] * cells * stored >= _VALUES_A_CHUNK
-        if suits or wanted * _FEWEST_TASKS > places or wanted * width > _VALUES_A_COVARIATE:
+        if suits or wanted * _FEWEST_CHUNKS > places or wanted * width > _VALUES_A_COVARIATE:
             break
     memory.require(
         8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(width, nodes),
