@@ -101,4 +101,5 @@ def read_cftime(calendar: str, text: str) -> Any:
     date, _, time = text.partition("T")
     seconds, _, fraction = time.partition(".")
     fields = [*date.rsplit("-", 2), *seconds.split(":"), fraction or 0]
-    return _CALENDARS[calendar](*map(int, fields))
+    kind: Any = _CALENDARS[calendar]
+    return kind(*map(int, fields))
