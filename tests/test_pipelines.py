@@ -2,9 +2,11 @@
 
 import multiprocessing
 import os
+import time
 import traceback
 import uuid
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 
 import dask
@@ -91,8 +93,11 @@ def test_a_cloud_job_is_killed_resumed_overwritten_and_reopened(remote, cluster,
         assert os.getpid() != parent
         with calls.open("a") as log:
             log.write(".")
-        if stop.exists() and calls.stat().st_size > 9:
-            os._exit(1)
+        if calls.stat().st_size > 9:
+            with suppress(FileNotFoundError):
+                stop.unlink()
+                time.sleep(5)  # for the other worker to leave something to resume from
+                os._exit(1)
         return values.mean(axis)
 
     def interrupted(self, record):
@@ -114,7 +119,6 @@ def test_a_cloud_job_is_killed_resumed_overwritten_and_reopened(remote, cluster,
             fit.predict(lazy, aggregate=fatal, **options, **remote.writable("maps"))
         with pytest.raises(ValueError, match="incomplete"):
             stb.open_dataset(**remote.readable("maps"))
-        stop.unlink()
         calls.unlink()
         np.testing.assert_allclose(
             fit.predict(lazy, aggregate=fatal, **options, **remote.writable("maps")).fatal, expected

@@ -65,12 +65,11 @@ def test_a_long_fit_says_so_before_any_work_and_what_would_be_quicker(caplog, mo
     advised = {
         "method='laplace'": planned(ds, method="laplace"),
         "stb.GPP(knots=100, site_effect=False)": planned(ds, stb.GPP(knots=100, site_effect=False), method="mcmc"),
+        "same model with site_effect=False": planned(ds, stb.Separable(site_effect=False), method="mcmc"),
     }
     for advice, quicker in advised.items():
         assert advice in message
         assert quicker.seconds < slow
-    assert planned(ds, stb.Separable(site_effect=False), method="mcmc").seconds > 0.6 * slow
-    assert "same model with site_effect=False" not in message
 
 
 def test_a_short_fit_says_nothing_and_cross_validation_speaks_once(ozone, caplog, monkeypatch):

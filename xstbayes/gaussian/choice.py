@@ -13,7 +13,7 @@ from xstbayes.gaussian.covariance import AtSites, Covariance, Markov
 from xstbayes.gaussian.factor import Factor
 from xstbayes.gaussian.gaps import Gaps, panel_count, panel_width
 from xstbayes.gaussian.independent import Independent
-from xstbayes.gaussian.iterative import PROBES, Iterative
+from xstbayes.gaussian.iterative import Iterative, probe_count
 from xstbayes.gaussian.process import Walk
 from xstbayes.gaussian.sparse import Sparse, rotates_apart
 from xstbayes.gaussian.spectral import Spectral, keeps_low_rank
@@ -125,9 +125,11 @@ def _iterative(system: System, size: _Size) -> _Cost:
     complete, gaps = _spectral(system, size), size.points - system.frame.count
     # Most of it is in single precision.
     step = _seconds(2 * size.points * size.rank, 4 * size.points + 30 * gaps)
-    solve, columns = _ITERATIONS * step + 4 * complete.solve, size.columns + PROBES
+    solve, columns = _ITERATIONS * step + 4 * complete.solve, size.columns + probe_count(size.points)
     loops = _seconds(calls=2 * _ITERATIONS * 5 * size.steps)
-    return _Cost(complete.factorise + columns * solve + loops, solve, complete.held + 10 * size.points * PROBES)
+    return _Cost(
+        complete.factorise + columns * solve + loops, solve, complete.held + 10 * size.points * probe_count(size.points)
+    )
 
 
 def _values(system: System, size: _Size) -> _Cost:

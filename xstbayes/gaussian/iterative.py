@@ -21,7 +21,9 @@ from xstbayes.gaussian.site_terms import SiteEffects, evidence, integrate
 from xstbayes.gaussian.spectral import Spectral
 from xstbayes.gaussian.system import Frame, Latent, System
 
-PROBES = 2
+_FEWEST_PROBES, _MOST_PROBES = 2, 6
+# Up to this many values in all the probes, more of them save more checks than they cost.
+_PROBE_VALUES = 300_000
 # Conjugate gradients stop at a squared error, in units of the gaps' own variance. For a probe that bounds the error of
 # the log determinant. For a draw it is for each gap, and means a hundredth of a standard deviation.
 _PROBE_ERROR, _DRAW_ERROR = 0.1, 1e-4
@@ -162,6 +164,11 @@ class _GapSystem:
         return filled
 
 
+def probe_count(points: int) -> int:
+    """Return how many probes suit this many sites × steps."""
+    return int(np.clip(_PROBE_VALUES // points, _FEWEST_PROBES, _MOST_PROBES))
+
+
 def takes(system: System) -> bool:
     """Whether the only site term, if there is one, is a site effect."""
     return len(system.site_terms) <= 1 and all(term.uniform and (term.loading == 1).all() for term in system.site_terms)
@@ -188,7 +195,8 @@ class Iterative(Factor):
 
     exact = False
 
-    def __init__(self, system: System, probes: int = PROBES, seed: int = 0) -> None:
+    def __init__(self, system: System, probes: int | None = None, seed: int = 0) -> None:
+        probes = probes or probe_count(system.frame.observed.size)
         self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
         own, sites = _OwnSeries(system, self._spectral), None
         self._gg: Array | LowRank = np.zeros((0, 0))

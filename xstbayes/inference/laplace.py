@@ -129,8 +129,9 @@ def _refine(target: Target, approximation: _Approximation) -> _Check:
     choice = target.choice
     each = _fresh_count(target) * (choice.seconds + 2 * _CHEAP_POINTS * len(target.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
-    check = approximation.check()
-    while check.error > GREATEST_ERROR and len(approximation.checks) < most:
+    # Two sets of an estimated likelihood's probes may err alike by chance, so a third has its say.
+    fewest, check = 1 if choice.solver.exact else 2, approximation.check()
+    while len(approximation.checks) < (most if check.error > GREATEST_ERROR else fewest):
         check = approximation.check()
     return check
 

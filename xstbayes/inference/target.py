@@ -10,7 +10,7 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.gaussian.choice import Choice, choices
 from xstbayes.gaussian.conditional import Conditional
-from xstbayes.gaussian.iterative import PROBES, Iterative
+from xstbayes.gaussian.iterative import Iterative, probe_count
 from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.models.parameters import Values
 from xstbayes.models.problem import Built, Problem
@@ -126,7 +126,7 @@ class Target:
                 conditional = near.conditional.with_site_terms(self.problem.site_terms(values, loadings))
             else:
                 built = self.problem.build(values, self.frame)
-                probed = partial(Iterative, probes=PROBES + probing, seed=probing)
+                probed = partial(Iterative, probes=probe_count(response.size) + probing, seed=probing)
                 solver = self.choice.solver if self.choice.solver.exact else probed
                 conditional = Conditional(built.system, response - built.shift, solver)
         except IndefiniteError as error:
