@@ -23,8 +23,8 @@ _VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
 _FACTOR_BYTES = 2**28
 # A stored chunk should hold a megabyte. Blocks grow by this factor until it does, while their covariates stay modest.
 _VALUES_A_CHUNK, _GROWTH, _VALUES_A_COVARIATE = 2**17, 1.1, 2**23
-# With fewer blocks than this, some workers would stand idle at the end.
-_FEWEST_CHUNKS = 16
+# Up to 32 blocks trouble no store, so they do not grow. With under 16, workers would stand idle at the end.
+_FEW_CHUNKS, _FEWEST_CHUNKS = 32, 16
 
 
 def _factor_bytes(structure: Structure) -> int:
@@ -87,6 +87,7 @@ def choose_chunks(
     structure, places, width = fitted.setup.problem.structure, len(targets.sites), targets.timeline.width
     nodes = len(structure.support.nodes) * structure.support.is_dense
     wanted = places_at_once(structure, targets, joint)
+    few = places <= _FEW_CHUNKS * wanted
     while True:
         sizes = chunk_sizes(targets, wanted, given, {"draw": count})
         cells = int(np.prod([sizes[dim] for dim in targets.places.dims]))
@@ -94,7 +95,7 @@ def choose_chunks(
         room = min(_VALUES_A_BLOCK // ((regions or cells) * kept), _FACTOR_BYTES // (_factor_bytes(structure) + 1))
         sizes.setdefault("draw", int(np.clip(room, 1, enough)))
         wanted = math.ceil(_GROWTH * wanted)
-        suits = stored is None or sizes["draw"] * cells * stored >= _VALUES_A_CHUNK
+        suits = few or stored is None or sizes["draw"] * cells * stored >= _VALUES_A_CHUNK
         if suits or wanted * _FEWEST_CHUNKS > places or wanted * width > _VALUES_A_COVARIATE:
             break
     memory.require(
