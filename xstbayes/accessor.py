@@ -37,7 +37,7 @@ class Accessor:
     @property
     def _ds(self) -> xr.Dataset:
         """The data with other tools' conventions undone. They are read anew, since a Dataset may be changed."""
-        from xstbayes.data.point_tables import as_data
+        from xstbayes.readers.point_tables import as_data
 
         return as_data(self._given)
 
@@ -113,8 +113,8 @@ class Accessor:
         from xstbayes.storage import reached
 
         store = reached(store, storage_options)
-        run = fitting.Run(method, draws, warmup, chains, initial, starts, solver)
-        options = fitting.Options(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
+        run = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
+        options = fitting.Specification(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
         return Fit(fitting.fit(fitting.prepare_checked(self._ds, options), run, seed, store, overwrite, progress))
 
     def cross_validate(
@@ -164,7 +164,7 @@ class Accessor:
 
         how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon)
         return cross_validation.cross_validate(
-            self._ds, formula, model, how, refit, None if reuse is None else reuse._fitted, fit_options
+            self._ds, formula, model, how, refit, None if reuse is None else reuse._outcome, fit_options
         )
 
     def simulate(
@@ -190,9 +190,9 @@ class Accessor:
         latent : bool
             Also return `latent`, which has no measurement error, and any `beta_site` and `beta_time`.
         """
-        from xstbayes.models import simulation
+        from xstbayes.prediction import simulation
 
-        options = simulation.Options(formula, model, transform, distance=distance, units=units)
+        options = simulation.Specification(formula, model, transform, distance=distance, units=units)
         return simulation.simulate(self._ds, options, parameters, seed, latent)
 
     def segment(self, by: Any) -> xr.Dataset:
@@ -221,7 +221,7 @@ class Accessor:
 
     def to_geodataframe(self) -> "geopandas.GeoDataFrame":
         """Return the sites as points, or a regional prediction as its polygons."""
-        from xstbayes.data.frames import to_geodataframe
+        from xstbayes.exploration.frames import to_geodataframe
 
         return to_geodataframe(self._ds)
 
@@ -257,7 +257,7 @@ class Accessor:
             return summaries.summarize(self._ds, above, quantiles)
         if above is not None or quantiles is not None:
             raise ValueError("above= and quantiles= summarise a prediction's draws. They need a 'draw' dim and no by=.")
-        from xstbayes.data.frames import summarize
+        from xstbayes.exploration.frames import summarize
 
         return summarize(self._ds, by)
 
@@ -267,7 +267,7 @@ class Accessor:
         `bins` is a count or the edges. The options are `estimator` ("classical" or "robust"), `lags` (in
         steps), `transform`, `distance` and `units`.
         """
-        from xstbayes.evaluation.variogram import variogram
+        from xstbayes.exploration.variogram import variogram
 
         return variogram(self._ds, formula, bins, **options)
 
@@ -284,7 +284,7 @@ class Accessor:
 
         With no `parameters`, they are fitted to the variogram. The options are `transform`, `distance` and `units`.
         """
-        from xstbayes.evaluation.classical import krige
+        from xstbayes.exploration.classical import krige
 
         return krige(self._ds, formula, target, covariance=covariance, parameters=parameters, **options)
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xstbayes.evaluation import criteria
 from xstbayes.inference import archive
-from xstbayes.inference.result import Fitted, summarize
+from xstbayes.inference.outcome import Outcome, summarize
 from xstbayes.models.base import Model
 from xstbayes.storage import reached
 
@@ -36,49 +36,49 @@ class Fit:
     ['estimate', 'variance', 'trend', 'structured']
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
 
     @property
     def posterior(self) -> xr.Dataset:
         """The draws, on (chain, draw, ...). Fixed parameters are constant in it."""
-        return self._fitted.posterior.copy().assign_attrs(self._fitted.facts)
+        return self._outcome.posterior.copy().assign_attrs(self._outcome.facts)
 
     @property
     def data(self) -> xr.Dataset:
         """The variables that the model read."""
-        return self._fitted.setup.data.copy()
+        return self._outcome.study.data.copy()
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._fitted.setup.options.formula
+        return self._outcome.study.spec.formula
 
     @property
     def model(self) -> Model:
         """The model, with the knots, mesh or basis that it took from the data."""
-        return self._fitted.setup.model
+        return self._outcome.study.model
 
     @property
     def method(self) -> str:
         """The one that ran: "mcmc", "laplace", "ml" or "reml"."""
-        return self._fitted.method
+        return self._outcome.method
 
     @property
     def seed(self) -> int:
         """The seed that repeats the fit: the one given, or the one drawn."""
-        return self._fitted.facts["seed"]
+        return self._outcome.facts["seed"]
 
     @property
     def priors(self) -> dict[str, Any]:
         """Each parameter's prior or fixed value. A default intercept's is at the covariates' means."""
-        problem = self._fitted.setup.problem
+        problem = self._outcome.study.problem
         return {**problem.coefficients.priors, **problem.space.spelt_out()}
 
     def _fact(self, name: str, methods: str) -> float:
-        if name not in self._fitted.facts:
+        if name not in self._outcome.facts:
             raise AttributeError(f"{name} belongs to fits with method={methods}, and this one used {self.method!r}.")
-        return self._fitted.facts[name]
+        return self._outcome.facts[name]
 
     @property
     def log_likelihood(self) -> float:
@@ -97,13 +97,13 @@ class Fit:
         No posterior mean is off by more than about this many standard deviations.
         """
         self._fact("pareto_k", "'laplace'")
-        return self._fitted.facts.get("approximation_error", 0.0)
+        return self._outcome.facts.get("approximation_error", 0.0)
 
     @property
     def starts(self) -> pd.DataFrame:
         """Under ML or REML, a row for each start: what it reached, and whether it converged."""
         self._fact("log_likelihood", "'ml' or 'reml'")
-        optimum = self._fitted.optimum
+        optimum = self._outcome.optimum
         assert optimum is not None
         reached = optimum["reached"].dropna("parameter", how="all").to_pandas()
         return optimum[["log_likelihood", "converged", "evaluations"]].to_dataframe().join(reached)
@@ -118,18 +118,18 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarize(self._fitted)
+        return summarize(self._outcome)
 
     @cached_property
     def _checks(self) -> criteria.Checks:
-        return criteria.check(self._fitted)
+        return criteria.check(self._outcome)
 
     def criteria(self) -> pd.Series:
         """Return PMCC with its two parts, DIC, WAIC and PSIS-LOO; and under ML or REML, AIC and BIC.
 
         All are on the model's scale. Higher is better for `elpd_loo`, and lower for the others.
         """
-        return pd.Series({**self._checks.criteria, **criteria.information(self._fitted)})
+        return pd.Series({**self._checks.criteria, **criteria.information(self._outcome)})
 
     def residuals(self) -> xr.Dataset:
         """Return `observed`, `fitted`, `residual` and `standardized` at the data, on the model's scale.
@@ -141,7 +141,7 @@ class Fit:
 
     @cached_property
     def _residuals(self) -> xr.Dataset:
-        return criteria.fitted_values(self._fitted)
+        return criteria.fitted_values(self._outcome)
 
     def predict(
         self,
@@ -201,7 +201,7 @@ class Fit:
         from xstbayes.prediction.predict import Request, predict
 
         request = Request(aggregate, keep_draws, latent, joint, regions, weights, draws, bool(keep_observed))
-        return predict(self._fitted, target, request, seed, chunks, reached(store, storage_options), overwrite)
+        return predict(self._outcome, target, request, seed, chunks, reached(store, storage_options), overwrite)
 
     def krige(
         self,
@@ -226,9 +226,9 @@ class Fit:
         estimator : {"unbiased", "ml", "minimum"}
             The log-normal estimator. With "ml", `variance` takes the coefficients as known.
         """
-        from xstbayes.prediction.kriging import krige
+        from xstbayes.prediction.moments import krige
 
-        return krige(self._fitted, target, latent, average, estimator, chunks)
+        return krige(self._outcome, target, latent, average, estimator, chunks)
 
     def coefficients(
         self,
@@ -245,7 +245,7 @@ class Fit:
         """
         from xstbayes.prediction.coefficients import coefficients
 
-        return coefficients(self._fitted, target, draws, joint, seed, chunks)
+        return coefficients(self._outcome, target, draws, joint, seed, chunks)
 
     def to_datatree(self, *, log_likelihood: bool | None = None) -> xr.DataTree:
         """Return the fit in ArviZ's groups.
@@ -256,34 +256,34 @@ class Fit:
             Add the group that ArviZ's LOO needs. It covers the draws that keep their latent fields.
             By default it is added for up to 20,000 observations.
         """
-        tree = archive.to_tree(self._fitted)
-        if log_likelihood or (log_likelihood is None and self._fitted.setup.problem.frame.count <= 20_000):
-            tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._fitted, self._checks))
+        tree = archive.to_tree(self._outcome)
+        if log_likelihood or (log_likelihood is None and self._outcome.study.problem.frame.count <= 20_000):
+            tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._outcome, self._checks))
         return tree
 
     def to_zarr(self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the fit to a path, a URL or a Zarr store, for `open_fit` to read."""
         from xstbayes.storage.stores import write_tree
 
-        write_tree(archive.to_tree(self._fitted), reached(store, storage_options), "fit", overwrite)
+        write_tree(archive.to_tree(self._outcome), reached(store, storage_options), "fit", overwrite)
 
     @property
     def plot(self) -> "FitPlots":
         """Plots of the fit."""
         from xstbayes.plotting.fit import FitPlots
 
-        return FitPlots(self._fitted)
+        return FitPlots(self._outcome)
 
     def _heading(self) -> dict[str, str]:
-        setup, facts, sizes = self._fitted.setup, self._fitted.facts, self._fitted.posterior.sizes
-        (sites, steps), segments = setup.points.shape, len(setup.points.lengths)
-        data = f"{setup.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
+        study, facts, sizes = self._outcome.study, self._outcome.facts, self._outcome.posterior.sizes
+        (sites, steps), segments = study.points.shape, len(study.points.lengths)
+        data = f"{study.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
         method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
         extras = {"approximation_error": "error", "pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
         return {
             "formula": self.formula
-            + ("" if setup.transform.name == "identity" else f"  ({setup.transform.name} scale)"),
-            "model": f"{self.model}, distance in {setup.problem.structure.support.metric.unit_label}",
+            + ("" if study.transform.name == "identity" else f"  ({study.transform.name} scale)"),
+            "model": f"{self.model}, distance in {study.problem.structure.support.metric.unit_label}",
             "data": data + (f" in {segments} segments" if segments > 1 else ""),
             "method": method
             + "".join(f", {label} {facts[name]:.2f}" for name, label in extras.items() if name in facts),
@@ -291,7 +291,7 @@ class Fit:
 
     @cached_property
     def _brief(self) -> pd.DataFrame:
-        table = summarize(self._fitted, varying=False).dropna(axis=1, how="all").rename_axis(None)
+        table = summarize(self._outcome, varying=False).dropna(axis=1, how="all").rename_axis(None)
         formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
         return table.apply(lambda column: column.map(formats.get(str(column.name), "{:.4g}").format))
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 import xstbayes as stb
 from tests.advice.following import advised, case, fitted, grid, little_memory, stations, used
-from xstbayes.data.basis import evaluate_basis
+from xstbayes.exploration.basis import evaluate_basis
 from xstbayes.storage.blocks import write_blocks
 
 

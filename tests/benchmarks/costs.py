@@ -11,11 +11,11 @@ import xarray as xr
 
 import xstbayes as stb
 from tests.reference import networks
-from xstbayes.gaussian.choice import choices
 from xstbayes.gaussian.conditional import draw_latents
+from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.inference.conditional_draws import block_size
-from xstbayes.inference.target import Target
-from xstbayes.models.setup import Options, prepare
+from xstbayes.inference.objective import Objective
+from xstbayes.inference.study import Specification, prepare
 from xstbayes.parallel import one_thread
 
 # Solvers that are estimated at more than these seconds, or this many times the chosen one, are not timed.
@@ -60,7 +60,7 @@ def least_seconds(work):
 
 def measure(problem, choice):
     """Return the seconds of a likelihood, of one with other site terms, and of a draw."""
-    target, z, rng = Target(problem, choice), problem.space.start(), np.random.default_rng(0)
+    target, z, rng = Objective(problem, choice), problem.space.start(), np.random.default_rng(0)
     state, block = target.require(z, problem.response), block_size(target)
     gamma = state.conditional.draw_coefficients(rng)
     return (
@@ -74,7 +74,7 @@ def main():
     for sites, steps, missing, model in NETWORKS:
         ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
         ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
-        problem = prepare(ds, Options("z ~ 1", model)).problem
+        problem = prepare(ds, Specification("z ~ 1", model)).problem
         system = problem.build(problem.space.decode(problem.space.start())[0]).system
         options, exact = choices(system, len(problem.structure.support.nodes), may_estimate=True), {}
         print(f"{sites} × {steps}, {missing:.1%} missing, {model}")

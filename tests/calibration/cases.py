@@ -9,10 +9,10 @@ from scipy import stats
 import xstbayes as stb
 from tests.helpers import network, quick_fit
 from xstbayes.gaussian.process import from_partial
-from xstbayes.models.axes import Axis
-from xstbayes.models.priors import Discrete, InverseGamma, InverseWishart, LogNormal, Normal, PCVariance, Uniform
-from xstbayes.models.setup import Options, prepare
-from xstbayes.prediction.conditional import Drawer
+from xstbayes.inference.study import Specification, prepare
+from xstbayes.parameters.constraints import Axis
+from xstbayes.parameters.priors import Discrete, InverseGamma, InverseWishart, LogNormal, Normal, PCVariance, Uniform
+from xstbayes.prediction.drawing import Drawer
 
 RANKS, NEW = 25, 2
 PRIORS = {
@@ -95,7 +95,7 @@ def replicate(name, seed, fault=None):
     labels = np.repeat(np.arange(len(case.lengths)), [*case.lengths[:-1], case.lengths[-1] + 1])
     ds = network(case.sites + NEW, steps + 1, seed).assign(kind=("site", ["a", "b"] * (case.sites // 2 + 1)))
     ds = ds.stbayes.segment(labels)
-    problem = prepare(ds.assign(z=ds.a**2), Options(case.formula, case.model)).problem
+    problem = prepare(ds.assign(z=ds.a**2), Specification(case.formula, case.model)).problem
     parameters = problem.coefficients.parameters + problem.space.parameters
     truth = draw_truth(parameters, case, rng)
     world = ds.stbayes.simulate(case.formula, case.model, parameters=truth, seed=seed + 10**6).stbayes.flatten()

@@ -6,20 +6,20 @@ from functools import partial
 import numpy as np
 import pytest
 
+from tests.dense import Dense, signal_covariance
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
-from xstbayes.gaussian import banded, iterative
-from xstbayes.gaussian.choice import choices
 from xstbayes.gaussian.conditional import Conditional, draw_latents
-from xstbayes.gaussian.dense import Dense, signal_covariance
-from xstbayes.gaussian.gaps import Gaps
 from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.site_terms import LowRankSites
-from xstbayes.gaussian.spectral import Spectral
-from xstbayes.models.setup import Options, prepare
+from xstbayes.gaussian.solvers import banded, iterative
+from xstbayes.gaussian.solvers.choice import choices
+from xstbayes.gaussian.solvers.gaps import Gaps
+from xstbayes.gaussian.solvers.spectral import Spectral
+from xstbayes.inference.study import Specification, prepare
 
 
 def system_of(world):
-    problem = prepare(world.dataset(True), Options(world.formula, world.model, priors=world.priors)).problem
+    problem = prepare(world.dataset(True), Specification(world.formula, world.model, priors=world.priors)).problem
     built = problem.build(problem.space.fixed)
     solvers = {each.solver for each in choices(built.system, len(problem.structure.support.nodes))}
     return built.system, problem.response - built.shift, sorted(solvers, key=str)
@@ -126,7 +126,7 @@ def test_gaps_are_drawn_from_their_exact_conditional():
 @pytest.mark.parametrize(("rho", "nugget"), [(0.0, 0.3), (1e-9, 0.3), (-0.7, 0.3), (0.995, 0.3), (0.6, 1e-4)])
 def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     """A narrow panel ends inside a step, and a wide one at its limit of steps."""
-    monkeypatch.setattr("xstbayes.gaussian.gaps._NARROWEST", width)
+    monkeypatch.setattr("xstbayes.gaussian.solvers.gaps._NARROWEST", width)
     system, response, _ = system_of(World("separable", (0.6,), ("site",), lengths=(25, 12), gaps=0.3))
     field = replace(system.field, process=Autoregression.stationary(np.array([rho])))
     system = replace(system, field=field, nugget=np.full((1, 1), nugget))

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import xstbayes as stb
 from tests.helpers import assert_mean, network, quick_fit, z_scores
-from xstbayes.inference.augment import below
+from xstbayes.inference.augmentation import below
 
 MODEL = stb.Separable(site_effect=False)
 

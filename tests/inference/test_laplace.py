@@ -11,7 +11,7 @@ from tests.helpers import assert_mean, assert_same_posterior, network
 from tests.oracle import stationary
 from tests.reference import networks
 from xstbayes.inference import conditional_draws, laplace
-from xstbayes.models.priors import PCRange, PCVariance, Uniform
+from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 PLAIN = stb.Separable(site_effect=False)
 TRUTH = {"beta": 0.0, "nugget": 0.2, "sill": 1.0, "decay": 0.03, "rho": 0.6}
@@ -176,5 +176,5 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr("xstbayes.parallel._WORTH_STARTING", np.inf)
     with pytest.raises(KeyboardInterrupt):
         fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr")
-    monkeypatch.setattr("xstbayes.inference.cheap._learn", None)  # what was saved is not done again
+    monkeypatch.setattr("xstbayes.inference.site_parameters._learn", None)  # what was saved is not done again
     xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import xstbayes as stb
 from tests.helpers import assert_mean, assert_same_posterior, network, quick_fit, z_scores
 from xstbayes import parallel
-from xstbayes.models.priors import Discrete, Normal, Uniform
+from xstbayes.parameters.priors import Discrete, Normal, Uniform
 
 FIELD = {"nugget": 0.2, "sill": 1.0, "decay": 0.03}
 

@@ -4,12 +4,12 @@ import xstbayes as stb
 from tests.helpers import network
 from tests.reference import networks
 from xstbayes.inference import mcmc, planning
-from xstbayes.inference.planning import Run, plan
-from xstbayes.models.setup import Options, prepare
+from xstbayes.inference.planning import FitOptions, plan
+from xstbayes.inference.study import Specification, prepare
 
 
 def planned(ds, model=None, censor=None, **run):
-    return plan(prepare(ds, Options(f"{next(iter(ds))} ~ 1", model, censor=censor)), Run(**run))
+    return plan(prepare(ds, Specification(f"{next(iter(ds))} ~ 1", model, censor=censor)), FitOptions(**run))
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +47,7 @@ def test_each_kind_of_network_gets_its_solver(year):
     seen_once["a"] = seen_once.a.where(seen_once.site % 4 == seen_once.time.dt.day - 1)
     many = network(800, 200)
     many["a"] = many.a.where(many.a < 0.6)
-    assert [planned(each).target.choice.name for each in (year, seen_once, many)] == ["gaps", "values", "iterative"]
+    assert [planned(each).objective.choice.name for each in (year, seen_once, many)] == ["gaps", "values", "iterative"]
 
 
 def test_a_long_fit_says_so_before_any_work_and_what_would_be_quicker(caplog, monkeypatch):

@@ -11,7 +11,7 @@ from scipy import stats
 import xstbayes as stb
 from tests.helpers import quick_fit
 from xstbayes import memory
-from xstbayes.prediction import planning, remainder
+from xstbayes.prediction import chunking, remainder
 from xstbayes.prediction.streams import PlaceNoise
 from xstbayes.spatial.crs import places, read_crs, with_crs
 
@@ -205,7 +205,7 @@ def test_the_noise_is_standard_normal_and_independent():
 
 def test_factors_too_large_to_share_are_made_for_each_block_to_the_same_effect(ozone_fit, weather, monkeypatch):
     shared = ozone_fit.predict(weather, seed=1, chunks={"lat": 2})
-    monkeypatch.setattr(planning, "_factor_bytes", lambda structure: int(memory.limit() / 200))
+    monkeypatch.setattr(chunking, "_factor_bytes", lambda structure: int(memory.limit() / 200))
     apart = ozone_fit.predict(weather, seed=1, chunks={"lat": 2, "draw": shared.chunksizes["draw"][0]})
     assert len(apart.ozone.data.dask) > len(shared.ozone.data.dask)
     xr.testing.assert_equal(apart, shared)

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 import xstbayes as stb
-from xstbayes.models.priors import Gamma, InverseGamma, InverseWishart, LogNormal, Normal, Uniform
+from xstbayes.parameters.priors import Gamma, InverseGamma, InverseWishart, LogNormal, Normal, Uniform
 
 NEW_YORK = "o8hrmax ~ cMAXTMP + WDSP + RH"
 PIEMONTE = "PM10 ~ A + x + y + WS + TEMP + HMIX + PREC + EMI"

@@ -1,7 +1,9 @@
 """A program written against a release keeps working, and the fits that it stored give the same answers."""
 
+import importlib
 import json
 import shutil
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -41,6 +43,32 @@ def test_every_released_call_is_still_valid(release):
     assert not released.keys() - current.keys()
     called = {name: each for name, each in released.items() if each is not None and name not in NOT_BUILT}
     assert not [fault for name, each in called.items() for fault in breaks(name, each, arguments(current[name]))]
+
+
+@pytest.mark.parametrize(
+    ("path", "now"),
+    [
+        ("data.tables.read_csv", "read_csv"),
+        ("data.tables.from_dataframe", "from_dataframe"),
+        ("data.cf.from_dataset", "from_dataset"),
+        ("data.basis.smooth_basis", "smooth_basis"),
+        ("data.transforms.power", "transforms.power"),
+        ("evaluation.criteria.compare", "compare"),
+        ("evaluation.scores.score", "score"),
+        ("evaluation.variogram.fit_variogram", "fit_variogram"),
+        ("fit.open_fit", "open_fit"),
+        ("models.autoregressive.AR", "AR"),
+        ("models.priors.Gamma", "priors.Gamma"),
+        ("prediction.aggregates.nth_highest", "aggregates.nth_highest"),
+        ("spatial.grids.grid", "grid"),
+        ("spatial.meshes.mesh", "mesh"),
+        ("storage.stores.open_dataset", "open_dataset"),
+        ("warn.ConvergenceWarning", "ConvergenceWarning"),
+    ],
+)
+def test_a_name_imports_from_where_the_released_manual_had_it(path, now):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(f"xstbayes.{module}"), name) is attrgetter(now)(stb)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Readers, layout and validation, time axes, formulas and transforms."""
+"""The layout of labelled data, its clocks and segments, transforms and colocation."""

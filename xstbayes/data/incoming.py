@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes.data import categories, sites, steps
-from xstbayes.data.layout import TIME_DIMS, dates_of
+from xstbayes.data import categories, steps
+from xstbayes.data.layout import TIME_DIMS, at_each_site, dates_of
 from xstbayes.data.valid_time import with_valid_time
 from xstbayes.spatial.crs import position_names
 
@@ -86,7 +86,7 @@ def _with_fixed_positions(ds: xr.Dataset) -> xr.Dataset:
     if not all(name in ds.variables and {"site", "time"} <= set(ds[name].dims) for name in names):
         return ds
     try:
-        fixed = {name: ("site", sites.at_each_site(ds.variables[name], "site", ds), ds[name].attrs) for name in names}
+        fixed = {name: ("site", at_each_site(ds.variables[name], "site", ds), ds[name].attrs) for name in names}
     except ValueError:
         if certain:
             raise

@@ -359,3 +359,30 @@ def _check_unlabelled(flat: xr.Dataset, labels: Array, name: str) -> None:
                 f"{name!r} is missing at {clock.show(first)}, where {other!r} has values. Fill it in, or "
                 f"pass ds[{name!r}] in place of its name to leave such times out."
             )
+
+
+def per_site(name: Hashable, values: Array, codes: Array, labels: Array) -> Array:
+    """Return the one value that each site has, wherever its rows give one."""
+    held = ~pd.isna(values)
+    rows = np.empty(len(labels), dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    rows[codes[held]] = np.flatnonzero(held)
+    found = values[rows]
+    differ = held & (values != found[codes])
+    if differ.any():
+        row = int(differ.argmax())
+        raise ValueError(
+            f"Site {labels.tolist()[codes[row]]!r} has two values of {name!r}: {values[row]} and "
+            f"{found[codes[row]]}, but a site has one position and one description. Correct one. If the "
+            "station moved, give each position its own label, as with site=[station, x, y]."
+        )
+    return found
+
+
+def at_each_site(axis: xr.Variable, dim: Hashable, ds: xr.Dataset) -> Array:
+    """Return one position for each site, from a variable that may repeat it at every step."""
+    if dim not in axis.dims and ds.sizes["site"] > 1:
+        raise ValueError(f"The positions lie on {axis.dims}, not on the stations' dim {dim!r}. Check site=.")
+    values = axis.transpose(dim, ..., missing_dims="ignore").values.reshape(ds.sizes["site"], -1)
+    codes = np.repeat(np.arange(len(values)), values.shape[1])
+    return per_site("position", values.ravel(), codes, ds["site"].values)

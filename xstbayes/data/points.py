@@ -10,7 +10,6 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
-from xstbayes.data.design import Encoder
 from xstbayes.data.layout import DIMS
 
 
@@ -77,15 +76,6 @@ class Points:
         if "time" in absent and not undated and "segment" in absent:
             return data.assign_coords(date=self.dates[0])
         return data
-
-
-def encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
-    """Return the (term, place, step) design of columns that broadcast to `shape`. NaN stays NaN."""
-    needed = {name: columns[name] for name in encoder.variables}
-    small = np.broadcast_shapes((1, 1), *(column.shape for column in needed.values()))
-    flat = {name: np.broadcast_to(column, small).ravel() for name, column in needed.items()}
-    design = encoder.matrix(flat, small[0] * small[1]).T.reshape(-1, *small)
-    return np.broadcast_to(design, (len(design), *shape))
 
 
 def absent(column: Array) -> Array:

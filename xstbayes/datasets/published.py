@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes.data.tables import from_dataframe, read_csv
 from xstbayes.datasets.fetching import fetch, local
+from xstbayes.readers.tabular import from_dataframe, read_csv
 from xstbayes.spatial.crs import with_crs
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import layout
-from xstbayes.models.setup import Options
-from xstbayes.models.simulation import simulate
+from xstbayes.inference.study import Specification
+from xstbayes.prediction.simulation import simulate
 from xstbayes.spatial import grids
 from xstbayes.spatial.crs import with_crs
 
@@ -55,7 +55,7 @@ def simulated_ozone(sites: int = 30, days: int = 62, seed: int = 0) -> xr.Datase
     labels = np.array([f"S{number:02d}" for number in range(1, sites + 1)], dtype=object)
     ds = _weather(lon, lat, days, seed).assign_coords(site=labels, lon=lon, lat=lat).transpose("site", "time")
     ds = layout.segment(with_crs(ds, "EPSG:4326"), np.full(days, 2024))
-    ds = simulate(ds, Options("ozone ~ tmax + wind", "separable", "sqrt"), TRUTH, seed, latent=False)
+    ds = simulate(ds, Specification("ozone ~ tmax + wind", "separable", "sqrt"), TRUTH, seed, latent=False)
     ds["ozone"] = ds["ozone"].where(rng.random(ds["ozone"].shape) > 0.05)
     ds["ozone"].attrs = {"long_name": "ozone", "units": "ppb"}
     return with_crs(ds, "EPSG:4326")

@@ -1,1 +1,1 @@
-"""Scores, criteria, cross-validation and variograms."""
+"""Scores, criteria and cross-validation."""

@@ -15,7 +15,7 @@ from xstbayes.data.clock import as_numbers
 from xstbayes.data.conventions import conforming
 from xstbayes.evaluation import pointwise
 from xstbayes.inference import diagnostics
-from xstbayes.inference.result import Fitted
+from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.warn import ConvergenceWarning, warn
 
@@ -28,7 +28,7 @@ _RESIDUAL_VALUES, _FEWEST_RESIDUAL_DRAWS = 1_000_000, 100
 
 @dataclass(frozen=True)
 class Checks:
-    """Pointwise results. `log_likelihood` is (draw, observation), in the order of `Fitted.samples`."""
+    """Pointwise results. `log_likelihood` is (draw, observation), in the order of `Outcome.samples`."""
 
     log_likelihood: Array
     elpd_loo: Array
@@ -43,9 +43,9 @@ def _at_least(mean: Array, sd: Array, limit: Array) -> tuple[Array, Array]:
     return sd * (above * chance + density), sd**2 * ((above**2 + 1) * chance + above * density)
 
 
-def check(fitted: Fitted) -> Checks:
+def check(outcome: Outcome) -> Checks:
     """Go through the draws that keep their fields."""
-    problem, samples = fitted.setup.problem, fitted.samples()
+    problem, samples = outcome.study.problem, outcome.samples()
     observed, response, censored = problem.frame.observed, problem.response, problem.censored
     if len(samples) < 2:
         raise ValueError("The criteria need more than one draw. Fit with more draws=.")
@@ -57,11 +57,11 @@ def check(fitted: Fitted) -> Checks:
     log_likelihood = np.empty((len(samples), problem.frame.count))
     # Running means: of the signal, the nugget, a replicate's distance from the data and its square.
     means, deviance, frames = np.zeros((4, *response.shape)), 0.0, {}  # type: ignore[var-annotated]
-    rng = np.random.default_rng(fitted.facts["seed"])
+    rng = np.random.default_rng(outcome.facts["seed"])
     with one_thread():
-        for row, signal in enumerate(pointwise.signals(fitted, samples)):
+        for row, signal in enumerate(pointwise.signals(outcome, samples)):
             nugget = np.broadcast_to(signal.system.nugget, response.shape)
-            moments = pointwise.left_out(fitted, signal, frames, rng)
+            moments = pointwise.left_out(outcome, signal, frames, rng)
             log_likelihood[row] = pointwise.log_density(response, *moments, censored)[observed]
             deviance -= (
                 2 * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum() / len(samples)
@@ -103,40 +103,40 @@ def check(fitted: Fitted) -> Checks:
     return Checks(log_likelihood, elpd, pareto_k, {name: float(value) for name, value in criteria.items()})
 
 
-def information(fitted: Fitted) -> dict[str, float]:
+def information(outcome: Outcome) -> dict[str, float]:
     """Return AIC and BIC, if the likelihood was maximised."""
-    if "log_likelihood" not in fitted.facts:
+    if "log_likelihood" not in outcome.facts:
         return {}
-    problem, deviance = fitted.setup.problem, -2 * fitted.facts["log_likelihood"]
+    problem, deviance = outcome.study.problem, -2 * outcome.facts["log_likelihood"]
     free = ~problem.coefficients.fixed
     count = len(problem.space.free) + int(free.sum())
-    values = problem.frame.count - (free[: problem.coefficients.terms].sum() if fitted.method == "reml" else 0)
+    values = problem.frame.count - (free[: problem.coefficients.terms].sum() if outcome.method == "reml" else 0)
     return {"aic": deviance + 2 * count, "bic": deviance + float(np.log(values)) * count}
 
 
-def _standardized(fitted: Fitted) -> Array:
+def _standardized(outcome: Outcome) -> Array:
     """Return each value's error when it is predicted from all the others, over that error's standard deviation.
 
     Given a draw, a value y has mean m and variance v. The draws have seen y, which pulls m toward it. If m is normal,
     undoing that gives (y − E m) / √(E v − Var m).
     """
-    response, rng, frames = fitted.setup.problem.response, np.random.default_rng(fitted.facts["seed"]), {}  # type: ignore[var-annotated]
-    count = min(max(_RESIDUAL_VALUES // response.size, _FEWEST_RESIDUAL_DRAWS), fitted.latent.sizes["sample"])
+    response, rng, frames = outcome.study.problem.response, np.random.default_rng(outcome.facts["seed"]), {}  # type: ignore[var-annotated]
+    count = min(max(_RESIDUAL_VALUES // response.size, _FEWEST_RESIDUAL_DRAWS), outcome.latent.sizes["sample"])
     error, squared, variance = np.zeros((3, *response.shape))
-    for signal in pointwise.signals(fitted, fitted.samples(count)):
-        mean, own = pointwise.left_out(fitted, signal, frames, rng)
+    for signal in pointwise.signals(outcome, outcome.samples(count)):
+        mean, own = pointwise.left_out(outcome, signal, frames, rng)
         error += (response - mean) / count
         squared += (response - mean) ** 2 / count
         variance += own / count
     return error / np.sqrt(np.maximum(variance - (squared - error**2), variance / count))
 
 
-def fitted_values(fitted: Fitted) -> xr.Dataset:
+def fitted_values(outcome: Outcome) -> xr.Dataset:
     """Return the posterior mean of the signal at the observations, and the residuals, on the model's scale."""
-    setup, problem, samples = fitted.setup, fitted.setup.problem, fitted.samples()
+    study, problem, samples = outcome.study, outcome.study.problem, outcome.samples()
     with one_thread():
-        mean = sum(signal.mean for signal in pointwise.signals(fitted, samples)) / len(samples)
-        standardized = _standardized(fitted)
+        mean = sum(signal.mean for signal in pointwise.signals(outcome, samples)) / len(samples)
+        standardized = _standardized(outcome)
     exact = problem.frame.observed.copy()
     exact.flat[problem.censored] = False
     response = np.where(exact, problem.response, np.nan)
@@ -146,37 +146,37 @@ def fitted_values(fitted: Fitted) -> xr.Dataset:
         "residual": response - mean,
         "standardized": np.where(exact, standardized, np.nan),
     }
-    attrs, scale = setup.data[setup.response].attrs, setup.transform.name
-    subject = str(attrs.get("long_name", setup.response))
-    result = xr.Dataset({name: setup.points.labelled(values, ("site",)) for name, values in parts.items()})
+    attrs, scale = study.data[study.response].attrs, study.transform.name
+    subject = str(attrs.get("long_name", study.response))
+    result = xr.Dataset({name: study.points.labelled(values, ("site",)) for name, values in parts.items()})
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"}
         if scale == "identity" and "units" in attrs and name != "standardized":
             variable.attrs["units"] = attrs["units"]
-    return conforming(result.reindex(site=setup.data["site"].values).assign_coords(setup.data.coords))
+    return conforming(result.reindex(site=study.data["site"].values).assign_coords(study.data.coords))
 
 
-def by_chain(fitted: Fitted, checks: Checks) -> xr.Dataset:
+def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     """Return the log likelihood of the draws that keep their fields, as ArviZ wants it."""
-    setup, order = fitted.setup, fitted.samples()
-    chain_of, draw_of = (fitted.latent[name].values[order] for name in ("chain_of", "draw_of"))
+    study, order = outcome.study, outcome.samples()
+    chain_of, draw_of = (outcome.latent[name].values[order] for name in ("chain_of", "draw_of"))
     chains, counts = np.unique(chain_of, return_counts=True)
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
     alike = (draw_of[rows] == draw_of[rows[0]]).all()
     coords = {"chain": chains, "draw": draw_of[rows[0]] if alike else np.arange(counts.min())}
-    sites, steps = np.nonzero(setup.problem.frame.observed)
+    sites, steps = np.nonzero(study.problem.frame.observed)
     coords |= {
-        "observation_site": ("observation", setup.points.data["site"].values[sites]),
-        "observation_date": ("observation", setup.points.dates[steps]),
+        "observation_site": ("observation", study.points.data["site"].values[sites]),
+        "observation_date": ("observation", study.points.dates[steps]),
     }
-    return xr.Dataset({setup.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords)
+    return xr.Dataset({study.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords)
 
 
-def _observations(fitted: Fitted) -> tuple[Array, list[Array]]:
+def _observations(outcome: Outcome) -> tuple[Array, list[Array]]:
     """Return the order that sorts the observations by site and time, and what identifies them in it."""
-    setup, problem = fitted.setup, fitted.setup.problem
+    study, problem = outcome.study, outcome.study.problem
     sites, steps = np.nonzero(problem.frame.observed)
-    labels, times = setup.points.data["site"].values.astype(str)[sites], as_numbers(setup.points.dates)[steps]
+    labels, times = study.points.data["site"].values.astype(str)[sites], as_numbers(study.points.dates)[steps]
     censored = np.isin(np.flatnonzero(problem.frame.observed), problem.censored)
     order = np.lexsort((times, labels))
     return order, [each[order] for each in (labels, times, censored, problem.response[sites, steps])]
@@ -204,18 +204,18 @@ def compare(fits: Mapping[Any, "Fit"]) -> pd.DataFrame:
     >>> stb.compare(fits)["rank"].tolist()
     [0, 1]
     """
-    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(hasattr(fit, "_fitted") for fit in fits.values()):
+    if not isinstance(fits, Mapping) or len(fits) < 2 or not all(hasattr(fit, "_outcome") for fit in fits.values()):
         raise TypeError("compare takes a dict of two fits or more, such as {'gp': one, 'ar': another}.")
     (first, reference), *_ = fits.items()
-    own, orders = _observations(reference._fitted)[1], {}
+    own, orders = _observations(reference._outcome)[1], {}
     for name, fit in fits.items():
-        scales = [each._fitted.setup.transform.name for each in (reference, fit)]
+        scales = [each._outcome.study.transform.name for each in (reference, fit)]
         if scales[0] != scales[1]:
             raise ValueError(
                 f"{first!r} and {name!r} are on different scales ({scales[0]} and {scales[1]} transforms), so their "
                 "densities do not compare. Score them on the original scale with ds.stbayes.cross_validate."
             )
-        orders[name], theirs = _observations(fit._fitted)
+        orders[name], theirs = _observations(fit._outcome)
         same = all(np.array_equal(a, b) for a, b in zip(own[:3], theirs[:3], strict=True))
         if not same or not np.allclose(own[3], theirs[3], rtol=1e-6, atol=0):
             raise ValueError(

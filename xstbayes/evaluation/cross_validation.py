@@ -17,9 +17,9 @@ from xstbayes.data.conventions import conforming
 from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
+from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.planning import announce, plan
-from xstbayes.inference.result import Fitted
-from xstbayes.models.setup import Options, Setup, prepare, spelt_out
+from xstbayes.inference.study import Specification, Study, prepare, spelt_out
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, read_crs, with_crs
@@ -41,8 +41,8 @@ class Folding:
 class _Work:
     points: Points
     response: str
-    options: Options
-    run: fitting.Run
+    spec: Specification
+    options: fitting.FitOptions
     fixed: dict[str, float]
     draws: int
 
@@ -66,7 +66,7 @@ class _Fold:
 
 def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
     """Return (draw, site, step) predictions."""
-    data, options = work.points.data, work.options
+    data, spec = work.points.data, work.spec
     if fold.steps is None:
         # The sites stay, with no values, so that a mesh still covers them.
         training = data.assign({work.response: data[work.response].where(xr.DataArray(~fold.sites, dims="site"))})
@@ -74,11 +74,11 @@ def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
     else:
         training, target = _first_steps(work.points, fold.steps[0]), _first_steps(work.points, fold.steps[-1] + 1)
     if work.fixed:
-        own = {each.key for each in prepare(training, options).problem.space.parameters}
-        priors = {k: v for k, v in spelt_out(options.priors).items() if k.startswith(("beta", "initial_mean"))}
-        options = replace(options, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-    fitted = fitting.fit(prepare(training, options), work.run, seed)
-    lazy = predict(fitted, target, Request(draws=work.draws, lenient=True), seed)[work.response]
+        own = {each.key for each in prepare(training, spec).problem.space.parameters}
+        priors = {k: v for k, v in spelt_out(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
+        spec = replace(spec, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
+    outcome = fitting.fit(prepare(training, spec), work.options, seed)
+    lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.response]
     values = lazy.transpose("draw", "site", "segment", "time").compute(scheduler="synchronous").values
     values = values[:, :, Points(target, work.points.dims).real]
     return values if fold.steps is None else values[:, :, fold.steps]
@@ -95,11 +95,11 @@ def _attempt(work: _Work, fold: _Fold, seed: int) -> tuple[Array | str, list[str
     return result, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
 
 
-def _split(ds: xr.Dataset, setup: Setup, how: Folding, seed: int) -> tuple[list[_Fold], dict[str, xr.Variable]]:
+def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[_Fold], dict[str, xr.Variable]]:
     """Return the folds, and the coordinates that label the result with them."""
-    points, (sites, steps) = setup.everywhere, setup.everywhere.shape
+    points, (sites, steps) = study.everywhere, study.everywhere.shape
     if not (isinstance(how.folds, str) and how.folds == "rolling"):
-        positions = setup.problem.structure.support.metric.embed(places(points.data).xy)
+        positions = study.problem.structure.support.metric.embed(places(points.data).xy)
         labels = folding.site_folds(Points.of(ds), positions, how.folds, how.blocks, how.min_distance, seed)
         folds = [_Fold(name, labels == name) for name in sorted(pd.unique(labels).tolist())]
         return folds, {"fold": xr.Variable("site", labels)}
@@ -138,17 +138,19 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
     return values, "; ".join(failures)
 
 
-def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Options, fitting.Run]:
+def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, fitting.FitOptions]:
     of_run, of_model = (
-        [each.name for each in fields(fitting.Run)],
+        [each.name for each in fields(fitting.FitOptions)],
         ["transform", "priors", "distance", "units", "censor"],
     )
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
     given = {name: value for name, value in given.items() if value is not None}
-    run = fitting.Run(**{name: given[name] for name in of_run if name in given})
-    return Options(formula, model, flat=run.maximises, **{name: given[name] for name in of_model if name in given}), run
+    options = fitting.FitOptions(**{name: given[name] for name in of_run if name in given})
+    return Specification(
+        formula, model, flat=options.maximises, **{name: given[name] for name in of_model if name in given}
+    ), options
 
 
 def cross_validate(
@@ -157,45 +159,45 @@ def cross_validate(
     model: Any,
     how: Folding,
     refit: bool,
-    reuse: Fitted | None,
+    reuse: Outcome | None,
     fit_options: dict[str, Any],
 ) -> xr.Dataset:
     """Return the held-out draws with the observations and their folds."""
-    (options, run), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
-    seed, setup = fitting.settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, options)
-    chosen = plan(setup, run)
-    points, (sites, steps) = setup.everywhere, setup.everywhere.shape
-    folds, coords = _split(ds, setup, how, seed)
-    draws = min(1000, (run.draws or 1000) * (run.chains or 4))
+    (spec, options), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
+    seed, study = fitting.settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, spec)
+    chosen = plan(study, options)
+    points, (sites, steps) = study.everywhere, study.everywhere.shape
+    folds, coords = _split(ds, study, how, seed)
+    draws = min(1000, (options.draws or 1000) * (options.chains or 4))
     memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
     if reuse is None and not refit:
-        reuse = fitting.fit(setup, run, seed, progress=progress)
+        reuse = fitting.fit(study, options, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
-        if lacking := [each.key for each in setup.problem.space.parameters if each.key not in fixed]:
+        if lacking := [each.key for each in study.problem.space.parameters if each.key not in fixed]:
             raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
-        if not len(setup.problem.censored):  # nothing is left to explore, so the draws are independent
-            run = fitting.Run("ml" if run.maximises else "laplace", draws, chains=1)
-    elif chosen.method == "laplace" and run.draws is None:  # only the draws that keep their fields are used
-        run = replace(run, method="laplace", draws=math.ceil(draws / chosen.chains))
-    work = _Work(points, setup.response, options, run, fixed, draws)
-    workers = Workers(work, len(folds), np.inf, 2 * chosen.target.choice.bytes)
+        if not len(study.problem.censored):  # nothing is left to explore, so the draws are independent
+            options = fitting.FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
+    elif chosen.method == "laplace" and options.draws is None:  # only the draws that keep their fields are used
+        options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
+    work = _Work(points, study.response, spec, options, fixed, draws)
+    workers = Workers(work, len(folds), np.inf, 2 * chosen.objective.choice.bytes)
     if reuse is None:
-        announce(setup, run, chosen, workers.count, len(folds))
+        announce(study, options, chosen, workers.count, len(folds))
     values, report = _run_folds(workers, work, folds, seed, progress)
-    observed = setup.data[setup.response]
+    observed = study.data[study.response]
     result = xr.Dataset(
-        {setup.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
+        {study.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
     )
-    if (censor := options.censor) is not None:
-        limit = setup.data[censor].variable if isinstance(censor, str) else xr.Variable((), float(censor))
+    if (censor := spec.censor) is not None:
+        limit = study.data[censor].variable if isinstance(censor, str) else xr.Variable((), float(censor))
         result["censoring_limit"] = limit
     attrs = {
-        "response": setup.response,
-        "formula": options.formula,
-        "model": repr(setup.model),
+        "response": study.response,
+        "formula": spec.formula,
+        "model": repr(study.model),
         "seed": seed,
         "failed_folds": report,
     }
     result = result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs)
-    return conforming(with_crs(result, read_crs(setup.data)))
+    return conforming(with_crs(result, read_crs(study.data)))

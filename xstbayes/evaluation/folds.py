@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 from xstbayes._types import Array
 from xstbayes.data import clock
+from xstbayes.data.layout import per_site
 from xstbayes.data.points import Points
-from xstbayes.data.sites import per_site
 
 
 def _groups(positions: Array, min_distance: float | None) -> Array:

@@ -6,7 +6,7 @@ from scipy.ndimage import convolve1d
 
 from xstbayes._types import Array
 from xstbayes.data.layout import canonical
-from xstbayes.evaluation.matching import on_times_of, stamps_of
+from xstbayes.data.matching import on_times_of, stamps_of
 from xstbayes.spatial.crs import places, position_names
 from xstbayes.spatial.distance import Metric
 

@@ -8,11 +8,11 @@ from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import AtSites
-from xstbayes.gaussian.independent import Independent
 from xstbayes.gaussian.process import WHITE_NOISE, Walk, step_numbers
+from xstbayes.gaussian.solvers.independent import Independent
 from xstbayes.gaussian.system import Field, Frame, System
-from xstbayes.inference.augment import below
-from xstbayes.inference.result import Fitted
+from xstbayes.inference.augmentation import below
+from xstbayes.inference.outcome import Outcome
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
 _MANY_SITES = 300
@@ -28,11 +28,11 @@ class Signal:
     mean: Array  # everything but the noise
 
 
-def signals(fitted: Fitted, samples: Array) -> Iterator[Signal]:
+def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
     """Yield the draws at these places in `fitted.latent`."""
-    problem, latent = fitted.setup.problem, {str(k): v.values for k, v in fitted.latent.variables.items()}
+    problem, latent = outcome.study.problem, {str(k): v.values for k, v in outcome.latent.variables.items()}
     structure, lengths = problem.structure, problem.frame.lengths
-    at_sites = structure.support.at_sites(fitted.setup.places.xy)
+    at_sites = structure.support.at_sites(outcome.study.places.xy)
     for sample in samples:
         values = dict(zip(latent["parameter"].tolist(), latent["values"][sample].tolist(), strict=True))
         system, nodes = problem.build(values).system, latent["field"][sample].astype(float)
@@ -83,14 +83,14 @@ def _given_neighbours(signal: Signal) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def left_out(
-    fitted: Fitted, signal: Signal, frames: dict[bytes, Frame], rng: np.random.Generator
+    outcome: Outcome, signal: Signal, frames: dict[bytes, Frame], rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return each point's mean and variance given the others, with the whole field at its step integrated out.
 
     Conditioning on the point's own latent value would make leave-one-out weights useless when the
     nugget is small. `frames` is a cache that the caller keeps between draws.
     """
-    problem, system = fitted.setup.problem, signal.system
+    problem, system = outcome.study.problem, signal.system
     observed, censored = system.frame.observed, problem.censored
     mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, observed.shape).copy()
     if len(observed) <= _MANY_SITES or len(signal.nodes) >= len(observed) or problem.structure.support.has_remainder:

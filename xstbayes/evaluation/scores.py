@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import transforms
+from xstbayes.data import matching, transforms
 from xstbayes.data.layout import dates_of
-from xstbayes.evaluation import matching
-from xstbayes.evaluation.matching import Labelled
+from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.naive import naive_predictions
 
 _STATISTICS = ("mean", "median", "crps", "below", "not_above")

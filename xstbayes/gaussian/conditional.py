@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xstbayes._types import Array
-from xstbayes.gaussian.factor import Factor, inner, site_sums
 from xstbayes.gaussian.linalg import backward, cholesky, forward
 from xstbayes.gaussian.site_terms import evidence, integrate
+from xstbayes.gaussian.solvers.base import Factor, inner, site_sums
 from xstbayes.gaussian.system import Latent, Path, SiteTerm, System, simulate
 
 _LOG_2PI = float(np.log(2 * np.pi))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from xstbayes._types import Array
-from xstbayes.gaussian.factor import LowRank
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, log_determinant
+from xstbayes.gaussian.solvers.base import LowRank
 from xstbayes.gaussian.system import SiteTerm, SiteValues
 
 # A site value with less than this share of its information to itself is taken to follow from the others.

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xstbayes.inference.draws import reported
-from xstbayes.inference.result import Fitted
-from xstbayes.models import priors
+from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.models.catalogue import models, name_of
-from xstbayes.models.setup import Options, Setup, prepare
+from xstbayes.parameters import priors
 from xstbayes.spatial.meshes import Mesh
 
 _SHORTEST_FORECAST = 366
@@ -47,42 +47,42 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     return known[kind](**{key: _decode(part, tree) for key, part in parts.items()})
 
 
-def describe(setup: Setup) -> tuple[str, dict[str, xr.Dataset]]:
+def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
     """Return the options as JSON, with every prior spelt out, and the groups that they refer to."""
-    options, problem, groups = setup.options, setup.problem, {}  # type: ignore[var-annotated]
-    dates = setup.points.dates
-    if setup.clock.step is not None:
-        last = int(np.ceil(setup.clock.offsets(dates[-1:], dates[0])[0]))
-        ahead = setup.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
+    spec, problem, groups = study.spec, study.problem, {}  # type: ignore[var-annotated]
+    dates = study.points.dates
+    if study.clock.step is not None:
+        last = int(np.ceil(study.clock.offsets(dates[-1:], dates[0])[0]))
+        ahead = study.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
     else:
         ahead = dates[:0]
     given = {**problem.coefficients.given, **problem.space.spelt_out()}
     text = {
-        "formula": options.formula,
-        "model": _encode(setup.model.storable(dates, ahead), "model", groups),
-        "transform": setup.transform.name,
+        "formula": spec.formula,
+        "model": _encode(study.model.storable(dates, ahead), "model", groups),
+        "transform": study.transform.name,
         "priors": {key: _encode(prior, key, groups) for key, prior in given.items()},
-        "distance": options.distance,
-        "units": options.units,
-        "censor": _encode(options.censor, "censor", groups),
-        "flat": options.flat,
+        "distance": spec.distance,
+        "units": spec.units,
+        "censor": _encode(spec.censor, "censor", groups),
+        "flat": spec.flat,
     }
     return json.dumps(text), groups
 
 
-def to_tree(fitted: Fitted) -> xr.DataTree:
+def to_tree(outcome: Outcome) -> xr.DataTree:
     """Return the fit in ArviZ's groups, with a few of its own."""
-    setup = fitted.setup
-    options, groups = describe(setup)
+    study = outcome.study
+    spec, groups = describe(study)
     groups |= {
-        "posterior": fitted.posterior,
-        "observed_data": setup.data[[setup.response]],
-        "constant_data": setup.data.drop_vars(setup.response),
-        "latent": fitted.latent,
+        "posterior": outcome.posterior,
+        "observed_data": study.data[[study.response]],
+        "constant_data": study.data.drop_vars(study.response),
+        "latent": outcome.latent,
     }
-    if fitted.optimum is not None:
-        groups["optimum"] = fitted.optimum
-    attrs = {"options": options, "facts": json.dumps(fitted.facts), "response": setup.response}
+    if outcome.optimum is not None:
+        groups["optimum"] = outcome.optimum
+    attrs = {"options": spec, "facts": json.dumps(outcome.facts), "response": study.response}
     return xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs), **{name: escaped(each) for name, each in groups.items()}}
     )
@@ -98,23 +98,23 @@ def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
     return ds.rename({each: str(each).replace(_SLASH, "/") for each in ds.variables if _SLASH in str(each)})
 
 
-def from_tree(tree: xr.DataTree) -> Fitted:
+def from_tree(tree: xr.DataTree) -> Outcome:
     """Return the fit that `to_tree` was given."""
     text, response = json.loads(tree.attrs["options"]), tree.attrs["response"]
-    options = replace(
-        Options(**text),
+    spec = replace(
+        Specification(**text),
         model=_decode(text["model"], tree),
         priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
     )
     data = _group(tree, "constant_data").assign({response: _group(tree, "observed_data")[response]})
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
-        setup = prepare(data, options)
+        study = prepare(data, spec)
         # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.
-        if "site_sill" in setup.problem.space.priors and "site_sill" not in options.priors:
-            setup = prepare(data, replace(options, model=replace(options.model, site_effect=False)))
-    latent, problem = tree["latent"].to_dataset(), setup.problem
+        if "site_sill" in study.problem.space.priors and "site_sill" not in spec.priors:
+            study = prepare(data, replace(spec, model=replace(spec.model, site_effect=False)))
+    latent, problem = tree["latent"].to_dataset(), study.problem
     expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
     if [*latent["parameter"].values, *latent["coefficient"].values] != expected:
         raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
-    return Fitted(setup, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)
+    return Outcome(study, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

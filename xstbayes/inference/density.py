@@ -9,7 +9,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.inference.draws import Arrays
 from xstbayes.inference.journal import Journal, batches
-from xstbayes.inference.target import State, Target
+from xstbayes.inference.objective import Objective, State
 
 
 @dataclass(frozen=True)
@@ -24,44 +24,44 @@ class Conditions:
 class LocalDensity:
     """Evaluates in this process, and keeps the last factorisation."""
 
-    def __init__(self, target: Target, conditions: Conditions) -> None:
-        self._target, self._conditions = target, conditions
-        self._response = target.response_with(conditions.hidden)
+    def __init__(self, objective: Objective, conditions: Conditions) -> None:
+        self._objective, self._conditions = objective, conditions
+        self._response = objective.response_with(conditions.hidden)
         self._last: State | None = None
 
     def __call__(self, points: Array) -> Array:
-        target, conditions, heights = self._target, self._conditions, []
+        objective, conditions, heights = self._objective, self._conditions, []
         for z in points:
-            if self._last is not None and not target.shares_factor(self._last, z, self._response):
+            if self._last is not None and not objective.shares_factor(self._last, z, self._response):
                 self._last = None  # so that two factorisations are never in memory
-            state = target.evaluate(z, self._response, self._last, conditions.relaxed, conditions.probing)
+            state = objective.evaluate(z, self._response, self._last, conditions.relaxed, conditions.probing)
             self._last = state or self._last
-            heights.append(target.density(state))
+            heights.append(objective.density(state))
         return np.array(heights)
 
 
-def _evaluate(target: Target, conditions: Conditions, points: Array) -> Arrays:
-    return {"heights": LocalDensity(target, conditions)(points), "indefinite": np.array(bool(target.indefinite))}
+def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> Arrays:
+    return {"heights": LocalDensity(objective, conditions)(points), "indefinite": np.array(bool(objective.indefinite))}
 
 
 class Density:
     """Evaluates on the workers."""
 
-    def __init__(self, target: Target, journal: Journal, conditions: Conditions | None = None) -> None:
-        self.target, self.journal, self.conditions = target, journal, conditions or Conditions()
+    def __init__(self, objective: Objective, journal: Journal, conditions: Conditions | None = None) -> None:
+        self.objective, self.journal, self.conditions = objective, journal, conditions or Conditions()
 
     def __call__(self, points: Array) -> Array:
-        target, groups = self.target, {}  # type: ignore[var-annotated]
+        objective, groups = self.objective, {}  # type: ignore[var-annotated]
         for place, z in enumerate(points):
-            groups.setdefault(z[target.costly].tobytes(), []).append(place)
+            groups.setdefault(z[objective.costly].tobytes(), []).append(place)
         members = list(groups.values())
-        seconds = len(members) * target.choice.seconds + (len(points) - len(members)) * target.choice.site_seconds
+        seconds = len(members) * objective.choice.seconds + (len(points) - len(members)) * objective.choice.site_seconds
         tasks = [list(itertools.chain(*members[part])) for part in batches(len(members), seconds)]
         arguments = [(self.conditions, points[task]) for task in tasks]
         heights = np.empty(len(points))
         for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
             heights[task] = found["heights"]
             if found["indefinite"]:
-                target.indefinite = IndefiniteError()
+                objective.indefinite = IndefiniteError()
         self.journal.factorisations += len(members)
         return heights

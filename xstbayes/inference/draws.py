@@ -8,11 +8,11 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.gaussian.system import Latent
 from xstbayes.inference.diagnostics import Worst
-from xstbayes.inference.target import State
-from xstbayes.models.axes import DiscreteAxis
-from xstbayes.models.parameters import Parameter, Values, reach
-from xstbayes.models.problem import Problem
+from xstbayes.inference.objective import State
+from xstbayes.inference.problem import Problem
 from xstbayes.models.varying import dynamic_rows, spatial_rows
+from xstbayes.parameters.constraints import DiscreteAxis
+from xstbayes.parameters.space import Parameter, Values, reach
 
 Arrays = dict[str, Array]
 #: These are kept for only some of the draws.

@@ -14,8 +14,8 @@ from scipy.special import exprel
 
 from xstbayes._types import Array
 from xstbayes.inference.newton import Peak
-from xstbayes.inference.smoothing import penalised_regression
-from xstbayes.inference.target import Target
+from xstbayes.inference.objective import Objective
+from xstbayes.inference.penalised import penalised_regression
 
 # Each smooth has at most this many knots, and a length scale of this many standard deviations.
 _MOST_KNOTS, _LENGTH = 80, 4.0
@@ -115,10 +115,10 @@ class _Hill:
 class Emulator:
     """The log posterior of the costly parameters. Each peak serves the points that are nearest to it."""
 
-    def __init__(self, target: Target, peaks: list[Peak]) -> None:
-        places = target.costly
-        self._prior = partial(target.problem.space.log_priors, places=places)
-        own = [np.flatnonzero(np.isin(places, group)) for group in target.groups]
+    def __init__(self, objective: Objective, peaks: list[Peak]) -> None:
+        places = objective.costly
+        self._prior = partial(objective.problem.space.log_priors, places=places)
+        own = [np.flatnonzero(np.isin(places, group)) for group in objective.groups]
         self._groups = [group for group in own if len(group)]
         self._centres: list[Array] = []
         self._whiteners: list[Array] = []

@@ -10,11 +10,11 @@ import xarray as xr
 
 from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
-from xstbayes.inference import archive, laplace, likelihood, mcmc
+from xstbayes.inference import archive, laplace, maximum_likelihood, mcmc
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.planning import Run, announce, check_count, plan
-from xstbayes.inference.result import Fitted, assemble
-from xstbayes.models.setup import Options, Setup, prepare, spelt_out
+from xstbayes.inference.outcome import Outcome, assemble
+from xstbayes.inference.planning import FitOptions, announce, check_count, plan
+from xstbayes.inference.study import Specification, Study, prepare, spelt_out
 from xstbayes.parallel import Workers, one_thread
 from xstbayes.storage.names import VERSION
 
@@ -44,59 +44,66 @@ def digest(*parts: Any) -> str:
     return total.hexdigest()[:16]
 
 
-def _job(setup: Setup, run: Run, seed: int) -> dict[str, Any]:
-    problem, (options, groups) = setup.problem, archive.describe(setup)
-    arrays = problem.response, problem.frame.observed, problem.features, problem.censored, setup.places.xy
+def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
+    problem, (spec, groups) = study.problem, archive.describe(study)
+    arrays = problem.response, problem.frame.observed, problem.features, problem.censored, study.places.xy
     return {
-        "data": digest(*arrays, as_numbers(setup.points.dates), setup.points.data["site"].values.tolist()),
-        "model": digest(options, problem.structure.support.nodes, list(groups)),
-        "options": digest(run),
+        "data": digest(*arrays, as_numbers(study.points.dates), study.points.data["site"].values.tolist()),
+        "model": digest(spec, problem.structure.support.nodes, list(groups)),
+        "options": digest(options),
         "seed": seed,
         VERSION: METHODS_VERSION,
     }
 
 
-def prepare_checked(ds: xr.Dataset, options: Options) -> Setup:
+def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
     """Return the problem, with a warning for any data that look like slips."""
-    setup = prepare(ds, options)
-    problem = setup.problem
+    study = prepare(ds, spec)
+    problem = study.problem
     exact = np.where(problem.frame.observed, problem.response, np.nan)
     exact.flat[problem.censored] = np.nan
-    suspect.check(setup.points, setup.response, exact, setup.design.variables)
-    return setup
+    suspect.check(study.points, study.response, exact, study.design.variables)
+    return study
 
 
 def fit(
-    setup: Setup, run: Run, seed: int | None, store: Any = None, overwrite: bool = False, progress: bool = False
-) -> Fitted:
+    study: Study,
+    options: FitOptions,
+    seed: int | None,
+    store: Any = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Outcome:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
     seed = settle_seed(seed, store)
-    chosen, space = plan(setup, run), setup.problem.space
+    chosen, space = plan(study, options), study.problem.space
     # The coefficients are integrated out, so they need no starting values.
-    linear = {name for each in setup.problem.coefficients.parameters for name, _ in each.spellings()}
-    given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in run.initials]
-    job, checkpoint = _job(setup, run, seed), None
+    linear = {name for each in study.problem.coefficients.parameters for name, _ in each.spellings()}
+    given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in options.initials]
+    job, checkpoint = _job(study, options, seed), None
     if store is not None:
         from xstbayes.storage.checkpoints import Checkpoint
 
         checkpoint = Checkpoint(store, job, overwrite)
 
-    target, chains, draws, optimum = chosen.target, chosen.chains, chosen.draws, None
+    objective, chains, draws, optimum = chosen.objective, chosen.chains, chosen.draws, None
     workers = Workers(
-        target, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * target.choice.bytes
+        objective, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * objective.choice.bytes
     )
     if not workers.nested:
-        announce(setup, run, chosen, workers.count)
+        announce(study, options, chosen, workers.count)
     with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
         if chosen.method == "mcmc" or draws is None:
-            arrays, facts = mcmc.sample(target, journal, given, chains, draws, run.warmup, seed)
+            arrays, facts = mcmc.sample(objective, journal, given, chains, draws, options.warmup, seed)
         elif chosen.method == "laplace":
-            arrays, facts = laplace.integrate(target, journal, given, chains, draws, seed)
+            arrays, facts = laplace.integrate(objective, journal, given, chains, draws, seed)
             facts["factorisations"] = journal.factorisations
         else:
-            arrays, facts, optimum = likelihood.maximise(target, journal, given, chosen.starts, chains, draws, seed)
-    facts |= {"method": chosen.method, "seed": seed, "solver": target.choice.name, "id": digest(job)}
-    fitted = assemble(setup, arrays, facts, optimum)
+            arrays, facts, optimum = maximum_likelihood.maximise(
+                objective, journal, given, chosen.starts, chains, draws, seed
+            )
+    facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.name, "id": digest(job)}
+    outcome = assemble(study, arrays, facts, optimum)
     if checkpoint:
-        checkpoint.finish(archive.to_tree(fitted))
-    return fitted
+        checkpoint.finish(archive.to_tree(outcome))
+    return outcome

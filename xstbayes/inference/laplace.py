@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
-from xstbayes.inference.cheap import CheapProposal
 from xstbayes.inference.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density
 from xstbayes.inference.draws import Arrays, judge
@@ -22,8 +21,9 @@ from xstbayes.inference.importance import Weighted, resample, weigh
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import discrete_axes, posterior_peaks
 from xstbayes.inference.newton import Peak
+from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture, refit
-from xstbayes.inference.target import Target
+from xstbayes.inference.site_parameters import CheapProposal
 from xstbayes.warn import ConvergenceWarning, warn
 
 #: An error with this standard deviation moves no mean by more than this many posterior standard deviations.
@@ -61,19 +61,24 @@ def _compare(exact: Array, expected: Array) -> _Check:
     return _Check(float(np.sqrt(np.cov(errors, aweights=weights))), diagnostics.hill_estimate(errors))
 
 
-def _fresh_count(target: Target) -> int:
-    return max(_FRESH * len(target.costly), _FEWEST_FRESH)
+def _fresh_count(objective: Objective) -> int:
+    return max(_FRESH * len(objective.costly), _FEWEST_FRESH)
 
 
 class _Approximation:
     """An emulator for the costly parameters, and a proposal for the cheap ones."""
 
-    def __init__(self, target: Target, journal: Journal, peaks: list[Peak], seed: int) -> None:
-        self._target, self._journal, self._top, self._rng = target, journal, peaks[0], np.random.default_rng([seed, 6])
-        self._cheap = CheapProposal(target, journal, peaks, seed) if len(target.cheap) else None
+    def __init__(self, objective: Objective, journal: Journal, peaks: list[Peak], seed: int) -> None:
+        self._objective, self._journal, self._top, self._rng = (
+            objective,
+            journal,
+            peaks[0],
+            np.random.default_rng([seed, 6]),
+        )
+        self._cheap = CheapProposal(objective, journal, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
-        if len(target.costly):
-            self._emulator, self._mixture = Emulator(target, peaks), Mixture.at(peaks).marginal(target.costly)
+        if len(objective.costly):
+            self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
 
     def _costly_draws(self, count: int, power: float = 1.0) -> Array:
         """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
@@ -91,21 +96,21 @@ class _Approximation:
         Each check takes new points, and more of them, and so too with an estimated likelihood's probes. Their
         errors then show in it.
         """
-        target, turn = self._target, len(self.checks)
-        size = _CHEAP_POINTS * len(target.cheap) * (2 + turn) // 2
+        objective, turn = self._objective, len(self.checks)
+        size = _CHEAP_POINTS * len(objective.cheap) * (2 + turn) // 2
         cheap = self._cheap.representatives(size, self._rng) if self._cheap else np.zeros((1, 0))
         points = np.tile(self._top.z, (1 + len(costly), len(cheap), 1))
-        points[1:, :, target.costly], points[:, :, target.cheap] = costly[:, None], cheap
+        points[1:, :, objective.costly], points[:, :, objective.cheap] = costly[:, None], cheap
         # An estimated likelihood is only exact in the site terms at the first point, so each row starts at another.
         orders = (np.arange(len(points))[:, None] + np.arange(len(cheap))) % len(cheap)
         rows, heights = np.arange(len(points))[:, None], np.empty(points.shape[:2])
-        density = Density(target, self._journal, Conditions(probing=1 + turn))
+        density = Density(objective, self._journal, Conditions(probing=1 + turn))
         heights[rows, orders] = density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
         return self._top.height + logsumexp(heights[1:] - heights[0], axis=1) - np.log(len(cheap))
 
     def check(self) -> _Check:
         """Measure the emulator's error at fresh points, and then learn from them."""
-        points = self._costly_draws(_fresh_count(self._target), _TEMPER)
+        points = self._costly_draws(_fresh_count(self._objective), _TEMPER)
         heights = self._marginal(points)
         self.checks.append(_compare(heights, self._emulator(points)))
         self._emulator.learn(points, heights)
@@ -113,21 +118,21 @@ class _Approximation:
 
     def draws(self, count: int) -> tuple[Array, Array | None]:
         """Return points, and the log density under which their cheap parameters were proposed."""
-        target, proposed = self._target, None
+        objective, proposed = self._objective, None
         points = np.empty((count, len(self._top.z)))
-        if len(target.costly):
-            points[:, target.costly] = self._costly_draws(count)
+        if len(objective.costly):
+            points[:, objective.costly] = self._costly_draws(count)
         if self._cheap:
-            points[:, target.cheap], proposed = self._cheap.draw(count, self._rng)
+            points[:, objective.cheap], proposed = self._cheap.draw(count, self._rng)
         return points, proposed
 
 
-def _refine(target: Target, approximation: _Approximation) -> _Check:
+def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     """Check until the emulator passes, or until that has cost half as much as importance sampling would."""
-    if not len(target.costly):
+    if not len(objective.costly):
         return _Check(0.0, 0.0)
-    choice = target.choice
-    each = _fresh_count(target) * (choice.seconds + 2 * _CHEAP_POINTS * len(target.cheap) * choice.site_seconds)
+    choice = objective.choice
+    each = _fresh_count(objective) * (choice.seconds + 2 * _CHEAP_POINTS * len(objective.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
     # Two sets of an estimated likelihood's probes may err alike by chance, so a third has its say.
     fewest, check = 1 if choice.solver.exact else 2, approximation.check()
@@ -136,13 +141,15 @@ def _refine(target: Target, approximation: _Approximation) -> _Check:
     return check
 
 
-def _exactly(target: Target, journal: Journal, mixture: Mixture, count: int, rng: np.random.Generator) -> Weighted:
+def _exactly(
+    objective: Objective, journal: Journal, mixture: Mixture, count: int, rng: np.random.Generator
+) -> Weighted:
     """Return points with exact importance weights."""
     enough = np.clip(count, 1.25 * diagnostics.LEAST_ESS, _EXACT_ESS)
-    most = int(np.clip(_MOST_EXACT_SECONDS / target.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
-    sample = weigh(Density(target, journal), mixture, _EXACT_BATCH, enough, most, rng)
-    if sample.impossible > (0.1 if target.indefinite else 0.8):
-        raise target.failure()
+    most = int(np.clip(_MOST_EXACT_SECONDS / objective.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
+    sample = weigh(Density(objective, journal), mixture, _EXACT_BATCH, enough, most, rng)
+    if sample.impossible > (0.1 if objective.indefinite else 0.8):
+        raise objective.failure()
     if not sample.pareto_k <= diagnostics.GREATEST_PARETO_K or sample.effective < diagnostics.LEAST_ESS:
         warn(
             f"The Laplace fit is not reliable: Pareto k is {sample.pareto_k:.2f} (aim for at most "
@@ -153,26 +160,31 @@ def _exactly(target: Target, journal: Journal, mixture: Mixture, count: int, rng
     return sample
 
 
-def laplace_seconds(target: Target, count: int) -> float:
+def laplace_seconds(objective: Objective, count: int) -> float:
     """Estimate the cost of a fit with `count` draws."""
-    costly, choice = len(target.costly), target.choice
-    factorisations = 12 * (costly + 1) + costly**2 + (1 + costly // 4) * _fresh_count(target) + FEWEST_STRATA
-    if discrete_axes(target):
+    costly, choice = len(objective.costly), objective.choice
+    factorisations = 12 * (costly + 1) + costly**2 + (1 + costly // 4) * _fresh_count(objective) + FEWEST_STRATA
+    if discrete_axes(objective):
         factorisations += _EXACT_POINTS
-    site_moves = 1000 * len(target.cheap)
-    return factorisations * choice.seconds + site_moves * choice.site_seconds + drawing_seconds(target, count)
+    site_moves = 1000 * len(objective.cheap)
+    return factorisations * choice.seconds + site_moves * choice.site_seconds + drawing_seconds(objective, count)
 
 
 def _approximately(
-    target: Target, journal: Journal, approximation: _Approximation, check: _Check, shape: tuple[int, int], seed: int
+    objective: Objective,
+    journal: Journal,
+    approximation: _Approximation,
+    check: _Check,
+    shape: tuple[int, int],
+    seed: int,
 ) -> Arrays | None:
     """Return (chain, draw) draws from the approximation, or None if exact weights would do better."""
     # Weights from an estimated likelihood would be no better than the emulator.
-    last_resort, count = not target.choice.solver.exact, shape[0] * shape[1]
+    last_resort, count = not objective.choice.solver.exact, shape[0] * shape[1]
     if check.error > GREATEST_ERROR and not last_resort:
         return None
-    arrays = draw_at(target, journal, *approximation.draws(count), shape[0], seed)
-    worst = judge(target.problem, arrays["values"], arrays["coefficients"])
+    arrays = draw_at(objective, journal, *approximation.draws(count), shape[0], seed)
+    worst = judge(objective.problem, arrays["values"], arrays["coefficients"])
     # Too many of the cheap parameters' proposals may have been refused.
     stuck = count >= _FEWEST_JUDGED and worst.ess < min(diagnostics.LEAST_ESS, _LEAST_EFFICIENCY * count)
     if stuck and not last_resort:
@@ -187,27 +199,27 @@ def _approximately(
 
 
 def integrate(
-    target: Target, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
+    objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about their accuracy."""
     count, rng = chains * draws, np.random.default_rng([seed, 7])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
-    if not len(target.explored):
-        return draw_at(target, journal, np.zeros((count, 0)), None, chains, seed), facts
+    if not len(objective.explored):
+        return draw_at(objective, journal, np.zeros((count, 0)), None, chains, seed), facts
     journal.expect(0, "Finding the mode")
-    peaks = posterior_peaks(target, journal, given, seed)[0]
+    peaks = posterior_peaks(objective, journal, given, seed)[0]
     mixture = Mixture.at(peaks)
     # A discrete prior makes steps in the density, which nothing smooth can follow.
-    if not discrete_axes(target):
+    if not discrete_axes(objective):
         journal.expect(0, "Checking")
-        approximation = _Approximation(target, journal, peaks, seed)
-        check, facts["checks"] = _refine(target, approximation), len(approximation.checks)
-        if arrays := _approximately(target, journal, approximation, check, (chains, draws), seed):
+        approximation = _Approximation(objective, journal, peaks, seed)
+        check, facts["checks"] = _refine(objective, approximation), len(approximation.checks)
+        if arrays := _approximately(objective, journal, approximation, check, (chains, draws), seed):
             return arrays, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
         points = approximation.draws(_EXACT_ESS)[0]
         fitted = refit(mixture, points, np.ones(len(points)), len(points), 4, rng)
         mixture = fitted.mixed_with(mixture, 0.2).mixed_with(fitted.widened(1.5), 0.15)
     journal.expect(0, "Weighing")
-    sample = _exactly(target, journal, mixture, count, rng)
+    sample = _exactly(objective, journal, mixture, count, rng)
     points = sample.points[resample(sample.weights, count, rng)]
-    return draw_at(target, journal, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}
+    return draw_at(objective, journal, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}

@@ -6,15 +6,15 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
-from xstbayes.inference.augment import care_needed
+from xstbayes.inference.augmentation import care_needed
 from xstbayes.inference.conditional_draws import drawing_seconds
 from xstbayes.inference.draws import Arrays, Collection, judge, spaced, thinned_count
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import discrete_axes, posterior_peaks
 from xstbayes.inference.moves import Kernel, adapt
+from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture
 from xstbayes.inference.sweep import advance
-from xstbayes.inference.target import Target
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With no number of draws given, chains run on for up to this many draws, or estimated seconds in all.
@@ -27,42 +27,46 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.2, 1.5
 _USUAL_DRAWS = 3000
 
 
-def sweep_seconds(target: Target) -> float:
+def sweep_seconds(objective: Objective) -> float:
     """Estimate the cost of one sweep."""
-    extra = (len(target.hidden) > 0, len(target.cheap) > 0, len(target.explored) < len(target.problem.space.free))
-    return target.choice.seconds * (1 + 3 * extra[0] + extra[1] + 2 * extra[2])
+    extra = (
+        len(objective.hidden) > 0,
+        len(objective.cheap) > 0,
+        len(objective.explored) < len(objective.problem.space.free),
+    )
+    return objective.choice.seconds * (1 + 3 * extra[0] + extra[1] + 2 * extra[2])
 
 
-def _lengths(target: Target, chains: int, draws: int | None, warmup: int | None) -> tuple[int, int]:
+def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int | None) -> tuple[int, int]:
     """Return each chain's sweeps of warm-up, and the draws that it makes before it is first judged."""
     if warmup is None:
         # Drawn values blur what warm-up learns, so it takes longer with them.
-        least = 400 if len(target.problem.censored) else 200 if len(target.gaps) else 80
-        warmup = max(least, min(4 * len(target.problem.space.free) ** 2 + 20, 250))
-    seconds = sweep_seconds(target)
+        least = 400 if len(objective.problem.censored) else 200 if len(objective.gaps) else 80
+        warmup = max(least, min(4 * len(objective.problem.space.free) ** 2 + 20, 250))
+    seconds = sweep_seconds(objective)
     first_batch = 4000 if seconds < 0.004 else 2000 if seconds < 0.06 else 1400
     return warmup, draws or math.ceil(first_batch / max(chains, 2))
 
 
-def mcmc_seconds(target: Target, chains: int, draws: int | None, warmup: int | None) -> float:
+def mcmc_seconds(objective: Objective, chains: int, draws: int | None, warmup: int | None) -> float:
     """Estimate the cost of a fit."""
-    warmup, count = _lengths(target, chains, draws, warmup)
+    warmup, count = _lengths(objective, chains, draws, warmup)
     sweeps = chains * (warmup + count) if draws else chains * warmup + max(chains * count, _USUAL_DRAWS)
-    return sweeps * sweep_seconds(target) + drawing_seconds(target, chains * count) * (not len(target.hidden))
+    return sweeps * sweep_seconds(objective) + drawing_seconds(objective, chains * count) * (not len(objective.hidden))
 
 
-def _care(target: Target, z: Array, hidden: Array, seed: int) -> Arrays:
-    state = target.require(z, target.response_with(hidden))
-    return {"care": np.array(care_needed(target, state, np.random.default_rng([seed, 0])))}
+def _care(objective: Objective, z: Array, hidden: Array, seed: int) -> Arrays:
+    state = objective.require(z, objective.response_with(hidden))
+    return {"care": np.array(care_needed(objective, state, np.random.default_rng([seed, 0])))}
 
 
-def _dispersed(target: Target, mixture: Mixture, z: Array, hidden: Array, chains: int, seed: int) -> Arrays:
+def _dispersed(objective: Objective, mixture: Mixture, z: Array, hidden: Array, chains: int, seed: int) -> Arrays:
     """Return a possible start for each chain, spread more widely than the posterior."""
-    rng, response, starts = (np.random.default_rng([seed, 1]), target.response_with(hidden), np.tile(z, (chains, 1)))
-    for start in starts if len(target.explored) else ():
+    rng, response, starts = (np.random.default_rng([seed, 1]), objective.response_with(hidden), np.tile(z, (chains, 1)))
+    for start in starts if len(objective.explored) else ():
         for point in mixture.widened(1.5).whole().draw(10, rng):
-            start[target.explored] = point
-            if target.evaluate(start, response):
+            start[objective.explored] = point
+            if objective.evaluate(start, response):
                 break
         else:
             start[:] = z
@@ -72,10 +76,10 @@ def _dispersed(target: Target, mixture: Mixture, z: Array, hidden: Array, chains
 class _Chains:
     """The chains' states, moved on in legs so that progress shows and can be saved."""
 
-    def __init__(self, target: Target, journal: Journal, starts: list[Array], hidden: Array, seed: int) -> None:
+    def __init__(self, objective: Objective, journal: Journal, starts: list[Array], hidden: Array, seed: int) -> None:
         self._journal, self._seed, self._legs = journal, seed, 0
         self.states = [(start, hidden) for start in starts]
-        self._leg = int(np.clip(3 / sweep_seconds(target), 10, 1000))
+        self._leg = int(np.clip(3 / sweep_seconds(objective), 10, 1000))
 
     def run(
         self, kernel: Kernel, count: int, keep: list[Array] | None = None, into: Collection | None = None
@@ -97,9 +101,9 @@ class _Chains:
         return legs
 
 
-def _warm_up(target: Target, chains: _Chains, kernel: Kernel, sweeps: int, seed: int) -> Kernel:
+def _warm_up(objective: Objective, chains: _Chains, kernel: Kernel, sweeps: int, seed: int) -> Kernel:
     first, rng = kernel.mixture, np.random.default_rng([seed, 3])
-    smooth = not discrete_axes(target)
+    smooth = not discrete_axes(objective)
     history: list[Array] = []
     tried: list[Array] = []
     for count in filter(None, np.diff(np.round(sweeps * np.array([0, 0.2, 0.5, 1]))).astype(int).tolist()):
@@ -115,22 +119,28 @@ def _warm_up(target: Target, chains: _Chains, kernel: Kernel, sweeps: int, seed:
 
 
 def sample(
-    target: Target, journal: Journal, given: list[Array], chains: int, draws: int | None, warmup: int | None, seed: int
+    objective: Objective,
+    journal: Journal,
+    given: list[Array],
+    chains: int,
+    draws: int | None,
+    warmup: int | None,
+    seed: int,
 ) -> tuple[Arrays, dict]:
     """Return the draws, and facts about the run."""
-    seconds, (warmup, count) = sweep_seconds(target), _lengths(target, chains, draws, warmup)
+    seconds, (warmup, count) = sweep_seconds(objective), _lengths(objective, chains, draws, warmup)
     most = draws or int(np.clip(_MOST_SECONDS / (seconds * chains), count, _MOST_DRAWS))
-    collection = Collection(chains, thinned_count(target.problem, count * chains))
+    collection = Collection(chains, thinned_count(objective.problem, count * chains))
 
     journal.expect(chains * (warmup + count), "Finding the mode")
-    peaks, hidden = posterior_peaks(target, journal, given, seed)
-    first, top = Mixture.at(peaks, target.explored), peaks[0].z
-    care = float(journal.here(_care, top, hidden, seed)["care"]) if len(target.gaps) else 0.0
+    peaks, hidden = posterior_peaks(objective, journal, given, seed)
+    first, top = Mixture.at(peaks, objective.explored), peaks[0].z
+    care = float(journal.here(_care, top, hidden, seed)["care"]) if len(objective.gaps) else 0.0
     starts = [given[chain % len(given)] for chain in range(chains)] if given else []
     starts = starts or list(journal.here(_dispersed, first, top, hidden, chains, seed)["starts"])
-    running = _Chains(target, journal, starts, hidden, seed)
+    running = _Chains(objective, journal, starts, hidden, seed)
     journal.expect(0, "Warming up")
-    kernel = _warm_up(target, running, Kernel(first, care), warmup, seed)
+    kernel = _warm_up(objective, running, Kernel(first, care), warmup, seed)
 
     journal.expect(0, "Sampling")
     done = 0
@@ -143,7 +153,7 @@ def sample(
         running.run(kernel, count, keep, collection)
         done += count
         worst, aim = (
-            judge(target.problem, collection.stacked("values"), collection.stacked("coefficients")),
+            judge(objective.problem, collection.stacked("values"), collection.stacked("coefficients")),
             _AIM * diagnostics.LEAST_ESS,
         )
         if done >= most or (worst.converged and worst.ess >= aim):

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.inference import augment
+from xstbayes.inference import augmentation
 from xstbayes.inference.density import Conditions, Density, LocalDensity
 from xstbayes.inference.draws import Arrays
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
+from xstbayes.inference.objective import Objective
 from xstbayes.inference.pilot import pilot_for
-from xstbayes.inference.target import Target
-from xstbayes.models.axes import DiscreteAxis
 from xstbayes.parallel import Workers
+from xstbayes.parameters.constraints import DiscreteAxis
 
 # Quasi-Newton steps hand over to Newton's when they gain less than this.
 _NEAR = 2.0
@@ -34,15 +34,15 @@ _SAME = 3.0
 _MOST_DISCRETE = 4
 
 
-def _settled(target: Target, conditions: Conditions, z: Array, cheap: Array) -> Arrays:
+def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Array) -> Arrays:
     """Factorise at `z`, and climb in the `cheap` parameters alone."""
-    peak = climb_cheaply(LocalDensity(target, conditions), z, cheap)
+    peak = climb_cheaply(LocalDensity(objective, conditions), z, cheap)
     return {"z": peak.z, "height": np.array(peak.height)}
 
 
 def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
     if len(cheap):
-        journal, seconds = density.journal, density.target.choice.seconds
+        journal, seconds = density.journal, density.objective.choice.seconds
         journal.factorisations += 1
         found = journal.here(_settled, density.conditions, z, cheap, seconds=seconds)
         return found["z"], found["height"].item()
@@ -51,63 +51,63 @@ def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
 
 def _approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
     """Return a point near the peak above `z`, and roughly the curvature there. `guess` is a first one at that."""
-    is_cheap = np.isin(moving, density.target.cheap)
-    span = SLOPE_SPAN if density.target.choice.solver.exact else _NOISY_SLOPE_SPAN
+    is_cheap = np.isin(moving, density.objective.cheap)
+    span = SLOPE_SPAN if density.objective.choice.solver.exact else _NOISY_SLOPE_SPAN
     costly, settle = np.ix_(~is_cheap, ~is_cheap), partial(_settle, density, moving[is_cheap])
     near = ascend(density, settle, z, moving[~is_cheap], _NEAR, span, None if guess is None else guess[costly])
     if is_cheap.any() and not is_cheap.all():
         # Climbed while the others were far off, a site term may have stuck on a plateau, such as that of short ranges.
         afresh = near.z.copy()
-        afresh[moving[is_cheap]] = density.target.problem.space.start()[moving[is_cheap]]
+        afresh[moving[is_cheap]] = density.objective.problem.space.start()[moving[is_cheap]]
         near = max(near, Peak(*settle(afresh), near.curvature), key=lambda peak: peak.height)
     # The sites, not the values, inform a site term.
-    curvature = np.eye(len(moving)) * len(density.target.frame.observed) / 10
+    curvature = np.eye(len(moving)) * len(density.objective.frame.observed) / 10
     curvature[costly] = near.curvature
     return replace(near, curvature=curvature)
 
 
-def _local(pilot: Target) -> Density:
+def _local(pilot: Objective) -> Density:
     return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(relaxed=True))
 
 
-def _on_pilot(target: Target, pilot: Target, z: Array) -> Arrays:
+def _on_pilot(objective: Objective, pilot: Objective, z: Array) -> Arrays:
     """Return the pilot's peak, and its curvature scaled up to all the data."""
     density = _local(pilot)
     peak = _finish(density, _approach(density, z, pilot.explored), pilot.explored, ROUGH)
     values, vectors = np.linalg.eigh(peak.curvature)
     # Where the prior outweighs the pilot's few data, more data may add nothing.
-    gain = np.where(values > _INFORMED, target.frame.count / pilot.frame.count, 1.0)
+    gain = np.where(values > _INFORMED, objective.frame.count / pilot.frame.count, 1.0)
     return {"z": peak.z, "curvature": vectors * np.maximum(gain * values, 1.0) @ vectors.T}
 
 
 def _finish(density: Density, near: Peak, moving: Array, precision: Precision) -> Peak:
-    is_cheap = np.isin(moving, density.target.cheap)
+    is_cheap = np.isin(moving, density.objective.cheap)
     blocks = [np.flatnonzero(is_cheap), np.flatnonzero(~is_cheap)]
     return refine(density, partial(_settle, density, moving[is_cheap]), near, moving, blocks, precision)
 
 
-def candidates(density: Density, given: list[Array], count: int, pilot: Target | None) -> list[Array]:
+def candidates(density: Density, given: list[Array], count: int, pilot: Objective | None) -> list[Array]:
     """Return the `given` starts, then the best of some typical ones, `count` in all if there are so many."""
-    target, rng = density.target, np.random.default_rng(0)
-    trials = np.tile(target.problem.space.start(), (1 + (3 + 4 * count) * bool(len(target.explored)), 1))
-    trials[1:, target.explored] += rng.uniform(-2, 2, (len(trials) - 1, len(target.explored)))
+    objective, rng = density.objective, np.random.default_rng(0)
+    trials = np.tile(objective.problem.space.start(), (1 + (3 + 4 * count) * bool(len(objective.explored)), 1))
+    trials[1:, objective.explored] += rng.uniform(-2, 2, (len(trials) - 1, len(objective.explored)))
     heights = (_local(pilot) if pilot else density)(trials)
     if not np.isfinite(heights).any() and not given:
-        raise target.failure()
+        raise objective.failure()
     best = [trials[place] for place in np.argsort(-heights) if np.isfinite(heights[place])]
     return given + best[: max(count - len(given), 0)]
 
 
-def discrete_axes(target: Target) -> dict[int, DiscreteAxis]:
+def discrete_axes(objective: Objective) -> dict[int, DiscreteAxis]:
     """Return the explored parameters that have a discrete prior, by their places."""
-    axes = target.problem.space.axes
-    return {place: axis for place in target.explored if isinstance(axis := axes[place], DiscreteAxis)}
+    axes = objective.problem.space.axes
+    return {place: axis for place in objective.explored if isinstance(axis := axes[place], DiscreteAxis)}
 
 
-def climb(density: Density, z: Array, precision: Precision, pilot: Target | None = None) -> list[Peak]:
+def climb(density: Density, z: Array, precision: Precision, pilot: Objective | None = None) -> list[Peak]:
     """Return the peak above `z`; with discrete parameters, the peaks at the values around it, the best first."""
-    target = density.target
-    explored, discrete = target.explored, discrete_axes(target)
+    objective = density.objective
+    explored, discrete = objective.explored, discrete_axes(objective)
     guess = None
     if pilot is not None:
         piloted = density.journal.here(_on_pilot, pilot, z)
@@ -116,7 +116,7 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Target | None
     if not discrete or len(discrete) > _MOST_DISCRETE:
         return [smooth]
     moving = ~np.isin(explored, list(discrete))
-    strict = Density(target, density.journal, replace(density.conditions, relaxed=False))
+    strict = Density(objective, density.journal, replace(density.conditions, relaxed=False))
     around = []
     for place, axis in discrete.items():
         lower = min(int(special.expit(smooth.z[place]) * (len(axis.values) - 1)), len(axis.values) - 2)
@@ -147,19 +147,19 @@ def _is_known(z: Array, peaks: list[Peak], explored: Array) -> bool:
 
 def _other_starts(density: Density, peak: Peak) -> list[Array]:
     """Return places from which a climb might reach another peak."""
-    target, starts = density.target, []
-    space, spread = target.problem.space, np.sqrt(peak.covariance.diagonal())
+    objective, starts = density.objective, []
+    space, spread = objective.problem.space, np.sqrt(peak.covariance.diagonal())
     # Data on every other step cannot tell an autocorrelation from its negative, however many they are.
-    signed = [place for place in target.explored if space.free[place].bounds == (-1, 1)]
+    signed = [place for place in objective.explored if space.free[place].bounds == (-1, 1)]
     mirrors = np.tile(peak.z, (len(signed), 1))
     for mirror, place in zip(mirrors, signed, strict=True):
         mirror[place] = space.axes[place].start(-space.axes[place].value(peak.z[place]))
     if len(signed):
         starts += list(mirrors[density(mirrors) > peak.height - _NEGLIGIBLE])
     # A short range and a nugget explain the same roughness, so weak data may have a peak for each.
-    for group in target.groups:
+    for group in objective.groups:
         decays = [place for place in group if space.free[place].correlation]
-        if (spread[np.isin(target.explored, decays)] > _WEAK).any():
+        if (spread[np.isin(objective.explored, decays)] > _WEAK).any():
             for shift in (-_OTHER_RANGE, _OTHER_RANGE):
                 starts.append(peak.z.copy())
                 starts[-1][group] = space.start()[group]
@@ -169,43 +169,45 @@ def _other_starts(density: Density, peak: Peak) -> list[Array]:
 
 def _with_other_peaks(density: Density, peak: Peak) -> list[Peak]:
     """Return every peak that has weight, the highest first."""
-    target, found = density.target, [peak]
+    objective, found = density.objective, [peak]
     for start in _other_starts(density, peak):
         moved = np.flatnonzero(start != peak.z)
-        own = next(group for group in target.groups if np.isin(moved, group).all())
+        own = next(group for group in objective.groups if np.isin(moved, group).all())
         # Its own term moves first, which is enough to show most starts going back to a known peak.
         near = _approach(density, start, own)
-        if near.height > peak.height - _NEGLIGIBLE and not _is_known(near.z, found, target.explored):
+        if near.height > peak.height - _NEGLIGIBLE and not _is_known(near.z, found, objective.explored):
             other = climb(density, near.z, ROUGH)[0]
-            if not _is_known(other.z, found, target.explored):
+            if not _is_known(other.z, found, objective.explored):
                 found.append(other)
     found.sort(key=lambda each: -each.height)
     return [each for each in found if each.height > found[0].height - _NEGLIGIBLE]
 
 
-def _redrawn(target: Target, z: Array, hidden: Array, seed: list[int]) -> Arrays:
-    rng, state = np.random.default_rng(seed), target.require(z, target.response_with(hidden))
-    for draw in range(10 if len(target.problem.censored) else 1):
-        state = augment.refresh(target, state, rng, careful=draw == 0)
-    return {"hidden": state.response.flat[target.hidden]}
+def _redrawn(objective: Objective, z: Array, hidden: Array, seed: list[int]) -> Arrays:
+    rng, state = np.random.default_rng(seed), objective.require(z, objective.response_with(hidden))
+    for draw in range(10 if len(objective.problem.censored) else 1):
+        state = augmentation.refresh(objective, state, rng, careful=draw == 0)
+    return {"hidden": state.response.flat[objective.hidden]}
 
 
-def posterior_peaks(target: Target, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
+def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
     """Return the posterior's peaks, the highest first, and the hidden values at which they were found.
 
     Hidden values are drawn and the peak is found again in turn, which is stochastic EM.
     """
-    density = Density(target, journal, Conditions(augment.first_guess(target).flat[target.hidden], relaxed=True))
-    pilot = pilot_for(target)
+    density = Density(
+        objective, journal, Conditions(augmentation.first_guess(objective).flat[objective.hidden], relaxed=True)
+    )
+    pilot = pilot_for(objective)
     starts = np.array(given + candidates(density, [], 1, pilot))
     z = starts[density(starts).argmax()] if given else starts[0]
-    for turn in range(2 if len(target.hidden) and len(target.explored) else 0):
-        z = _approach(density, z, target.explored).z
+    for turn in range(2 if len(objective.hidden) and len(objective.explored) else 0):
+        z = _approach(density, z, objective.explored).z
         hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])["hidden"]
-        density = Density(target, journal, Conditions(hidden, relaxed=True))
+        density = Density(objective, journal, Conditions(hidden, relaxed=True))
     found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.height)]
     if not found:
-        raise target.failure()
-    if len(target.explored) and not discrete_axes(target):
+        raise objective.failure()
+    if len(objective.explored) and not discrete_axes(objective):
         found = _with_other_peaks(density, found[0])
     return found, density.conditions.hidden

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.guide import Guide, guide_through
+from xstbayes.inference.objective import Objective, State
 from xstbayes.inference.proposals import Block, Mixture, refit
-from xstbayes.inference.target import State, Target
+from xstbayes.inference.spline_proposal import Guide, guide_through
 
 #: The moves that need a factorisation: whether each takes the site terms along, and whether it is a walk.
 MOVES = ((False, False), (False, True), (True, False), (True, True))
@@ -29,18 +29,18 @@ class Kernel:
     site_share: float = 1.0  # of the sweeps that also move the site terms on their own
 
 
-def site_moves(target: Target) -> int:
+def site_moves(objective: Objective) -> int:
     """Return how often a sweep moves the site terms alone: for up to half the cost of its factorisation."""
-    affordable = target.choice.seconds / target.choice.site_seconds / 2
-    return int(np.clip(affordable, 4, _MOST_SITE_MOVES)) if len(target.cheap) and affordable > 1 else 2
+    affordable = objective.choice.seconds / objective.choice.site_seconds / 2
+    return int(np.clip(affordable, 4, _MOST_SITE_MOVES)) if len(objective.cheap) and affordable > 1 else 2
 
 
 class Mover:
     """Makes a sweep's moves, and keeps what warm-up learns from."""
 
-    def __init__(self, target: Target, kernel: Kernel, rng: np.random.Generator) -> None:
-        self._target, self._kernel, self._rng = target, kernel, rng
-        lasting = np.isin(target.explored, target.problem.space.indices("site"))
+    def __init__(self, objective: Objective, kernel: Kernel, rng: np.random.Generator) -> None:
+        self._objective, self._kernel, self._rng = objective, kernel, rng
+        lasting = np.isin(objective.explored, objective.problem.space.indices("site"))
         self._costly, self._lasting = (
             Block(kernel.mixture, np.flatnonzero(inside)) if inside.any() else None for inside in (~lasting, lasting)
         )
@@ -48,8 +48,8 @@ class Mover:
         self._thresholds = np.cumsum(kernel.shares)[:-1]
         self._spread = kernel.mixture.moments()[1].diagonal()
         # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
-        self._repeats = 2 if len(target.hidden) else 1
-        self._site_moves = site_moves(target)
+        self._repeats = 2 if len(objective.hidden) else 1
+        self._site_moves = site_moves(objective)
         self._stock: list[tuple[Array, float]] = []
         self._guided: tuple[Array | None, float] = None, 0.0
         #: For each kind of move: tries, acceptances, and the squared distance moved.
@@ -77,27 +77,27 @@ class Mover:
             moved = self._walk(state, block) if walks else self._jump(state, block, 1)
         self.tally[kind, 0] += 1
         if moved is not state:
-            distances = ((moved.z - state.z)[self._target.explored] ** 2 / self._spread)[self._costly.inside]
+            distances = ((moved.z - state.z)[self._objective.explored] ** 2 / self._spread)[self._costly.inside]
             self.tally[kind, 1:] += 1, distances.sum() / len(distances)
         return moved
 
     def _try(self, state: State, block: Block, point: Array, correction: float) -> State:
-        target, z = self._target, state.z.copy()
-        z[target.explored[block.inside]] = point
-        proposed = target.evaluate(z, state.response, state)
+        objective, z = self._objective, state.z.copy()
+        z[objective.explored[block.inside]] = point
+        proposed = objective.evaluate(z, state.response, state)
         if proposed is None:
             return state
-        gain = target.density(proposed) - target.density(state)
-        self.tried.append([*state.z[target.explored].tolist(), *z[target.explored].tolist(), gain])
+        gain = objective.density(proposed) - objective.density(state)
+        self.tried.append([*state.z[objective.explored].tolist(), *z[objective.explored].tolist(), gain])
         return proposed if gain + correction > -self._rng.standard_exponential() else state
 
     def _walk(self, state: State, block: Block) -> State:
         stride = 1.0 if block is self._lasting else self._kernel.stride
         step = block.walk @ self._rng.standard_normal(len(block.inside)) * stride
-        return self._try(state, block, state.z[self._target.explored[block.inside]] + step, 0.0)
+        return self._try(state, block, state.z[self._objective.explored[block.inside]] + step, 0.0)
 
     def _jump(self, state: State, block: Block, count: int) -> State:
-        x = state.z[self._target.explored]
+        x = state.z[self._objective.explored]
         proposal = block.given(x)
         points = np.concatenate([x[None, block.inside], proposal.draw(count, self._rng)])
         densities, current = proposal.log_density(points), 0
@@ -111,7 +111,7 @@ class Mover:
             points = guide.draw(_STOCK, self._rng)
             self._stock = list(zip(points, guide.log_density(points).tolist(), strict=True))
         if self._guided[0] is not state.z:
-            self._guided = state.z, guide.log_density(state.z[None, self._target.explored]).item()
+            self._guided = state.z, guide.log_density(state.z[None, self._objective.explored]).item()
         point, density = self._stock.pop()
         moved = self._try(state, self._joint, point, self._guided[1] - density)
         if moved is not state:

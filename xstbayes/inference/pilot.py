@@ -6,7 +6,7 @@ import numpy as np
 
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import Frame
-from xstbayes.inference.target import Target, choose
+from xstbayes.inference.objective import Objective, choose
 
 # A pilot has about this share of the steps, but no fewer than so many, in windows that are spread over the seasons.
 _SHARE, _FEWEST_STEPS, _WINDOWS = 1 / 16, 16, 4
@@ -14,10 +14,10 @@ _SHARE, _FEWEST_STEPS, _WINDOWS = 1 / 16, 16, 4
 _SLOW, _WORTHWHILE = 0.02, 0.3
 
 
-def pilot_for(target: Target) -> Target | None:
+def pilot_for(objective: Objective) -> Objective | None:
     """Return the target on a few windows of each segment, if that is much cheaper."""
-    problem, frame = target.problem, target.problem.frame
-    if target.choice.seconds < _SLOW or len(target.hidden) or not len(target.costly):
+    problem, frame = objective.problem, objective.problem.frame
+    if objective.choice.seconds < _SLOW or len(objective.hidden) or not len(objective.costly):
         return None
     if len(problem.structure.field.sills) > 1:  # each step has parameters of its own
         return None
@@ -32,5 +32,5 @@ def pilot_for(target: Target) -> Target | None:
     if own.count < share * frame.count / 4:
         return None
     small = replace(problem, frame=own, features=problem.features[..., steps], response=problem.response[:, steps])
-    pilot = Target(small, choose(small), target.objective, target.stepwise)
-    return pilot if pilot.choice.seconds < _WORTHWHILE * target.choice.seconds else None
+    pilot = Objective(small, choose(small), objective.criterion, objective.stepwise)
+    return pilot if pilot.choice.seconds < _WORTHWHILE * objective.choice.seconds else None

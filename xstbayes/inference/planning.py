@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from xstbayes.inference import laplace, likelihood, mcmc
+from xstbayes.inference import laplace, maximum_likelihood, mcmc
 from xstbayes.inference.conditional_draws import drawing_seconds
-from xstbayes.inference.target import Target, choose
+from xstbayes.inference.objective import Objective, choose
+from xstbayes.inference.study import Study, prepare
 from xstbayes.models.gpp import GPP
-from xstbayes.models.setup import Setup, prepare
 
 METHODS = ("mcmc", "laplace", "ml", "reml")
 _MOST_HYPERPARAMETERS = 30
@@ -33,7 +33,7 @@ def check_count(name: str, value: Any, least: int) -> None:
 
 
 @dataclass(frozen=True)
-class Run:
+class FitOptions:
     """How the user asked to fit."""
 
     method: str | None = None
@@ -70,47 +70,61 @@ class Plan:
     """A method that can take the model, with every default filled in."""
 
     method: str
-    target: Target
+    objective: Objective
     chains: int
     draws: int | None  # None lets MCMC run until it converges
     starts: int
     seconds: float  # estimated, on one core
 
 
-def _plan_for(setup: Setup, run: Run, method: str) -> Plan:
-    problem, starts = setup.problem, run.starts or len(run.initials) or 3
-    chains = run.chains or (1 if run.maximises else 4)
+def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
+    problem, starts = study.problem, options.starts or len(options.initials) or 3
+    chains = options.chains or (1 if options.maximises else 4)
     if method == "mcmc":
-        target = Target(problem, choose(problem, run.solver, may_fill=True), stepwise=True)
-        return Plan(method, target, chains, run.draws, starts, mcmc.mcmc_seconds(target, chains, run.draws, run.warmup))
-    if setup.options.censor is not None:
+        objective = Objective(problem, choose(problem, options.solver, may_fill=True), stepwise=True)
+        return Plan(
+            method,
+            objective,
+            chains,
+            options.draws,
+            starts,
+            mcmc.mcmc_seconds(objective, chains, options.draws, options.warmup),
+        )
+    if study.spec.censor is not None:
         raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {method!r} cannot.")
     if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
         raise ValueError(
             f"method={method!r} takes up to {_MOST_HYPERPARAMETERS} hyperparameters and no free "
-            f"step_covariance, and {setup.model} has {len(problem.space.free)} here. Use method='mcmc'."
+            f"step_covariance, and {study.model} has {len(problem.space.free)} here. Use method='mcmc'."
         )
-    if run.maximises:
-        target, draws = (
-            Target(problem, choose(problem, run.solver), "ml" if method == "ml" else "reml"),
-            run.draws or _DRAWS,
+    if options.maximises:
+        objective, draws = (
+            Objective(problem, choose(problem, options.solver), "ml" if method == "ml" else "reml"),
+            options.draws or _DRAWS,
         )
-        return Plan(method, target, chains, draws, starts, likelihood.maximum_seconds(target, starts, chains * draws))
-    target = Target(problem, choose(problem, run.solver, may_estimate=True))
-    saved = drawing_seconds(target, chains * _DRAWS) - drawing_seconds(target, chains * _DRAWS // 2)
-    draws = run.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
-    return Plan(method, target, chains, draws, starts, laplace.laplace_seconds(target, chains * draws))
+        return Plan(
+            method,
+            objective,
+            chains,
+            draws,
+            starts,
+            maximum_likelihood.maximum_seconds(objective, starts, chains * draws),
+        )
+    objective = Objective(problem, choose(problem, options.solver, may_estimate=True))
+    saved = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
+    draws = options.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
+    return Plan(method, objective, chains, draws, starts, laplace.laplace_seconds(objective, chains * draws))
 
 
-def plan(setup: Setup, run: Run) -> Plan:
+def plan(study: Study, options: FitOptions) -> Plan:
     """Return the plan for the method asked for. By default that is MCMC where it is quick, and otherwise Laplace."""
-    if run.method is not None:
-        return _plan_for(setup, run, run.method)
+    if options.method is not None:
+        return _plan_for(study, options, options.method)
     plans, refusals = [], []
     # Only MCMC has a warm-up, so to ask for one is to ask for MCMC.
-    for method in ("mcmc", "laplace") if run.warmup is None else ("mcmc",):
+    for method in ("mcmc", "laplace") if options.warmup is None else ("mcmc",):
         try:
-            plans.append(_plan_for(setup, run, method))
+            plans.append(_plan_for(study, options, method))
         except (ValueError, MemoryError) as refusal:
             refusals.append(refusal)
         if plans and plans[0].seconds <= _QUICK:
@@ -125,32 +139,32 @@ def _duration(seconds: float) -> str:
     return f"{round(minutes / 60)} hours" if minutes > 120 else f"{minutes} minute{'s' * (minutes > 1)}"
 
 
-def _quicker(setup: Setup, run: Run, own: Plan) -> list[str]:
+def _quicker(study: Study, options: FitOptions, own: Plan) -> list[str]:
     """Return what would shorten a fit."""
-    problem, advice = setup.problem, []
-    default = plan(setup, Run())
-    if default.seconds < _WORTH_SAYING * own.seconds and not setup.options.flat:
+    problem, advice = study.problem, []
+    default = plan(study, FitOptions())
+    if default.seconds < _WORTH_SAYING * own.seconds and not study.spec.flat:
         advice.append(f"method={default.method!r} with the other options at their defaults")
-    if setup.options.flat and own.starts > 1:
+    if study.spec.flat and own.starts > 1:
         advice.append("starts=1")
-    simpler = {"the same model with site_effect=False": replace(setup.model, site_effect=False)}
+    simpler = {"the same model with site_effect=False": replace(study.model, site_effect=False)}
     if len(problem.structure.support.nodes) > 2 * _FEW_KNOTS:
         simpler[f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)"] = GPP(knots=_FEW_KNOTS, site_effect=False)
     for words, model in simpler.items():
         with suppress(ValueError, MemoryError):  # the priors may name parameters that it lacks
-            other = prepare(setup.data, replace(setup.options, model=model))
-            if plan(other, replace(run, method=own.method)).seconds < _WORTH_SAYING * own.seconds:
+            other = prepare(study.data, replace(study.spec, model=model))
+            if plan(other, replace(options, method=own.method)).seconds < _WORTH_SAYING * own.seconds:
                 advice.append(words)
     if len(problem.censored):
         advice.append("no censor=")
     return [*advice, "fewer sites or steps"]
 
 
-def announce(setup: Setup, run: Run, own: Plan, workers: int, fits: int = 1) -> None:
+def announce(study: Study, options: FitOptions, own: Plan, workers: int, fits: int = 1) -> None:
     """Say so if `fits` such fits will take over a minute. It goes to the logger "xstbayes", and so to stderr."""
     if (seconds := fits * own.seconds / workers) > _LONG:
         logging.getLogger("xstbayes").warning(
             f"{'This fit' if fits == 1 else f'These {fits} fits'} will take about {_duration(seconds)} on {workers} "
-            f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.target.choice.name!r}). "
-            f"Quicker: {'; '.join(_quicker(setup, run, own))}."
+            f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.objective.choice.name!r}). "
+            f"Quicker: {'; '.join(_quicker(study, options, own))}."
         )

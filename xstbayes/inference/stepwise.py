@@ -9,12 +9,12 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression, segment_slices
 from xstbayes.gaussian.system import Latent
-from xstbayes.inference.families import Family, any_scale
-from xstbayes.inference.target import State
+from xstbayes.inference.objective import State
+from xstbayes.inference.per_step import Family, any_scale
+from xstbayes.inference.problem import Problem
 from xstbayes.inference.walking import WalkingField
-from xstbayes.models.priors import covariance_matrix
-from xstbayes.models.problem import Problem
 from xstbayes.models.structure import gather
+from xstbayes.parameters.priors import covariance_matrix
 
 
 class InitialSills:

@@ -12,9 +12,9 @@ from xstbayes._types import Array
 from xstbayes.gaussian.linalg import cholesky_each, invert_each
 from xstbayes.gaussian.process import Walk, step_numbers
 from xstbayes.gaussian.system import Latent
-from xstbayes.inference.families import Family, any_scale
-from xstbayes.inference.target import State
-from xstbayes.models.problem import Problem
+from xstbayes.inference.objective import State
+from xstbayes.inference.per_step import Family, any_scale
+from xstbayes.inference.problem import Problem
 from xstbayes.models.supports import Sites
 
 _CELLS, _FACTORS = 56, 28

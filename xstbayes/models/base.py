@@ -6,11 +6,11 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from xstbayes._types import Array
-from xstbayes.models.parameters import Parameter
-from xstbayes.models.priors import LogNormal
 from xstbayes.models.setting import Setting
 from xstbayes.models.structure import Drift, FieldTerm, Noise, Structure, Surface
 from xstbayes.models.supports import Sites, Support
+from xstbayes.parameters.priors import LogNormal
+from xstbayes.parameters.space import Parameter
 from xstbayes.spatial.correlation import Correlation, correlation
 
 if TYPE_CHECKING:

@@ -2,12 +2,21 @@
 
 from typing import Any
 
-from xstbayes.models import autoregressive, dynamic_lm, gp, gpp, priors, separable, spde, temporal_basis  # noqa: F401
+from xstbayes.models import (
+    autoregressive,  # noqa: F401
+    dynamic_lm,  # noqa: F401
+    gp,
+    gpp,  # noqa: F401
+    separable,
+    spde,  # noqa: F401
+    temporal_basis,  # noqa: F401
+)
 from xstbayes.models.base import MODELS, Model
+from xstbayes.parameters import priors
 
 
 def _is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.")
+    return kind.__module__.startswith("xstbayes.")
 
 
 def name_of(kind: type) -> str:

@@ -6,9 +6,18 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.data import categories
-from xstbayes.data.formulas import Encoder, parse
-from xstbayes.data.points import Points, absent, encode, missing_covariate
+from xstbayes.data.points import Points, absent, missing_covariate
+from xstbayes.formula.parsing import Encoder, parse
 from xstbayes.models.base import Model
+
+
+def _encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
+    """Return the (term, place, step) design of columns that broadcast to `shape`. NaN stays NaN."""
+    needed = {name: columns[name] for name in encoder.variables}
+    small = np.broadcast_shapes((1, 1), *(column.shape for column in needed.values()))
+    flat = {name: np.broadcast_to(column, small).ravel() for name, column in needed.items()}
+    design = encoder.matrix(flat, small[0] * small[1]).T.reshape(-1, *small)
+    return np.broadcast_to(design, (len(design), *shape))
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Design:
 
     def features(self, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
         """Return (feature, place, step) values, which are NaN where a variable is missing."""
-        return np.concatenate([encode(encoder, columns, shape) for encoder in self.encoders])
+        return np.concatenate([_encode(encoder, columns, shape) for encoder in self.encoders])
 
 
 def learn(

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstbayes.models.base import Model
-from xstbayes.models.parameters import Parameter
-from xstbayes.models.priors import InverseWishart
 from xstbayes.models.setting import Setting
 from xstbayes.models.structure import Drift, FieldTerm, Noise, Structure
+from xstbayes.parameters.priors import InverseWishart
+from xstbayes.parameters.space import Parameter
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from xstbayes._types import Array
-from xstbayes.models.parameters import Parameter, Role
-from xstbayes.models.priors import PCRange, PCVariance, Uniform
 from xstbayes.models.structure import Parameters
+from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
+from xstbayes.parameters.space import Parameter, Role
 from xstbayes.spatial.correlation import Correlation
 from xstbayes.spatial.distance import Metric
 

@@ -11,8 +11,8 @@ from xstbayes.gaussian.covariance import Projected
 from xstbayes.gaussian.linalg import check, cholesky_each
 from xstbayes.gaussian.process import RANDOM_WALK, WHITE_NOISE, Autoregression, Walk, step_numbers
 from xstbayes.gaussian.system import Field
-from xstbayes.models.parameters import Parameter, Values
 from xstbayes.models.supports import Kernel, Sites, Support
+from xstbayes.parameters.space import Parameter, Values
 
 Parameters = tuple[Parameter, ...]
 

@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data.basis import evaluate_basis, smooth_basis
-from xstbayes.data.formulas import parse
+from xstbayes.exploration.basis import evaluate_basis, smooth_basis
+from xstbayes.formula.parsing import parse
 from xstbayes.models.base import SMOOTHNESS, Model
 from xstbayes.models.gp import GP
-from xstbayes.models.parameters import Parameter
-from xstbayes.models.priors import Normal
 from xstbayes.models.setting import Setting
 from xstbayes.models.structure import Drift, Noise, Structure, Surface
+from xstbayes.parameters.priors import Normal
+from xstbayes.parameters.space import Parameter
 from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.warn import warn
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.evaluation import matching
-from xstbayes.evaluation.matching import Labelled
+from xstbayes.data import matching
+from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.scores import pointwise
 from xstbayes.plotting import style
 from xstbayes.plotting.series import by_site

@@ -11,7 +11,7 @@ from scipy import special
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import transforms
-from xstbayes.evaluation.variogram import check_parameters, semivariance, variogram
+from xstbayes.exploration.variogram import check_parameters, semivariance, variogram
 from xstbayes.plotting import style
 from xstbayes.plotting.style import Axes
 

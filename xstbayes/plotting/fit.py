@@ -10,9 +10,9 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.evaluation.criteria import fitted_values
 from xstbayes.inference.draws import spaced
-from xstbayes.inference.result import Fitted
-from xstbayes.models.parameters import Parameter
+from xstbayes.inference.outcome import Outcome
 from xstbayes.models.varying import dynamic_dim
+from xstbayes.parameters.space import Parameter
 from xstbayes.plotting import marginals, style
 from xstbayes.plotting.canvas import Canvas
 from xstbayes.plotting.checks import draw_bands, probabilities_of
@@ -39,7 +39,7 @@ class FitPlots(ParameterPlots):
 
     Parameters
     ----------
-    fitted : Fitted
+    outcome : Outcome
 
     Examples
     --------
@@ -51,12 +51,12 @@ class FitPlots(ParameterPlots):
     ['range [km]', 'sill']
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
 
     @cached_property
     def _values(self) -> xr.Dataset:
-        return fitted_values(self._fitted)
+        return fitted_values(self._outcome)
 
     def residuals(self, against: str = "fitted", *, ax: Axes | None = None) -> Axes:
         """Plot the standardized leave-one-out residuals. Censored values have none.
@@ -67,23 +67,23 @@ class FitPlots(ParameterPlots):
             ``"fitted"``, ``"time"``, ``"site"``, ``"normal"`` for a normal's quantiles, or a covariate.
         ax : matplotlib Axes, optional
         """
-        setup, values = self._fitted.setup, self._values[["fitted", "standardized"]]
+        study, values = self._outcome.study, self._values[["fitted", "standardized"]]
         values["standardized"].attrs = {"long_name": "standardised residual"}
         if against == "normal":
             return DataPlots(values).normal_quantiles("standardized", ax=ax)
         if against == "time":
-            if max(setup.points.lengths) < 2:
+            if max(study.points.lengths) < 2:
                 raise ValueError("This fit has one step. Plot its residuals against 'fitted' or 'site'.")
             ax = DataPlots(values).series("standardized", ax=ax)
         elif against == "site":
             values["other"] = ("site", values["site"].values.astype(object), {"long_name": "site"})
             ax = DataPlots(values).scatter("standardized", "other", ax=ax)
-        elif against == "fitted" or against in setup.data.variables:
-            values["other"] = values["fitted"] if against == "fitted" else setup.data[against]
+        elif against == "fitted" or against in study.data.variables:
+            values["other"] = values["fitted"] if against == "fitted" else study.data[against]
             values["other"].attrs = {"long_name": against} | values["other"].attrs
             ax = DataPlots(values).scatter("standardized", "other", ax=ax)
         else:
-            known = ["fitted", "time", "site", "normal", *setup.design.variables]
+            known = ["fitted", "time", "site", "normal", *study.design.variables]
             raise ValueError(f"Residuals are plotted against one of {known}, not {against!r}.")
         in_boxes = "other" in values and values["other"].dtype.kind not in "iuf"
         (ax.axvline if in_boxes else ax.axhline)(0, **style.REFERENCE)
@@ -133,20 +133,20 @@ class FitPlots(ParameterPlots):
         **options
             For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
         """
-        fitted = self._fitted
-        if "beta_site" not in fitted.posterior:
+        outcome = self._outcome
+        if "beta_site" not in outcome.posterior:
             raise ValueError("No coefficient of this fit varies in space. Put spatial(x) in the formula.")
-        terms = fitted.posterior["spatial_term"].values.tolist()
+        terms = outcome.posterior["spatial_term"].values.tolist()
         term = terms[0] if term is None and len(terms) == 1 else term
         if term is None or term not in terms:
             raise ValueError(f"Name one of the coefficients that vary in space, {terms}, not {term!r}.")
         if target is None:
-            chains = fitted.posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
+            chains = outcome.posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
             draws = xr.concat(list(chains), "draw")
         else:
-            draws = coefficients(fitted, target, None, False, 0, None)["beta_site"].sel(spatial_term=term)
+            draws = coefficients(outcome, target, None, False, 0, None)["beta_site"].sel(spatial_term=term)
         plots = DataPlots(draws.assign_attrs(long_name=_coefficient(term)).to_dataset())
-        stations = None if target is None else fitted.setup.points.data
+        stations = None if target is None else outcome.study.points.data
         show = plots.spread if spread else plots.map
         return show("beta_site", stations=stations, boundary=boundary, ax=ax, **options)
 
@@ -169,13 +169,13 @@ class FitPlots(ParameterPlots):
         -------
         Axes, or an array of them if there are several panels.
         """
-        setup, posterior, shares = self._fitted.setup, self._fitted.posterior, probabilities_of(levels)
-        if "beta_time" not in posterior or max(setup.points.lengths) < 2:
+        study, posterior, shares = self._outcome.study, self._outcome.posterior, probabilities_of(levels)
+        if "beta_time" not in posterior or max(study.points.lengths) < 2:
             raise ValueError(
                 "Nothing in this fit varies in time. Fit several steps, with dynamic(x) in the formula or "
                 "with stb.DynamicLM()."
             )
-        dim = dynamic_dim(setup.problem.structure)
+        dim = dynamic_dim(study.problem.structure)
         series = {term: posterior["beta_time"].sel({dim: term}) for term in posterior[dim].values}
         for name in ("nugget", "sill", "decay", "range"):
             if name in posterior and "time" in posterior[name].dims:
@@ -184,14 +184,14 @@ class FitPlots(ParameterPlots):
         if not wanted or set(wanted) - set(series):
             raise ValueError(f"What varies in time in this fit is {list(series)}. Choose from those, not {names!r}.")
         panels = style.panels(ax, wanted, columns=1 + (len(wanted) > 3), size=(5.5, 2.3))
-        dates = setup.points.data["date"].transpose("segment", "time").values
+        dates = study.points.data["date"].transpose("segment", "time").values
         for panel, name in zip(panels, wanted, strict=True):
             values = series[name].transpose("chain", "draw", ..., "time")
             # Segments share each step's variances, so with several those run along the steps.
             by_step = len(dates) > 1 and "segment" not in values.dims
             times = values["time"].values[None] if by_step else dates
             legend = draw_bands(panel, times, values.values.reshape(-1, *times.shape), shares)
-            label = _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._fitted, name)
+            label = _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._outcome, name)
             panel.set_ylabel(style.text(label, 24))
             if by_step:
                 panel.set_xlabel("step of a segment")
@@ -212,18 +212,18 @@ class FitPlots(ParameterPlots):
             The probability of the interval.
         ax : matplotlib Axes, optional
         """
-        setup, share = self._fitted.setup, probabilities_of([level])[0]
-        structure, metric = setup.problem.structure, setup.problem.structure.support.metric
+        study, share = self._outcome.study, probabilities_of([level])[0]
+        structure, metric = study.problem.structure, study.problem.structure.support.metric
         if distance is not None and not 0 < distance < np.inf:
             raise ValueError(f"distance must be a number above 0, in {metric.unit_label}, not {distance!r}.")
-        apart = np.linspace(0, distance or metric.extent(setup.places.xy) or 1.0, 100)
+        apart = np.linspace(0, distance or metric.extent(study.places.xy) or 1.0, 100)
         steps = len(structure.field.decays)
         families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field.decays}
         for surface in structure.surfaces:
             own = surface.feature
-            families["site effect" if own is None else _coefficient(setup.design.terms[own])] = (surface.decay,)
+            families["site effect" if own is None else _coefficient(study.design.terms[own])] = (surface.decay,)
         ax, handles = style.axes(ax), []
-        banded = self._fitted.optimum is None
+        banded = self._outcome.optimum is None
         for at, decays in enumerate(families.values()):
             look, alone = style.line_style(at), len(decays) == 1
             for decay in decays:
@@ -241,7 +241,7 @@ class FitPlots(ParameterPlots):
     def _correlations(self, decay: Parameter, apart: Array) -> Array:
         """Return the (draw, distance) correlations of one field."""
         assert decay.correlation is not None
-        decays, shapes = (marginals.draws_of(self._fitted, decay).ravel(), marginals.smoothness_of(self._fitted))
+        decays, shapes = (marginals.draws_of(self._outcome, decay).ravel(), marginals.smoothness_of(self._outcome))
         some = spaced(min(_CURVES, len(decays)), len(decays))
         return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
 
@@ -254,19 +254,19 @@ class FitPlots(ParameterPlots):
             Outlined. With no CRS of its own, it is taken to be in the data's.
         ax : matplotlib Axes, optional
         """
-        setup = self._fitted.setup
-        support, sites = setup.problem.structure.support, setup.places.xy
+        study = self._outcome.study
+        support, sites = study.problem.structure.support, study.places.xy
         if support.has_remainder:
             raise ValueError(
                 "This fit has no mesh or knots, as stb.SPDE and stb.GPP do: its sites carry the field. Map "
                 "them with fit.data.stbayes.plot.network()."
             )
-        canvas = Canvas.around(ax, np.vstack([support.nodes, sites]), setup.places.crs, setup.points.data)
+        canvas = Canvas.around(ax, np.vstack([support.nodes, sites]), study.places.crs, study.points.data)
         x, y = canvas.place(support.nodes).T
         if support.is_dense:
             nodes, name = canvas.ax.plot(x, y, "+", color=style.RED, markersize=9, zorder=4)[0], "knots"
         else:
-            carrier: Any = getattr(setup.model, "residual", None) or setup.model
+            carrier: Any = getattr(study.model, "residual", None) or study.model
             nodes = canvas.ax.triplot(x, y, carrier.mesh.triangles, color=style.GREY, linewidth=0.4)[0]
             name = "vertices"
         dots = canvas.points(sites, color=style.BLUE, s=float(np.clip(1500 / len(sites), 4, 30)))

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes.data import clock
-from xstbayes.evaluation import matching
+from xstbayes.data import clock, matching
 from xstbayes.plotting import canvas, style
 from xstbayes.plotting.style import Axes
 from xstbayes.spatial.crs import places, read_crs, with_crs

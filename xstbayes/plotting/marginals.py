@@ -9,9 +9,9 @@ from scipy import ndimage, optimize
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import to_partial
-from xstbayes.inference.result import Fitted, flat_draws
-from xstbayes.models.parameters import Parameter, reach, unknown
-from xstbayes.models.priors import InverseGamma, Prior, covariance_matrix
+from xstbayes.inference.outcome import Outcome, flat_draws
+from xstbayes.parameters.priors import InverseGamma, Prior, covariance_matrix
+from xstbayes.parameters.space import Parameter, reach, unknown
 
 _MOST_PANELS = 36
 _BINS = 200
@@ -46,47 +46,47 @@ def _share_below(prior: Prior, value: float) -> float:
     return optimize.brentq(lambda share: prior.quantile(share) - value, least, most)
 
 
-def draws_of(fitted: Fitted, parameter: Parameter) -> Array:
+def draws_of(outcome: Outcome, parameter: Parameter) -> Array:
     """Return a parameter's (chain, draw) values."""
-    return fitted.posterior[parameter.name].sel(dict(parameter.coords)).transpose("chain", "draw").values
+    return outcome.posterior[parameter.name].sel(dict(parameter.coords)).transpose("chain", "draw").values
 
 
-def smoothness_of(fitted: Fitted) -> Array:
+def smoothness_of(outcome: Outcome) -> Array:
     """Return the smoothness at each draw, with the chains end to end. It is 1 in a model that has none."""
-    posterior = fitted.posterior
+    posterior = outcome.posterior
     if "smoothness" in posterior:
         return posterior["smoothness"].values.ravel()
     return np.ones(posterior.sizes["chain"] * posterior.sizes["draw"])
 
 
-def with_units(fitted: Fitted, key: str) -> str:
+def with_units(outcome: Outcome, key: str) -> str:
     """Return a parameter's name, with its unit if it is a range or a decay."""
-    name, units = key.partition("[")[0], fitted.setup.problem.structure.support.metric.units
+    name, units = key.partition("[")[0], outcome.study.problem.structure.support.metric.units
     if units and name.endswith(("range", "decay")):
         return f"{key} [{'1/' * name.endswith('decay')}{units}]"
     return key
 
 
-def as_reported(fitted: Fitted) -> list[Marginal]:
+def as_reported(outcome: Outcome) -> list[Marginal]:
     """Return the free parameters as the summary has them."""
-    return [Marginal(with_units(fitted, key), (key,), draws) for key, draws in zip(*flat_draws(fitted), strict=True)]
+    return [Marginal(with_units(outcome, key), (key,), draws) for key, draws in zip(*flat_draws(outcome), strict=True)]
 
 
-def with_priors(fitted: Fitted) -> list[Marginal]:
+def with_priors(outcome: Outcome) -> list[Marginal]:
     """Return the free parameters, each turned into the number that its prior describes."""
-    space = fitted.setup.problem.space
-    found = _coefficients(fitted)
+    space = outcome.study.problem.space
+    found = _coefficients(outcome)
     entries = [each for each in space.free if each.role == "matrix"]
     for each, axis in zip(space.free, space.axes, strict=True):
-        draws, label, prior, bounds = draws_of(fitted, each), each.key, axis.prior, each.bounds
+        draws, label, prior, bounds = draws_of(outcome, each), each.key, axis.prior, each.bounds
         names = tuple(name for name, _ in each.spellings() if name.count(",") == each.key.count(","))
         if each in space.ranges:
-            shapes, back = np.unique(smoothness_of(fitted), return_inverse=True)
+            shapes, back = np.unique(smoothness_of(outcome), return_inverse=True)
             reaches = np.array([reach(each, {"smoothness": shape}) for shape in shapes])
             draws, label = reaches[back].reshape(draws.shape) / draws, each.spellings()[1][0]
         elif "lag" in dict(each.coords):
             lags = [o for o in space.free if (o.name, o.coords[:-1]) == (each.name, each.coords[:-1])]
-            whole = np.stack([draws_of(fitted, lag) for lag in lags], axis=-1)
+            whole = np.stack([draws_of(outcome, lag) for lag in lags], axis=-1)
             draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
             label = f"{each.key} as a partial autocorrelation"
         elif each in entries:
@@ -98,41 +98,41 @@ def with_priors(fitted: Fitted) -> list[Marginal]:
                 continue
             scale = covariance_matrix(space.wishart.scale, size, each.name)[row, row]
             prior, bounds = InverseGamma((space.wishart.df - size + 1) / 2, scale / 2), (0.0, math.inf)
-        found.append(Marginal(with_units(fitted, label), names, draws, prior, bounds))
+        found.append(Marginal(with_units(outcome, label), names, draws, prior, bounds))
     return found
 
 
-def _coefficients(fitted: Fitted) -> list[Marginal]:
-    problem = fitted.setup.problem
+def _coefficients(outcome: Outcome) -> list[Marginal]:
+    problem = outcome.study.problem
     linear, found = problem.coefficients, []
     free = [place for place, fixed in enumerate(linear.fixed) if not fixed]
     for each in (linear.parameters[place] for place in free):
-        draws, label = draws_of(fitted, each), each.key
+        draws, label = draws_of(outcome, each), each.key
         slopes = [k for k in free if k < linear.terms and linear.parameters[k] is not each]
         if each.key == "beta[Intercept]" and each.key not in linear.given and slopes:
             label = "level at the covariates' means"
             for column in slopes:
                 mean = problem.features[column][problem.frame.observed].mean()
-                draws = draws + mean * draws_of(fitted, linear.parameters[column])
+                draws = draws + mean * draws_of(outcome, linear.parameters[column])
         found.append(Marginal(label, (each.key,), draws, linear.priors[each.key]))
     return found
 
 
-def choose(fitted: Fitted, found: list[Marginal], wanted: str | Sequence[str] | None) -> list[Marginal]:
+def choose(outcome: Outcome, found: list[Marginal], wanted: str | Sequence[str] | None) -> list[Marginal]:
     """Return those that are named, alone or by family. By default, those not tied to a site or a step."""
 
     def families(each: Marginal) -> list[str]:
         return [name.partition("[")[0] for name in each.names]
 
     if wanted is None:
-        posterior = fitted.posterior
+        posterior = outcome.posterior
         chosen = [each for each in found if not {"site", "time"} & set(posterior[families(each)[0]].dims)]
     else:
         chosen = []
         for name in [wanted] if isinstance(wanted, str) else wanted:
             if not (matches := [each for each in found if name in (*each.names, *families(each))]):
                 known = [name for each in found for name in (*families(each), *each.names)]
-                if name in fitted.posterior:
+                if name in outcome.posterior:
                     raise ValueError(
                         f"{name!r} is fixed, or has no prior of its own, so this plot cannot show it. Choose "
                         f"from {[each for each in dict.fromkeys(known) if '[' not in each]}."

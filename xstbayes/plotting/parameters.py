@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.result import Fitted
-from xstbayes.models.priors import Discrete
+from xstbayes.inference.outcome import Outcome
+from xstbayes.parameters.priors import Discrete
 from xstbayes.plotting import marginals, style
 from xstbayes.plotting.marginals import Marginal
 from xstbayes.plotting.style import Axes
@@ -18,7 +18,7 @@ _MOST_SPIKES = 30
 class ParameterPlots:
     """The plots of `FitPlots` that show one number in each panel."""
 
-    _fitted: Fitted
+    _outcome: Outcome
 
     def trace(self, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Plot each chain's draws in order. Chains that have mixed lie on top of each other.
@@ -35,13 +35,13 @@ class ParameterPlots:
         -------
         Axes, or an array of them if there are several panels.
         """
-        fitted = self._fitted
-        if fitted.optimum is not None:
+        outcome = self._outcome
+        if outcome.optimum is not None:
             raise ValueError(
-                f"A fit with method={fitted.method!r} has no chains to trace. Read fit.summary(), or fit "
+                f"A fit with method={outcome.method!r} has no chains to trace. Read fit.summary(), or fit "
                 "with method='laplace' or 'mcmc'."
             )
-        chosen = marginals.choose(fitted, marginals.as_reported(fitted), parameters)
+        chosen = marginals.choose(outcome, marginals.as_reported(outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         for panel, each in zip(panels, chosen, strict=True):
             lines = [
@@ -60,7 +60,7 @@ class ParameterPlots:
         A parameter that takes a few values gets the probability of each. One that spans orders of magnitude
         gets a log axis, and the density of its log₁₀.
         """
-        chosen = marginals.choose(self._bayesian(), marginals.as_reported(self._fitted), parameters)
+        chosen = marginals.choose(self._bayesian(), marginals.as_reported(self._outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         for panel, each in zip(panels, chosen, strict=True):
             _draw(panel, each)
@@ -73,19 +73,19 @@ class ParameterPlots:
         autocorrelations above order 1, and the level at the covariates' means for an intercept with the
         default prior. Of `step_covariance` it shows the diagonal. The parameters are those of `trace`.
         """
-        chosen = marginals.choose(self._bayesian(), marginals.with_priors(self._fitted), parameters)
+        chosen = marginals.choose(self._bayesian(), marginals.with_priors(self._outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         handles = [_draw(panel, each) for panel, each in zip(panels, chosen, strict=True)]
         style.shared_legend(panels, ax is None, handles[0], ["posterior", "prior"])
         return style.one_or_all(panels)
 
-    def _bayesian(self) -> Fitted:
-        if self._fitted.optimum is not None:
+    def _bayesian(self) -> Outcome:
+        if self._outcome.optimum is not None:
             raise ValueError(
-                f"A fit with method={self._fitted.method!r} has estimates, not a posterior. Read their "
+                f"A fit with method={self._outcome.method!r} has estimates, not a posterior. Read their "
                 "standard errors in fit.summary(), or fit with method='laplace' or 'mcmc'."
             )
-        return self._fitted
+        return self._outcome
 
 
 def _log_axis(ax: Axes, name: str) -> None:

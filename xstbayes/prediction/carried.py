@@ -8,9 +8,9 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression
-from xstbayes.models.parameters import Values
 from xstbayes.models.structure import Structure
 from xstbayes.models.supports import Kernel, Kriging
+from xstbayes.parameters.space import Values
 from xstbayes.prediction.streams import shared_stream
 from xstbayes.prediction.timeline import Timeline
 

@@ -7,15 +7,15 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.inference.fitting import check_count, settle_seed
-from xstbayes.inference.result import Fitted
+from xstbayes.inference.outcome import Outcome
 from xstbayes.models.varying import dynamic_dim, dynamic_rows, spatial_rows
 from xstbayes.parallel import one_thread
 from xstbayes.prediction import targets as targeting
+from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.carried import Carried
-from xstbayes.prediction.cells import Block, Reader
-from xstbayes.prediction.conditional import Drawer, Recipe
+from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks
+from xstbayes.prediction.drawing import Drawer, Recipe
 from xstbayes.prediction.graph import Graph, Output, split, spread_out
-from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks
 from xstbayes.prediction.remainder import joint_remainder
 
 
@@ -37,28 +37,28 @@ def _in_time(recipe: Recipe, draws: list[Carried]) -> dict[str, Array]:
 
 
 def coefficients(
-    fitted: Fitted, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any
+    outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any
 ) -> xr.Dataset:
     """Return lazy `beta_site` and `beta_time`, whichever the model has."""
-    setup, structure = fitted.setup, fitted.setup.problem.structure
+    study, structure = outcome.study, outcome.study.problem.structure
     in_space, in_time = spatial_rows(structure)[1], dynamic_rows(structure)[1]
     if not in_space and not in_time:
         raise ValueError(
             "No coefficient of this fit varies: see fit.posterior.beta. Use spatial(x) or dynamic(x) for one that does."
         )
     check_count("draws", draws, 1)
-    seed, count = settle_seed(seed), draws or fitted.default_draws
-    targets = targeting.read(setup, target, [], recursive=False)
+    seed, count = settle_seed(seed), draws or outcome.default_draws
+    targets = targeting.read(study, target, [], recursive=False)
     remainder = joint_remainder(structure.support, targets.places.xy, targets.inside) if joint else None
     recipe = Recipe(structure, targets.timeline, 0, seed, False, remainder)
-    reader = Reader.of(setup, targets, False, with_features=False)
-    sizes = choose_chunks(fitted, targets, count, len(in_space) or 1, True, chunks)
+    reader = Reader.of(study, targets, False, with_features=False)
+    sizes = choose_chunks(outcome, targets, count, len(in_space) or 1, True, chunks)
     graph = Graph(targets, sizes, targets.inside)
-    blocks, shared = DrawBlocks(graph, fitted, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
-    leading, names = {"draw": split(count, sizes["draw"])}, np.array(setup.design.mean.terms, dtype=object)
+    blocks, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
+    leading, names = {"draw": split(count, sizes["draw"])}, np.array(study.design.mean.terms, dtype=object)
     variables, coords = {}, {"draw": np.arange(count)}
     if in_space:
-        check_places(fitted, graph, reader)
+        check_places(outcome, graph, reader)
         results = blocks.at_places(_in_space, shared, graph.share("reader", reader))
         output = Output(leading, {"spatial_term": len(in_space)}, {"long_name": "coefficient"})
         variables["beta_site"] = graph.variables(results, {"beta_site": output})["beta_site"].transpose(

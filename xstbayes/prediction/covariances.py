@@ -9,9 +9,9 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.system import System
-from xstbayes.models.parameters import Values
 from xstbayes.models.structure import Structure
-from xstbayes.prediction.cells import Cells
+from xstbayes.parameters.space import Values
+from xstbayes.prediction.blocks import Cells
 from xstbayes.prediction.timeline import Timeline
 
 

@@ -9,21 +9,21 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.models.setup import Setup
+from xstbayes.inference.study import Study
 from xstbayes.spatial.crs import Places, position_names
 
 
-def _from_fit(setup: Setup, name: str, table: Array) -> xr.Variable | None:
+def _from_fit(study: Study, name: str, table: Array) -> xr.Variable | None:
     """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
-    if name not in setup.points.data or "site" in setup.points.data[name].dims:
+    if name not in study.points.data or "site" in study.points.data[name].dims:
         return None
-    real, fitted = ~clock.missing(table), setup.points.dates
+    real, fitted = ~clock.missing(table), study.points.dates
     # Counted from one origin, dates of two calendars match by name.
-    ours, theirs = (setup.clock.offsets(each, fitted[0]) for each in (fitted, table.ravel()))
+    ours, theirs = (study.clock.offsets(each, fitted[0]) for each in (fitted, table.ravel()))
     found = pd.Index(ours).get_indexer(pd.Index(theirs))
     if (found.reshape(table.shape)[real] < 0).any():
         return None
-    return xr.Variable(TIME_DIMS, setup.points.values(name)[0][found].reshape(table.shape))
+    return xr.Variable(TIME_DIMS, study.points.values(name)[0][found].reshape(table.shape))
 
 
 def _spelling(units: Any) -> str:
@@ -36,10 +36,10 @@ def _like(longitudes: Any, fitted: Array) -> Any:
     return longitudes % 360 if np.nanmax(fitted) > 180 else 180 - (180 - longitudes) % 360
 
 
-def _position(setup: Setup, name: str, axis: int, where: Places) -> xr.Variable:
+def _position(study: Study, name: str, axis: int, where: Places) -> xr.Variable:
     """Return a position as the fit had it, whatever the target's own CRS, units or names."""
-    fitted, values = setup.points.data[name].values.astype(float), where.xy[:, axis]
-    own = setup.places.xy[:, axis]
+    fitted, values = study.points.data[name].values.astype(float), where.xy[:, axis]
+    own = study.places.xy[:, axis]
     if where.crs is not None and where.crs.is_geographic and not axis:
         values = _like(values, own)
     if own[furthest := abs(own).argmax()]:  # the data may give km on a projection that is defined in metres
@@ -47,11 +47,11 @@ def _position(setup: Setup, name: str, axis: int, where: Places) -> xr.Variable:
     return xr.Variable(where.dims, values.reshape(where.shape))
 
 
-def _label_in_time(setup: Setup, name: str, table: Array) -> xr.Variable:
+def _label_in_time(study: Study, name: str, table: Array) -> xr.Variable:
     """Return `segment` or `time` as the fit had it. The target's own depend on how it happens to be split."""
-    if np.array_equal(setup.points.values(name)[0], setup.points.dates):
+    if np.array_equal(study.points.values(name)[0], study.points.dates):
         return xr.Variable(TIME_DIMS, table)
-    if (found := _from_fit(setup, name, table)) is None:
+    if (found := _from_fit(study, name, table)) is None:
         raise ValueError(
             f"The formula uses {name!r}, which has no value beyond the fitted times. To forecast, fit a variable "
             "of your own instead, such as ds.assign(year=ds.date.dt.year), and give the target one too."
@@ -59,15 +59,15 @@ def _label_in_time(setup: Setup, name: str, table: Array) -> xr.Variable:
     return found
 
 
-def covariate(setup: Setup, target: xr.Dataset, name: str, where: Places, table: Array) -> xr.Variable:
+def covariate(study: Study, target: xr.Dataset, name: str, where: Places, table: Array) -> xr.Variable:
     """Return a variable for the places `where`, in the fit's CRS, at the (segment, time) timestamps `table`."""
-    data, positions = setup.points.data, position_names(setup.points.data)[:2]
+    data, positions = study.points.data, position_names(study.points.data)[:2]
     if name in positions:
-        return _position(setup, name, positions.index(name), where)
+        return _position(study, name, positions.index(name), where)
     if name in TIME_DIMS:
-        return _label_in_time(setup, name, table)
+        return _label_in_time(study, name, table)
     if name not in target.variables:
-        if (borrowed := _from_fit(setup, name, table)) is not None:
+        if (borrowed := _from_fit(study, name, table)) is not None:
             return borrowed
         raise ValueError(
             f"The target lacks {name!r}, which the prediction needs at all its places and times. It has "

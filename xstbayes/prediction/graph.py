@@ -18,7 +18,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from xstbayes import _private
 from xstbayes._types import Array
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.prediction.cells import Block, Cells, Reader
+from xstbayes.prediction.blocks import Block, Cells, Reader
 from xstbayes.prediction.targets import Targets
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.models.setup import Setup
+from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
 
 
@@ -18,14 +18,14 @@ class Measured:
     limits: Array | None  # of the censored values, on the model's scale
 
     @classmethod
-    def of(cls, setup: Setup, targets: Targets) -> "Measured":
+    def of(cls, study: Study, targets: Targets) -> "Measured":
         if (targets.sites < 0).all():
             raise ValueError(
                 "keep_observed=True keeps the fitted sites' values, but no place in the target has both the label "
                 "and the position of one. Leave the target out, or leave keep_observed out."
             )
-        problem, steps = setup.problem, targets.timeline.fitted_steps
-        values, limits = setup.points.values(setup.response).astype(float), np.full(setup.points.shape, np.nan)
+        problem, steps = study.problem, targets.timeline.fitted_steps
+        values, limits = study.points.values(study.response).astype(float), np.full(study.points.shape, np.nan)
         values.flat[problem.censored], limits.flat[problem.censored] = np.nan, problem.response.flat[problem.censored]
         values, limits = (np.where(steps >= 0, each[:, steps], np.nan) for each in (values, limits))
         return cls(values, limits if len(problem.censored) else None)

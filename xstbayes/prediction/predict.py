@@ -13,14 +13,15 @@ from xstbayes.data import clock
 from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.fitting import METHODS_VERSION, check_count, digest, settle_seed
-from xstbayes.inference.result import Fitted
-from xstbayes.prediction import aggregates, regions, tasks
+from xstbayes.inference.outcome import Outcome
+from xstbayes.prediction import aggregates, tasks
 from xstbayes.prediction import targets as targeting
-from xstbayes.prediction.cells import Reader
-from xstbayes.prediction.conditional import Recipe
+from xstbayes.prediction.areas import read_areas
+from xstbayes.prediction.blocks import Reader
+from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, places_at_once
+from xstbayes.prediction.drawing import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
-from xstbayes.prediction.planning import DrawBlocks, arranged, check_places, choose_chunks, places_at_once
 from xstbayes.prediction.remainder import joint_remainder
 from xstbayes.prediction.targets import Targets
 from xstbayes.storage.names import VERSION
@@ -69,7 +70,7 @@ def fingerprint(targets: Targets) -> str:
     )
 
 
-def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggregates.Aggregate]) -> None:
+def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggregates.Aggregate]) -> None:
     timeline = targets.timeline
     taken = {"draw", "region", "date", "horizon", *map(str, targets.coords.variables), *TIME_DIMS}
     for name, aggregate in chosen.items():
@@ -79,7 +80,7 @@ def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggreg
             if len(steps) < aggregate.min_steps:
                 aggregate(np.zeros(len(steps)))  # which says how many it needs
             dates = timeline.dates[steps]
-            if aggregate.consecutive and (skips := np.diff(fitted.setup.clock.offsets(dates, dates[0])) > 1).any():
+            if aggregate.consecutive and (skips := np.diff(outcome.study.clock.offsets(dates, dates[0])) > 1).any():
                 raise ValueError(
                     f"The {aggregate.description} needs consecutive steps, but the target skips those after "
                     f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
@@ -91,10 +92,10 @@ def _check_aggregates(fitted: Fitted, targets: Targets, chosen: dict[str, aggreg
         )
 
 
-def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
-    attrs = fitted.setup.data[fitted.setup.response].attrs
+def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
+    attrs = outcome.study.data[outcome.study.response].attrs
     own = {key: attrs[key] for key in ("units", "standard_name") if key in attrs}
-    called = attrs.get("long_name", fitted.setup.response)
+    called = attrs.get("long_name", outcome.study.response)
     segments, times = job.recipe.timeline.real.shape
     outputs = {}
     if job.response:
@@ -109,8 +110,8 @@ def _outputs(fitted: Fitted, job: tasks.Job, draws: tuple[int, ...]) -> dict[str
     return outputs
 
 
-def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any) -> _Built:
-    setup, structure = fitted.setup, fitted.setup.problem.structure
+def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: Any) -> _Built:
+    study, structure = outcome.study, outcome.study.problem.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
         raise ValueError("weights= names a variable of the target, and only applies with regions=.")
@@ -120,26 +121,26 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
     keep = not chosen if request.keep_draws is None else request.keep_draws
     if not keep and not chosen:
         raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
-    if keep and setup.response in chosen:
-        raise ValueError(f"The aggregate's name {setup.response!r} is taken by the draws. Choose another.")
-    names = dict.fromkeys([*setup.design.variables, *filter(None, [request.weights])])
-    targets = targeting.read(setup, target, list(names), structure.recursive)
-    _check_aggregates(fitted, targets, chosen)
-    areas = None if request.regions is None else regions.read(targets, request.regions)
+    if keep and study.response in chosen:
+        raise ValueError(f"The aggregate's name {study.response!r} is taken by the draws. Choose another.")
+    names = dict.fromkeys([*study.design.variables, *filter(None, [request.weights])])
+    targets = targeting.read(study, target, list(names), structure.recursive)
+    _check_aggregates(outcome, targets, chosen)
+    areas = None if request.regions is None else read_areas(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = joint_remainder(structure.support, targets.places.xy, wanted) if request.joint or areas else None
-    measured = Measured.of(setup, targets) if request.keep_observed else None
-    terms = len(setup.design.mean.terms)
+    measured = Measured.of(study, targets) if request.keep_observed else None
+    terms = len(study.design.mean.terms)
     recipe = Recipe(structure, targets.timeline, terms, seed, not request.latent, joint, measured)
-    reader = Reader.of(setup, targets, request.lenient or target is None)
+    reader = Reader.of(study, targets, request.lenient or target is None)
     piece = places_at_once(structure, targets, joint is not None)
-    job = tasks.Job(recipe, reader, setup.transform, setup.response if keep else None, chosen, piece, request.weights)
+    job = tasks.Job(recipe, reader, study.transform, study.response if keep else None, chosen, piece, request.weights)
 
-    count, real = request.draws or fitted.default_draws, targets.timeline.real
+    count, real = request.draws or outcome.default_draws, targets.timeline.real
     kept = real.size * bool(keep or areas) + len(chosen) * len(real)
     stored = real.size if keep else len(real)
     regional = len(areas.labels) if areas else 0
-    sizes = choose_chunks(fitted, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
+    sizes = choose_chunks(outcome, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
     options = (
         keep,
         request.latent,
@@ -150,17 +151,17 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
         areas and areas.token,
         request.keep_observed,
     )
-    identity = {"fit": fitted.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
+    identity = {"fit": outcome.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
     if not request.lenient:
-        check_places(fitted, graph, reader)
+        check_places(outcome, graph, reader)
 
-    draws, shared = DrawBlocks(graph, fitted, recipe, count, sizes["draw"]), graph.share("job", job)
+    draws, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("job", job)
     results = draws.at_places(tasks.sum_block if areas else tasks.predict_block, shared)
-    outputs = _outputs(fitted, job, split(count, sizes["draw"]))
-    attrs = {"response": setup.response, "formula": setup.options.formula, "model": repr(setup.model), "seed": seed}
+    outputs = _outputs(outcome, job, split(count, sizes["draw"]))
+    attrs = {"response": study.response, "formula": study.spec.formula, "model": repr(study.model), "seed": seed}
     attrs |= {
-        "transform": setup.transform.name,
+        "transform": study.transform.name,
         "latent": int(request.latent),
         "joint": int(request.joint or bool(areas)),
         "keep_observed": int(request.keep_observed),
@@ -179,7 +180,7 @@ def _build(fitted: Fitted, target: Any, request: Request, seed: int, chunks: Any
 
 
 def predict(
-    fitted: Fitted,
+    outcome: Outcome,
     target: Any,
     request: Request,
     seed: int | None = None,
@@ -190,15 +191,15 @@ def predict(
     """Return a lazy prediction, or with a `store` compute it into that and return the store opened."""
     seed = settle_seed(seed, store)
     if store is None:
-        return _build(fitted, target, request, seed, chunks).result
+        return _build(outcome, target, request, seed, chunks).result
     from xstbayes.storage.blocks import unfinished_job, write_blocks
 
-    built, begun = _build(fitted, target, request, seed, chunks), unfinished_job(store) or {}
+    built, begun = _build(outcome, target, request, seed, chunks), unfinished_job(store) or {}
     if all(begun.get(key) == value for key, value in built.identity.items()):
         # The chunks that are done only count if the rest are cut in the same way.
         sizes = {dim: size for dim, size in begun["chunks"].items() if dim != "region"}
         if any(built.result.chunksizes[dim][0] != size for dim, size in sizes.items()):
-            built = _build(fitted, target, request, seed, sizes)
+            built = _build(outcome, target, request, seed, sizes)
     with warnings.catch_warnings():
         # The graph is as large as the posterior, which it holds once.
         warnings.filterwarnings("ignore", "Sending large graph")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.models.setup import Setup
+from xstbayes.inference.study import Study
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,12 @@ def _longest_pause(starts: Array, ends: Array, labelled: bool) -> float:
     return float((ends - starts).max() + 1) if labelled else np.inf
 
 
-def stretches(setup: Setup, dates: Array, rows: Array, labels: Array | None) -> list[Stretch]:
+def stretches(study: Study, dates: Array, rows: Array, labels: Array | None) -> list[Stretch]:
     """Group a target's dates in order of time. `rows` are their segments in the target, which may have `labels`."""
-    fitted, lengths, names = setup.points.dates, np.array(setup.points.lengths), setup.points.data["segment"].values
-    steps = setup.clock.offsets(dates, fitted[0])
+    fitted, lengths, names = study.points.dates, np.array(study.points.lengths), study.points.data["segment"].values
+    steps = study.clock.offsets(dates, fitted[0])
     starts, ends = (
-        setup.clock.offsets(fitted[at], fitted[0]) for at in (lengths.cumsum() - lengths, lengths.cumsum() - 1)
+        study.clock.offsets(fitted[at], fitted[0]) for at in (lengths.cumsum() - lengths, lengths.cumsum() - 1)
     )
     owners = np.searchsorted(starts, steps, side="right") - 1
     inside = (owners >= 0) & (steps <= ends[owners])
@@ -65,7 +65,7 @@ def stretches(setup: Setup, dates: Array, rows: Array, labels: Array | None) -> 
             else:
                 continues = before >= 0 and steps[members[0]] - ends[before] <= pause
                 leads = after < len(names) and starts[after] - steps[members[-1]] <= pause
-            if leads and (before < 0 or setup.problem.structure.stationary):
+            if leads and (before < 0 or study.problem.structure.stationary):
                 # Days that lead into a fitted season belong with it, not with a long forecast of the one before.
                 reached = owners[inside & np.isin(rows, rows[members])]
                 owners[members] += not continues or (after in reached and before not in reached)

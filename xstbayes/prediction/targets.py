@@ -14,10 +14,10 @@ from xstbayes.data import clock, layout
 from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.data.point_tables import LISTED, as_target
-from xstbayes.models.setup import Setup
+from xstbayes.inference.study import Study
 from xstbayes.prediction.covariates import covariate
 from xstbayes.prediction.timeline import Timeline, match
+from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
 
@@ -70,11 +70,11 @@ class Targets:
         return [dim for dim in TIME_DIMS if dim not in self.time_dims]
 
 
-def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+def _with_times(study: Study, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     """Return the target and its timestamps. One with no time gets the fit's."""
     dates = layout.dates_of(target)
     stamped = "date" in target.variables or "time" in target.variables
-    counted = clock.is_numeric(setup.points.dates) and setup.points.dates[0] == 0
+    counted = clock.is_numeric(study.points.dates) and study.points.dates[0] == 0
     if not stamped and not (counted and dates is not None):
         dates = None
     if dates is None:
@@ -84,11 +84,11 @@ def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataAr
             )
         target = target.squeeze([dim for dim in TIME_DIMS if dim in target.dims], drop=True)
         target = target.assign_coords(
-            {n: c.variable for n, c in setup.data.coords.items() if n in (*TIME_DIMS, "date")}
+            {n: c.variable for n, c in study.data.coords.items() if n in (*TIME_DIMS, "date")}
         )
         dates = layout.dates_of(target)
         if dates is None:
-            return target, xr.DataArray(setup.points.dates[0])
+            return target, xr.DataArray(study.points.dates[0])
     if target.sizes.get("segment", 1) > 1 and "segment" not in dates.dims:
         raise ValueError("The target's segments all have the same times. Give it a date(segment, time) coordinate.")
     # With one segment, its dates may lie on time alone.
@@ -96,24 +96,24 @@ def _with_times(setup: Setup, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataAr
     return target.assign_coords(date=dates.variable.copy()), dates
 
 
-def _fitted_sites(setup: Setup, target: xr.Dataset, where: Places) -> Array:
+def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
     """Return each place's index among the fitted sites, if both its label and its position match."""
     if where.dims != ("site",) or "site" not in target.coords:
         return np.full(len(where.xy), -1)
-    labels = pd.Index(setup.points.data["site"].values.astype(str))
+    labels = pd.Index(study.points.data["site"].values.astype(str))
     found = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
-    metric = setup.problem.structure.support.metric
-    own, theirs = metric.embed(setup.places.xy), metric.embed(where.xy)
+    metric = study.problem.structure.support.metric
+    own, theirs = metric.embed(study.places.xy), metric.embed(where.xy)
     # Positions that went through single precision, or another CRS, still match.
     near = 1e-5 * np.ptp(own, axis=0).max() + 2e-7 * abs(own).max()
     return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= near, found, -1)
 
 
-def _warn_if_far(setup: Setup, xy: Array) -> None:
+def _warn_if_far(study: Study, xy: Array) -> None:
     from scipy.spatial import KDTree
 
-    metric = setup.problem.structure.support.metric
-    own = metric.embed(setup.places.xy)
+    metric = study.problem.structure.support.metric
+    own = metric.embed(study.places.xy)
     extent = float(np.linalg.norm(np.ptp(own, axis=0)))
     nearest = KDTree(own).query(metric.embed(xy))[0]
     if extent and (far := nearest > 2 * extent).any():
@@ -136,31 +136,31 @@ def _check_listed(target: xr.Dataset, variables: dict[str, xr.Variable]) -> None
             )
 
 
-def read(setup: Setup, target: Any, names: Sequence[str], recursive: bool) -> Targets:
+def read(study: Study, target: Any, names: Sequence[str], recursive: bool) -> Targets:
     """Check a target, which is the fitted data if None, and pick out the variables called `names`."""
-    target = setup.data if target is None else as_target(target, timed=not is_timeless(setup.data))
+    target = study.data if target is None else as_target(target, timed=not is_timeless(study.data))
     if not places(target).dims:
         positions = list(position_names(target)[:2])
         target = target.reset_coords([name for name in positions if name in target.coords])
         target = target.expand_dims("site").set_coords(positions)
-    where = places(target).like(setup.places)
+    where = places(target).like(study.places)
     if not len(where.xy):
         raise ValueError("The target holds no place. Check the selection that made it.")
     if "draw" in target.dims:
         target = target.drop_dims("draw")
-    sites = _fitted_sites(setup, target, where)
-    where = replace(where, xy=np.where(sites[:, None] >= 0, setup.places.xy[sites], where.xy))
+    sites = _fitted_sites(study, target, where)
+    where = replace(where, xy=np.where(sites[:, None] >= 0, study.places.xy[sites], where.xy))
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
         inside = target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
-    _warn_if_far(setup, where.xy[inside])
+    _warn_if_far(study, where.xy[inside])
 
-    target, dates = _with_times(setup, target)
+    target, dates = _with_times(study, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
-    variables = {name: covariate(setup, target, name, where, table) for name in names}
+    variables = {name: covariate(study, target, name, where, table) for name in names}
     if LISTED in target.coords:
         _check_listed(target, variables)
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
     labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
-    timeline = match(setup, table, np.atleast_1d(target["segment"].values) if labelled else None, recursive)
+    timeline = match(study, table, np.atleast_1d(target["segment"].values) if labelled else None, recursive)
     return Targets(target, where, sites, inside, time_dims, timeline, variables)

@@ -9,9 +9,9 @@ from xstbayes._types import Array
 from xstbayes.data.transforms import Transform
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.aggregates import Aggregate
+from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.carried import Carried, carry
-from xstbayes.prediction.cells import Block, Reader
-from xstbayes.prediction.conditional import Drawer, Recipe
+from xstbayes.prediction.drawing import Drawer, Recipe
 from xstbayes.prediction.graph import spread_out
 from xstbayes.prediction.timeline import as_slice
 

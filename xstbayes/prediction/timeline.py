@@ -8,7 +8,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.models.setup import Setup
+from xstbayes.inference.study import Study
 from xstbayes.prediction.restarts import stretches
 from xstbayes.warn import warn
 
@@ -91,28 +91,28 @@ def as_slice(index: Array) -> Array | slice:
     return slice(int(index[0]), int(index[-1]) + 1) if len(index) and (np.diff(index) == 1).all() else index
 
 
-def _steps(setup: Setup, dates: Array, origin: Array) -> Array:
+def _steps(study: Study, dates: Array, origin: Array) -> Array:
     """Return the whole steps from the start of a segment to each of its dates."""
-    steps = setup.clock.offsets(dates, origin)
+    steps = study.clock.offsets(dates, origin)
     if (off := steps != np.rint(steps)).any():
         raise ValueError(
             f"{off.sum()} of the target's times are off the fit's steps (first: {clock.show(dates[off][0])}), "
-            f"which are {setup.clock} apart from {clock.show(origin)}. {clock.matching_advice('target', setup.clock)}"
+            f"which are {study.clock} apart from {clock.show(origin)}. {clock.matching_advice('target', study.clock)}"
         )
-    if steps.min() < 0 and not setup.problem.structure.stationary:
+    if steps.min() < 0 and not study.problem.structure.stationary:
         raise ValueError(
             f"The target starts at {clock.show(dates[steps.argmin()])}, before the data do "
-            f"({clock.show(origin)}), and {setup.model} only runs forward. Leave the earlier times out, or "
+            f"({clock.show(origin)}), and {study.model} only runs forward. Leave the earlier times out, or "
             "use model='separable' with no random-walk term."
         )
     return steps.astype(int)
 
 
-def _check_reach(setup: Setup, dates: Array) -> None:
+def _check_reach(study: Study, dates: Array) -> None:
     """Refuse a mistyped date, and warn of days that the target's calendar skips."""
-    fitted = setup.points.dates
-    offsets = setup.clock.offsets(dates, fitted[0])
-    beyond = np.maximum(-offsets, offsets - setup.clock.offsets(fitted[-1:], fitted[0]))
+    fitted = study.points.dates
+    offsets = study.clock.offsets(dates, fitted[0])
+    beyond = np.maximum(-offsets, offsets - study.clock.offsets(fitted[-1:], fitted[0]))
     if beyond.max() > _FURTHEST:
         raise ValueError(
             f"The target's time {clock.show(dates[beyond.argmax()])} is more than {_FURTHEST:,} steps from "
@@ -125,34 +125,34 @@ def _check_reach(setup: Setup, dates: Array) -> None:
         )
 
 
-def match(setup: Setup, table: Array, labels: Array | None, recursive: bool) -> Timeline:
+def match(study: Study, table: Array, labels: Array | None, recursive: bool) -> Timeline:
     """Return the timeline of a target's (segment, time) timestamps, whose segments may have `labels`."""
     real = ~clock.missing(table)
     if not real.any():
         raise ValueError("The target holds no time. Check the selection that made it.")
-    dates, structure = table[real], setup.problem.structure
-    _check_reach(setup, dates)
+    dates, structure = table[real], study.problem.structure
+    _check_reach(study, dates)
     (simulated, horizon), runs, origins, width = np.zeros((2, len(dates)), dtype=int), [], [], 0
-    for stretch in stretches(setup, dates, np.nonzero(real)[0], labels):
-        own, fitted = stretch.members, segment_slices(setup.points.lengths)[stretch.segment]
-        origins.append(dates[own[0]] if stretch.is_new else setup.points.dates[fitted.start])
-        steps = _steps(setup, dates[own], origins[-1])
+    for stretch in stretches(study, dates, np.nonzero(real)[0], labels):
+        own, fitted = stretch.members, segment_slices(study.points.lengths)[stretch.segment]
+        origins.append(dates[own[0]] if stretch.is_new else study.points.dates[fitted.start])
+        steps = _steps(study, dates[own], origins[-1])
         first, stop = int(steps.min()) if structure.stationary else 0, int(steps.max()) + 1
         where = slice(width, width + stop - first)
         runs.append(Run(stretch.segment, first, stop, slice(0, 0) if stretch.is_new else fitted, where))
         simulated[own], width = width + steps - first, where.stop
-        horizon[own] = np.ceil(setup.clock.offsets(dates[own], setup.points.dates[fitted.stop - 1])).clip(0)
+        horizon[own] = np.ceil(study.clock.offsets(dates[own], study.points.dates[fitted.stop - 1])).clip(0)
     working, firsts, counts = np.unique(simulated, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"The target has the time {clock.show(dates[firsts[counts.argmax()]])} twice. Keep one.")
     working_dates = dates[firsts]
     if recursive and len(working) < width:
-        parts = [setup.clock.dates(origin, np.arange(run.stop)) for origin, run in zip(origins, runs, strict=True)]
+        parts = [study.clock.dates(origin, np.arange(run.stop)) for origin, run in zip(origins, runs, strict=True)]
         working_dates = np.concatenate(parts)
-        if setup.design.variables:
+        if study.design.variables:
             lacking = np.setdiff1d(np.arange(width), working)
             raise ValueError(
-                f"AR needs {list(setup.design.variables)} at every step from the segment's start, but the target "
+                f"AR needs {list(study.design.variables)} at every step from the segment's start, but the target "
                 f"lacks {len(lacking)} of those (first: {clock.show(working_dates[lacking[0]])}). Predict at them "
                 "all and select afterwards, or fit model='separable' (Separable), which needs only the target's times."
             )

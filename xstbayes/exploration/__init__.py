@@ -1,0 +1,1 @@
+"""What needs no fit: variograms, classical kriging, temporal bases and summaries."""

@@ -1,0 +1,248 @@
+"""Empirical variograms, and covariance parameters fitted to them."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import least_squares
+
+from xstbayes._types import Array
+from xstbayes.exploration import stations
+from xstbayes.spatial.correlation import correlation
+from xstbayes.spatial.distance import Metric
+
+_BINS = 12
+_SMOOTHNESS = (0.25, 5.0)
+
+
+def variogram(
+    ds: xr.Dataset,
+    formula: str,
+    bins: int | Sequence[float] | Array | None = None,
+    *,
+    estimator: str = "classical",
+    lags: int | Sequence[int] | None = None,
+    distance: str | None = None,
+    units: str | None = None,
+    transform: Any = None,
+) -> xr.Dataset:
+    """Estimate the semivariance against distance, pooled over time.
+
+    Parameters
+    ----------
+    ds : Dataset
+        Station data.
+    formula : str
+        A variable, or a regression such as ``"ozone ~ tmax"``, whose least-squares residuals are used.
+    bins : int or array, optional
+        The edges, or a count of equal bins up to half the network's extent; 12 by default. A bin holds its
+        upper edge, and the first holds its lower edge too.
+    estimator : {"classical", "robust"}
+        Half the mean squared difference, or Cressie and Hawkins's (mean √|d|)⁴ / (0.914 + 0.988 / pairs).
+    lags : int or list of int, optional
+        Pair values this many steps apart, within a segment. One number stands for 0 up to it. With a lag
+        above 0, a first bin is added, at distance 0, which pairs each site with itself.
+    distance : {"geodetic", "euclidean", "chordal"}, optional
+    units : {"km", "m", "mile"}, optional
+    transform : str or Transform, optional
+        Applied to the response first.
+
+    Returns
+    -------
+    Dataset
+        ``pairs``, their mean ``distance`` and their ``semivariance``, on ``bin``, and on ``lag`` if `lags` is
+        given. ``lower`` and ``upper`` are the edges. An empty bin is NaN.
+
+    Examples
+    --------
+    >>> ds = xr.Dataset({"pm": ("site", [1, 3, 7])}, {"x": ("site", [0, 1, 2]), "y": ("site", [0, 0, 0])})
+    >>> variogram(ds, "pm", bins=[0, 1, 2]).semivariance.values
+    array([ 5., 18.])
+    """
+    data = stations.read(ds, formula, transform)
+    return empirical(data, Metric.choose(data.places.crs, distance, units), bins, estimator, lags)
+
+
+def empirical(
+    data: stations.Stations, metric: Metric, bins: Any = None, estimator: str = "classical", lags: Any = None
+) -> xr.Dataset:
+    """Return the variogram of data that have been read. Memory is of the order of the data's."""
+    if estimator not in ("classical", "robust"):
+        raise ValueError(f"estimator must be 'classical' or 'robust', not {estimator!r}.")
+    observed = ~np.isnan(data.values).all(axis=(1, 2))
+    xy, residuals = data.places.xy[observed], data.residuals()[observed]
+    edges, steps = _edges(bins, metric, xy), _lags(lags, residuals.shape[2])
+    # The pairs, their distances and their differences, by lag and bin. Bin 0 pairs a site with itself.
+    sums = np.zeros((3, len(steps), len(edges)))
+    for site, own in enumerate(residuals):
+        apart = np.append(0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else [])
+        near = np.flatnonzero(((apart >= edges[0]) & (apart <= edges[-1])) | (np.arange(len(apart)) == 0))
+        which = np.where(near == 0, 0, np.searchsorted(edges, apart[near]).clip(min=1))
+        others = residuals[site + near]
+        for at, lag in enumerate(steps):
+            early, late = slice(0, residuals.shape[2] - lag), slice(lag, None)
+            # At lag 0 the two directions are one pair. A site and itself have one direction.
+            for first, ours, theirs in [(1, early, late), (0, late, early)][: 1 + (lag > 0)]:
+                gaps = np.abs(others[first:, :, theirs] - own[:, ours])
+                count = np.count_nonzero(~np.isnan(gaps), axis=(1, 2))
+                terms = np.nansum(gaps**2 if estimator == "classical" else np.sqrt(gaps), axis=(1, 2))
+                for row, values in zip(sums[:, at], (count, count * apart[near[first:]], terms), strict=True):
+                    row += np.bincount(which[first:], values, minlength=len(edges))
+    if not sums[0].any():
+        raise ValueError(
+            f"No two values at one step lie {edges[0]:.4g} to {edges[-1]:.4g} {metric.unit_label} apart. "
+            "Give wider edges with bins=, in those units."
+        )
+    start = 0 if max(steps) else 1
+    pairs, lengths, terms = sums[..., start:]
+    count = np.where(pairs > 0, pairs, np.nan)
+    gamma = terms / count / 2 if estimator == "classical" else (terms / count) ** 4 / (0.914 + 0.988 / count)
+    dims, length = ("lag", "bin"), {"units": metric.unit_label}
+    squared = {"units": stations.squared(data.units)} if data.units else {}
+    what = data.label if data.encoder.terms == ("Intercept",) else f"residuals of {data.label}"
+    result = xr.Dataset(
+        {
+            "pairs": (dims, pairs.astype(int), {"long_name": "number of pairs"}),
+            "distance": (dims, lengths / count, {"long_name": "distance"} | length),
+            "semivariance": (dims, gamma, {"long_name": f"semivariance of {what}"} | squared),
+        },
+        {
+            "lag": ("lag", steps, {"long_name": "lag", "units": "steps"}),
+            "lower": ("bin", np.append(0, edges[:-1])[start:], length),
+            "upper": ("bin", np.append(0, edges[1:])[start:], length),
+        },
+        {"formula": data.formula.text, "estimator": estimator, "metric": metric.kind},
+    )
+    return result.isel(lag=0, drop=True) if lags is None else result
+
+
+def _edges(bins: Any, metric: Metric, xy: Array) -> Array:
+    if bins is None or (isinstance(bins, int | np.integer) and 1 <= bins <= 10_000):
+        extent = metric.extent(xy)
+        if not extent:
+            raise ValueError("A variogram needs values at two positions or more. Add sites.")
+        return np.linspace(0, extent / 2, (bins or _BINS) + 1)
+    edges = np.asarray(bins, dtype=float)
+    if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or not (np.diff(edges) > 0).all():
+        raise ValueError(f"bins must be a count from 1 to 10,000, or edges that rise from 0 or more, not {bins!r}.")
+    return edges
+
+
+def _lags(lags: Any, steps: int) -> list[int]:
+    given = np.atleast_1d(0 if lags is None else lags)
+    whole = given.dtype.kind in "iu" and given.ndim == 1 and 0 < len(given) == len(set(given.tolist()))
+    if not whole or given.min() < 0 or given.max() >= steps:
+        raise ValueError(f"lags must be distinct whole numbers of steps from 0 to {steps - 1}, not {lags!r}.")
+    return given.tolist() if np.ndim(lags) else list(range(given[0] + 1))
+
+
+def check_parameters(parameters: Mapping[str, Any], covariance: str) -> list[str]:
+    """Refuse unknown or impossible parameters, and return the names of all that `covariance` has."""
+    names = ["nugget", "sill", "decay", *["smoothness"] * correlation(covariance).shaped]
+    for name, value in parameters.items():
+        if name not in names:
+            raise ValueError(f"Unknown parameter {name!r}. The {covariance} covariance has {names}.")
+        variance = name in ("nugget", "sill")
+        if np.ndim(value) or not np.isfinite(value) or value < 0 or (value == 0 and not variance):
+            raise ValueError(f"{name} must be a number {'from 0 up' if variance else 'above 0'}, not {value!r}.")
+    if parameters.get("nugget") == parameters.get("sill") == 0:
+        raise ValueError("nugget and sill are both 0, so nothing could vary. Raise one of them.")
+    return names
+
+
+def semivariance(distances: Array, covariance: str, parameters: Mapping[str, float]) -> Array:
+    """Return a model's semivariance between two different measurements."""
+    shape = correlation(covariance)(parameters["decay"] * distances, parameters.get("smoothness"))
+    return parameters["nugget"] + parameters["sill"] * (1 - shape)
+
+
+def fit_variogram(
+    variogram: xr.Dataset, covariance: str = "exponential", *, weights: str = "cressie", **fixed: float
+) -> dict[str, float]:
+    """Fit ``nugget + sill · (1 − C(decay · distance))`` to a variogram, by weighted least squares.
+
+    Parameters
+    ----------
+    variogram : Dataset
+        From ``ds.stbayes.variogram``. If it has lags, lag 0 is fitted.
+    covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"}
+    weights : {"cressie", "pairs"}
+        A bin's pairs over the square of the model's semivariance, which favours short distances; or
+        its pairs alone.
+    **fixed : float
+        Parameters to hold, such as ``nugget=0`` or ``smoothness=1.5``.
+
+    Returns
+    -------
+    dict
+        ``nugget``, ``sill``, ``decay``, and ``smoothness`` if the covariance has one, for ``parameters=``.
+        `decay` is per unit of the variogram's distance. The search keeps 1 / `decay` between a third of the
+        shortest distance and ten times the longest, and `smoothness` between 0.25 and 5.
+
+    Examples
+    --------
+    >>> h = np.arange(1.0, 9.0)
+    >>> exact = xr.Dataset({"pairs": ("bin", [30] * 8), "distance": ("bin", h)})
+    >>> exact["semivariance"] = ("bin", 1 + 4 * (1 - np.exp(-h / 2)))
+    >>> {name: round(value, 3) for name, value in fit_variogram(exact).items()}
+    {'nugget': 1.0, 'sill': 4.0, 'decay': 0.5}
+    """
+    names = check_parameters(fixed, covariance)
+    if weights not in ("cressie", "pairs"):
+        raise ValueError(f"weights must be 'cressie' or 'pairs', not {weights!r}.")
+    free = [name for name in names if name not in fixed]
+    pairs, apart, gamma = _filled_bins(variogram, len(free))
+    # The search is on a scale free of units.
+    top, far = gamma.max(), apart.max()
+    log_decays = np.log([0.1, 3 * far / apart[apart > 0].min()])
+    bounds = {"nugget": (0, np.inf), "sill": (0, np.inf), "decay": log_decays, "smoothness": np.log(_SMOOTHNESS)}
+    starts = {
+        "nugget": [0.05, 0.5],
+        "sill": [0.7],
+        "decay": np.linspace(log_decays[0], log_decays[1], 7)[1:-1],
+        "smoothness": [0.0],
+    }
+
+    def parameters(point: Array) -> dict[str, float]:
+        found = dict(fixed)
+        for name, value in zip(free, point, strict=True):
+            found[name] = value * top if name in ("nugget", "sill") else np.exp(value) / (far if name == "decay" else 1)
+        return {name: float(found[name]) for name in names}
+
+    def misfit(point: Array) -> Array:
+        model = semivariance(apart, covariance, parameters(point))
+        scale = np.maximum(model, 1e-6 * top) if weights == "cressie" else top
+        return np.sqrt(pairs / pairs.sum()) * (gamma - model) / scale
+
+    if not free:
+        return parameters(np.empty(0))
+    limits = np.array([bounds[name] for name in free]).T
+    fits = [
+        least_squares(misfit, start, bounds=tuple(limits), ftol=1e-12, xtol=1e-12, gtol=1e-12, max_nfev=200)
+        for start in itertools.product(*(np.asarray(starts[name]) for name in free))
+    ]
+    return parameters(min(fits, key=lambda fit: fit.cost).x)
+
+
+def _filled_bins(variogram: xr.Dataset, needed: int) -> tuple[Array, Array, Array]:
+    columns = ("pairs", "distance", "semivariance")
+    if not isinstance(variogram, xr.Dataset) or not set(columns) <= set(variogram.variables):
+        raise TypeError(f"A variogram is a Dataset of {columns}. Make one with ds.stbayes.variogram.")
+    if "lag" in variogram.dims:
+        if 0 not in variogram.indexes["lag"]:
+            raise ValueError("The covariance in space is fitted at lag 0, which this variogram lacks. Add it to lags=.")
+        variogram = variogram.sel(lag=0)
+    pairs, apart, gamma = (variogram[name].values.astype(float) for name in columns)
+    filled = (pairs > 0) & np.isfinite(gamma)
+    if filled.sum() < needed or not (apart[filled] > 0).any():
+        raise ValueError(
+            f"Only {filled.sum()} bins of the variogram hold pairs, and {needed} parameters are to be "
+            "fitted. Use more bins or wider ones, or give some of the parameters."
+        )
+    if not gamma[filled].any():
+        raise ValueError(
+            "The semivariance is 0 in every bin: the values do not vary in space, so there is nothing to fit."
+        )
+    return pairs[filled], apart[filled], gamma[filled]

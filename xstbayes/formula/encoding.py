@@ -1,0 +1,273 @@
+"""Design matrices: what a formula learns from the fitted data, and its columns at any other rows."""
+
+import ast
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xstbayes import _private, memory
+from xstbayes._types import Array
+from xstbayes.formula import expressions
+
+_MOST_COLUMNS = 5000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One checked expression of a formula, with the options of ``C(...)`` if that wraps it."""
+
+    label: str
+    tree: ast.expr
+    variables: tuple[str, ...]
+    categorical: bool = False
+    levels: tuple[Any, ...] | None = None
+    contrast: tuple[str, tuple[Any, ...]] = ("treatment", ())
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors, by their labels, and how its coefficient varies. The intercept has none."""
+
+    factors: tuple[str, ...]
+    spatial: bool = False
+    dynamic: bool = False
+    ar: int | None = None
+
+
+def _read(name: str, values: Any, rows: int) -> tuple[Any, Array]:
+    """Return a column as float64, bool or a Categorical of text, and where it is missing."""
+    values = np.asarray(values)
+    if values.shape != (rows,):
+        raise ValueError(f"{name!r} has shape {values.shape}, but there are {rows} rows.")
+    if values.dtype.kind in "OUST":
+        codes, found = pd.factorize(values.astype(object, copy=False))
+        found = [each.decode() if isinstance(each, bytes) else each for each in found]
+        if all(isinstance(each, str) for each in found):
+            return pd.Categorical.from_codes(codes, pd.Index(found, dtype=object), validate=False), codes < 0
+        if not all(isinstance(each, Real | np.bool_) for each in found):
+            kinds = sorted({type(each).__name__ for each in found})
+            raise TypeError(f"{name!r} holds {' and '.join(kinds)} values. Make it all numbers or all text.")
+        values = np.array([*found, np.nan], dtype=float)[codes]
+    if values.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name!r} holds {values.dtype} values, and a formula needs numbers or text. From dates, derive "
+            "a number first, for example with ds.assign(day=ds.date.dt.dayofyear)."
+        )
+    if values.dtype.kind != "b":
+        values = values.astype(float, copy=False)
+    missing = ~np.isfinite(values)
+    if missing.any() and (count := np.isinf(values).sum()):
+        raise ValueError(f"{name!r} is infinite at {count} points. Correct them, or make them NaN.")
+    return values, missing
+
+
+def _read_all(names: Sequence[str], columns: Mapping[str, Any], rows: int) -> tuple[dict[str, Any], Array]:
+    data, missing = {}, np.zeros(rows, dtype=bool)
+    for name in names:
+        if name not in columns:
+            raise ValueError(f"The formula needs {name!r}, which is not among {list(columns)}. Add it.")
+        data[name], gaps = _read(name, columns[name], rows)
+        missing |= gaps
+    return data, missing
+
+
+def _plain(level: Any) -> Any:
+    """Return a level as a Python value, so that 2 and 2.0 are one level with one name."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+def _codes(label: str, values: Any, levels: tuple[Any, ...]) -> Array:
+    codes, found = pd.factorize(values)
+    place = {level: index for index, level in enumerate(levels)}
+    if unseen := sorted(_plain(each) for each in found if each not in place):
+        raise ValueError(
+            f"{label!r} has categories that the fit has not seen: {unseen[:10]}. It knows "
+            f"{list(levels[:20])}. Recode them as one of those, or leave those points out."
+        )
+    return np.array([place[each] for each in found], dtype=np.intp)[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """A formula that has learnt its levels and scales. Make one with `Formula.learn`.
+
+    Attributes
+    ----------
+    terms : tuple of str
+        The names of the columns.
+    variables : tuple of str
+        The data that they need.
+    spatial : tuple of int
+        The columns whose coefficients vary in space.
+    dynamic : tuple of (int, int or None)
+        The columns whose coefficients vary in time, each with its AR order, or None for a random walk.
+    """
+
+    terms: tuple[str, ...]
+    variables: tuple[str, ...]
+    spatial: tuple[int, ...]
+    dynamic: tuple[tuple[int, int | None], ...]
+    _factors: tuple[Factor, ...]
+    _text: tuple[str, ...]
+    _states: dict[str, Any]
+    _levels: dict[str, tuple[Any, ...]]
+    # A column is a product. Each part names a factor, and gives one of its columns or a value for each level.
+    _recipes: tuple[tuple[tuple[str, Any], ...], ...]
+
+    def matrix(self, columns: Mapping[str, Array], rows: int) -> Array:
+        """Return the (rows, terms) design. A row in which any variable is missing is all NaN."""
+        data, missing = _read_all(self.variables, columns, rows)
+        count = rows - np.count_nonzero(missing)
+        if not count:
+            return np.full((rows, len(self.terms)), np.nan)
+        for name, column in data.items():
+            if expressions.is_text(column) != (name in self._text):
+                was, now = ("text", "numbers") if name in self._text else ("numbers", "text")
+                raise TypeError(f"{name!r} held {was} in the fit, but holds {now} here. Convert it to {was}.")
+        present = np.flatnonzero(~missing) if count < rows else slice(None)
+        data = {name: column[present] for name, column in data.items()}
+        values = {}
+        for factor in self._factors:
+            value = expressions.evaluate(factor.tree, data, self._states, () in self._recipes)
+            levels = self._levels.get(factor.label)
+            values[factor.label] = value if levels is None else _codes(factor.label, value, levels)
+        shape = (len(self.terms), rows)
+        out = np.full(shape, np.nan) if count < rows else np.empty(shape)
+        for name, row, recipe in zip(self.terms, out, self._recipes, strict=True):
+            product: Any = 1.0
+            for index, (label, key) in enumerate(recipe):
+                value = values[label]
+                part = key[value] if label in self._levels else value if key is None else value[key]
+                with np.errstate(all="ignore"):
+                    product = product * part if index else part
+            if len(recipe) > 1 and not np.isfinite(product).all():
+                raise ValueError(f"The product {name!r} overflows. Rescale its variables.")
+            row[present] = product
+        return out.T
+
+
+def _parts(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[tuple[str, tuple[str, Any]]]:
+    """Return the name and the recipe of each column of one factor."""
+    from formulaic.transforms import ContrastsRegistry
+
+    label = factor.label
+    if levels is None:
+        if isinstance(value, dict):
+            return [(f"{label}[{key}]", (label, key)) for key in value]
+        return [(label, (label, None))]
+    if len(levels) == 1 and reduced:
+        raise ValueError(f"{label!r} has the one category {levels[0]!r}, so it explains nothing. Remove it.")
+    try:
+        contrast = getattr(ContrastsRegistry, factor.contrast[0])(*factor.contrast[1])
+        coding = contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"The contrast in {label!r} does not suit {list(levels[:20])}. {error}") from error
+    pattern = contrast.get_factor_format(list(levels), reduced_rank=reduced)
+    fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
+    return [
+        (pattern.format(name=label, field=field), (label, column))
+        for field, column in zip(fields, np.asarray(coding, dtype=float).T, strict=True)
+    ]
+
+
+def _scopes(terms: Sequence[Term], labels: list[str], categorical: Mapping[str, Any]) -> list[Any]:
+    """Ask formulaic, on stand-ins for the factors, which of them drop a level in each term."""
+    if not categorical:
+        return [[[(label, False) for label in term.factors]] for term in terms]
+    frame = pd.DataFrame(
+        {f"f{i}": pd.Categorical([0, 1]) if label in categorical else [0, 1] for i, label in enumerate(labels)}
+    )
+    texts = [":".join(f"f{labels.index(label)}" for label in term.factors) or "1" for term in terms]
+    spec: Any = _private.formula_as_written(texts).get_model_matrix(frame, context={}).model_spec
+    return [
+        [[(labels[int(f.factor.expr[1:])], f.reduced) for f in scope.factors] for scope in each.scoped_terms]
+        for each in spec.structure
+    ]
+
+
+def _levels(factor: Factor, value: Any, orders: Mapping[str, list]) -> tuple[Any, ...]:
+    """Return the levels that occur: those in a variable's own order first, and any others sorted."""
+    seen = sorted(map(_plain, pd.unique(value)))
+    order = orders.get(factor.variables[0], []) if isinstance(factor.tree, ast.Name) else []
+    return tuple(dict.fromkeys([*(level for level in map(_plain, order) if level in seen), *seen]))
+
+
+def learn(
+    factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str, Any], rows: int, orders: Mapping[str, list]
+) -> Encoder:
+    """Return the encoder of these terms, with levels and scales taken from the given rows."""
+    variables = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
+    data, missing = _read_all(variables, columns, rows)
+    if variables and (missing.any() or not rows):
+        raise ValueError(f"A formula learns from complete rows, and {missing.sum()} of these {rows} are not.")
+    states: dict[str, Any] = {}
+    values, levels, centred = {}, {}, any(not term.factors for term in terms)
+    for factor in factors:
+        value = values[factor.label] = expressions.evaluate(factor.tree, data, states, centred)
+        if factor.categorical or expressions.is_text(value):
+            levels[factor.label] = factor.levels or _levels(factor, value, orders)
+            _codes(factor.label, value, levels[factor.label])
+            _limit(len(levels[factor.label]), [factor.label], rows)
+    named = {factor.label: factor for factor in factors}
+    names: list[str] = []
+    recipes, owners = [], []
+    for term, scopes in zip(terms, _scopes(terms, list(named), levels), strict=True):
+        for scope in scopes:
+            parts = [_parts(named[f], values[f], levels.get(f), reduced) for f, reduced in scope]
+            _limit(len(names) + np.prod([float(len(part)) for part in parts]), term.factors, rows)
+            for choice in itertools.product(*parts[::-1]):  # the first factor varies fastest
+                names.append(":".join(name for name, _ in choice[::-1]) or "Intercept")
+                recipes.append(tuple(recipe for _, recipe in choice))
+                owners.append(term)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"The formula gives two columns called {twice!r}. Rename the variable.")
+    spatial = tuple(i for i, term in enumerate(owners) if term.spatial)
+    dynamic = tuple((i, term.ar) for i, term in enumerate(owners) if term.dynamic)
+    text = tuple(name for name in variables if expressions.is_text(data[name]))
+    return Encoder(tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(recipes))
+
+
+def _limit(count: float, labels: Sequence[str], rows: int) -> None:
+    advice = "If it holds numbers as text, convert it with .astype(float); otherwise use fewer categories."
+    what = f"With {':'.join(labels)!r}, the design's {count:,.0f} columns"
+    if count > _MOST_COLUMNS:
+        raise ValueError(f"{what} are more than the {_MOST_COLUMNS:,} allowed. {advice}")
+    if count * rows > 10**8:
+        memory.require(8 * count * rows, what, advice)
+
+
+def check_rank(matrix: Array, terms: Sequence[str]) -> None:
+    """Raise `ValueError`, naming the terms, if a design's columns are collinear. Rows of NaN do not count."""
+    matrix = np.asarray(matrix, dtype=float)
+    if not len(terms):
+        return
+    matrix = matrix[np.isfinite(matrix).all(axis=1)]
+    if len(matrix) < len(terms):
+        raise ValueError(
+            f"The formula has {len(terms)} coefficients, but there are only {len(matrix)} observed values. "
+            "Remove terms, or add data."
+        )
+    largest = np.abs(matrix).max(axis=0)
+    if not largest.all():
+        raise ValueError(f"{terms[int(largest.argmin())]!r} is 0 wherever the response is observed. Remove it.")
+    upper = np.linalg.qr(matrix / largest, mode="r")
+    upper /= np.linalg.norm(upper, axis=0)
+    # The tolerance also catches a column that was derived from others in single precision.
+    dependent = np.flatnonzero(np.abs(np.diag(upper)) < 1e-7)
+    if dependent.size:
+        last = int(dependent[0])
+        weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last]))
+        others = [terms[i] for i in np.flatnonzero(weights > 1e-5 * weights.max()).tolist()]
+        constant = others == ["Intercept"]
+        raise ValueError(
+            f"The terms {[*others, terms[last]]} are collinear: where the response is observed, "
+            f"{terms[last]!r} is {'constant' if constant else 'a combination of the others'}. Remove it, "
+            "or center(...) it if it varies by only a tiny share of its size."
+        )

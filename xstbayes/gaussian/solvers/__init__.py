@@ -1,0 +1,1 @@
+"""The solvers. Each factorises the same covariance, and is quickest for some pattern of data."""

@@ -1,0 +1,129 @@
+"""The solver for steps that are independent: any gaps, and a nugget that is constant in time.
+
+Every step shares K, the inverse covariance of all the sites. A step with gaps `g` has the inverse
+`K − K[:, g] K[g, g]⁻¹ K[g, :]`, so its cost grows with the gaps and not with the sites.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert_each, left_product, log_determinant
+from xstbayes.gaussian.solvers.base import Factor, Products, draw_by_kriging, inner, site_sums
+from xstbayes.gaussian.system import Frame, Latent, System
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Steps with about as many gaps as each other, padded with observed sites to one width."""
+
+    steps: Array  # (step,)
+    which: Array  # (step,): each one's pattern
+    sites: Array  # (pattern, width)
+    real: Array  # (pattern, width): False for padding
+
+
+_GROUPS: WeakKeyDictionary[Frame, list[_Gaps]] = WeakKeyDictionary()
+
+
+def _group_gaps(frame: Frame) -> list[_Gaps]:
+    if frame not in _GROUPS:
+        patterns, which = frame.patterns
+        counts = (~patterns).sum(axis=1)
+        partial = (counts > 0) & (counts < patterns.shape[1])
+        classes = np.where(partial, np.ceil(1.5 * np.log2(np.maximum(counts, 4))), 0)
+        groups = []
+        for members in (np.flatnonzero(classes == size) for size in np.unique(classes[partial])):
+            steps = np.flatnonzero(np.isin(which, members))
+            sites = np.argsort(patterns[members], axis=1, kind="stable")[:, : counts[members].max()]
+            real = np.arange(sites.shape[1]) < counts[members, None]
+            groups.append(_Gaps(steps, np.searchsorted(members, which[steps]), sites, real))
+        _GROUPS[frame] = groups
+    return _GROUPS[frame]
+
+
+def _invert(lowers: Array) -> Array:
+    """Invert many small triangular matrices a row at a time, which beats a LAPACK call for each."""
+    count, width, _ = lowers.shape
+    if count < 4 * width:
+        return invert_each(lowers)
+    inverses, pivots = np.zeros(lowers.shape), 1 / lowers.diagonal(axis1=1, axis2=2)
+    scaled = lowers * -pivots[:, :, None]
+    inverses[:, range(width), range(width)] = pivots
+    for row in range(1, width):
+        inverses[:, row, :row] = np.einsum("pk,pkj->pj", scaled[:, row, :row], inverses[:, :row, :row])
+    return inverses
+
+
+class Independent(Factor):
+    def __init__(self, system: System) -> None:
+        self.system = system
+        covariance = system.field.covariance.matrix.copy()
+        covariance.flat[:: len(covariance) + 1] += system.nugget[:, 0]
+        self._lower = cholesky(covariance)
+        self.logdet = log_determinant(self._lower) * int(system.frame.observed.any(axis=0).sum())
+        self._gaps: list[tuple[Array, Array, Array]] = []
+        for group in _group_gaps(system.frame):
+            real = group.real[:, :, None] & group.real[:, None, :]
+            block = self._inverse[group.sites[:, :, None], group.sites[:, None, :]]
+            lower = np.linalg.cholesky(np.where(real, block, np.eye(real.shape[1])))
+            self.logdet += 2 * float(np.log(lower.diagonal(axis1=1, axis2=2))[group.which].sum())
+            whiten = (_invert(lower) * real)[group.which]
+            self._gaps.append((group.steps[:, None], group.sites[group.which], whiten))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return invert(self._lower)
+
+    def solve(self, values: Array) -> Array:
+        observed = self.system.frame.observed
+        values = values * observed
+        if not self._gaps and values[:, 0].size < len(observed):
+            # With few columns, the inverse would cost more than the solves.
+            solved = backward(self._lower, forward(self._lower, np.hstack(list(values))))
+            return solved.reshape(len(observed), len(values), -1).swapaxes(0, 1)
+        solved = left_product(self._inverse, values)
+        if self._gaps:
+            by_point = solved.transpose(1, 2, 0)
+            for steps, sites, whiten in self._gaps:
+                change = whiten.mT @ (whiten @ by_point[sites, steps])
+                values[:, sites, steps] -= change.transpose(2, 0, 1)
+            solved = left_product(self._inverse, values)
+            solved *= observed
+        return solved
+
+    def _corrections(self) -> list[tuple[Array, Array]]:
+        """Return each group's steps, and (step, gap, site) H such that a step's inverse is K − HᵀH."""
+        return [(steps[:, 0], whiten @ self._inverse[sites]) for steps, sites, whiten in self._gaps]
+
+    def diagonal(self) -> Array:
+        """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""
+        diagonal = self._inverse.diagonal()[:, None] * self.system.frame.observed
+        for steps, rows in self._corrections():
+            diagonal[:, steps] -= np.einsum("tgs,tgs->st", rows, rows)
+        return diagonal
+
+    def products(self, columns: Array, loadings: list[Array]) -> Products:
+        gg = np.zeros((0, 0))
+        if self._gaps and not loadings:  # half of each solve is then enough
+            seen = columns * self.system.frame.observed
+            solved = self._inverse @ seen
+            halves = [
+                (whiten @ solved.transpose(1, 2, 0)[sites, steps]).reshape(-1, len(seen))
+                for steps, sites, whiten in self._gaps
+            ]
+            return Products(inner(seen, solved) - sum(half.T @ half for half in halves), site_sums(solved, []), gg)
+        solved = self.solve(columns)
+        if loadings:
+            stacked = np.concatenate([loading * self.system.frame.observed for loading in loadings])
+            gg = np.tile(self._inverse, (len(loadings), len(loadings))) * (stacked @ stacked.T)
+            for steps, rows in self._corrections():
+                loaded = (np.tile(rows, len(loadings)) * stacked.T[steps, None, :]).reshape(-1, len(gg))
+                gg -= loaded.T @ loaded
+        return Products(inner(columns, solved), site_sums(solved, loadings), gg)
+
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+        return draw_by_kriging(self, residuals, rng)

@@ -1,0 +1,162 @@
+"""The density of the hyperparameters, with everything Gaussian integrated out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+
+from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.gaussian.conditional import Conditional
+from xstbayes.gaussian.linalg import IndefiniteError
+from xstbayes.gaussian.solvers.choice import Choice, choices
+from xstbayes.gaussian.solvers.iterative import Iterative, probe_count
+from xstbayes.inference.problem import Built, Problem
+from xstbayes.parameters.space import Values
+
+Criterion = Literal["posterior", "ml", "reml"]
+# No posterior reaches this far from the start, on the unconstrained scale, and arithmetic fails there.
+_FAR = 60.0
+
+
+@dataclass(frozen=True)
+class State:
+    """The system at `z`, conditioned on a `response` in which any hidden values have been drawn."""
+
+    z: Array
+    values: Values
+    log_prior: float
+    built: Built
+    response: Array
+    conditional: Conditional
+
+    def with_response(self, response: Array) -> "State":
+        return replace(self, response=response, conditional=self.conditional.with_response(response - self.built.shift))
+
+
+def choose(
+    problem: Problem, solver: str | None = None, may_fill: bool = False, may_estimate: bool = False, kriged: int = 0
+) -> Choice:
+    """Return the cheapest solver that fits in memory, or the one named. It may have to serve `kriged` variances."""
+    structure, (sites, steps) = problem.structure, problem.response.shape
+    nodes = len(structure.support.nodes)
+    advice = (
+        "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
+    )
+    memory.require(32 * len(structure.field.sills) * min(nodes, sites) ** 2, "The field's covariances", advice)
+    options = choices(
+        problem.build(problem.space.decode(problem.space.start())[0]).system, nodes, may_fill, may_estimate
+    )
+    if kriged:
+        options.sort(
+            key=lambda each: each.seconds + kriged * each.solve_seconds / (steps if each.solver.separates else 1)
+        )
+    if solver is not None:
+        names = list(dict.fromkeys(option.name for option in options))
+        if solver not in names:
+            raise ValueError(
+                f"solver={solver!r} cannot take this model, these gaps and this method. Choose from {names}."
+            )
+        options = [option for option in options if option.name == solver]
+    # A sampler holds two factorisations at once.
+    fitting = [option for option in options if 2 * option.bytes <= 0.8 * memory.limit()]
+    if not fitting:
+        least = min(option.bytes for option in options)
+        memory.require(2 * least, f"The likelihood of {sites:,} sites × {steps:,} steps", advice)
+    return fitting[0]
+
+
+class Objective:
+    """A problem, a solver and what is to be explored. A `stepwise` sampler moves the local parameters itself."""
+
+    def __init__(
+        self, problem: Problem, choice: Choice, criterion: Criterion = "posterior", stepwise: bool = False
+    ) -> None:
+        self.problem, self.choice, self.criterion, self.stepwise = problem, choice, criterion, stepwise
+        frame, space = problem.frame, problem.space
+        self.frame = frame.filled if choice.fills else frame
+        self.gaps = np.flatnonzero(~frame.observed) if choice.fills else np.zeros(0, int)
+        #: The values of the response that a chain draws, as flat indices.
+        self.hidden = np.concatenate([self.gaps, problem.censored])
+        #: The parameters that are explored through this density, and those of them that are cheap to move.
+        self.explored = space.indices("field", "site") if stepwise else space.indices("field", "site", "local")
+        self.cheap = space.indices() if choice.solver.holds_site_terms else space.indices("site")
+        self.costly = np.setdiff1d(np.arange(len(space.free)), self.cheap)
+        self._centre = space.start()
+        self.indefinite: IndefiniteError | None = None
+        self.refusals = 0
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """The explored parameters of each site term, and the rest. Different groups hardly interact."""
+        free = self.problem.space.free
+        terms = [
+            np.flatnonzero([each in (surface.sill, surface.decay, surface.nugget) for each in free])
+            for surface in self.problem.structure.surfaces
+        ]
+        rest = np.setdiff1d(self.explored, self.problem.space.indices("site"))
+        return [group for group in (rest, *terms) if len(group)]
+
+    def density(self, state: State | None) -> float:
+        """Return the log of the objective."""
+        if state is None:
+            return -np.inf
+        if self.criterion == "ml":
+            return state.conditional.profile_log_likelihood
+        if self.criterion == "posterior":
+            return state.conditional.log_likelihood + state.log_prior
+        # An initial mean's column vanishes with ρ, so integrating it under a flat prior would be unbounded there.
+        coefficients = self.problem.coefficients
+        return state.conditional.restricted_log_likelihood(int((~coefficients.fixed[coefficients.terms :]).sum()))
+
+    def evaluate(
+        self, z: Array, response: Array, near: State | None = None, relaxed: bool = False, probing: int = 0
+    ) -> State | None:
+        """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it.
+
+        Each number for `probing` gives an estimated likelihood other probes, and a higher one gives it more.
+        """
+        if len(self.explored) and abs(z - self._centre)[self.explored].max() > _FAR:
+            return None
+        try:
+            values, log_prior = self.problem.space.decode(z, relaxed)
+            if near is not None and len(self.cheap) and self.shares_factor(near, z, response):
+                built, loadings = near.built, [term.loading for term in near.built.system.site_terms]
+                conditional = near.conditional.with_site_terms(self.problem.site_terms(values, loadings))
+            else:
+                built = self.problem.build(values, self.frame)
+                probed = partial(Iterative, probes=probe_count(response.size) + probing, seed=probing)
+                solver = self.choice.solver if self.choice.solver.exact else probed
+                conditional = Conditional(built.system, response - built.shift, solver)
+        except IndefiniteError as error:
+            self.indefinite, self.refusals = error, self.refusals + 1
+            return None
+        except (np.linalg.LinAlgError, ArithmeticError):
+            return None
+        state = State(z, values, log_prior, built, response, conditional)
+        return state if np.isfinite(self.density(state)) else None
+
+    def shares_factor(self, near: State, z: Array, response: Array) -> bool:
+        """Whether `z` differs from a state only in parameters that need no new factorisation."""
+        return near.response is response and bool((near.z == z)[self.costly].all())
+
+    def require(self, z: Array, response: Array) -> State:
+        """Return the state at a `z` that must be possible."""
+        state = self.evaluate(z, response)
+        if state is None:
+            raise self.failure()
+        return state
+
+    def failure(self) -> ValueError:
+        """Return the error for a density that is nowhere finite."""
+        return self.indefinite or ValueError(
+            "The likelihood cannot be computed at the starting values: a covariance is singular there. Check "
+            "that fixed values and priors suit the data's units, try covariance='exponential', or pass initial=."
+        )
+
+    def response_with(self, hidden: Array) -> Array:
+        """Return the response with these values at its hidden points."""
+        response = self.problem.response.copy()
+        response.flat[self.hidden] = hidden
+        return response

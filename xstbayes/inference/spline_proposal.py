@@ -1,0 +1,74 @@
+"""A proposal that follows a spline through the log posterior, as warm-up evaluated it.
+
+A mixture alone misses the posterior's skew and bends. Tilting it toward the spline costs microseconds
+a draw, and most proposals are then accepted. The tilt is bounded, so the mixture's heavy tails stay, and
+Metropolis–Hastings keeps the chain exact however poor the spline is.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from xstbayes._types import Array
+from xstbayes.inference.penalised import penalised_regression
+from xstbayes.inference.proposals import Mixture
+
+_LEAST_TILT, _MOST_TILT = -2.0, 1.8
+# About one try in this many is kept.
+_TRIES = 8
+_MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 400, 3000, 14
+
+
+class Guide:
+    """The density `mixture × exp(tilt)`, up to a constant.
+
+    The spline is fitted to what each move gained. Drawn gaps change the density's level from one sweep to the
+    next, but only blur those differences.
+    """
+
+    def __init__(self, mixture: Mixture, starts: Array, ends: Array, gains: Array) -> None:
+        self._base = mixture.whole()
+        self._centre, covariance = mixture.moments()
+        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        self._pairs = np.triu_indices(len(covariance))
+        knots = min(len(ends) // 2, _MOST_KNOTS, 80 * len(covariance))
+        self._knots = (_some(ends, knots) - self._centre) @ self._whiten
+        # A move that fell far says little about where the draws are.
+        scales = (1 + (np.minimum(gains, 0) / 2) ** 2) ** -0.75
+        changes = (self._features(ends) - self._features(starts)) * scales[:, None]
+        self._weights = penalised_regression(changes[:, :-knots], changes[:, -knots:], gains * scales)
+        typical = _some(starts, 200)
+        self._level = np.median(self._features(typical) @ self._weights - self._base.log_density(typical))
+
+    def _features(self, points: Array) -> Array:
+        white = (points - self._centre) @ self._whiten
+        apart = cdist(white, self._knots)
+        return np.hstack([white, white[:, self._pairs[0]] * white[:, self._pairs[1]], apart * apart * apart])
+
+    def _parts(self, points: Array) -> tuple[Array, Array]:
+        base = self._base.log_density(points)
+        return base, np.clip(self._features(points) @ self._weights - base - self._level, _LEAST_TILT, _MOST_TILT)
+
+    def log_density(self, points: Array) -> Array:
+        return np.add(*self._parts(points))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Return (count, parameter) points, by rejection sampling."""
+        found: list[Array] = []
+        while sum(map(len, found)) < count:
+            points = self._base.draw(min(_TRIES * count, _MOST_MOVES), rng)
+            found.append(points[self._parts(points)[1] - _MOST_TILT > -rng.standard_exponential(len(points))])
+        return np.concatenate(found)[:count]
+
+
+def _some(rows: Array, count: int) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
+
+
+def guide_through(mixture: Mixture, tried: Array) -> Guide | None:
+    """Return a guide from rows of a move's start, its end and its gain in log density, if there are enough."""
+    size = mixture.means.shape[1]
+    # Far down the slopes the posterior falls too steeply for a spline, and no draw goes there.
+    near = _some(tried[abs(tried[:, -1]) < 10 + size], _MOST_MOVES)
+    if size > _MOST_PARAMETERS or len(near) < 2 * (size + 1) * (size + 2) + 20:
+        return None
+    return Guide(mixture, near[:, :size], near[:, size:-1], near[:, -1])

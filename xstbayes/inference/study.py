@@ -1,0 +1,297 @@
+"""From a Dataset, a formula and a model to a `Problem`. Labels are stripped here, and bad input is refused."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.data import transforms
+from xstbayes.data.clock import Clock
+from xstbayes.data.points import Points, absent
+from xstbayes.formula.parsing import check_rank, parse
+from xstbayes.gaussian.process import segment_slices
+from xstbayes.gaussian.system import Frame
+from xstbayes.inference.problem import Problem
+from xstbayes.models.base import Model
+from xstbayes.models.catalogue import model_for
+from xstbayes.models.design import Design, fitted_features, learn
+from xstbayes.models.setting import Setting
+from xstbayes.models.structure import Structure
+from xstbayes.parameters.coefficients import Coefficients, coefficient_parameters
+from xstbayes.parameters.space import Parameter, Space, key_of, unknown
+from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
+from xstbayes.spatial.distance import Metric
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What defines a model of a data set. With the data, it rebuilds everything."""
+
+    formula: str
+    model: Any = None
+    transform: Any = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    distance: str | None = None
+    units: str | None = None
+    censor: float | str | None = None
+    flat: bool = False  # whether the coefficients have no prior, as under ML and REML
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A problem with its labels. `points` leaves out the sites that have no data; `everywhere` does not."""
+
+    spec: Specification
+    response: str
+    everywhere: Points
+    points: Points
+    places: Places
+    design: Design
+    problem: Problem
+
+    @property
+    def model(self) -> Model:
+        return self.spec.model
+
+    @property
+    def transform(self) -> transforms.Transform:
+        return self.spec.transform
+
+    @cached_property
+    def data(self) -> xr.Dataset:
+        """The variables that the model reads, on the dims that they came with."""
+        return self.everywhere.as_given(self.everywhere.data)
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock.infer(self.points.data["date"].transpose("segment", "time").values)
+
+
+def read_response(points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
+    """Return the (site, step) response on the model's scale, with its limit where censored, and where that is."""
+    values = _numbers(points, name)
+    censored = np.zeros(points.shape, dtype=bool)
+    if (censor := spec.censor) is not None:
+        if isinstance(censor, str) and censor in points.data.variables:
+            limit = _numbers(points, censor)
+        elif isinstance(censor, Real) and not isinstance(censor, bool) and np.isfinite(float(censor)):
+            limit = np.full(points.shape, float(censor))
+        else:
+            raise ValueError(f"censor must be a number or the name of a variable that holds limits, not {censor!r}.")
+        # A limit that went through single precision must still equal the value that was set to it.
+        censored = (values <= limit) | (values.astype(np.float32) == limit.astype(np.float32))
+        values = np.where(censored, limit, values)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name!r} is infinite at {np.isinf(values).sum()} points (first: {points.describe(np.isinf(values))}). "
+            f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
+        )
+    return spec.transform.forward(values, name), censored
+
+
+def _numbers(points: Points, name: str) -> Array:
+    variable = points.data[name]
+    try:
+        if variable.dtype.kind not in "biufO":
+            raise TypeError
+        return points.values(name).astype(float)
+    except (TypeError, ValueError) as error:
+        if set(variable.dims) - {"site", "segment", "time"}:
+            raise
+        raise TypeError(f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first.") from error
+
+
+def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Return the variables called `names`, with the coordinates, the positions and the CRS."""
+    if "site" not in ds.variables and "site" not in ds.dims:
+        return ds  # the layout's own error says what to do
+    ds = ds.set_coords(list(position_names(ds)[:2]))
+    others = [name for name in ds.data_vars if name not in [*names, "date"]]
+    foreign = [name for name, each in ds.coords.items() if set(each.dims) - {"site", "segment", "time"}]
+    geometries = [name for name, index in ds.xindexes.items() if type(index).__name__ == "GeometryIndex"]
+    return with_crs(ds.drop_vars([*others, *foreign, *geometries]), read_crs(ds))
+
+
+def prepare(ds: xr.Dataset, spec: Specification) -> Study:
+    """Check the data against the options, and return the problem to solve."""
+    formula = parse(spec.formula)
+    name = str(formula.response)
+    if not isinstance(spec.priors, Mapping):
+        raise TypeError("priors must be a dict from parameters' names to priors or fixed values.")
+    if name not in ds.variables:
+        formula.check(ds)
+    whole = Points.of(ds)
+    model = model_for(spec.model, has_time=max(whole.lengths) > 1)
+    spec = replace(spec, transform=transforms.resolve(spec.transform), priors=dict(spec.priors))
+    sites, steps = whole.shape
+    memory.require(
+        sites * steps * 8 * (12 + 4 * len(formula.variables)),
+        f"A fit to {sites:,} sites × {steps:,} steps",
+        "Fit fewer steps at a time, or average them with ds.resample(...).",
+    )
+    _check_dims(ds, whole, name)
+    response, censored = read_response(whole, name, spec)
+    has_data = ~np.isnan(response).all(axis=1)
+    _check_response(name, response[~censored & ~np.isnan(response)])
+    points = whole if has_data.all() else replace(whole, data=whole.data.isel(site=has_data))
+    response, censored = response[has_data], censored[has_data]
+    observed = ~np.isnan(response)
+
+    # Sites with no data still shape a mesh or the knots, so that they can be predicted.
+    model = model.resolved(whole.data, points.labelled(response, ("site",)))
+    design, columns = learn(points, spec.formula, model, observed, name)
+    where = places(points.data)
+    features = fitted_features(design, columns, observed)
+    rows, terms = features[:, observed].T, len(design.mean.terms)
+    check_rank(rows[:, :terms], design.mean.terms)
+    check_rank(rows[:, terms:], design.terms[terms:])
+    spread = _spread(rows[:, :terms], response[observed])
+    setting = describe(points, where, model, spec, design, rows, observed, spread)
+    structure = model.structure(setting)
+    if structure.recursive:
+        features = fitted_features(design, columns, _history(points, observed, columns))
+    check_noise(design, structure, features, observed)
+
+    linear, space, given = split_priors(structure, setting, spec.priors, "priors")
+    problem = Problem(
+        structure,
+        space,
+        Coefficients(linear, rows[:, :terms], response[observed], given, spec.flat),
+        Frame(observed, points.lengths),
+        features,
+        np.where(observed, response, 0.0),
+        np.flatnonzero(censored),
+        spread,
+    )
+    kept = select(whole.data, [name, *design.variables, str(spec.censor)]).compute()
+    everywhere, points = replace(whole, data=kept), replace(whole, data=kept.isel(site=has_data))
+    return Study(replace(spec, model=model), name, everywhere, points, where, design, problem)
+
+
+def _check_dims(ds: xr.Dataset, points: Points, name: str) -> None:
+    """Refuse a response that would be counted many times over."""
+    lacking = [dim for dim in points.dims if dim not in ds[name].dims and ds.sizes.get(dim, 1) > 1]
+    if lacking:
+        raise ValueError(
+            f"The response {name!r} has no {lacking[0]!r} dim, so each of its values would count "
+            f"{ds.sizes[lacking[0]]} times. Fit it without that dim, as in ds.isel({lacking[0]}=0)."
+        )
+
+
+def _check_response(name: str, exact: Array) -> None:
+    if len(exact) < 2:
+        raise ValueError(
+            f"{name!r} has {len(exact)} observed values that are not censored, and a fit needs more. Check the "
+            "selection, the missing-value markers and censor=."
+        )
+    if np.ptp(exact) <= 1e-14 * np.abs(exact).max():
+        raise ValueError(
+            f"{name!r} is constant, so there is no variation to model. Check that it is the right variable."
+        )
+
+
+def _spread(design: Array, response: Array) -> float:
+    """Return the standard deviation of least-squares residuals, or of the response if they vanish."""
+    orthogonal = np.linalg.qr(design)[0]
+    residuals = response - orthogonal @ (orthogonal.T @ response)
+    spread = float(np.sqrt(residuals @ residuals / max(len(response) - design.shape[1], 1)))
+    return spread if spread > 1e-7 * response.std() else float(response.std())
+
+
+def describe(
+    points: Points,
+    where: Places,
+    model: Model,
+    spec: Specification,
+    design: Design,
+    rows: Array,
+    observed: Array,
+    spread: float,
+) -> Setting:
+    """Return what the model needs to know of the data. `rows` are the features where it is observed."""
+    smooth = any(each.smooth for each in model.correlations())
+    metric = Metric.choose(where.crs, spec.distance, spec.units, smooth)
+    if design.mean.dynamic and max(points.lengths) < 2:
+        raise ValueError("dynamic(...) needs two steps or more, and the data have one. Use the plain term.")
+    return Setting(
+        xy=where.xy,
+        metric=metric,
+        extent=metric.extent(where.xy) or 1.0,
+        spread=spread,
+        segments=points.data["segment"].values,
+        steps=points.data["time"].values[: max(points.lengths)],
+        terms=design.terms,
+        sizes=np.sqrt(np.mean(rows**2, axis=0)),
+        spatial=design.mean.spatial,
+        dynamic=design.mean.dynamic,
+        noise_terms=len(design.terms) - len(design.mean.terms),
+        added=design.added,
+        has_own_site_means=_spans_sites(design, rows, observed) or (observed.sum(axis=1) > 1).sum() < 2,
+    )
+
+
+def _spans_sites(design: Design, rows: Array, observed: Array) -> bool:
+    """Return whether the regression gives each site a mean of its own, as ``C(site)`` does."""
+    columns, counts = rows[:, : len(design.mean.terms)], observed.sum(axis=1)
+    if "site" not in design.variables or columns.shape[1] < len(observed):
+        return False
+    firsts = columns[counts.cumsum() - counts]
+    constant = (columns == np.repeat(firsts, counts, axis=0)).all(axis=0)
+    return bool(constant.any()) and np.linalg.matrix_rank(firsts[:, constant]) == len(observed)
+
+
+def _history(points: Points, observed: Array, columns: dict[str, Array]) -> Array:
+    """Return the points that a recursion reads, having checked that their covariates are there."""
+    needed = np.empty_like(observed)
+    for steps in segment_slices(points.lengths):
+        needed[:, steps] = np.logical_or.accumulate(observed[:, steps][:, ::-1], axis=1)[:, ::-1]
+    for name, column in columns.items():
+        if (gaps := absent(column) & needed).any():
+            raise ValueError(
+                f"AR needs {name!r} at every step from a segment's start, gaps included, but it is missing at "
+                f"{gaps.sum()} points (first: {points.describe(gaps)}). Fill it, or use model='separable', "
+                "which needs it only where the response is observed."
+            )
+    return needed
+
+
+def check_noise(design: Design, structure: Structure, features: Array, observed: Array) -> None:
+    """Check that the nugget's features belong to sites, and give each site its own at every step."""
+    for column in structure.noise.features:
+        own = features[column, np.arange(len(observed)), observed.argmax(axis=1)][:, None]
+        if (features[column] != own)[observed].any():
+            raise ValueError(
+                f"The nugget depends on {design.terms[column]!r}, which changes in time. Use site covariates."
+            )
+        features[column] = own
+
+
+def split_priors(
+    structure: Structure, setting: Setting, given: Mapping[str, Any], argument: str
+) -> tuple[list[Parameter], Space, dict[str, Any]]:
+    """Return the coefficients, the hyperparameters under their priors, and the coefficients' priors."""
+    given = spelt_out(given)
+    initial = setting.each("segment")[0] if structure.recursive else []
+    linear = coefficient_parameters([setting.terms[column] for column in setting.coefficients], initial)
+    others = list(structure.parameters())
+    known = [name for each in linear + others for name, _ in each.spellings()]
+    for name in set(given) - set(known):
+        raise unknown(name, known, argument)
+    own = {name for each in linear for name, _ in each.spellings()}
+    space = Space(others, {name: prior for name, prior in given.items() if name not in own}, argument)
+    return linear, space, {name: prior for name, prior in given.items() if name in own}
+
+
+def spelt_out(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Write ``{"beta": {"tmax": 1}}`` as ``{"beta[tmax]": 1}``."""
+    flat = {}
+    for name, value in given.items():
+        parts = value.items() if isinstance(value, Mapping) else ()
+        flat.update({key_of(name, [label]): part for label, part in parts} or {name: value})
+    return flat

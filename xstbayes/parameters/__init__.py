@@ -1,0 +1,1 @@
+"""Hyperparameters and coefficients: their priors, defaults and unconstrained scale."""

@@ -1,0 +1,129 @@
+"""One block of a target's places, as a task sees it: which can be predicted, and their features."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.data import clock
+from xstbayes.data.points import absent, filling_advice
+from xstbayes.inference.study import Study
+from xstbayes.models.design import Design
+from xstbayes.prediction.targets import Targets
+from xstbayes.prediction.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Block:
+    """What is known of a block's places before any covariate is read. Arrays are flat."""
+
+    shape: tuple[int, ...]
+    index: Array  # among all the target's places
+    xy: Array
+    sites: Array
+    wanted: Array
+    labels: Any = None  # of sites, for messages
+    shares: Any = None  # the (region, place) weights
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The places of a block that can be predicted."""
+
+    rows: Array  # within the block
+    index: Array
+    xy: Array
+    sites: Array
+    features: Array  # (feature, place, working step), with 0 where unknown
+    unknown: Array | None  # (place, working step)
+    columns: dict[str, Array]
+
+    def pieces(self, size: int) -> Iterator[tuple[slice, "Cells"]]:
+        """Yield these cells in even sets of up to about `size`, and where each lies among them."""
+        count = len(self.rows)
+        for start, stop in itertools.pairwise(np.linspace(0, count, math.ceil(count / size) + 1, dtype=int)):
+            at = slice(start, stop)
+            unknown = None if self.unknown is None else self.unknown[at]
+            yield (
+                at,
+                Cells(self.rows[at], self.index[at], self.xy[at], self.sites[at], self.features[:, at], unknown, {}),
+            )
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns a block's variables into features. A `lenient` one gives NaN where others raise."""
+
+    design: Design | None
+    names: tuple[str, ...]
+    added: dict[str, Array]
+    timeline: Timeline
+    is_grid: bool
+    recursive: bool
+    lenient: bool
+    advice: dict[str, str]  # on filling each variable
+
+    @classmethod
+    def of(cls, study: Study, targets: Targets, lenient: bool, with_features: bool = True) -> "Reader":
+        timeline, design = targets.timeline, study.design if with_features else None
+        added = study.model.covariates(timeline.dates) if with_features else {}
+        recursive = study.problem.structure.recursive
+        # A table of points need not have a row for every place at every time. A recursion needs them all.
+        lenient |= targets.has_unlisted and not recursive
+        advice = {
+            name: filling_advice("target", name, targets.data) if name in targets.data else "Fill it"
+            for name in targets.variables
+        }
+        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, recursive, lenient, advice)
+
+    def _column(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Return (*place dims, segment, time) values, any of size 1, as (place or 1, working step or 1)."""
+        timeline = self.timeline
+        if values.shape[-2:] == (1, 1):
+            values = values[..., 0]
+        else:
+            values = np.broadcast_to(values, values.shape[:-2] + timeline.real.shape)[..., timeline.real]
+            values = values[..., np.argsort(timeline.simulated)]
+        if values.size > values.shape[-1]:
+            values = np.broadcast_to(values, (*shape, values.shape[-1]))
+        return values.reshape(-1, values.shape[-1])
+
+    def __call__(self, block: Block, parts: tuple[Array, ...]) -> Cells:
+        columns = {
+            name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
+        }
+        shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
+        needed = self.design.variables if self.design else ()
+        gaps = {name: np.broadcast_to(absent(columns[name]), shape) for name in needed}
+        if self.is_grid or self.lenient:
+            for each in gaps.values():
+                wanted = wanted & ~each.all(axis=1)
+        rows = np.flatnonzero(wanted)
+        for name, each in gaps.items():
+            if not self.lenient and each[rows].any():
+                raise ValueError(self._missing(name, each & wanted[:, None], block))
+        columns = {name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()}
+        columns |= {name: values[None] for name, values in self.added.items()}
+        features, unknown = np.zeros((0, len(rows), shape[1])), None
+        if self.design and len(rows):
+            features = self.design.features(columns, (len(rows), shape[1]))
+            if self.lenient and np.isnan(features).any():
+                unknown, features = np.asarray(np.isnan(features).any(axis=0)), np.nan_to_num(features)
+                for run in self.timeline.runs if self.recursive else ():
+                    unknown[:, run.where] = np.logical_or.accumulate(unknown[:, run.where], axis=1)
+        return Cells(rows, block.index[rows], block.xy[rows], block.sites[rows], features, unknown, columns)
+
+    def _missing(self, name: str, gaps: Array, block: Block) -> str:
+        row, step = np.unravel_index(gaps.argmax(), gaps.shape)
+        x, y = block.xy[row]
+        place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[row]!r}"
+        other = ", or use model='separable' (Separable) and leave those times out" if self.recursive else ""
+        return (
+            f"{name!r} is missing in the target at {place}, {clock.show(self.timeline.dates[step])}. "
+            f"{self.advice[name]}{other or ', or leave those times or places out'}."
+            + (" A cell is only skipped if it is missing at every time." if self.is_grid else "")
+        )

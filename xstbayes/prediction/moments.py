@@ -1,0 +1,259 @@
+"""Closed-form means and variances, at one value of the hyperparameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes._types import Array
+from xstbayes.gaussian.conditional import Conditional
+from xstbayes.gaussian.linalg import forward
+from xstbayes.gaussian.solvers.base import inner
+from xstbayes.gaussian.solvers.choice import Choice
+from xstbayes.inference.objective import choose
+from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.problem import Problem
+from xstbayes.models.structure import start_response
+from xstbayes.parallel import one_thread
+from xstbayes.parameters.space import Values
+from xstbayes.prediction import covariances
+from xstbayes.prediction import targets as targeting
+from xstbayes.prediction.blocks import Block, Cells, Reader
+from xstbayes.prediction.chunking import arranged, check_places
+from xstbayes.prediction.covariances import Term
+from xstbayes.prediction.graph import Graph, Output, chunk_sizes, spread_out
+from xstbayes.prediction.timeline import Timeline
+
+ESTIMATORS = ("ml", "unbiased", "minimum")
+_VALUES = 2**22
+_MEANINGS = {
+    "estimate": "kriging mean",
+    "variance": "kriging variance",
+    "trend": "regression",
+    "structured": "regression and coefficient fields",
+    "original": "estimate",
+    "original_mspe": "mean squared prediction error",
+}
+
+
+@dataclass(frozen=True)
+class _Job:
+    problem: Problem
+    values: Values
+    choice: Choice
+    timeline: Timeline
+    reader: Reader
+    noisy: bool
+    average: bool
+    estimator: str
+    shift: float | None  # what is added to the exponential, if the scale is logarithmic
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Solved:
+    conditional: Conditional
+    coefficients: Array
+    lower: Array  # the factor of the coefficients' precision
+    weights: Array  # Σ⁻¹ of the residuals, then of each column
+
+
+def _solve(job: _Job) -> _Solved:
+    problem = job.problem
+    with one_thread():
+        built = problem.build(job.values)
+        conditional = Conditional(built.system, problem.response - built.shift, job.choice.solver)
+        gamma, lower = conditional.coefficient_moments()
+        residuals = conditional.response - conditional.trend(gamma)
+        weights = conditional.solve(np.concatenate([residuals[None], built.system.regression.columns]))
+    return _Solved(conditional, built.origin + problem.coefficients.basis @ gamma, lower, weights)
+
+
+def _design(job: _Job, cells: Cells) -> Array:
+    """Return the (coefficient, cell, working step) columns at the targets."""
+    problem, terms = job.problem, job.problem.coefficients.terms
+    if not problem.structure.recursive:
+        return cells.features[:terms]
+    process, runs = problem.structure.field.process(job.values), job.timeline.runs
+    design = np.zeros((len(problem.coefficients.fixed), *cells.features.shape[1:]))
+    design[:terms] = process.recursion.by_segment(cells.features[:terms], tuple(run.stop for run in runs))
+    for run in runs:
+        design[terms + run.segment, :, run.where] = start_response(process, run.stop)
+    return design
+
+
+def _covariance(conditional: Conditional, terms: list[Term], cell: int, functionals: Array) -> tuple[Array, Array]:
+    """Return the prior covariance of weighted sums of one cell's steps, and that with the coefficients known."""
+    columns = sum(term.columns(cell, functionals) for term in terms)
+    prior = np.sum([term.prior(cell, functionals) for term in terms], axis=0)
+    return prior, prior - inner(columns, conditional.solve(columns))  # type: ignore[arg-type]
+
+
+def _prior_variances(terms: list[Term]) -> Array:
+    return np.sum(
+        [term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms], axis=0
+    )
+
+
+def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Array]:
+    """Return the (cell, step) prior variance, and that given the data with the coefficients known."""
+    field, *others = terms
+    if conditional.separates and len(others) == len(conditional.system.site_terms):
+        assert field.space is not None
+
+        def with_sites(step: int) -> Array:
+            return np.hstack([term.at_cells[:, step, None] * term.space for term in others]).T
+
+        prior = _prior_variances(terms)
+        return prior, prior - conditional.explained(field.space, field.time, with_sites)
+    (cells, steps), (sites, fitted) = terms[0].at_cells.shape, terms[0].at_sites.shape
+    rank, batch = (sum(1 if term.space is None else sites for term in terms), max(_VALUES // (sites * fitted), 1))
+    prior, known = np.empty((2, cells, steps))
+    if cells <= rank or rank > 8 * batch or any(term.filters for term in terms):
+        parts = np.array_split(np.arange(steps), -(-steps // min(batch, 64)))
+        for cell, part in ((cell, part) for cell in range(cells) for part in parts):
+            both = _covariance(conditional, terms, cell, 1.0 * (part[:, None] == np.arange(steps)))
+            prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
+        return prior, known
+    # Many cells share the few directions that the sites span, so those are solved for instead.
+    prior[:] = _prior_variances(terms)
+    for step in range(steps):
+        spans = [np.ones((1, sites)) if term.space is None else np.eye(sites) for term in terms]
+        columns = np.concatenate(
+            [span[:, :, None] * (t.at_sites * t.time[step]) for span, t in zip(spans, terms, strict=True)]
+        )
+        loadings = np.hstack([t.at_cells[:, step, None] * (1.0 if t.space is None else t.space) for t in terms])
+        known[:, step] = prior[:, step] - (loadings @ inner(columns, conditional.solve(columns)) * loadings).sum(axis=1)
+    return prior, known
+
+
+def _log_normal(estimator: str, mean: Array, known: Array, unknown: Array, bias: Array) -> tuple[Array, Array]:
+    """Return the estimate of exp(y), and the level by which its error scales."""
+    if estimator == "ml":
+        return np.exp(mean + known / 2), np.exp(mean + known / 2)
+    level = np.exp(mean + unknown / 2 - bias)
+    return level * np.exp(-bias) if estimator == "minimum" else level, level
+
+
+def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, bias: Array, mirrored: Array) -> Array:
+    """Return the errors' covariance over the product of their levels. `mirrored` is `bias` transposed."""
+    if estimator == "unbiased":
+        return np.exp(prior) * (1 - (np.exp(bias) + np.exp(mirrored) - np.exp(bias + mirrored)) * np.exp(-unknown))
+    return -np.exp(prior) * np.expm1(-known if estimator == "ml" else -unknown)
+
+
+def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
+    """Return each variable as (cell, segment) averages, or as (cell, segment, time)."""
+    structure, timeline, conditional = job.problem.structure, job.timeline, solved.conditional
+    terms = covariances.terms(structure, conditional.system, job.values, timeline, cells)
+    design, parts = _design(job, cells), [term.contract(solved.weights) for term in terms]
+    total, trend = np.sum(parts, axis=0), np.tensordot(solved.coefficients, design, 1)
+    structured = trend + sum(part[0] for part, term in zip(parts, terms, strict=True) if term.structured)
+    results = {"estimate": trend + total[0], "trend": trend, "structured": structured}
+    # Whitened by the coefficients' precision: the design, and what kriging leaves of it.
+    free = np.tensordot(job.problem.coefficients.basis.T, design, 1)
+    whole, left = (
+        forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
+        for each in (free, free - total[1:])
+    )
+    features, numbers = cells.features[list(structure.noise.features)], timeline.numbers[timeline.working]
+    noise = np.broadcast_to(structure.noise.variance(job.values, features, numbers) * job.noisy, trend.shape)
+    if cells.unknown is not None:
+        results = {name: np.where(cells.unknown, np.nan, values) for name, values in results.items()}
+    if job.average:
+        return _averages(job, conditional, terms, results, whole, left, noise)
+    prior, known = (np.maximum(each, 0.0) + noise for each in _variances(conditional, terms))
+    unknown, bias = known + (left**2).sum(axis=0), (left * whole).sum(axis=0)
+    results["variance"] = (known if job.estimator == "ml" else unknown) + 0 * results["estimate"]
+    if job.shift is not None:
+        original, level = _log_normal(job.estimator, results["estimate"], known, unknown, bias)
+        results["original"] = original + job.shift
+        results["original_mspe"] = level**2 * _relative_error(job.estimator, prior, known, unknown, bias, bias)
+    return {name: timeline.unfold(values) for name, values in results.items()}
+
+
+def _averages(
+    job: _Job,
+    conditional: Conditional,
+    terms: list[Term],
+    means: dict[str, Array],
+    whole: Array,
+    left: Array,
+    noise: Array,
+) -> dict[str, Array]:
+    cells, steps = noise.shape
+    results = {name: np.full((cells, len(job.timeline.segments)), np.nan) for name in job.names}
+    for segment, own in enumerate(job.timeline.segments):
+        if not len(own):
+            continue
+        for name, values in means.items():
+            results[name][:, segment] = values[:, own].mean(axis=1)
+        # The original scale needs the covariance of every two steps. Otherwise their mean alone will do.
+        picks = 1.0 * (own[:, None] == np.arange(steps))
+        functionals = picks.mean(axis=0, keepdims=True) if job.shift is None else picks
+        for cell in np.flatnonzero(~np.isnan(results["estimate"][:, segment])).tolist():
+            errors = functionals * noise[cell] @ functionals.T
+            prior, known = (each + errors for each in _covariance(conditional, terms, cell, functionals))
+            own_left = left[:, cell] @ functionals.T
+            unknown, bias = known + own_left.T @ own_left, own_left.T @ (whole[:, cell] @ functionals.T)
+            results["variance"][cell, segment] = max((known if job.estimator == "ml" else unknown).mean(), 0.0)
+            if job.shift is not None:
+                diagonals = (each.diagonal() for each in (known, unknown, bias))
+                original, level = _log_normal(job.estimator, means["estimate"][cell, own], *diagonals)
+                error = level @ _relative_error(job.estimator, prior, known, unknown, bias, bias.T) @ level
+                results["original"][cell, segment] = original.mean() + job.shift
+                results["original_mspe"][cell, segment] = error / len(own) ** 2
+    return results
+
+
+def _krige_block(job: _Job, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
+    cells, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
+    with one_thread():
+        results = _moments(job, solved, cells) if len(cells.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
+    return {name: spread_out(values, cells, block, 0) for name, values in results.items()}
+
+
+def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: str, chunks: Any) -> xr.Dataset:
+    """Return the lazy moments."""
+    study, problem = outcome.study, outcome.study.problem
+    if estimator not in ESTIMATORS:
+        raise ValueError(f"Unknown estimator {estimator!r}. Choose from {list(ESTIMATORS)}.")
+    if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "segment", "mean"):
+        raise ValueError(
+            f"average must be 'time' or None, not {average!r}. It averages over each of the target's segments."
+        )
+    if len(problem.censored):
+        raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
+    targets = targeting.read(study, target, study.design.variables, problem.structure.recursive)
+    shift = {"log": 0.0, "log1p": -1.0}.get(study.transform.name)
+    names = tuple(_MEANINGS)[: 4 if shift is None else 6]
+    reader, timeline = Reader.of(study, targets, target is None), targets.timeline
+    choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
+    job = _Job(problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names)
+    each = (
+        (timeline.width + len(study.places.xy))
+        * (len(problem.coefficients.fixed) + 1)
+        * len(problem.structure.field.sills)
+    )
+    sizes = chunk_sizes(targets, max(_VALUES // each, 16), chunks, {})
+    graph = Graph(targets, sizes, targets.inside)
+    check_places(outcome, graph, reader)
+    shared = graph.share("job", job)
+    solved = graph.add("solve", (), _solve, shared)
+    results = {
+        number: graph.add("krige", number, _krige_block, shared, solved, *inputs) for number, inputs in graph.inputs()
+    }
+
+    after = dict(zip(("segment",) if average else ("segment", "time"), timeline.real.shape, strict=False))
+    attrs, outputs = study.data[study.response].attrs, {}
+    for name in names:
+        original = name.startswith("original") or study.transform.name == "identity"
+        subject = attrs.get("long_name", study.response) if original else f"{study.transform.name} {study.response}"
+        described = {"long_name": f"{_MEANINGS[name]} of {subject}"}
+        if original and "units" in attrs:
+            described["units"] = f"({attrs['units']})^2" if name in ("variance", "original_mspe") else attrs["units"]
+        outputs[name] = Output({}, after, described)
+    return targets.label(
+        arranged(graph.variables(results, outputs), targets), {"estimator": estimator, "latent": int(latent)}
+    )

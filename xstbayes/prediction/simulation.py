@@ -1,0 +1,65 @@
+"""Draw a data set from a model at known parameters."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xstbayes.data import transforms
+from xstbayes.data.points import Points
+from xstbayes.formula.parsing import parse
+from xstbayes.gaussian.system import Frame
+from xstbayes.gaussian.system import simulate as simulate_latent
+from xstbayes.inference.problem import Problem
+from xstbayes.inference.study import Specification, check_noise, describe, split_priors
+from xstbayes.models.catalogue import model_for
+from xstbayes.models.design import fitted_features, learn
+from xstbayes.models.varying import varying_coefficients
+from xstbayes.parameters.coefficients import Coefficients
+from xstbayes.spatial.crs import places
+
+
+def simulate(
+    ds: xr.Dataset, spec: Specification, parameters: Mapping[str, Any], seed: int | None, latent: bool
+) -> xr.Dataset:
+    """Return `ds` with the formula's response drawn at every site and step."""
+    name, points = str(parse(spec.formula).response), Points.of(ds)
+    if name in points.data.coords:
+        raise ValueError(f"The response {name!r} would replace a coordinate of the data. Give it another name.")
+    transform, everywhere = transforms.resolve(spec.transform), np.ones(points.shape, dtype=bool)
+    known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
+    model = model_for(spec.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
+    design, columns = learn(points, spec.formula, model, everywhere, name)
+    features = fitted_features(design, columns, everywhere)
+    rows = features[:, everywhere].T
+    if model.site_effect is None:
+        model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
+    setting = describe(points, places(points.data), model, spec, design, rows, everywhere, 1.0)
+    structure = model.structure(setting)
+    check_noise(design, structure, features, everywhere)
+
+    linear, space, given = split_priors(structure, setting, parameters, "parameters")
+    coefficients = Coefficients.known(linear, len(design.mean.terms), given)
+    if space.free:
+        raise ValueError(f"parameters needs a number for each of {[each.key for each in space.free[:20]]}.")
+    blank = np.zeros(points.shape)
+    problem = Problem(
+        structure, space, coefficients, Frame(everywhere, points.lengths), features, blank, blank[:0], 1.0
+    )
+    built, rng = problem.build(space.decode(np.zeros(0))[0]), np.random.default_rng(seed)
+    drawn = simulate_latent(built.system, rng)
+    signal = built.shift + drawn.signal
+    response = signal + np.sqrt(built.system.nugget) * rng.standard_normal(points.shape)
+
+    out = points.as_given(points.data)
+    out[name] = points.labelled(transform.inverse(response), ("site",)).assign_attrs(
+        ds[name].attrs if name in ds else {}
+    )
+    if latent:
+        out["latent"] = points.labelled(transform.inverse(signal), ("site",))
+        totals = np.array([term.total for term in drawn.site_terms]).reshape(-1, points.shape[0])
+        paths = np.concatenate([np.zeros((0, points.shape[1])), *drawn.paths])
+        out = out.assign(varying_coefficients(structure, design.mean.terms, points, built.origin, totals, paths, ()))
+    return out

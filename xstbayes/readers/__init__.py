@@ -1,0 +1,1 @@
+"""Station data from CSV files, DataFrames and CF files."""

@@ -1,0 +1,123 @@
+"""A table of points, with or without times, as a target. Its rows keep their order, and its times need no step."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.data import incoming, layout
+from xstbayes.readers import dates, pivot, sites
+from xstbayes.readers.table import Table, of_frame
+from xstbayes.readers.tabular import from_dataframe
+
+#: The coordinate that says which places and times had a row, where some had none.
+LISTED = "listed"
+
+_LABELS, _TIMES = ("site", "station", "id"), ("valid_time", "date", "time", "datetime", "timestamp")
+_TAKEN = ("site", "segment", "time", "date", "draw", "spatial_ref", LISTED)
+
+
+def _time_columns(table: Table) -> list[Hashable]:
+    named = [found for name in _TIMES if (found := table.lookup(name)) is not None]
+    dated = [name for name, column in table.frame.items() if pd.api.types.infer_dtype(column).startswith("date")]
+    if named == [table.lookup("date"), table.lookup("time")] and not set(named) <= set(dated):
+        # A time of day in text goes with the date. A number counts the steps of a segment.
+        return named[:1] if table.frame[named[1]].dtype.kind in "iuf" else named
+    if not named and len(dated) > 1:
+        raise ValueError(f"Each of the target's columns {dated} could be the time. Name one 'time', or drop them.")
+    return named[:1] or dated
+
+
+def _sites(
+    table: Table, column: Hashable | None, xy: pd.DataFrame, index: pd.Index, timed: bool
+) -> tuple[Array, Array]:
+    """Return each row's site, and the sites' labels in the order in which they first appear."""
+    if column is not None:
+        codes, labels = sites.row_labels(table, [column])
+        codes, order = pd.factorize(codes)
+        return codes, labels[order]
+    if timed:
+        codes = xy.groupby(list(xy), sort=False, dropna=False).ngroup().to_numpy()
+        return codes, np.arange(codes.max() + 1)
+    rows = np.arange(len(xy))
+    return rows, index.to_numpy() if index.is_unique and index.nlevels == 1 else rows
+
+
+def _from_table(frame: pd.DataFrame) -> xr.Dataset:
+    if frame.index.dtype.kind == "M" and frame.index.name is None:
+        frame = frame.rename_axis("time")
+    given = of_frame(frame, "the target")
+    table, pair, crs = sites.without_geometry(given, None, named=False)
+    columns = sites.position_columns(table, None, None)
+    names: Any = (columns or pair) if crs is None else pair
+    if names is None or not len(table.frame):
+        raise ValueError(
+            f"The target has {len(table.frame)} rows, and the columns {list(table.frame.columns)[:30]}. It needs "
+            "points, in columns called 'lon' and 'lat', or 'x' and 'y', or as a GeoDataFrame's geometry."
+        )
+    crs, times = sites.implied_crs(names[0], names[1], crs), _time_columns(table)
+    label = next((found for name in _LABELS if (found := table.lookup(name)) is not None), None)
+    codes, labels = _sites(table, label, table.frame[list(names)], frame.index[-len(table.frame) :], bool(times))
+    coords: dict[str, Any] = {"site": pd.Index(labels, dtype=labels.dtype)}
+    cells = codes
+    if times:
+        stamps = dates.parse_times(table, times, codes, dayfirst=None, date_format=None, timezone=None)
+        columns_at, coords["time"] = pd.factorize(stamps, sort=True)
+        cells = codes * len(coords["time"]) + columns_at
+    if (twice := pd.Index(cells).duplicated()).any():
+        raise ValueError(
+            f"Site {labels.tolist()[codes[twice][0]]!r} is in the target twice{' at one time' * bool(times)}, as on "
+            f"{table.first(twice)}. Drop one row, or if they differ in time, name that column 'time'."
+        )
+    shape = tuple(map(len, coords.values()))
+    size, left_out = int(np.prod(shape)), {*names, *(pair or ()), *times, *_TAKEN, *sites.axis_names(crs)}
+    memory.require(8.0 * size * table.frame.shape[1], f"A target of {shape} places and times", "Predict in parts.")
+    variables = {
+        str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, size).reshape(shape))
+        for name, column in table.frame.items()
+        if name not in left_out
+    }
+    ds = xr.Dataset(variables, coords)
+    if len(cells) < size:
+        listed = np.isin(np.arange(size), cells).reshape(shape)
+        ds.coords[LISTED] = xr.Variable(tuple(coords), listed, {"long_name": "whether the target had this row"})
+    positions = {name: layout.per_site(name, table.frame[name].to_numpy(), codes, labels) for name in names}
+    return sites.located(ds, positions, crs, given.units)
+
+
+def _is_rows(ds: xr.Dataset) -> bool:
+    """Return whether a Dataset is a table's rows, as ``to_xarray()`` gives them from a plain index."""
+    return tuple(ds.dims) == ("index",) and set(ds.coords) == {"index"}
+
+
+def as_data(ds: xr.Dataset) -> xr.Dataset:
+    """Return whatever the accessor is called on as sites or a grid."""
+    if not (_is_rows(ds) and "site" in ds):
+        return incoming.admit(ds)
+    rows = incoming.decoded(ds)
+    frame = rows.to_dataframe()
+    data = from_dataframe(frame, site="site", time=_time_columns(of_frame(frame)) or None)
+    return data.assign({name: each.assign_attrs(rows[name].attrs) for name, each in data.items() if name in rows})
+
+
+def as_target(target: Any, timed: bool) -> xr.Dataset:
+    """Return anything that can be predicted at as a Dataset. `timed` says whether the data have times to lend it."""
+    if isinstance(target, xr.Dataset) and _is_rows(target) and {"site", "time", "date"} & set(target):
+        target = incoming.decoded(target).to_dataframe()
+    if isinstance(target, pd.Series) and target.dtype.name == "geometry":
+        target = target.to_frame("geometry")
+    if isinstance(target, pd.DataFrame):
+        return _from_table(target)
+    if not isinstance(target, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            f"The target must be a Dataset of sites, a grid (stb.grid) or a DataFrame of points, not a "
+            f"{type(target).__name__}."
+        )
+    admitted = incoming.admit(target)
+    if admitted.sizes.get("band") == 1:  # as rioxarray opens any raster
+        admitted = admitted.squeeze("band", drop=True)
+    return incoming.without_time(admitted) if timed else admitted
