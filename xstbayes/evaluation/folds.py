@@ -1,8 +1,8 @@
 """Split sites or times into folds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import per_site
 from xstbayes.data.points import Points
+
+#: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.
+Folds = int | Literal["site", "loo", "blocks", "rolling"] | str | xr.DataArray | pd.Series | Mapping | Sequence | Array
 
 
 def _groups(positions: Array, min_distance: float | None) -> Array:

@@ -11,6 +11,9 @@ from xstbayes._types import Array
 from xstbayes.spatial import shapes
 from xstbayes.spatial.crs import as_crs, unit_size
 
+#: What ``knots=`` takes: a count, the (nx, ny) shape of a lattice, or points.
+KnotsLike = int | tuple[int, int] | shapes.PointsLike
+
 _MOST = 20_000
 
 

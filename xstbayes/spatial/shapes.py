@@ -1,5 +1,6 @@
 """Points and polygons as users give them, carried between CRSs and across the date line."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.spatial.crs import Places, as_crs, check_positions, places, reproject, unit_size
 from xstbayes.spatial.distance import Metric
+
+#: Sites, a table, or (n, 2) numbers. A GeoDataFrame is a DataFrame, and a GeoSeries a Series.
+PointsLike = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Array | Sequence[Sequence[float]]
 
 
 def turn(crs: pyproj.CRS | None) -> float | None:

@@ -1,6 +1,5 @@
 """Write a lazy prediction block by block, so that an interrupted job can be resumed."""
 
-import hashlib
 import itertools
 import math
 import uuid
@@ -15,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from xstbayes._types import Array
+from xstbayes.hashing import digest
 from xstbayes.storage import workers
 from xstbayes.storage.drafts import FORMAT, Draft, another_job, begin, unfinished_job
 from xstbayes.storage.encoding import encode
@@ -73,8 +73,7 @@ def write_blocks(
     contents = prepare({"": encoded})
     blocked = {str(name): v.variable for name, v in encoded.data_vars.items() if name in contents.lazy}
     shapes = sorted((str(name), v.dims, v.shape, str(v.dtype)) for name, v in encoded.variables.items())
-    layout = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
-    draft = begin(root, "prediction", overwrite, {**job, "layout": layout, "chunks": sizes})
+    draft = begin(root, "prediction", overwrite, {**job, "layout": digest(shapes), "chunks": sizes})
 
     if draft.work.read("laid_out") is None:
         Contents(contents.files, {k: v for k, v in contents.lazy.items() if k not in blocked}).write(draft)
@@ -102,16 +101,16 @@ def _block_sizes(ds: xr.Dataset) -> dict[str, int]:
     return {str(dim): int(sizes[0]) for dim, sizes in shared.items()}
 
 
-def _digest(*parts: Any) -> str:
-    total = hashlib.sha256()
-    for part in map(np.asarray, parts):
-        total.update(np.ascontiguousarray(part).tobytes() if part.dtype != object else repr(part.tolist()).encode())
-    return total.hexdigest()[:16]
+def _chunk_digest(chunk: Array) -> str:
+    values = np.asarray(chunk)
+    # The bytes of objects are only their addresses, and an array of times offers no buffer.
+    return digest(values.tolist() if values.dtype == object else np.frombuffer(values.tobytes(), np.uint8))
 
 
 def _marker(block: Block, *digests: str) -> str:
     """Return the name that marks a block done, from inputs whose chunks have these digests."""
-    return (".".join(map(str, block)) or "0") + (f"-{_digest(*digests)}" if digests else "")
+    name = ".".join(map(str, block)) or "0"
+    return f"{name}-{digest(np.array(digests))}" if digests else name
 
 
 def _together(*parts: Any) -> tuple[Any, ...]:
@@ -148,7 +147,7 @@ class _Blocks:
         for number, each in enumerate(self._inputs):
             spans = [[at[dim]] if dim in at and len(c) > 1 else range(len(c)) for dim, c in each.chunksizes.items()]
             for chunk in itertools.product(*spans):
-                digests.append(self.add("digest", (number, *chunk), _digest, TaskRef((each.data.name, *chunk))))
+                digests.append(self.add("digest", (number, *chunk), _chunk_digest, TaskRef((each.data.name, *chunk))))
         return List(*digests)
 
     def parts(self, block: Block) -> list[TaskRef]:
