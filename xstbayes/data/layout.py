@@ -1,16 +1,19 @@
 """The (site, segment, time) layout: bring data into it, split it into segments, and flatten it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xstbayes._types import Array
 from xstbayes.data import clock, seasons, steps
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+#: A calendar rule or a variable's name, a label for each time, or a function from the timestamps to such labels.
+Segmenting = Literal["year", "month", "season"] | str | ArrayLike | Callable[[xr.DataArray], ArrayLike]
 
 TIME_DIMS = ("segment", "time")
 DIMS = ("site", *TIME_DIMS)
@@ -233,7 +236,7 @@ def flatten(ds: Data) -> Data:
     return _rebuilt(ds, move, {"time": xr.Variable("time", dates[rows, columns])})
 
 
-def segment(ds: Data, by: Any) -> Data:
+def segment(ds: Data, by: Segmenting) -> Data:
     """Split time into segments, each of which restarts the temporal process.
 
     Parameters
@@ -275,10 +278,10 @@ def segment(ds: Data, by: Any) -> Data:
         _check_unlabelled(flat.drop_vars(by, errors="ignore"), labels, by)
     elif isinstance(by, xr.DataArray):
         flat, labels = _labelled(ds, by, "by")
-    elif np.ndim(by) == 2:
+    elif (given := np.asarray(by)).ndim == 2:
         flat, labels = _labelled(ds, xr.DataArray(by, dims=TIME_DIMS), "by")
-    elif np.ndim(by) == 1 and len(by) == ds.sizes.get("time") and ds.sizes.get("segment", 1) == 1:
-        flat, labels = _labelled(ds, xr.DataArray(np.asarray(by), dims="time"), "by")
+    elif given.shape == (ds.sizes.get("time"),) and ds.sizes.get("segment", 1) == 1:
+        flat, labels = _labelled(ds, xr.DataArray(given, dims="time"), "by")
     else:
         flat = flatten(ds)
         labels = labels_for(flat["time"].values, by)
@@ -286,7 +289,7 @@ def segment(ds: Data, by: Any) -> Data:
     return _laid_out(flat, plan)
 
 
-def labels_for(dates: Array, by: Any) -> Array:
+def labels_for(dates: Array, by: Segmenting) -> Array:
     """Return a segment label for each of a 1-D array of timestamps, from a rule, a function or an array."""
     if isinstance(by, str):
         if not seasons.is_rule(by):

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Real
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from xstbayes._types import Array
 
 __all__ = ["Transform", "power", "resolve"]
 
-_NAMES = ("identity", "sqrt", "log", "log1p")
+_Name = Literal["identity", "sqrt", "log", "log1p"]
+_NAMES = get_args(_Name)
 _POWER = re.compile(r"power\((\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)(?:\s*/\s*([1-9]\d*))?\)")
 
 
@@ -83,6 +85,10 @@ class Transform:
         return out
 
 
+#: Any other text must be of the form "power(p)".
+TransformLike = _Name | str | Transform
+
+
 def power(p: float) -> Transform:
     """Return the transform y ↦ yᵖ, for a response that is never negative.
 
@@ -102,7 +108,7 @@ def power(p: float) -> Transform:
     return Transform(f"power({share if float(share) == p else repr(float(p))})", float(p))
 
 
-def resolve(transform: "str | Transform | None") -> Transform:
+def resolve(transform: TransformLike | None) -> Transform:
     """Return the transform that a ``transform=`` argument stands for.
 
     Parameters
