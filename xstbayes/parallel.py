@@ -25,12 +25,14 @@ from threadpoolctl import ThreadpoolController
 from xstbayes import _private, memory
 
 # Work that is estimated to take less than this many seconds is not worth starting processes for, or sending to them.
-_WORTH_STARTING, _WORTH_SENDING = 1.0, 0.05
+_WORTH_STARTING = 1.0
+_WORTH_SENDING = 0.05
 # loky takes a worker that grows by 300 MB for one that leaks, and restarts it. A factorisation can be that large.
 _ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _inside = threading.local()
 _limit_lock, _pool_lock = threading.Lock(), threading.Lock()
 _pool_users: "weakref.WeakKeyDictionary[Workers, int]" = weakref.WeakKeyDictionary()
+# For each thread inside `one_thread`, the BLAS libraries' numbers of threads before the first came in.
 _originals: list[list[int]] = []
 
 
@@ -64,8 +66,7 @@ def one_thread() -> Iterator[None]:
                 _set_threads(counts)
 
 
-def active_client() -> Any:
-    """Return the default `distributed.Client`, or None."""
+def _default_client() -> Any:
     distributed = sys.modules.get("distributed")
     try:
         return distributed and distributed.default_client()
@@ -83,7 +84,8 @@ def in_dask_task() -> bool:
 
 
 def _run(function: Callable[..., Any], shared: Any, arguments: tuple) -> Any:
-    outer, _inside.task = getattr(_inside, "task", False), True
+    outer = getattr(_inside, "task", False)
+    _inside.task = True
     try:
         # A wild proposal may overflow. It is rejected, so that is no cause for a warning.
         with one_thread(), np.errstate(all="ignore"):
@@ -114,18 +116,21 @@ class Workers:
     """
 
     def __init__(self, shared: Any, tasks: int, seconds: float, bytes_each: float = 0.0) -> None:
-        self._shared, self._client, self._pool = shared, None, None
+        self.count = 1
+        self.nested = getattr(_inside, "task", False)
+        self._shared = shared
+        self._client = self._pool = None
         self._sent: Any = None
-        self.count, self.nested = 1, getattr(_inside, "task", False)
         self._starting: list[Any] = []
         if self.nested or in_dask_task() or multiprocessing.parent_process() is not None:
             return
-        self._client = active_client()
+        self._client = _default_client()
         cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
         if self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
         elif cores > 1 and seconds > _WORTH_STARTING and self._take_the_pool():
-            self._pool, self.count = loky.get_reusable_executor(cores, timeout=60, env=_ENVIRONMENT), cores
+            self.count = cores
+            self._pool = loky.get_reusable_executor(cores, timeout=60, env=_ENVIRONMENT)
             # They import while this process makes a start.
             self._starting = [self._pool.submit(_load, "xstbayes.inference.fitting") for _ in range(cores)]
 
@@ -148,7 +153,7 @@ class Workers:
                 # As a task and not as scattered data, it outlives the loss of a worker.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    self._sent = self._client.submit(_same, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}")
+                    self._sent = self._client.submit(_unbox, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}")
             return self._client.submit(_run, function, self._sent, arguments, pure=False)
         assert self._pool is not None
         if self._sent is None:
@@ -180,5 +185,5 @@ class _Box:
         self.content = content
 
 
-def _same(box: _Box) -> Any:
+def _unbox(box: _Box) -> Any:
     return box.content

@@ -11,7 +11,8 @@ import xarray as xr
 from zarr.storage import MemoryStore
 
 from tests.helpers import local_cluster
-from xstbayes.storage.blocks import unfinished_job, write_blocks
+from xstbayes.storage.blocks import write_blocks
+from xstbayes.storage.drafts import unfinished_job
 from xstbayes.storage.stores import open_dataset, write_dataset
 
 JOB = {"fit": "abc", "seed": 2**80}

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xstbayes.storage.checkpoints import Checkpoint, unfinished_job
+from xstbayes.storage.checkpoints import Checkpoint
+from xstbayes.storage.drafts import unfinished_job
 from xstbayes.storage.locations import locate
 from xstbayes.storage.stores import open_tree, write_tree
 

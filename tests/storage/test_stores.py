@@ -7,8 +7,9 @@ import xarray as xr
 import zarr
 from zarr.storage import MemoryStore, WrapperStore, ZipStore
 
+from xstbayes.storage.drafts import check_writable
 from xstbayes.storage.locations import locate
-from xstbayes.storage.stores import check_writable, open_dataset, open_tree, write_dataset, write_tree
+from xstbayes.storage.stores import open_dataset, open_tree, write_dataset, write_tree
 
 OLD = xr.Dataset({"v[1]": ("site", [1.0, 2, 3, 4]), "gone": 1}, {"site": list("abcd")}, {"title": "old"})
 NEW = xr.Dataset({"v[1]": ("site", [np.nan, np.nan])}, attrs={"title": "new"})

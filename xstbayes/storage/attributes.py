@@ -12,7 +12,7 @@ import pandas as pd
 import pyproj
 
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
-# A subclass comes before its parent.
+# For each tag: the type, what writes it and what reads it. A subclass comes before its parent.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float, repr, float),
     "complex": (complex, repr, complex),
@@ -85,15 +85,17 @@ def unpack(packed: list[Any]) -> Any:
     if tag == "plain":
         return value
     if tag == "numpy":
-        flat = np.array(unpack(value[2]), dtype=value[0])
-        return flat[0] if value[1] is None else flat.reshape(value[1])
+        dtype, shape, items = value
+        flat = np.array(unpack(items), dtype=dtype)
+        return flat[0] if shape is None else flat.reshape(shape)
     if tag == "dict":
         return {unpack(key): unpack(item) for key, item in value}
     if tag == "cftime":
         return read_cftime(*value)
     if tag in _SEQUENCES:
         return _SEQUENCES[tag](map(unpack, value))
-    return _SCALARS[tag][2](value)
+    _, _, read = _SCALARS[tag]
+    return read(value)
 
 
 def read_cftime(calendar: str, text: str) -> Any:

@@ -13,22 +13,22 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from xstbayes._types import Array
+from xstbayes._types import Array, StoreLike
 from xstbayes.hashing import digest
 from xstbayes.storage import workers
-from xstbayes.storage.drafts import FORMAT, Draft, another_job, begin, unfinished_job
+from xstbayes.storage.drafts import Draft, another_job, begin, marks, unfinished_job
 from xstbayes.storage.encoding import encode
-from xstbayes.storage.locations import locate
+from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.stores import Contents, open_arrays, open_dataset, prepare
 
 __all__ = ["unfinished_job", "write_blocks"]
 
-Block = tuple[int, ...]
+BlockIndex = tuple[int, ...]
 
 
 def write_blocks(
     ds: xr.Dataset,
-    store: Any,
+    store: "StoreLike | Location",
     job: Mapping[str, str | int],
     overwrite: bool = False,
     inputs: Sequence[xr.Variable] = (),
@@ -79,10 +79,9 @@ def write_blocks(
         Contents(contents.files, {k: v for k, v in contents.lazy.items() if k not in blocked}).write(draft)
         draft.work.write("laid_out", b"1")
     if blocked:
-        _compute(draft, _Blocks(blocked, inputs), overwrite)
+        _compute(draft, _BlockGraph(blocked, inputs), overwrite)
     draft.commit()
-    stored = open_dataset(root)
-    return stored.assign_attrs(xstbayes_kind="prediction", xstbayes_format=FORMAT, complete=1)
+    return open_dataset(root).assign_attrs(marks("prediction", complete=1))  # type: ignore[arg-type]
 
 
 def _block_sizes(ds: xr.Dataset) -> dict[str, int]:
@@ -107,7 +106,7 @@ def _chunk_digest(chunk: Array) -> str:
     return digest(values.tolist() if values.dtype == object else np.frombuffer(values.tobytes(), np.uint8))
 
 
-def _marker(block: Block, *digests: str) -> str:
+def _marker(block: BlockIndex, *digests: str) -> str:
     """Return the name that marks a block done, from inputs whose chunks have these digests."""
     name = ".".join(map(str, block)) or "0"
     return f"{name}-{digest(np.array(digests))}" if digests else name
@@ -117,13 +116,13 @@ def _together(*parts: Any) -> tuple[Any, ...]:
     return parts
 
 
-class _Blocks:
+class _BlockGraph:
     """The tasks of a Dataset's blocks. One graph for all variables, culled but not fused, runs shared tasks once."""
 
     def __init__(self, variables: Mapping[str, xr.Variable], inputs: Sequence[xr.Variable]) -> None:
         self.variables, self._inputs = variables, inputs
         self._counts: dict[Hashable, int] = {d: len(c) for v in variables.values() for d, c in v.chunksizes.items()}
-        self.every = list(itertools.product(*map(range, self._counts.values())))
+        self.blocks = list(itertools.product(*map(range, self._counts.values())))
         #: For each variable, the position of each of its dims in a block's index.
         self.axes = [[list(self._counts).index(dim) for dim in each.dims] for each in variables.values()]
         # A cluster would take tasks with the names of an earlier attempt's as done.
@@ -141,21 +140,23 @@ class _Blocks:
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def digests(self, block: Block) -> List:
+    def digests(self, block: BlockIndex) -> List:
         """Return the digests of the inputs' chunks that a block is made from."""
-        at, digests = dict(zip(self._counts, block, strict=True)), []
+        at = dict(zip(self._counts, block, strict=True))
+        digests = []
         for number, each in enumerate(self._inputs):
             spans = [[at[dim]] if dim in at and len(c) > 1 else range(len(c)) for dim, c in each.chunksizes.items()]
             for chunk in itertools.product(*spans):
                 digests.append(self.add("digest", (number, *chunk), _chunk_digest, TaskRef((each.data.name, *chunk))))
         return List(*digests)
 
-    def parts(self, block: Block) -> list[TaskRef]:
+    def parts(self, block: BlockIndex) -> list[TaskRef]:
         pairs = zip(self.variables.values(), self.axes, strict=True)
         return [TaskRef((each.data.name, *(block[axis] for axis in own))) for each, own in pairs]
 
     def delayed(self, references: list[TaskRef]) -> list[Delayed]:
-        layer, arrays = f"blocks-{uuid.uuid4().hex}", [each.data for each in (*self.variables.values(), *self._inputs)]
+        layer = f"blocks-{uuid.uuid4().hex}"
+        arrays = [each.data for each in (*self.variables.values(), *self._inputs)]
         graph = HighLevelGraph.from_collections(layer, dict(self._tasks), dependencies=arrays)
         return [Delayed(each.key, graph, layer=layer) for each in references]
 
@@ -171,51 +172,49 @@ class _Writer:
     arrays: list[Any]
     axes: list[list[int]]
 
+    def write(self, block: BlockIndex, digests: list[str], *parts: Array) -> None:
+        self.draft.check_current()
+        for array, axes, values in zip(self.arrays, self.axes, parts, strict=True):
+            starts = np.array([block[axis] for axis in axes], dtype=int) * array.chunks
+            stops = np.minimum(starts + array.chunks, array.shape)
+            shape = tuple((stops - starts).tolist())
+            if np.shape(values) != shape:  # Zarr would broadcast it
+                raise ValueError(f"Block {block} of {array.basename!r} has shape {np.shape(values)}, not {shape}.")
+            array[tuple(map(slice, starts.tolist(), stops.tolist()))] = values
+        self.draft.work.write(f"done/{_marker(block, *digests)}", b"1")
 
-def _write_block(writer: _Writer, block: Block, digests: list[str], *parts: Array) -> None:
-    writer.draft.check_current()
-    for array, axes, values in zip(writer.arrays, writer.axes, parts, strict=True):
-        starts = [block[axis] * size for axis, size in zip(axes, array.chunks, strict=True)]
-        shape = tuple(min(size, n - at) for at, size, n in zip(starts, array.chunks, array.shape, strict=True))
-        if np.shape(values) != shape:  # Zarr would broadcast it
-            raise ValueError(f"Block {block} of {array.basename!r} has shape {np.shape(values)}, not {shape}.")
-        array[tuple(slice(at, at + size) for at, size in zip(starts, shape, strict=True))] = values
-    writer.draft.work.write(f"done/{_marker(block, *digests)}", b"1")
 
-
-def _marked(draft: Draft, blocks: _Blocks) -> dict[Block, str]:
+def _marked(draft: Draft, graph: _BlockGraph) -> dict[BlockIndex, str]:
     """Return the marker of each block that is done."""
     markers = {each.partition("-")[0]: each for each in (draft.work / "done").entries() if "partial" not in each}
-    named = {block: _marker(block) for block in blocks.every}
+    named = {block: _marker(block) for block in graph.blocks}
     return {block: markers[name] for block, name in named.items() if name in markers}
 
 
-def _reusable(draft: Draft, blocks: _Blocks, overwrite: bool) -> set[Block]:
+def _reusable(draft: Draft, graph: _BlockGraph, overwrite: bool) -> set[BlockIndex]:
     """Return the blocks that are done from inputs that are still the same."""
-    done = _marked(draft, blocks)
-    expected = blocks.compute("check", [blocks.digests(block) for block in done]) if done else ()
-    stale = {
-        at: marker for (at, marker), now in zip(done.items(), expected, strict=True) if marker != _marker(at, *now)
-    }
+    done = _marked(draft, graph)
+    expected = graph.compute("check", [graph.digests(block) for block in done]) if done else ()
+    stale = {block for block, digests in zip(done, expected, strict=True) if done[block] != _marker(block, *digests)}
     if stale and not overwrite:
         raise another_job(draft.root, draft.kind, "the values of its target")
-    (draft.work / "done").remove(*stale.values())
-    return done.keys() - stale.keys()
+    (draft.work / "done").remove(*(done[block] for block in stale))
+    return done.keys() - stale
 
 
-def _compute(draft: Draft, blocks: _Blocks, overwrite: bool) -> None:
-    reusable = _reusable(draft, blocks, overwrite)
-    missing = {each: (each, blocks.digests(each), *blocks.parts(each)) for each in blocks.every if each not in reusable}
-    writer = _Writer(draft, open_arrays(draft, blocks.variables), blocks.axes)
+def _compute(draft: Draft, graph: _BlockGraph, overwrite: bool) -> None:
+    reusable = _reusable(draft, graph, overwrite)
+    missing = {each: (each, graph.digests(each), *graph.parts(each)) for each in graph.blocks if each not in reusable}
+    writer = _Writer(draft, open_arrays(draft, graph.variables), graph.axes)
     if workers.must_relay(draft.root):
-        tasks = blocks.delayed([blocks.add("relay", block, _together, *own) for block, own in missing.items()])
+        tasks = graph.delayed([graph.add("relay", block, _together, *own) for block, own in missing.items()])
         size = sum(math.prod(array.chunks) * array.dtype.itemsize for array in writer.arrays)
         for arguments in workers.relayed(tasks, size):
-            _write_block(writer, *arguments)
+            writer.write(*arguments)
     else:
-        shared = blocks.share(writer)
-        blocks.compute("finish", [blocks.add("write", at, _write_block, shared, *own) for at, own in missing.items()])
-    if lost := len(blocks.every) - len(_marked(draft, blocks)):
+        shared = graph.share(writer)
+        graph.compute("finish", [graph.add("write", at, _Writer.write, shared, *own) for at, own in missing.items()])
+    if lost := len(graph.blocks) - len(_marked(draft, graph)):
         raise RuntimeError(
             f"{lost} blocks were computed but did not reach {draft.root.label}. "
             "Use a path or URL that this process and all of Dask's workers share."

@@ -1,7 +1,6 @@
 """Keep a running fit's progress in its store, so that the same call can go on from there."""
 
 import io
-import itertools
 import threading
 import zipfile
 from collections.abc import Mapping
@@ -10,13 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstbayes._types import Array
-from xstbayes.storage.drafts import begin, unfinished_job
-from xstbayes.storage.locations import locate
+from xstbayes._types import Array, StoreLike
+from xstbayes.storage.drafts import begin
+from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.stores import prepare_tree
 from xstbayes.storage.workers import check_reachable
-
-__all__ = ["Checkpoint", "unfinished_job"]
 
 
 class Checkpoint:
@@ -40,7 +37,7 @@ class Checkpoint:
     [{'state': array([0, 1, 2])}]
     """
 
-    def __init__(self, store: Any, job: Mapping[str, Any], overwrite: bool = False) -> None:
+    def __init__(self, store: "StoreLike | Location", job: Mapping[str, Any], overwrite: bool = False) -> None:
         self._draft = begin(locate(store), "fit", overwrite, job)
         self._records = self._draft.work / "records"
         self._count: int | None = None
@@ -48,8 +45,9 @@ class Checkpoint:
 
     def load(self) -> list[dict[str, Array]]:
         """Return the records in order, up to the first that is torn: later ones may build on it."""
-        packed = self._records.overlapped(self._records.read, map(_key, range(len(self._records.entries()))))
-        return list(itertools.takewhile(lambda record: record is not None, map(_read, packed)))  # type: ignore[arg-type]
+        keys = map(_key, range(len(self._records.entries())))
+        records: list[Any] = [_unpack(packed) for packed in self._records.overlapped(self._records.read, keys)]
+        return records[: records.index(None)] if None in records else records
 
     def save(self, record: Mapping[str, Array]) -> None:
         """Append a record of named arrays, after those that `load` returns."""
@@ -88,7 +86,7 @@ def _pack(record: Mapping[str, Array]) -> bytes:
     return buffer.getvalue()
 
 
-def _read(packed: bytes | None) -> dict[str, Array] | None:
+def _unpack(packed: bytes | None) -> dict[str, Array] | None:
     """Return a record, or None if it is absent, cut short or fails its checksums."""
     try:
         with zipfile.ZipFile(io.BytesIO(packed or b"")) as archive:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from xstbayes._types import StoreLike
 from xstbayes.storage.locations import ROOT, Location, locate
 from xstbayes.storage.names import VERSION, WORK
 
@@ -26,9 +27,11 @@ OWN_ATTRS = ("xstbayes_kind", "xstbayes_format", "complete", "xstbayes_job", WRI
 _REPLACING = "xstbayes_replacing"
 _METADATA = (ROOT, ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _RUN = f"{WORK}/run"
+_REPLACEMENT = f"{WORK}/new"
+_BACKUP = f"{WORK}/old"
 
 
-def check_writable(store: Any, overwrite: bool) -> None:
+def check_writable(store: "StoreLike | Location", overwrite: bool) -> None:
     """Raise if `store` may not be written. Nothing is created or changed.
 
     Parameters
@@ -46,10 +49,7 @@ def check_writable(store: Any, overwrite: bool) -> None:
     --------
     >>> check_writable("memory://unused.zarr", overwrite=False)
     """
-    _check(locate(store), overwrite)
-
-
-def _check(root: Location, overwrite: bool) -> None:
+    root = locate(store)
     if root.store.read_only:
         raise PermissionError(f"{root.label} is read-only. Open it with read_only=False.")
     if not (root.store.supports_deletes and root.store.supports_listing):
@@ -59,18 +59,17 @@ def _check(root: Location, overwrite: bool) -> None:
         )
     if root.is_file():
         raise FileExistsError(f"{root.label} is a file, not a Zarr store, and is never replaced. Choose another path.")
-    entries = root.entries()
-    if not entries:
+    if not root.entries():
         return
     if not _is_node(root):
         raise FileExistsError(
             f"{root.label} holds files but no Zarr store, so it is never replaced. Choose another path."
         )
-    unfinished = _is_unfinished(root.attrs())
     if not overwrite:
-        what = "holds an unfinished store" if unfinished else "already exists"
+        what = "holds an unfinished store" if _is_unfinished(root.attrs()) else "already exists"
         raise FileExistsError(f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path.")
-    names = _contents(place := readable(root))
+    place = readable(root)
+    names = _contents(place)
     for name, is_zarrs in zip(names, place.overlapped(partial(_is_zarrs, place), names), strict=True):
         if not is_zarrs:
             raise FileExistsError(
@@ -105,7 +104,7 @@ def _job_at(place: Location) -> dict[str, Any] | None:
     return json.loads(attrs["xstbayes_job"]) if _is_unfinished(attrs) and "xstbayes_job" in attrs else None
 
 
-def unfinished_job(store: Any) -> dict[str, Any] | None:
+def unfinished_job(store: "StoreLike | Location") -> dict[str, Any] | None:
     """Return the job of an interrupted prediction or fit in `store`, or None if there is none.
 
     A prediction's also holds ``"chunks"``, the size of a block along each dim. An interrupted overwrite
@@ -117,7 +116,7 @@ def unfinished_job(store: Any) -> dict[str, Any] | None:
     True
     """
     root = locate(store)
-    for place in (root / WORK / "new", root):
+    for place in (root / _REPLACEMENT, root):
         if (job := _job_at(place)) is not None:
             return {key: value for key, value in job.items() if key != "layout"}
     return None
@@ -125,11 +124,16 @@ def unfinished_job(store: Any) -> dict[str, Any] | None:
 
 def readable(root: Location) -> Location:
     """Return where a store's contents are: in its backup, if its replacement was killed half way."""
-    return root / WORK / "old" if root.attrs().get(_REPLACING) else root
+    return root / _BACKUP if root.attrs().get(_REPLACING) else root
 
 
 def _group(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": dict(attrs)}
+
+
+def marks(kind: str, complete: int) -> dict[str, Any]:
+    """Return the attributes by which any reader knows what a store holds."""
+    return {"xstbayes_kind": kind, "xstbayes_format": FORMAT, "complete": complete}
 
 
 @dataclass(frozen=True)
@@ -139,7 +143,7 @@ class Draft:
     root: Location
     place: Location
     kind: str
-    job: dict[str, Any] | None
+    job: Mapping[str, Any] | None
     run: bytes  # tells this draft's tasks from those left running by an abandoned one
 
     @property
@@ -148,14 +152,8 @@ class Draft:
         return self.place / WORK
 
     def _attrs(self, complete: int) -> dict[str, Any]:
-        job = {} if self.job is None else {"xstbayes_job": json.dumps(self.job)}
-        return {
-            "xstbayes_kind": self.kind,
-            "xstbayes_format": FORMAT,
-            "complete": complete,
-            WRITE: self.run.hex(),
-            **job,
-        }
+        attrs = marks(self.kind, complete) | {WRITE: self.run.hex()}
+        return attrs if self.job is None else attrs | {"xstbayes_job": json.dumps(self.job)}
 
     def check_current(self) -> None:
         """Raise if this process cannot see the draft, or another has taken its place."""
@@ -200,15 +198,14 @@ class Draft:
             )
 
     def _replace(self, document: dict[str, Any]) -> None:
-        root, backup = self.root, self.root / WORK / "old"
+        root = self.root
         _restore(root)
-        _check(root, overwrite=True)  # a long job leaves time for files to be added
-        root.remove(f"{WORK}/old")
+        check_writable(root, overwrite=True)  # a long job leaves time for files to be added
+        root.remove(_BACKUP)
         old = _contents(root)
-        root.copy(old + [ROOT] * (root.read(ROOT) is not None), backup)
+        root.copy(old if root.read(ROOT) is None else [*old, ROOT], root / _BACKUP)
         try:
-            marks = {"xstbayes_kind": self.kind, "xstbayes_format": FORMAT, "complete": 0, _REPLACING: 1}
-            root.write_json(_group(marks))
+            root.write_json(_group(marks(self.kind, 0) | {_REPLACING: 1}))
             root.remove(*old)
             self.place.copy(_contents(self.place), root)
             root.write_json(document)
@@ -221,14 +218,14 @@ class Draft:
         """Delete a replacement that cannot be resumed, unless it guards the old store's only copy."""
         with contextlib.suppress(Exception):  # the error that brought us here matters more
             if self.place is not self.root and not self.root.attrs().get(_REPLACING):
-                self.root.remove(f"{WORK}/new" if _job_at(self.root) is not None else WORK)
+                self.root.remove(_REPLACEMENT if _job_at(self.root) is not None else WORK)
 
 
 def _restore(root: Location) -> None:
     """Undo a replacement that stopped half way. It may itself be stopped, and run again."""
     if not root.attrs().get(_REPLACING):
         return
-    backup = root / WORK / "old"
+    backup = root / _BACKUP
     root.remove(*_contents(root))
     backup.copy(_contents(backup), root)
     document = backup.read(ROOT)
@@ -236,7 +233,7 @@ def _restore(root: Location) -> None:
         root.remove(ROOT)
     else:
         root.write(ROOT, document)
-    root.remove(f"{WORK}/old")
+    root.remove(_BACKUP)
 
 
 def another_job(root: Location, kind: str, difference: str) -> FileExistsError:
@@ -254,21 +251,21 @@ def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | N
     if job is not None:
         job = json.loads(json.dumps(dict(job), default=np.generic.item))
     _restore(root)
-    staged = root / WORK / "new"
+    staged = root / _REPLACEMENT
     for place in [root, staged] if overwrite else [root]:
         stored, attrs = _job_at(place), place.attrs()
         if job is None or stored is None or (attrs["xstbayes_kind"], attrs["xstbayes_format"]) != (kind, FORMAT):
             continue
         differing = [key for key in {**job, **stored} if job.get(key) != stored.get(key)]
         if not differing:
-            return _claim(Draft(root, place, kind, dict(job), place.read(_RUN) or uuid.uuid4().bytes))
+            return _claim(Draft(root, place, kind, job, place.read(_RUN) or uuid.uuid4().bytes))
         if not overwrite:
             key = VERSION if VERSION in differing else differing[0]
             raise another_job(root, kind, f"{key!r} ({stored.get(key)!r} there, {job.get(key)!r} here)")
-    _check(root, overwrite)
-    draft = Draft(root, staged if root.entries() else root, kind, job and dict(job), uuid.uuid4().bytes)
+    check_writable(root, overwrite)
+    draft = Draft(root, staged if root.entries() else root, kind, job, uuid.uuid4().bytes)
     if draft.place is staged:
-        root.remove(f"{WORK}/new")
+        root.remove(_REPLACEMENT)
         (root / WORK).write_json(_group({}))
     draft.place.write_json(_group(draft._attrs(0)))
     return _claim(draft)

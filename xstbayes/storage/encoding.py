@@ -6,6 +6,8 @@ a slash, a pandas dtype, a tuple in an attribute) is noted in one attribute of t
 
 import json
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import cftime
@@ -21,7 +23,17 @@ from xstbayes.storage.names import safe_keys
 NOTES = "xstbayes_encoding"
 # xarray writes and acts on these, so a user's own go in the notes.
 _ACTIVE = frozenset({"_FillValue", "_ARRAY_DIMENSIONS", "_Encoding", "coordinates", "dtype"})
-_ACTIVE_BY_FORM = {"time": {"units", "calendar"}, "text": {"missing_value"}}
+_ACTIVE_BY_FORM = {"time": _ACTIVE | {"units", "calendar"}, "text": _ACTIVE | {"missing_value"}}
+_NUMBER_TYPES = {"bool": (bool, np.bool_), "int": (int, np.integer), "float": (float, np.floating)}
+
+
+@dataclass
+class _Encoded:
+    """Values to store, a note that explains them to our reader, and attributes that do so to any other."""
+
+    values: Any
+    note: dict[str, Any]
+    attrs: dict[str, Any] = field(default_factory=dict)
 
 
 def encode(ds: xr.Dataset) -> xr.Dataset:
@@ -38,13 +50,14 @@ def encode(ds: xr.Dataset) -> xr.Dataset:
     keys: dict[Any, str] = safe_keys(names, ds.coords)
     variables, notes = {}, {}
     for name, variable in ds.variables.items():
-        values, added, note = _encode_values(variable, repr(name))
-        active = _ACTIVE | _ACTIVE_BY_FORM.get(note.get("form", ""), set())
+        stored = _encode_values(variable, repr(name))
+        note = stored.note
+        active = _ACTIVE_BY_FORM.get(note.get("form", ""), _ACTIVE)
         attrs, special = _encode_attrs(variable.attrs, active, repr(name))
         if "grid_mapping" in variable.encoding and "grid_mapping" not in attrs:  # where rioxarray keeps it
             note["grid_mapping"] = variable.encoding["grid_mapping"]
             attrs["grid_mapping"] = keys.get(note["grid_mapping"], note["grid_mapping"])
-        variables[keys[name]] = xr.Variable([keys[dim] for dim in variable.dims], values, attrs | added)
+        variables[keys[name]] = xr.Variable([keys[dim] for dim in variable.dims], stored.values, attrs | stored.attrs)
         notes[keys[name]] = note | ({"attrs": special} if special else {})
     coords = [keys[name] for name in ds.coords]
     inherited = (*OWN_ATTRS, NOTES) if "xstbayes_kind" in ds.attrs else (NOTES,)
@@ -67,30 +80,29 @@ def _encode_attrs(attrs: Mapping[Any, Any], active: frozenset[str], owner: str) 
     return plain, special
 
 
-def _encode_values(variable: xr.Variable, owner: str) -> tuple[Any, dict[str, Any], dict[str, Any]]:
-    """Return the values to store, the attributes that explain them to any reader, and a note for ours."""
+def _encode_values(variable: xr.Variable, owner: str) -> _Encoded:
     dtype: Any = variable.dtype
-    if isinstance(dtype, np.dtype):
-        if dtype.kind in "biufc":
-            return variable.data, {}, {"dtype": "bool"} if dtype.kind == "b" else {}
-        if dtype.kind in "mM":
-            return variable.values, {}, {"form": "time", "dtype": dtype.name}
-        if dtype.kind == "S":
-            text, _, note = _encode_objects(np.char.decode(variable.values, "latin-1").astype(object), owner)
-            return text, {}, note | {"dtype": dtype.str}
-        values, added, note = _encode_objects(variable.values.astype(object), owner)
-        return values, added, note | {"dtype": "T" if dtype.kind == "T" else dtype.str}
-    array = pd.array(variable.data)
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return (array.tz_convert(None).to_numpy(), {}, {"form": "time", "dtype": dtype.base.name, "tz": str(dtype.tz)})
-    values, added, note = _encode_objects(np.asarray(array.astype(object)), owner)
-    if isinstance(dtype, pd.CategoricalDtype):
-        categories = pack(dtype.categories.tolist(), owner)
-        return values, added, note | {"categories": categories, "ordered": bool(dtype.ordered)}
-    return values, added, note | {"pandas": str(dtype)}
+        in_utc = pd.array(variable.data).tz_convert(None).to_numpy()
+        return _Encoded(in_utc, {"form": "time", "dtype": dtype.base.name, "tz": str(dtype.tz)})
+    if not isinstance(dtype, np.dtype):
+        stored = _encode_objects(np.asarray(pd.array(variable.data).astype(object)), owner)
+        if isinstance(dtype, pd.CategoricalDtype):
+            stored.note |= {"categories": pack(dtype.categories.tolist(), owner), "ordered": bool(dtype.ordered)}
+        else:
+            stored.note["pandas"] = str(dtype)
+        return stored
+    if dtype.kind in "biufc":
+        return _Encoded(variable.data, {"dtype": "bool"} if dtype.kind == "b" else {})
+    if dtype.kind in "mM":
+        return _Encoded(variable.values, {"form": "time", "dtype": dtype.name})
+    values = np.char.decode(variable.values, "latin-1") if dtype.kind == "S" else variable.values
+    stored = _encode_objects(values.astype(object), owner)
+    stored.note["dtype"] = "T" if dtype.kind == "T" else dtype.str
+    return stored
 
 
-def _encode_objects(values: Array, owner: str) -> tuple[Array, dict[str, Any], dict[str, Any]]:
+def _encode_objects(values: Array, owner: str) -> _Encoded:
     gaps = np.asarray(pd.isna(values))
     present = values[~gaps].tolist()
     note: dict[str, Any] = {"gap": pack(values[gaps][0], owner)} if gaps.any() else {}
@@ -100,13 +112,13 @@ def _encode_objects(values: Array, owner: str) -> tuple[Array, dict[str, Any], d
             raise TypeError(f"{owner} mixes the calendars {sorted(calendars)}. Convert it to one of them.")
         note["calendar"] = calendars.pop()
         if not gaps.any():
-            return values, {}, note | {"form": "time"}
+            return _Encoded(values, note | {"form": "time"})
         # xarray would read a gap among cftime's numbers as the reference date, so these are stored as text.
         present = [item.isoformat() for item in present]
     elif not all(isinstance(item, str) for item in present):
-        for kind, types in {"bool": (bool, np.bool_), "int": (int, np.integer), "float": (float, np.floating)}.items():
-            if all(isinstance(item, types) and _fits(item) for item in present):
-                return (np.where(gaps, np.nan, values).astype(float), {}, note | {"form": "number", "type": kind})
+        for kind, types in _NUMBER_TYPES.items():
+            if all(isinstance(item, types) and _fits_a_float(item) for item in present):
+                return _Encoded(np.where(gaps, np.nan, values).astype(float), note | {"form": "number", "type": kind})
         note["packed"] = True
         present = [json.dumps(pack(item, owner)) for item in present]
     marker, taken = "", set(present)
@@ -116,10 +128,10 @@ def _encode_objects(values: Array, owner: str) -> tuple[Array, dict[str, Any], d
     text[~gaps] = [str(item) for item in present]
     added = {"missing_value": marker} if gaps.any() else {}
     # xarray takes an empty array of objects for numbers.
-    return text if text.size else text.astype("T"), added, note | {"form": "text"}
+    return _Encoded(text if text.size else text.astype("T"), note | {"form": "text"}, added)
 
 
-def _fits(number: Any) -> bool:
+def _fits_a_float(number: Any) -> bool:
     return isinstance(number, float | np.floating) or abs(int(number)) < 2**53
 
 
@@ -134,7 +146,7 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
         if key not in raw.variables:
             raise ValueError(f"The store has lost its variable {key!r}. Write it again, with overwrite=True.")
         stored = raw.variables[key]
-        active = _ACTIVE | _ACTIVE_BY_FORM.get(note.get("form", ""), set())
+        active = _ACTIVE_BY_FORM.get(note.get("form", ""), _ACTIVE)
         attrs = {k: v for k, v in stored.attrs.items() if k not in active} | dict(map(unpack, note.get("attrs", [])))
         encoding = {}
         if "grid_mapping" in note:
@@ -142,8 +154,9 @@ def decode(raw: xr.Dataset) -> xr.Dataset:
             encoding["grid_mapping"] = note["grid_mapping"]
         dims = [names.get(dim, dim) for dim in stored.dims]
         if "form" not in note and "dtype" not in note:  # numbers, which stay as lazy as they were opened
-            kept = variables[names.get(key, key)] = stored.to_base_variable().copy(deep=False)
+            kept = stored.to_base_variable().copy(deep=False)
             kept.dims, kept.attrs, kept.encoding = tuple(dims), attrs, encoding
+            variables[names.get(key, key)] = kept
             continue
         values = _decode_values(stored, note)
         # Off the fast path, xarray lets pandas turn None among text into NaN.
@@ -190,12 +203,12 @@ def _decode_objects(stored: xr.Variable, note: dict[str, Any]) -> Array:
     values = np.array(stored.values, dtype=object).ravel()
     if note["form"] == "number":
         gaps = pd.isna(values)
-        read: Any = {"bool": bool, "int": int, "float": float}[note["type"]]
+        read: Any = _NUMBER_TYPES[note["type"]][0]
     else:
         gaps = values == stored.attrs.get("missing_value")
         read = str
         if "calendar" in note:
-            read = lambda text: read_cftime(note["calendar"], text)  # noqa: E731
+            read = partial(read_cftime, note["calendar"])
         elif "packed" in note:
             read = lambda text: unpack(json.loads(text))  # noqa: E731
     values[~gaps] = np.fromiter(map(read, values[~gaps]), dtype=object)

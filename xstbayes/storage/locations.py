@@ -22,8 +22,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 ROOT = "zarr.json"
-# Requests in flight at once: those that carry data, and deletes.
-_TRANSFERS, _DELETES = 16, 64
+# Requests in flight at once. Those that carry data each hold it in memory, and deletes do not.
+_TRANSFERS = 16
+_DELETES = 64
 _ZARRS_KEY = re.compile(r"(.*/)?(zarr\.json|c(/\d+)*)")
 # A shorter option, such as "v4", is no secret, and would match in any text.
 _SHORTEST_SECRET = 4
@@ -59,7 +60,7 @@ class Location:
         return StorePath(self.store, self.prefix)
 
     @property
-    def _innermost(self) -> Store:
+    def _innermost(self) -> Any:
         store = self.store
         while isinstance(store, WrapperStore):
             store = _private.wrapped_store(store)
@@ -71,22 +72,18 @@ class Location:
         return isinstance(store, MemoryStore) or (isinstance(store, FsspecStore) and "memory" in _protocols(store))
 
     @property
-    def _is_icechunk(self) -> bool:
-        return type(self._innermost).__module__.startswith("icechunk")
-
-    @property
     def is_session(self) -> bool:
         """Whether this is a writable Icechunk session, whose changes only this process knows until its commit."""
-        return self._is_icechunk and not self.store.read_only
+        return _is_icechunk(self._innermost) and not self.store.read_only
 
     @property
     def snapshot(self) -> str | None:
         """The Icechunk snapshot that this is a view of."""
-        return self._innermost.session.snapshot_id if self._is_icechunk else None  # type: ignore[attr-defined]
+        return self._innermost.session.snapshot_id if _is_icechunk(self._innermost) else None
 
     def _needs_an_array(self, key: str) -> bool:
         """Icechunk takes only Zarr's own keys, so any other is the one chunk of an array of bytes."""
-        return self._is_icechunk and not _ZARRS_KEY.fullmatch(key)
+        return _is_icechunk(self._innermost) and not _ZARRS_KEY.fullmatch(key)
 
     def overlapped(
         self, request: Callable[[Item], Result], items: Iterable[Item], most: int = _TRANSFERS
@@ -165,7 +162,7 @@ class Location:
             self.store.fs.invalidate_cache()
         start = f"{self.prefix}/" if self.prefix else ""
         # Icechunk lists only below a group, and nothing says that there is one here.
-        found = self._wait(_collect(self.store.list_prefix("" if self._is_icechunk else start)))
+        found = self._wait(_collect(self.store.list_prefix("" if _is_icechunk(self._innermost) else start)))
         below = (key.removeprefix(start) for key in found if key.startswith(start))
         return [key for key in below if key and not key.endswith("/")]
 
@@ -184,7 +181,7 @@ class Location:
                     shutil.rmtree(path)
                 else:
                     path.unlink(missing_ok=True)
-        elif self._is_icechunk:  # its chunks go with their array, and nothing leaves this process
+        elif _is_icechunk(self._innermost):  # its chunks go with their array, and nothing leaves this process
             for key in self._keys_of(names):
                 if key.endswith(ROOT):
                     self._delete(key)
@@ -242,10 +239,10 @@ def _link(source: Any, target: Any) -> None:
 
 def _texts(options: Any) -> list[str]:
     """Return the text among some storage options' values, however deep."""
-    if isinstance(options, Mapping | list | tuple):
-        return [
-            text for each in (options.values() if isinstance(options, Mapping) else options) for text in _texts(each)
-        ]
+    if isinstance(options, Mapping):
+        options = list(options.values())
+    if isinstance(options, list | tuple):
+        return [text for each in options for text in _texts(each)]
     return [options] if isinstance(options, str) and len(options) >= _SHORTEST_SECRET else []
 
 
@@ -281,11 +278,11 @@ def locate(store: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
     if isinstance(store, fsspec.FSMap):
         return locate(FsspecStore.from_mapper(store))
     if isinstance(store, dict):
-        return Location(MemoryStore(store), "", "the in-memory store")
+        return locate(MemoryStore(store))
     if isinstance(store, Store):
         return Location(_ready(store), "", _label(store))
     if not isinstance(store, str | os.PathLike):
-        session = " Pass the session's .store." * hasattr(store, "store")
+        session = " Pass the session's .store." if hasattr(store, "store") else ""
         raise TypeError(
             f"A store is a path, an fsspec URL or a Zarr store object, not {type(store).__name__}.{session}"
         )
@@ -293,14 +290,19 @@ def locate(store: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
         raise ValueError("The store's path is empty. Give one such as 'result.zarr'.")
     if "://" not in name:
         return Location(_ready(LocalStore(Path(name).expanduser())), "", repr(name))
-    with _hiding(secrets := tuple(_texts(storage_options))):
+    secrets = tuple(_texts(storage_options))
+    with _hiding(secrets):
         return Location(_ready(FsspecStore.from_url(name, dict(storage_options or {}))), "", repr(name), secrets)
+
+
+def _is_icechunk(store: Store) -> bool:
+    return type(store).__module__.startswith("icechunk")
 
 
 def _label(store: Store) -> str:
     if isinstance(store, MemoryStore):
         return "the in-memory store"
-    return "the Icechunk store" if type(store).__module__.startswith("icechunk") else str(store)
+    return "the Icechunk store" if _is_icechunk(store) else str(store)
 
 
 def _ready(store: Store) -> Store:

@@ -16,13 +16,14 @@ from dask.tokenize import tokenize
 from zarr.storage import MemoryStore
 
 from xstbayes import memory
+from xstbayes._types import StorageOptions, StoreLike
 from xstbayes.storage import workers
-from xstbayes.storage.drafts import FORMAT, WRITE, Draft, begin, check_writable, readable, unfinished_job
+from xstbayes.storage.drafts import FORMAT, WRITE, Draft, begin, readable, unfinished_job
 from xstbayes.storage.encoding import decode, encode
 from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.names import safe_keys
 
-__all__ = ["check_writable", "open_dataset", "open_tree", "unfinished_job", "write_dataset", "write_tree"]
+__all__ = ["open_dataset", "open_tree", "unfinished_job", "write_dataset", "write_tree"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Contents:
     def write(self, draft: Draft) -> None:
         """Write all of it to `draft`."""
         draft.fill(self.files)
-        targets: Any = [_Target(draft, array) for array in open_arrays(draft, self.lazy)]
+        targets: Any = [_DraftArray(draft, array) for array in open_arrays(draft, self.lazy)]
         if targets and workers.must_relay(draft.root):
             for target, array in zip(targets, self.lazy.values(), strict=True):
                 blocks = zip(slices_from_chunks(array.chunks), array.to_delayed().ravel(), strict=True)
@@ -47,7 +48,9 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class _Target:
+class _DraftArray:
+    """One of a draft's arrays, which refuses values once another draft has taken its place."""
+
     draft: Draft
     array: Any
 
@@ -79,7 +82,8 @@ def prepare(groups: Mapping[str, xr.Dataset]) -> Contents:
                 template[name] = variable.compute()
                 continue
             # Two tasks must never share one of the store's chunks, which are regular.
-            array = lazy[f"{path}/{name}".strip("/")] = variable.data.rechunk(variable.data.chunksize)
+            array = variable.data.rechunk(variable.data.chunksize)
+            lazy[f"{path}/{name}".strip("/")] = array
             encoding[name]["chunks"] = array.chunksize
             template[name] = variable.copy(data=da.empty(array.shape, dtype=array.dtype, chunks=-1))
         options: dict[str, Any] = {"zarr_format": 3, "consolidated": False, "compute": False, "safe_chunks": False}
@@ -100,7 +104,7 @@ def prepare_tree(tree: xr.DataTree) -> Contents:
     return prepare(groups)
 
 
-def _write(contents: Contents, store: Any, kind: str, overwrite: bool) -> None:
+def _write(contents: Contents, store: "StoreLike | Location", kind: str, overwrite: bool) -> None:
     root = locate(store)
     if contents.lazy:
         workers.check_reachable(root)
@@ -113,7 +117,7 @@ def _write(contents: Contents, store: Any, kind: str, overwrite: bool) -> None:
         raise
 
 
-def write_dataset(ds: xr.Dataset, store: Any, overwrite: bool = False) -> None:
+def write_dataset(ds: xr.Dataset, store: "StoreLike | Location", overwrite: bool = False) -> None:
     """Write a Dataset to a Zarr store, which `open_dataset` and ``xr.open_zarr`` read.
 
     Parameters
@@ -134,7 +138,7 @@ def write_dataset(ds: xr.Dataset, store: Any, overwrite: bool = False) -> None:
     _write(prepare({"": encode(ds)}), store, "data", overwrite)
 
 
-def write_tree(tree: xr.DataTree, store: Any, kind: str, overwrite: bool = False) -> None:
+def write_tree(tree: xr.DataTree, store: "StoreLike | Location", kind: str, overwrite: bool = False) -> None:
     """Write a DataTree to a Zarr store, which `open_tree` and ``xr.open_datatree`` read.
 
     Parameters
@@ -156,8 +160,8 @@ def write_tree(tree: xr.DataTree, store: Any, kind: str, overwrite: bool = False
     _write(prepare_tree(tree), store, kind, overwrite)
 
 
-def _finished(store: Any, kinds: tuple[str, ...]) -> Location:
-    place = readable(locate(store))
+def _finished(root: Location, kinds: tuple[str, ...]) -> Location:
+    place = readable(root)
     attrs = place.attrs()
     if "xstbayes_kind" not in attrs:
         if not place.is_file() and not place.entries():
@@ -187,16 +191,15 @@ def _chunked(raw: xr.Dataset, place: Location) -> xr.Dataset:
     document = place.read_json() or {}
     # A store from before writes had identities cannot be told from its successor.
     identity = tokenize(document, place.label, place.prefix, place.snapshot) if WRITE in raw.attrs else uuid.uuid4().hex
-    return raw.assign(
-        {
-            name: each.chunk(each.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{identity}")
-            for name, each in raw.variables.items()
-            if name not in raw.xindexes
-        }
-    )
+    chunked = {
+        name: each.chunk(each.encoding.get("preferred_chunks", {}), name=f"stored-{name}-{identity}")
+        for name, each in raw.variables.items()
+        if name not in raw.xindexes
+    }
+    return raw.assign(chunked)
 
 
-def open_tree(store: Any, kind: str) -> xr.DataTree:
+def open_tree(store: "StoreLike | Location", kind: str) -> xr.DataTree:
     """Read into memory the DataTree that `write_tree` was given.
 
     Parameters
@@ -219,20 +222,20 @@ def open_tree(store: Any, kind: str) -> xr.DataTree:
     >>> open_tree(store, "data").attrs
     {'shape': (4, 4)}
     """
-    place = _finished(store, (kind,))
+    place = _finished(locate(store), (kind,))
     members = ((place.read_json() or {}).get("consolidated_metadata") or {}).get("metadata")
     if members is None:
         raise ValueError(f"{place.label} has lost its list of members. Run zarr.consolidate_metadata on it.")
     paths = ["", *(path for path, member in members.items() if member["node_type"] == "group")]
     opened = place.overlapped(lambda path: _open_group(place, path), paths)
-    groups = {f"/{path}": ds for path, ds in zip(paths, opened, strict=True)}
-    size = sum(math.prod(v.shape) * v.dtype.itemsize for ds in groups.values() for v in ds.variables.values())
+    variables = [each for ds in opened for each in ds.variables.values()]
+    size = sum(math.prod(each.shape) * each.dtype.itemsize for each in variables)
     memory.require(size, f"Loading {place.label}", "Open it lazily, with xr.open_datatree(..., chunks={}).")
-    place.overlapped(lambda variable: variable.load(), [each for ds in opened for each in ds.variables.values()])
-    return xr.DataTree.from_dict({path: decode(ds) for path, ds in groups.items()})
+    place.overlapped(lambda variable: variable.load(), variables)
+    return xr.DataTree.from_dict({f"/{path}": decode(ds) for path, ds in zip(paths, opened, strict=True)})
 
 
-def open_dataset(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+def open_dataset(store: StoreLike, *, storage_options: StorageOptions | None = None) -> xr.Dataset:
     """Open stored data or a stored prediction lazily, with its names, types and attributes as they were.
 
     Unlike ``xr.open_zarr``, it refuses a store that is incomplete.

@@ -15,20 +15,19 @@ from xstbayes.storage.locations import Location
 _BATCH_BYTES = 2**28
 
 
-def _client() -> Any:
-    """Return the `distributed.Client` that would compute, or None."""
+def _computing_client() -> Any:
+    """Return the `distributed.Client` that would compute, or None. Dask's settings can overrule the default one."""
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
 
 
-def are_elsewhere() -> bool:
-    """Return whether Dask would send tasks to other processes."""
-    return _client() is not None or dask.base.get_scheduler() is dask.multiprocessing.get
+def _tasks_leave_this_process() -> bool:
+    return _computing_client() is not None or dask.base.get_scheduler() is dask.multiprocessing.get
 
 
 def check_reachable(place: Location) -> None:
     """Refuse a store in this process's memory when Dask's tasks would write to copies of it."""
-    if place.in_memory and are_elsewhere():
+    if place.in_memory and _tasks_leave_this_process():
         raise ValueError(
             f"Dask's workers cannot write to {place.label}, which lives in this process's memory. Use a path "
             "or URL that they all reach, or run within dask.config.set(scheduler='threads')."
@@ -37,12 +36,12 @@ def check_reachable(place: Location) -> None:
 
 def must_relay(place: Location) -> bool:
     """Return whether only this process can write there, while tasks run in others."""
-    return place.is_session and are_elsewhere()
+    return place.is_session and _tasks_leave_this_process()
 
 
 def relayed(tasks: list[Delayed], bytes_each: float) -> Iterator[Any]:
     """Yield the tasks' results in this process, in any order, holding few at a time."""
-    client = _client()
+    client = _computing_client()
     # A task that waited for others here would keep its worker's thread from them.
     if client is None or in_dask_task():
         size = max(int(_BATCH_BYTES / max(bytes_each, 1)), 1)
