@@ -66,21 +66,18 @@ def one_thread() -> Iterator[None]:
                 _set_threads(counts)
 
 
-def _default_client() -> Any:
+def _ask_distributed(getter: str) -> Any:
+    """Return what one of distributed's getters finds, or None. It has nothing to find unless it was imported."""
     distributed = sys.modules.get("distributed")
     try:
-        return distributed and distributed.default_client()
+        return distributed and getattr(distributed, getter)()
     except ValueError:
         return None
 
 
 def in_dask_task() -> bool:
     """Return whether this is a task on one of a cluster's workers."""
-    distributed = sys.modules.get("distributed")
-    try:
-        return bool(distributed and distributed.get_worker())
-    except ValueError:
-        return False
+    return bool(_ask_distributed("get_worker"))
 
 
 def _run(function: Callable[..., Any], shared: Any, arguments: tuple) -> Any:
@@ -124,7 +121,7 @@ class Workers:
         self._starting: list[Any] = []
         if self.nested or in_dask_task() or multiprocessing.parent_process() is not None:
             return
-        self._client = _default_client()
+        self._client = _ask_distributed("default_client")
         cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
         if self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
