@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,9 @@ from xstbayes.data.layout import per_site
 from xstbayes.data.points import Points
 
 #: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.
-Folds = int | Literal["site", "loo", "blocks", "rolling"] | str | xr.DataArray | pd.Series | Mapping | Sequence | Array
+Folds: TypeAlias = (
+    int | Literal["site", "loo", "blocks", "rolling"] | str | xr.DataArray | pd.Series | Mapping | Sequence | Array
+)
 
 
 def _groups(positions: Array, min_distance: float | None) -> Array:

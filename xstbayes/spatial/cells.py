@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 
 from xstbayes._types import Array
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import Places, places, position_names, positions, unit_size
+from xstbayes.spatial.crs import Places, places, position_names, positions
+from xstbayes.spatial.units import unit_size
 
 _ROUNDING = 1e-5  # a share of a cell
 
@@ -24,14 +25,15 @@ class Bracket(NamedTuple):
     outside: Array
 
 
-def _extended(values: Array) -> Array:
-    """Return values with one more at each end of the first axis, in a straight line."""
-    return np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
-
-
 def _halfway(values: Array) -> Array:
-    extended = _extended(values)
+    """Return the points halfway between values along the first axis, and as far beyond each end."""
+    extended = np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
     return (extended[1:] + extended[:-1]) / 2
+
+
+def corners_of(centres: Array) -> Array:
+    """Return the (row + 1, column + 1, ...) corners around (row, column, ...) centres."""
+    return _halfway(_halfway(centres).swapaxes(0, 1)).swapaxes(0, 1)
 
 
 def _bracket(index: Array, size: int, outside: Array) -> Bracket:
@@ -42,7 +44,7 @@ def _bracket(index: Array, size: int, outside: Array) -> Bracket:
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class GridAxis:
     """One axis of a rectangular grid: ascending centres, their indices in the grid, and (n, 2) limits."""
 
     centres: Array
@@ -51,7 +53,7 @@ class Axis:
     period: float | None
 
     @classmethod
-    def read(cls, dim: str, values: Array, period: float | None, bounds: Array | None) -> "Axis":
+    def read(cls, dim: str, values: Array, period: float | None, bounds: Array | None) -> "GridAxis":
         """Make an axis from centres in any order, and from CF bounds if there are any."""
         centres = shapes.unwrap(values, period) if period else values
         order = np.argsort(centres, kind="stable")
@@ -73,16 +75,19 @@ class Axis:
 
     def locate(self, values: Array) -> Bracket:
         """Return the centres around each value. In the outer half of an end cell, both are that cell's."""
-        centres, order, low, high = self.centres, self.order, self.limits[0, 0], self.limits[-1, 1]
+        centres, order = self.centres, self.order
+        low, high = self.limits[0, 0], self.limits[-1, 1]
         slack = _ROUNDING * (high - low) / len(centres)
+        # A global grid's last cell adjoins its first.
         closed = self.period and high - low > self.period * (1 - 0.01 / len(centres))
-        with np.errstate(invalid="ignore"):
-            if self.period:
-                start = centres[0] if closed else low - slack
+        if self.period:
+            start = centres[0] if closed else low - slack
+            with np.errstate(invalid="ignore"):
                 values = values - self.period * np.floor((values - start) / self.period)
         if self.period and closed:
             keep = centres < centres[0] + self.period
-            centres, order = (np.append(centres[keep], centres[0] + self.period), np.append(order[keep], order[0]))
+            centres = np.append(centres[keep], centres[0] + self.period)
+            order = np.append(order[keep], order[0])
             high = centres[-1]
         outside = ~((values >= low - slack) & (values <= high + slack))
         found = _bracket(np.interp(values, centres, np.arange(len(centres))), len(centres), outside)
@@ -90,14 +95,14 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class GridCells:
     """A grid's cells. `axes` holds (y, x) if it is rectangular in its CRS, and None if it is curved."""
 
     places: Places
-    axes: tuple[Axis, Axis] | None
+    axes: tuple[GridAxis, GridAxis] | None
 
     @classmethod
-    def read(cls, ds: xr.Dataset) -> "Cells":
+    def read(cls, ds: xr.Dataset) -> "GridCells":
         """Find the cells of a Dataset with two spatial dims."""
         found = places(ds)
         if len(found.dims) != 2:
@@ -116,12 +121,13 @@ class Cells:
             key = ds[name].attrs.get("bounds", ds[name].encoding.get("bounds"))
             usable = key in ds.variables and ds[key].ndim == 2 and np.array_equal(values, ds[name])
             bounds.append(ds[key].transpose(*ds[name].dims, ...).values.astype(float) if usable else None)
-        rows = Axis.read(found.dims[0], y, None, bounds[1])
-        return cls(found, (rows, Axis.read(found.dims[1], x, shapes.turn(found.crs), bounds[0])))
+        rows = GridAxis.read(found.dims[0], y, None, bounds[1])
+        return cls(found, (rows, GridAxis.read(found.dims[1], x, shapes.turn(found.crs), bounds[0])))
 
     def outlines(self) -> tuple[Array, pyproj.CRS | None]:
         """Return the (cell, 4, 2) corners of every cell, and the CRS in which its sides are straight."""
-        xy, crs, period = self.places.xy, self.places.crs, shapes.turn(self.places.crs)
+        xy, crs = self.places.xy, self.places.crs
+        period = shapes.turn(crs)
         if self.axes:
             y, x = (axis.limits[np.argsort(axis.order)] for axis in self.axes)
             y = y.clip(-period / 4, period / 4) if period else y
@@ -132,7 +138,7 @@ class Cells:
             if angle > 120:
                 raise ValueError("This curved grid spans most of the globe. Cut it down to the regions' area.")
             xy = self.places.to(crs).xy
-        nodes = _halfway(_halfway(xy.reshape(*self.places.shape, 2)).swapaxes(0, 1)).swapaxes(0, 1)
+        nodes = corners_of(xy.reshape(*self.places.shape, 2))
         around = [nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]]
         return np.stack(around, axis=2).reshape(-1, 4, 2), crs
 
@@ -140,8 +146,8 @@ class Cells:
         """Return the rows and the columns around (n, 2) positions in the grid's CRS."""
         if self.axes:
             return self.axes[0].locate(xy[:, 1]), self.axes[1].locate(xy[:, 0])
-        crs, shape = self.places.crs, np.array(self.places.shape)
-        centres = self.places.xy
+        centres, crs = self.places.xy, self.places.crs
+        shape = np.array(self.places.shape)
         lost: Array = ~(np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1]))
         points = np.where(lost[:, None], centres[0], xy)
         if crs is not None and crs.is_geographic:
@@ -161,3 +167,6 @@ class Cells:
         lost |= gaps > np.linalg.norm(down, axis=1) + np.linalg.norm(along, axis=1)
         outside = lost[:, None] | (np.abs(index - (shape - 1) / 2) > shape / 2 + _ROUNDING)
         return _bracket(index[:, 0], shape[0], outside[:, 0]), _bracket(index[:, 1], shape[1], outside[:, 1])
+
+
+Cells = GridCells  # the name by which data.colocate imports it

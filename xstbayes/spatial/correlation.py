@@ -13,7 +13,10 @@ from xstbayes._types import Array
 
 Curve = Callable[[Array, Any], Array]
 
-_STEP, _LOWEST = 1 / 32, -14.0  # the spacing and the start of the Matérn table, in log u
+_NEGLIGIBLE = 0.05  # the correlation at the range, by convention
+_STEP = 1 / 32  # the spacing of the Matérn table, in log u
+_LOWEST = -14.0  # its start, below which so few distances fall that each can have a Bessel function
+_BLOCK = 2**14  # elements that stay in the processor's cache
 _TABLE_FROM = 2000  # elements, from which building the table costs less than a Bessel function for each
 _BESSEL_UP_TO = 25.0  # smoothness, above which K overflows where the correlation is not yet 1
 
@@ -77,7 +80,7 @@ def _reach(function: Curve, smoothness: float | None) -> float:
     from scipy.optimize import brentq
 
     def excess(log_h: float) -> float:
-        return float(function(np.array([math.exp(log_h)]), smoothness)[0]) - 0.05
+        return float(function(np.array([math.exp(log_h)]), smoothness)[0]) - _NEGLIGIBLE
 
     low, high = -0.5, 1.25
     while excess(low) < 0:
@@ -140,9 +143,9 @@ def _matern(h: Array, smoothness: float) -> Array:
         return (1 + u * (1 + u / 3)) * np.exp(-u)
     if smoothness == 1 or u.size < _TABLE_FROM:
         return _matern_bessel(u, smoothness)
-    table, flat = _matern_table(smoothness), u.reshape(-1)
-    for start in range(0, flat.size, 2**14):  # blocks that stay in the processor's cache
-        flat[start : start + 2**14] = _look_up(flat[start : start + 2**14], table, smoothness)
+    flat = u.reshape(-1)
+    for start in range(0, flat.size, _BLOCK):
+        flat[start : start + _BLOCK] = _look_up(flat[start : start + _BLOCK], smoothness)
     return flat.reshape(u.shape)
 
 
@@ -181,7 +184,8 @@ def _matern_table(smoothness: float) -> Array:
     return table
 
 
-def _look_up(u: Array, table: Array, smoothness: float) -> Array:
+def _look_up(u: Array, smoothness: float) -> Array:
+    table = _matern_table(smoothness)
     lowest = math.exp(_LOWEST)
     place = (np.log(np.fmax(u, lowest)) - _LOWEST) / _STEP
     index = np.minimum(place.astype(np.intp), table.shape[1] - 1)

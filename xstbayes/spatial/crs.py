@@ -1,6 +1,7 @@
 """Where a Dataset's sites or cells are, and in which coordinate reference system."""
 
 import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -9,20 +10,34 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from xstbayes._types import Array
-from xstbayes.spatial import units as measures
+from xstbayes._types import Array, CRSLike
+from xstbayes.spatial.units import is_stated, metres, projected_metres, unit_scale, unit_size
 
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-# For each axis: the usual names, then the CF standard names and units that mark it.
-_LON = (("lon", "longitude"), ("longitude",), ("degrees_east", "degree_east", "degrees_e", "degree_e"))
-_LAT = (("lat", "latitude"), ("latitude",), ("degrees_north", "degree_north", "degrees_n", "degree_n"))
-_X = (("x", "rlon"), ("projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"), ())
-_Y = (("y", "rlat"), ("projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"), ())
+
+@dataclass(frozen=True)
+class _AxisNames:
+    """An axis's usual names, and the CF standard names and units that mark it."""
+
+    names: tuple[str, ...]
+    standard_names: tuple[str, ...]
+    units: tuple[str, ...] = ()
+
+    def marked_in(self, attrs: Mapping[Any, Any]) -> bool:
+        return attrs.get("standard_name") in self.standard_names or str(attrs.get("units")).lower() in self.units
+
+
+_LON = _AxisNames(("lon", "longitude"), ("longitude",), ("degrees_east", "degree_east", "degrees_e", "degree_e"))
+_LAT = _AxisNames(("lat", "latitude"), ("latitude",), ("degrees_north", "degree_north", "degrees_n", "degree_n"))
+_X = _AxisNames(("x", "rlon"), ("projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"))
+_Y = _AxisNames(("y", "rlat"), ("projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"))
 _OFFSETS = ("false_easting", "false_northing")
+_POLE = 90 + 1e-6  # with room for rounding
+_FARTHEST_LONGITUDE = 540  # a grid that crosses the date line runs on for up to a turn past 180
 
 
-def as_crs(crs: Any) -> pyproj.CRS | None:
+def as_crs(crs: "CRSLike | None") -> pyproj.CRS | None:
     """Return anything that pyproj understands as a CRS. None stays None."""
     if crs is None or isinstance(crs, pyproj.CRS):
         return crs
@@ -35,34 +50,9 @@ def as_crs(crs: Any) -> pyproj.CRS | None:
         ) from error
 
 
-def unit_size(crs: pyproj.CRS) -> float:
-    """Return one unit of the CRS's coordinates: in degrees if it is geographic, otherwise in metres."""
-    factor = crs.axis_info[0].unit_conversion_factor
-    return round(float(np.degrees(factor)), 12) if crs.is_geographic else float(factor)
-
-
-def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
-    """Return what turns the position `name`, in `units`, into the units of its CRS."""
-    if crs is None or not measures.is_stated(units):
-        return 1.0
-    if crs.is_geographic:
-        # Files spell degrees in many ways, so only what is surely something else counts.
-        size = None if measures.metres(units) else measures.degrees(units) or unit_size(crs)
-    else:
-        size = measures.projected_metres(units, _satellite_height(crs))
-    if size is None:
-        raise ValueError(
-            f"The position {name!r} is in {units!r}, which cannot be converted to the {crs.axis_info[0].unit_name}s "
-            f"of its CRS, {crs.name!r}. Correct the CRS or the 'units' attribute, or convert the position."
-        )
-    # A foot is the CRS's own kind of foot.
-    return 1.0 if abs(size / unit_size(crs) - 1) < 1e-5 else size / unit_size(crs)
-
-
-def _satellite_height(crs: pyproj.CRS) -> float | None:
-    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
-    heights = [each for each in operation.params if each.name.lower() == "satellite height"] if operation else []
-    return float(heights[0].value) * heights[0].unit_conversion_factor if heights else None
+def lonlat_crs(crs: pyproj.CRS) -> pyproj.CRS | None:
+    """Return the CRS of true longitude and latitude on which a projection or a rotated pole is defined."""
+    return crs.source_crs if crs.is_geographic and crs.is_derived else crs.geodetic_crs
 
 
 @lru_cache(maxsize=64)
@@ -82,26 +72,24 @@ def reproject(xy: Array, source: pyproj.CRS, target: pyproj.CRS) -> Array:
     return np.column_stack(transformer.transform(*columns))
 
 
-def _find(ds: xr.Dataset | xr.DataArray, marks: tuple[tuple[str, ...], ...]) -> str | None:
-    names, standard_names, units = marks
+def _variables(ds: xr.Dataset | xr.DataArray) -> Mapping[Hashable, xr.Variable]:
+    return ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+
+
+def _find(ds: xr.Dataset | xr.DataArray, axis: _AxisNames) -> str | None:
     # A data variable called x or y is more often a covariate or a response than a position.
-    variables = ds.variables if isinstance(ds, xr.Dataset) and units else ds.coords.variables
+    variables = _variables(ds) if axis in (_LON, _LAT) else ds.coords.variables
     lowered = {str(name).lower(): str(name) for name in variables}
-    for name in names:
+    for name in axis.names:
         if name in variables or name in lowered:
             return name if name in variables else lowered[name]
     bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables.values()}
-    for key, variable in variables.items():
-        attrs = variable.attrs
-        marked = attrs.get("standard_name") in standard_names or str(attrs.get("units")).lower() in units
-        if marked and key not in bounds:
-            return str(key)
-    return None
+    return next((str(key) for key, v in variables.items() if axis.marked_in(v.attrs) and key not in bounds), None)
 
 
 def _pairs(ds: xr.Dataset | xr.DataArray) -> tuple[tuple[str, str] | None, tuple[str, str] | None]:
     """Return the names of the (longitude, latitude) pair and of the (x, y) pair, where they exist."""
-    lon, lat, x, y = (_find(ds, marks) for marks in (_LON, _LAT, _X, _Y))
+    lon, lat, x, y = (_find(ds, axis) for axis in (_LON, _LAT, _X, _Y))
     if x and y and lon and lon not in ds.coords and ds[lon].ndim < 2:
         lon = None  # beside coordinates x and y, a site's longitude that is a data variable is a covariate
     return ((lon, lat) if lon and lat else None), ((x, y) if x and y else None)
@@ -111,24 +99,22 @@ def _is_lonlat(crs: pyproj.CRS) -> bool:
     return crs.is_geographic and not crs.is_derived
 
 
-def _geometry(ds: xr.Dataset | xr.DataArray) -> str | None:
+def _geometry_index(ds: xr.Dataset | xr.DataArray) -> str | None:
     return next((str(name) for name, i in ds.xindexes.items() if type(i).__name__ == "GeometryIndex"), None)
 
 
 def _offsets_in_metres(mapping: dict[Any, Any], ds: xr.Dataset | xr.DataArray) -> dict[Any, Any]:
     """Return a grid mapping with its false origin in metres. CF gives that in the units of x and y."""
-    variables, mapping = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables, dict(mapping)
+    mapping = dict(mapping)
     for key, name in zip(_OFFSETS, _pairs(ds)[1] or ("x", "y"), strict=True):
-        if key in mapping and name in variables:
-            size = measures.projected_metres(
-                variables[name].attrs.get("units"), mapping.get("perspective_point_height")
-            )
+        if key in mapping and name in _variables(ds):
+            size = projected_metres(ds[name].attrs.get("units"), mapping.get("perspective_point_height"))
             mapping[key] = float(mapping[key]) * (size or 1.0)
     return mapping
 
 
 def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
-    variables = ds.variables if isinstance(ds, xr.Dataset) else ds.coords.variables
+    variables = _variables(ds)
     holders: list[Any] = [*ds.data_vars.values(), ds] if isinstance(ds, xr.Dataset) else [ds]
     named = [holder.attrs.get("grid_mapping", holder.encoding.get("grid_mapping")) for holder in holders]
     # CF's long form is "name: x y".
@@ -146,7 +132,7 @@ def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
                     f"The grid mapping {name!r} does not describe a CRS ({error}). Set its 'crs_wkt' "
                     "attribute, or drop it to use longitude and latitude."
                 ) from error
-    geometry = _geometry(ds)
+    geometry = _geometry_index(ds)
     return as_crs(getattr(ds.xindexes[geometry], "crs", None)) if geometry else None
 
 
@@ -170,9 +156,7 @@ def position_names(ds: xr.Dataset | xr.DataArray) -> tuple[str, str, pyproj.CRS 
     if plane and not (lonlat and crs is not None and crs.is_geographic):
         return *plane, crs
     if lonlat and crs is not None:
-        if _is_lonlat(crs):
-            return *lonlat, crs
-        base = crs.source_crs if crs.is_geographic else crs.geodetic_crs
+        base = crs if _is_lonlat(crs) else lonlat_crs(crs)
         return *lonlat, base or pyproj.CRS.from_epsg(4326)
     raise ValueError(
         f"There are no positions among the coordinates {[str(name) for name in ds.coords]}. Name them 'lon' "
@@ -180,7 +164,7 @@ def position_names(ds: xr.Dataset | xr.DataArray) -> tuple[str, str, pyproj.CRS 
     )
 
 
-def with_crs(ds: Labelled, crs: Any) -> Labelled:
+def with_crs(ds: Data, crs: "CRSLike | None") -> Data:
     """Return a copy that declares its CRS as CF and rioxarray do. No position is changed.
 
     Examples
@@ -208,7 +192,7 @@ def with_crs(ds: Labelled, crs: Any) -> Labelled:
         if out[name].ndim > 1:
             del described["axis"]
         units = out[name].attrs.get("units")
-        if (scale := unit_scale(name, units, crs)) != 1 or (crs.is_projected and measures.is_stated(units)):
+        if (scale := unit_scale(name, units, crs)) != 1 or (crs.is_projected and is_stated(units)):
             described.pop("units", None)
             if offset in attrs:
                 out["spatial_ref"].attrs[offset] = attrs[offset] / scale
@@ -252,13 +236,13 @@ def check_positions(xy: Array, crs: pyproj.CRS | None) -> None:
                     f"Positions such as {_show(xy[0])} look like degrees, but the CRS {crs.name!r} is "
                     "projected. For longitude and latitude give crs='EPSG:4326'."
                 )
-    elif size.max() > 540 or (size[:, 1].max() > 90 + 1e-6 and size[:, 0].max() > 90):
+    elif size.max() > _FARTHEST_LONGITUDE or (size[:, 1].max() > _POLE and size[:, 0].max() > 90):
         raise ValueError(
             f"The position {_show(xy[(size / [360, 90]).max(axis=1).argmax()])} is not a longitude and "
             f"latitude in degrees, but the CRS {crs.name!r} is geographic. If these are metres or km, give "
             "their projected CRS, or call them x and y and give no CRS."
         )
-    elif size[:, 1].max() > 90 + 1e-6:
+    elif size[:, 1].max() > _POLE:
         raise ValueError(
             f"The position {_show(xy[size[:, 1].argmax()])} has a latitude beyond 90 degrees, so longitude "
             "and latitude may be swapped. Give the longitude as x and the latitude as y."
@@ -290,7 +274,7 @@ class Places:
         """Return the same places in the CRS of `other`, or if neither has one, in its units."""
         if self.crs or other.crs or not (self.units and other.units) or self.units == other.units:
             return self.to(other.crs)
-        ours, theirs = measures.metres(self.units), measures.metres(other.units)
+        ours, theirs = metres(self.units), metres(other.units)
         if not (ours and theirs):
             raise ValueError(
                 f"Positions in {self.units!r} cannot be matched with positions in {other.units!r}. Convert one "
@@ -298,7 +282,7 @@ class Places:
             )
         return replace(self, xy=self.xy * (ours / theirs), units=other.units)
 
-    def to(self, crs: Any) -> "Places":
+    def to(self, crs: "CRSLike | None") -> "Places":
         """Return the same places in another CRS. With no CRS, x and y only change units for a projected one."""
         crs = as_crs(crs)
         if self.crs is None:
@@ -329,7 +313,7 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
 
     With no CRS they keep their own `units`.
     """
-    geometry = _geometry(ds)
+    geometry = _geometry_index(ds)
     if geometry and not any(_pairs(ds)):
         import shapely
 
@@ -341,19 +325,16 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
     *names, crs = position_names(ds)
     found = []
     for name, opposite in zip(names, (_LAT, _LON), strict=True):
-        attrs = ds[name].attrs
-        if attrs.get("standard_name") in opposite[1] or str(attrs.get("units")).lower() in opposite[2]:
+        if opposite.marked_in(ds[name].attrs):
             raise ValueError(
-                f"The attributes of {name!r} say that it is a {opposite[1][0]}, so longitude and latitude "
+                f"The attributes of {name!r} say that it is a {opposite.standard_names[0]}, so longitude and latitude "
                 "may be swapped. Correct the names or the attributes."
             )
         if ds[name].dtype.kind not in "iuf":
             raise TypeError(f"The position {name!r} is not numeric. Convert it with .astype(float).")
-        units = attrs.get("units")
+        units = ds[name].attrs.get("units")
         values = ds[name].values.astype(float) * unit_scale(name, units, crs)
-        found.append(
-            xr.Variable(ds[name].dims, values, {"units": units} if not crs and measures.is_stated(units) else {})
-        )
+        found.append(xr.Variable(ds[name].dims, values, {"units": units} if not crs and is_stated(units) else {}))
     return found[0], found[1], crs
 
 

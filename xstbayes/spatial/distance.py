@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyproj
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from xstbayes import memory
-from xstbayes._types import Array
-from xstbayes.spatial.crs import as_crs, reproject, unit_size
+from xstbayes._types import Array, CRSLike
+from xstbayes.spatial.crs import as_crs, lonlat_crs, reproject
+from xstbayes.spatial.units import unit_size
 
 KINDS = ("geodetic", "euclidean", "chordal")
 METRES = {"km": 1000.0, "m": 1.0, "mile": 1609.344}
 _BLOCK = 2**18  # pairs handed to pyproj at once, which needs seven arrays of that length
+_FEW = 200  # positions, up to which it is quick to measure every pair
+_DIRECTIONS = 1000  # in which extreme points are sought: enough for an extent within 0.5%
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ class Metric:
     units: str | None
 
     @classmethod
-    def choose(cls, crs: Any, distance: str | None = None, units: str | None = None, smooth: bool = False) -> "Metric":
+    def choose(
+        cls, crs: "CRSLike | None", distance: str | None = None, units: str | None = None, smooth: bool = False
+    ) -> "Metric":
         """Check a user's options and fill in the defaults.
 
         `smooth` says that the correlation is smooth at zero, which geodetic distance can make indefinite.
@@ -51,7 +55,8 @@ class Metric:
         if units is not None and units not in METRES:
             raise ValueError(f"Unknown units {units!r}. Choose from {list(METRES)}.")
         geographic = crs is not None and crs.is_geographic
-        kind = distance or (("chordal" if smooth else "geodetic") if geographic else "euclidean")
+        on_globe = "chordal" if smooth else "geodetic"
+        kind = distance or (on_globe if geographic else "euclidean")
         if kind != "euclidean" and (crs is None or crs.geodetic_crs is None):
             raise ValueError(
                 f"distance={kind!r} needs positions on the Earth, and these have no such CRS. Declare one "
@@ -83,8 +88,7 @@ class Metric:
     @cached_property
     def _base(self) -> pyproj.CRS:
         assert self.crs is not None
-        rotated = self.crs.is_geographic and self.crs.is_derived
-        return (self.crs.source_crs if rotated else self.crs.geodetic_crs) or self.crs
+        return lonlat_crs(self.crs) or self.crs
 
     def lonlat(self, xy: Array) -> Array:
         """Return (n, 2) positions as degrees of longitude and latitude on the CRS's own ellipsoid."""
@@ -113,7 +117,7 @@ class Metric:
 
     def between(self, a: Array, b: Array) -> Array:
         """Return the (len(a), len(b)) distances between two sets of positions."""
-        _require(len(a), len(b))
+        _require_memory(len(a), len(b))
         if self.kind != "geodetic":
             return cdist(self.embed(a), self.embed(b))
         a, b = self.lonlat(a), self.lonlat(b)
@@ -126,12 +130,14 @@ class Metric:
     def among(self, a: Array) -> Array:
         """Return the symmetric (n, n) distances within one set of positions."""
         n = len(a)
-        _require(n, n)
+        _require_memory(n, n)
         if n < 2:
             return np.zeros((n, n))
         if self.kind != "geodetic":
             return squareform(pdist(self.embed(a)))
-        a, out, step = self.lonlat(a), np.zeros((n, n)), max(_BLOCK // n, 1)
+        a = self.lonlat(a)
+        out = np.zeros((n, n))
+        step = max(_BLOCK // n, 1)
         for start in range(0, n - 1, step):
             rows, columns = np.triu_indices(min(step, n - start), start + 1, n)
             rows += start
@@ -141,9 +147,8 @@ class Metric:
     def extent(self, xy: Array) -> float:
         """Return the largest distance among positions: within 0.5% if they are many and span the globe."""
         xy = np.unique(np.asarray(xy, dtype=float), axis=0)
-        if len(xy) <= 200:
+        if len(xy) <= _FEW:
             return float(self.among(xy).max(initial=0.0))
-        points = self.embed(xy)
         if self.kind == "euclidean":
             import shapely
 
@@ -151,23 +156,27 @@ class Metric:
             rim = np.unique(hull, axis=0)
             points = self.embed(rim)
             return float(max(cdist(part, points).max() for part in np.array_split(points, len(rim) // 500 + 1)))
-        # The ends of the longest chord are extreme along it, so only extreme points need to be compared.
-        points -= points.mean(axis=0)
-        axes = np.linalg.eigh(points.T @ points)[1]
-        turn = np.arange(1000)
-        height = 1 - (2 * turn + 1) / len(turn)
-        ring = np.sqrt(1 - height**2) * np.exp(1j * turn * np.pi * (3 - np.sqrt(5)))
-        directions = np.column_stack([ring.real, ring.imag, height]) @ axes.T
-        ends = np.unique([(points @ direction).argmax() for direction in directions])
-        if len(ends) > 200:
-            partners = cdist(points[ends], points[ends])
-            longest = np.argsort(partners.max(axis=1))[-100:]
-            ends = ends[np.union1d(longest, partners.argmax(axis=1)[longest])]
-        farthest = [cdist(points[end, None], points).argmax() for end in ends]
-        return float(self.among(xy[np.union1d(ends, farthest)]).max())
+        return float(self.among(xy[_ends_of_long_chords(self.embed(xy))]).max())
 
 
-def _require(rows: int, columns: int) -> None:
+def _ends_of_long_chords(points: Array) -> Array:
+    """Return a few indices of (n, 3) points. The ends of the longest chord are extreme along it, so among them."""
+    points = points - points.mean(axis=0)
+    axes = np.linalg.eigh(points.T @ points)[1]
+    # A Fibonacci spiral spreads directions evenly over the sphere.
+    turn = np.arange(_DIRECTIONS)
+    height = 1 - (2 * turn + 1) / _DIRECTIONS
+    ring = np.sqrt(1 - height**2) * np.exp(1j * turn * np.pi * (3 - np.sqrt(5)))
+    directions = np.column_stack([ring.real, ring.imag, height]) @ axes.T
+    ends = np.unique([(points @ direction).argmax() for direction in directions])
+    if len(ends) > _FEW:
+        partners = cdist(points[ends], points[ends])
+        longest = np.argsort(partners.max(axis=1))[-(_FEW // 2) :]
+        ends = ends[np.union1d(longest, partners.argmax(axis=1)[longest])]
+    return np.union1d(ends, [cdist(points[end, None], points).argmax() for end in ends])
+
+
+def _require_memory(rows: int, columns: int) -> None:
     if rows * columns > 10**7:
         memory.require(
             12 * rows * columns,

@@ -1,5 +1,6 @@
 """Regular grids to predict on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,12 @@ import pyproj
 import xarray as xr
 
 from xstbayes import memory
-from xstbayes._types import Array
+from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
 from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+from xstbayes.spatial.shapes import Geometries, PointsLike, Shapes
+
+_CELLS = 100  # along the longer side by default: a smooth map that is quick to predict
 
 
 def _pair(name: str, given: Any, kinds: str) -> Array:
@@ -20,31 +24,33 @@ def _pair(name: str, given: Any, kinds: str) -> Array:
     return np.broadcast_to(values, 2).astype(float)
 
 
-def _area(given: Any, crs: pyproj.CRS | None) -> tuple[Array, Any, pyproj.CRS | None]:
-    """Return the (2, 2) lower and upper corners, the polygon if there is one, and the grid's CRS."""
+def _area(given: Any, crs: pyproj.CRS | None) -> Shapes:
+    """Return the lower and upper corners, and the polygon if there is one, in the grid's CRS."""
     if isinstance(given, tuple | list | np.ndarray) and np.ndim(given) == 1:
         if len(given) != 4:
             raise ValueError(f"Bounds are four numbers, (xmin, ymin, xmax, ymax), not {given!r}.")
         corners = np.array(given, dtype=float).reshape(2, 2)
         check_positions(corners, crs)
-        if (period := shapes.turn(crs)) and corners[0, 0] > period / 4 and corners[1, 0] < corners[0, 0]:
-            corners[1, 0] += period * (corners[0, 0] - corners[1, 0] > period / 2)
-        return corners, None, crs
-    xy, polygon, source = shapes.read_shapes(given, crs)
-    crs = crs or source
-    xy = shapes.move(xy, source, crs)
-    if polygon is not None:
-        polygon = shapes.move_polygon(polygon, source, crs)
+        west, east = corners[:, 0]
+        if (period := shapes.turn(crs)) and west > period / 4 and west - east > period / 2:
+            corners[1, 0] += period  # the bounds cross the date line
+        return Shapes(corners, crs)
+    area = shapes.read(given, crs)
+    crs = crs or area.crs
+    xy = area.points_in(crs)
+    polygon = None
+    if area.polygon is not None:
+        polygon = shapes.move_polygon(area.polygon, area.crs, crs)
         if (period := shapes.turn(crs)) and max(np.abs(polygon.bounds[1::2])) == period / 4:
             xy = np.vstack([xy, np.reshape(polygon.bounds, (2, 2))])  # its outline need not reach its pole
-    return np.reshape(shapes.box(xy, crs), (2, 2)), polygon, crs
+    return Shapes(np.reshape(shapes.box(xy, crs), (2, 2)), crs, polygon)
 
 
 def grid(
-    bounds_or_polygon: Any,
+    bounds_or_polygon: "Sequence[float] | PointsLike | Geometries",
     resolution: float | tuple[float, float] | None = None,
     shape: int | tuple[int, int] | None = None,
-    crs: Any = None,
+    crs: "CRSLike | None" = None,
 ) -> xr.Dataset:
     """Return the cell centres of a regular grid, as a target for prediction.
 
@@ -76,7 +82,8 @@ def grid(
     """
     if resolution is not None and shape is not None:
         raise ValueError("Give resolution= or shape=, not both: each sets the size of the cells.")
-    (low, high), polygon, crs = _area(bounds_or_polygon, as_crs(crs))
+    area = _area(bounds_or_polygon, as_crs(crs))
+    low, high = area.xy
     if (high <= low).any():
         raise ValueError(
             f"The bounds {(*low.tolist(), *high.tolist())} enclose no area. Give (xmin, ymin, xmax, ymax), "
@@ -86,10 +93,12 @@ def grid(
         counts = _pair("shape", shape, "iu")
         steps = (high - low) / counts
     else:
-        steps = _pair("resolution", (high - low).max() / 100 if resolution is None else resolution, "iuf")
+        steps = _pair("resolution", (high - low).max() / _CELLS if resolution is None else resolution, "iuf")
         counts = np.ceil((high - low) / steps * (1 - 1e-9))
-    period = shapes.turn(crs)
-    units = "degrees" if period else crs.axis_info[0].unit_name if crs else "those of the coordinates"
+    period = shapes.turn(area.crs)
+    units = "those of the coordinates"
+    if area.crs:
+        units = "degrees" if period else area.crs.axis_info[0].unit_name
     if resolution is not None and (steps > high - low).all():
         raise ValueError(
             f"With resolution={resolution!r}, one cell is larger than the whole area. The grid's units are "
@@ -105,11 +114,11 @@ def grid(
     x, y = (start + (np.arange(n) + 0.5) * step for start, n, step in zip(low, counts, steps, strict=True))
     if period:
         y = y[y <= period / 4]
-    dims = ("lat", "lon") if period and crs and not crs.is_derived else ("y", "x")
+    dims = ("lat", "lon") if period and area.crs and not area.crs.is_derived else ("y", "x")
     ds = xr.Dataset(coords=dict(zip(dims, (y, x), strict=True)))
-    if polygon is not None:
-        inside = shapes.covered(polygon, x[None, :], y[:, None], period)
+    if area.polygon is not None:
+        inside = shapes.covered(area.polygon, x[None, :], y[:, None], period)
         if not inside.any():
             raise ValueError(f"None of the {inside.size} cell centres lies in the polygon. Use smaller cells.")
         ds = ds.assign_coords(inside=(dims, inside))
-    return with_crs(ds, crs)
+    return with_crs(ds, area.crs)

@@ -1,20 +1,23 @@
 """The knots on which a predictive process holds its field."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyproj
 from scipy.spatial import KDTree
 
-from xstbayes._types import Array
+from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import as_crs, unit_size
+from xstbayes.spatial.crs import as_crs
+from xstbayes.spatial.units import unit_size
 
 #: What ``knots=`` takes: a count, the (nx, ny) shape of a lattice, or points.
-KnotsLike = int | tuple[int, int] | shapes.PointsLike
+KnotsLike: TypeAlias = int | tuple[int, int] | shapes.PointsLike
 
-_MOST = 20_000
+_MOST = 20_000  # knots, whose dense correlation matrix then takes 3 GB
+_ROUNDS = 30  # of k-means, whose centres need only be well spread
+_CANDIDATES = 10  # points of a lattice for each knot, from which those between the sites are picked
 
 
 def _is_count(value: Any) -> bool:
@@ -43,19 +46,22 @@ def _centres(points: Array, count: int) -> Array:
     outermost = np.linalg.norm(points - points.mean(axis=0), axis=1).argmax()
     rest = _farthest(points, np.linalg.norm(points - points[outermost], axis=1), count - 1)
     centres = points[[outermost, *rest]]
-    for _ in range(30):
+    for _ in range(_ROUNDS):
         nearest = KDTree(centres).query(points)[1]
-        sizes, sums = np.bincount(nearest, minlength=count), np.zeros_like(centres)
+        sizes = np.bincount(nearest, minlength=count)
+        sums = np.zeros_like(centres)
         np.add.at(sums, nearest, points)
         centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
     return centres
 
 
 def _spread(count: int, xy: Array, crs: pyproj.CRS | None) -> Array:
+    """Return k-means centres of the sites, or if those are too few, the sites and points between them."""
     period = shapes.turn(crs)
     unit = unit_size(crs) if period and crs else 1.0
     space = shapes.directions(xy * unit) if period else xy
-    low, size = space.min(axis=0), np.ptp(space, axis=0).max() or 1.0
+    low = space.min(axis=0)
+    size = np.ptp(space, axis=0).max() or 1.0
     points, first = np.unique(shapes.snap((space - low) / size), axis=0, return_index=True)
     if count < len(points):
         centres = _centres(points, count) * size + low
@@ -65,15 +71,16 @@ def _spread(count: int, xy: Array, crs: pyproj.CRS | None) -> Array:
     if len(points) == 1:
         raise ValueError(f"All the sites are at one position, so {count} knots have no area to fill. Use 1.")
     bounds = np.array(shapes.box(xy, crs))
-    spans = bounds[2:] - bounds[:2]
-    nx = int(np.clip(np.sqrt(10 * count * (spans[0] + 1e-9 * spans[1]) / (spans[1] + 1e-9 * spans[0])), 1, 10 * count))
-    spare = _lattice(bounds, nx, 10 * count // nx)
+    width, height = bounds[2:] - bounds[:2]
+    total = _CANDIDATES * count
+    nx = int(np.clip(np.sqrt(total * (width + 1e-9 * height) / (height + 1e-9 * width)), 1, total))
+    spare = _lattice(bounds, nx, total // nx)
     candidates = shapes.snap(((shapes.directions(spare * unit) if period else spare) - low) / size)
     picked = _farthest(candidates, KDTree(points).query(candidates)[0], count - len(points))
     return np.vstack([xy[first], spare[picked]])
 
 
-def place_knots(knots: Any, xy: Array, crs: Any) -> Array:
+def place_knots(knots: Any, xy: Array, crs: "CRSLike | None") -> Array:
     """Return the (m, 2) positions of knots, in the CRS of the sites.
 
     Parameters
@@ -94,10 +101,10 @@ def place_knots(knots: Any, xy: Array, crs: Any) -> Array:
     xy, crs = np.asarray(xy, dtype=float), as_crs(crs)
     pair = isinstance(knots, tuple | list) and len(knots) == 2 and all(isinstance(n, Real) for n in knots)
     if not (pair or np.isscalar(knots) or knots is None):
-        points, polygon, source = shapes.read_shapes(knots, crs)
-        if polygon is not None:
+        given = shapes.read(knots, crs)
+        if given.polygon is not None:
             raise ValueError("Knots must be points, not polygons. Take their centroids, or give a count.")
-        return shapes.move(points, source, crs)
+        return given.points_in(crs)
     counts = list(knots) if pair else [knots]
     if not all(map(_is_count, counts)) or np.prod(counts, dtype=float) > _MOST:
         raise ValueError(

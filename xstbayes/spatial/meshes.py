@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyproj
@@ -11,15 +11,24 @@ import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from xstbayes._types import Array
+from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import as_crs, unit_size
+from xstbayes.spatial.crs import as_crs
 from xstbayes.spatial.distance import Metric
-from xstbayes.spatial.triangulation import MOST_VERTICES, lattice_count, thin, triangulate
+from xstbayes.spatial.shapes import Geometries, PointsLike
+from xstbayes.spatial.units import unit_size
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ON_EDGE = -1e-9  # a barycentric weight above this is rounding
-
-_FEW_SITES = 200
+# As shares of the inner area's extent: a rim that holds targets just beyond the sites, and a margin that keeps
+# the field's boundary effect from them.
+_RIM = 0.04
+_MARGIN = 0.6
+# In degrees from the centre, where a flat map stretches distances by a tenth and by a third.
+_STRETCHED = 45
+_TOO_STRETCHED = 75
 
 
 def _km(crs: pyproj.CRS | None) -> float:
@@ -74,7 +83,8 @@ class Mesh:
 
     def matrices(self) -> tuple[Array, sparse.csr_array]:
         """Return the finite-element matrices: the (m,) lumped mass, in km², and the (m, m) stiffness."""
-        corners, m = self.vertices[self.triangles], len(self.vertices)
+        m = len(self.vertices)
+        corners = self.vertices[self.triangles]
         opposite = np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)
         areas = np.abs(_cross(opposite[:, 0], opposite[:, 1])) / 2
         mass = np.bincount(self.triangles.ravel(), np.repeat(areas / 3, 3), m)
@@ -92,12 +102,13 @@ class Mesh:
         areas = _cross(np.roll(spokes, -1, axis=2), np.roll(spokes, 1, axis=2))
         return areas / areas.sum(axis=2, keepdims=True)
 
-    def project(self, xy: Array, crs: Any) -> sparse.csr_array:
+    def project(self, xy: Array, crs: "CRSLike | None") -> sparse.csr_array:
         """Return the (n, m) barycentric weights that carry values at the vertices to (n, 2) positions."""
         xy = np.asarray(xy, dtype=float)
         points = shapes.move(xy, as_crs(crs), self.crs) * _km(self.crs)
         n, total = len(points), len(self.triangles)
-        holder, weights = np.zeros(n, dtype=np.intp), np.full((n, 3), -1.0)
+        holder = np.zeros(n, dtype=np.intp)
+        weights = np.full((n, 3), -1.0)
         # The triangle with the nearest centre nearly always holds a point. The search widens for the rest.
         for count in sorted({min(size, total) for size in (1, 6, 48, total)}):
             lost = np.flatnonzero(weights.min(axis=1) < _ON_EDGE)
@@ -117,14 +128,15 @@ class Mesh:
 
     def _outside(self, xy: Array, points: Array, lost: Array) -> ValueError:
         gaps = KDTree(self.vertices).query(points[lost])[0]
-        (x, y), units = xy[lost[gaps.argmax()]], "units" if self.crs is None else "km"
+        x, y = xy[lost[gaps.argmax()]]
+        units = "units" if self.crs is None else "km"
         return ValueError(
             f"{len(lost):,} of {len(xy):,} positions lie outside the mesh (farthest: ({x:.8g}, {y:.8g}), "
             f"{gaps.max():.4g} {units} from a vertex). Widen it with stb.mesh(sites, offset=...), or build "
             "it on a polygon that holds the sites and the targets, and fit again with stb.SPDE(mesh)."
         )
 
-    def positions(self, crs: Any) -> Array:
+    def positions(self, crs: "CRSLike | None") -> Array:
         """Return the (m, 2) vertices in a CRS, and in its units."""
         return shapes.move(self.vertices / _km(self.crs), self.crs, as_crs(crs))
 
@@ -145,7 +157,7 @@ class Mesh:
             raise ValueError("The stored mesh is damaged: its triangles and vertices do not match. Rebuild it.")
         return cls(vertices, triangles.astype(np.int64), as_crs(ds.attrs.get("crs_wkt")))
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the triangles in the mesh's own plane, and return the matplotlib axes."""
         try:
             import matplotlib.pyplot as plt
@@ -174,21 +186,21 @@ def _plane(xy: Array, crs: pyproj.CRS | None) -> pyproj.CRS | None:
     plane, angle = shapes.local_plane(xy, crs)
     problem = f"The positions reach {angle:.0f} degrees from their centre, and a mesh is flat"
     advice = "Model regions separately, or use GPP or Separable, which measure distance on the globe."
-    if angle > 75:
+    if angle > _TOO_STRETCHED:
         raise ValueError(f"{problem}. {advice}")
-    if angle > 45:
+    if angle > _STRETCHED:
         stretch = np.radians(angle) / np.sin(np.radians(angle)) - 1
         warnings.warn(f"{problem}, so distances stretch by up to {stretch:.0%}. {advice}", stacklevel=3)
     return plane
 
 
 def mesh(
-    sites_or_polygon: Any,
+    sites_or_polygon: "PointsLike | Geometries",
     max_edge: float | tuple[float, float] | None = None,
     cutoff: float | None = None,
     offset: float | tuple[float, float] | None = None,
-    crs: Any = None,
-    sites: Any = None,
+    crs: "CRSLike | None" = None,
+    sites: PointsLike | None = None,
 ) -> Mesh:
     """Triangulate the area of some sites or a polygon, with a coarser margin around it.
 
@@ -229,14 +241,18 @@ def mesh(
     """
     import shapely
 
-    edges, cutoffs = _lengths("max_edge", max_edge, 2), _lengths("cutoff", cutoff, 1)
+    from xstbayes.spatial.triangulation import MOST_VERTICES, default_edge, lattice_count, seeds_among, triangulate
+
+    edges = _lengths("max_edge", max_edge, 2)
+    cutoffs = _lengths("cutoff", cutoff, 1)
     offsets = _lengths("offset", offset, 2)
     if edges != sorted(edges):
         raise ValueError(f"max_edge is (inner, outer), with the shorter edge first, but it is {max_edge!r}.")
-    xy, polygon, source = shapes.read_shapes(sites_or_polygon, crs)
-    wanted = as_crs(crs) or source
-    plane = _plane(shapes.move(xy, source, wanted), wanted)
-    points = shapes.move(xy, source, plane) * _km(plane)
+    given = shapes.read(sites_or_polygon, crs)
+    wanted = as_crs(crs) or given.crs
+    plane = _plane(given.points_in(wanted), wanted)
+    xy = given.points_in(plane)
+    points = xy * _km(plane)
     extent = Metric.choose(None).extent(points) or (10 * edges[0] if edges else 0.0)
     if not extent:
         raise ValueError("All the sites are at one position, which sets no scale for a mesh. Give max_edge=.")
@@ -244,27 +260,27 @@ def mesh(
     # From here on lengths are shares of the extent, so that the units cannot matter.
     origin = (points.min(axis=0) + points.max(axis=0)) / 2
     edges, cutoffs, offsets = (shapes.snap(np.divide(v, extent)).tolist() for v in (edges, cutoffs, offsets))
-    if polygon is None:
+
+    def scaled(xy: Array) -> Array:
+        return shapes.snap((xy * _km(plane) - origin) / extent)
+
+    if given.polygon is None:
         if sites is not None:
             raise ValueError("sites= goes with a polygon, and the first argument holds sites already.")
-        sites = np.unique(shapes.snap((points - origin) / extent), axis=0)
-        region = shapely.multipoints(sites).convex_hull
+        network = np.unique(scaled(xy), axis=0)
+        region = shapely.multipoints(network).convex_hull
     else:
-        flat = shapes.move_polygon(polygon, source, plane)
-        region = shapes.valid(shapely.transform(flat, lambda c: shapes.snap((c * _km(plane) - origin) / extent)))
-        region = region.simplify(1e-4)
-        if sites is None:
-            sites = np.empty((0, 2))
-        else:
-            xy, _, own = shapes.read_shapes(sites, wanted)
-            sites = np.unique(shapes.snap((shapes.move(xy, own, plane) * _km(plane) - origin) / extent), axis=0)
+        flat = shapes.move_polygon(given.polygon, given.crs, plane)
+        region = shapes.valid(shapely.transform(flat, scaled)).simplify(1e-4)
+        network = np.empty((0, 2))
+        if sites is not None:
+            network = np.unique(scaled(shapes.read(sites, wanted).points_in(plane)), axis=0)
             # A site just off a coarse coastline must still be inside.
-            region = region.union(shapely.multipoints(sites).buffer(0.01, quad_segs=2))
-    rim, margin = [0.04, 0.6][: 2 - len(offsets)] + offsets
+            region = region.union(shapely.multipoints(network).buffer(0.01, quad_segs=2))
+    rim = offsets[0] if len(offsets) == 2 else _RIM
+    margin = offsets[-1] if offsets else _MARGIN
     region = region.buffer(max(rim, 1e-4), quad_segs=4)
-    # A dense network sees detail down to its own spacing, which a coarser mesh would lose.
-    budget = 100 + max(14 * np.sqrt(len(sites) or 400), min(0.7 * len(sites), 20_000))
-    inner = edges[0] if edges else max(np.sqrt(lattice_count(region.area, 1) / budget), 2 / budget)
+    inner = edges[0] if edges else default_edge(region.area, len(network))
     outer = edges[1] if len(edges) == 2 else max(2 * inner, 0.3, margin / 2)
 
     whole = region.convex_hull.buffer(margin).area
@@ -274,11 +290,6 @@ def mesh(
             f"With max_edge={max_edge!r} over an extent of {extent:.4g}, the mesh would have more than "
             f"{MOST_VERTICES:,} vertices. With a CRS, lengths are in km. Raise max_edge, or lower offset."
         )
-    if cutoffs or len(sites) <= max(even, _FEW_SITES):
-        crowded = inner * np.clip(len(sites) / even, 1 / 3, 0.7)
-        spacing = cutoffs[0] if cutoffs else inner / 100 if len(sites) <= _FEW_SITES else crowded
-        seeds = thin(sites, max(spacing, 1e-6))
-    else:
-        seeds = sites[:0]
+    seeds = seeds_among(network, cutoffs[0] if cutoffs else None, inner, even)
     vertices, triangles = triangulate(region, seeds, inner, outer, margin)
     return Mesh(vertices * extent + origin, triangles, plane)

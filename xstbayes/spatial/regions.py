@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,21 @@ from scipy import sparse
 
 from xstbayes._types import Array
 from xstbayes.spatial import shapes
-from xstbayes.spatial.cells import Cells
-from xstbayes.spatial.crs import Places, check_positions, places, reproject, unit_size
+from xstbayes.spatial.cells import GridCells
+from xstbayes.spatial.crs import Places, check_positions, places, reproject
 from xstbayes.spatial.distance import Metric
+from xstbayes.spatial.units import unit_size
 
-_WELL_COVERED = 0.9
+_WELL_COVERED = 0.9  # the share of a region below which its mean may mislead
 
-# For one polygon: the indices of its cells, their weights, and the share of it that they cover.
-Overlap = tuple[Array, Array, float]
+
+@dataclass(frozen=True)
+class _Overlap:
+    """The cells or sites in one polygon, their weights, and the share of it that they cover."""
+
+    indices: Array
+    weights: Array
+    share: float = 1.0
 
 
 def _ground_area(xy: Array, crs: pyproj.CRS | None) -> Array:
@@ -31,11 +39,12 @@ def _ground_area(xy: Array, crs: pyproj.CRS | None) -> Array:
     return np.linalg.norm(np.cross(east, north), axis=1) / step**2
 
 
-def _cell_overlaps(target: xr.Dataset, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[Overlap]:
+def _cell_overlaps(target: xr.Dataset, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[_Overlap]:
     import shapely
 
-    corners, crs = Cells.read(target).outlines()
-    (left, bottom), (right, top) = corners.min(axis=1).T.copy(), corners.max(axis=1).T.copy()
+    corners, crs = GridCells.read(target).outlines()
+    left, bottom = corners.min(axis=1).T.copy()
+    right, top = corners.max(axis=1).T.copy()
     for polygon in polygons:
         moved = shapes.move_polygon(polygon, source, crs)
         indices, pieces = [np.empty(0, dtype=int)], [np.empty(0, dtype=object)]
@@ -46,18 +55,20 @@ def _cell_overlaps(target: xr.Dataset, polygons: list[Any], source: pyproj.CRS |
             cells = shapely.polygons(corners[near])
             touched = shapely.intersects(copy, cells)
             near, cells = near[touched], cells[touched]
-            whole, cut = shapely.area(cells), ~shapely.covers(copy, cells)
+            whole = shapely.area(cells)
+            cut = ~shapely.covers(copy, cells)
             cells[cut] = shapely.intersection(cells[cut], copy)
             real = shapely.area(cells) > 1e-9 * np.minimum(whole, copy.area)  # not a shared edge's rounding
             indices.append(near[real])
             pieces.append(cells[real])
         parts = np.concatenate(pieces)
-        areas, middles = shapely.area(parts), shapely.get_coordinates(shapely.centroid(parts))
+        areas = shapely.area(parts)
+        middles = shapely.get_coordinates(shapely.centroid(parts))
         share = areas.sum() / moved.area if len(parts) else 0.0
-        yield np.concatenate(indices), areas * _ground_area(middles, crs), share
+        yield _Overlap(np.concatenate(indices), areas * _ground_area(middles, crs), share)
 
 
-def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[Overlap]:
+def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None) -> Iterator[_Overlap]:
     if source is None or sites.crs is None:
         shapes.move(np.empty((0, 2)), source, sites.crs)  # refuses a CRS on one side only
         xy = sites.xy
@@ -65,7 +76,7 @@ def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None
         xy = reproject(sites.xy, sites.crs, source)
     for polygon in polygons:
         inside = np.flatnonzero(shapes.covered(polygon, xy[:, 0], xy[:, 1], shapes.turn(source)))
-        yield inside, np.ones(len(inside)), 1.0
+        yield _Overlap(inside, np.ones(len(inside)))
 
 
 def _names(regions: Any, rows: Array) -> str:
@@ -104,30 +115,34 @@ def region_weights(target: xr.Dataset, regions: Any) -> sparse.csr_array:
         raise TypeError(f"regions must be a GeoDataFrame of polygons, not a {type(regions).__name__}.")
     if not len(regions):
         raise ValueError("regions has no rows. Give at least one polygon.")
-    geometries = np.asarray(regions.geometry, dtype=object)
+    geometries = shapes.geometries_of(regions)
     wrong = np.flatnonzero((shapely.get_dimensions(geometries) != 2) | shapely.is_empty(geometries))
     if wrong.size:
         raise ValueError(f"The region {_names(regions, wrong)} is not a polygon. Leave it out, or .buffer(...) it.")
     check_positions(shapely.get_coordinates(geometries), regions.crs)
-    polygons, found = [shapes.valid(geometry) for geometry in geometries], places(target)
+    polygons = [shapes.valid(geometry) for geometry in geometries]
+    found = places(target)
     gridded = len(found.dims) == 2
-    overlaps = (
-        _cell_overlaps(target, polygons, regions.crs) if gridded else _site_overlaps(found, polygons, regions.crs)
-    )
-    indices, weights, shares = zip(*overlaps, strict=True)
-    counts = np.array([len(each) for each in indices])
+    if gridded:
+        overlaps = list(_cell_overlaps(target, polygons, regions.crs))
+    else:
+        overlaps = list(_site_overlaps(found, polygons, regions.crs))
+    counts = np.array([len(each.indices) for each in overlaps])
     if not counts.all():
         raise ValueError(
             f"The region {_names(regions, np.flatnonzero(counts == 0))} covers no "
             f"{'cell' if gridded else 'site'} of the target. Check its CRS, leave it out, or predict on "
             "stb.grid(regions, ...)."
         )
-    partial = np.flatnonzero(np.array(shares) < _WELL_COVERED)
+    shares = np.array([each.share for each in overlaps])
+    partial = np.flatnonzero(shares < _WELL_COVERED)
     if partial.size:
         warnings.warn(
             f"The grid covers only part of the region {_names(regions, partial)} (as little as "
             f"{min(shares):.0%}), and only that part counts. Widen the grid to cover all of it.",
             stacklevel=2,
         )
-    entries = np.concatenate(weights), (np.repeat(np.arange(len(counts)), counts), np.concatenate(indices))
-    return sparse.csr_array(entries, shape=(len(counts), len(found.xy)))
+    weights = np.concatenate([each.weights for each in overlaps])
+    rows = np.repeat(np.arange(len(counts)), counts)
+    columns = np.concatenate([each.indices for each in overlaps])
+    return sparse.csr_array((weights, (rows, columns)), shape=(len(counts), len(found.xy)))

@@ -1,19 +1,39 @@
-"""Points and polygons as users give them, carried between CRSs and across the date line."""
+"""Points and polygons as users give them, moved between CRSs and across the date line."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
 
-from xstbayes._types import Array
-from xstbayes.spatial.crs import Places, as_crs, check_positions, places, reproject, unit_size
+from xstbayes._types import Array, CRSLike
+from xstbayes.spatial.crs import Places, as_crs, check_positions, lonlat_crs, places, reproject
 from xstbayes.spatial.distance import Metric
+from xstbayes.spatial.units import unit_size
+
+if TYPE_CHECKING:  # shapely is imported on use, since most fits do without it
+    import geopandas
+    import shapely
 
 #: Sites, a table, or (n, 2) numbers. A GeoDataFrame is a DataFrame, and a GeoSeries a Series.
-PointsLike = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Array | Sequence[Sequence[float]]
+PointsLike: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Array | Sequence[Sequence[float]]
+Geometries: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | shapely.Geometry"
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """(n, 2) points in a CRS. If they came as a polygon, they trace its outline."""
+
+    xy: Array
+    crs: pyproj.CRS | None
+    polygon: "shapely.Geometry | None" = None
+
+    def points_in(self, crs: pyproj.CRS | None) -> Array:
+        """Return the points in another CRS."""
+        return move(self.xy, self.crs, crs)
 
 
 def turn(crs: pyproj.CRS | None) -> float | None:
@@ -27,8 +47,9 @@ def unwrap(lon: Array, period: float) -> Array:
     outside = period - (ordered[-1] - ordered[0])
     around = np.unique(lon % period)
     gaps = np.diff(around, append=around[0] + period)
-    # Where longitudes go all the way round, no gap stands out as the place to cut.
-    if outside >= 0 and gaps.max() <= max(outside, 0 if len(gaps) < 9 else 1.5 * np.median(gaps)) + period / 72:
+    # Where longitudes go all the way round, no gap stands out, by 5 degrees, as the place to cut.
+    usual_gap = 0 if len(gaps) < 9 else 1.5 * np.median(gaps)
+    if outside >= 0 and gaps.max() <= max(outside, usual_gap) + period / 72:
         return lon
     cut = around[gaps.argmax()] + gaps.max() / 2
     shifted = lon - period * np.floor((lon - cut) / period)
@@ -71,7 +92,7 @@ def local_plane(xy: Array, crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
         centre += (vectors[snap(vectors @ centre).argmin()] - centre) / step
     lon, lat = degrees(centre).round(3)
     conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(lat, lon)
-    base = ((crs.source_crs if crs.is_derived else crs.geodetic_crs) or crs).to_2d()
+    base = (lonlat_crs(crs) or crs).to_2d()
     plane = pyproj.crs.ProjectedCRS(conversion, f"Equidistant from {lon:g}, {lat:g}", geodetic_crs=base)
     cosine = (vectors @ directions(np.array([lon, lat]))).min()
     return pyproj.CRS(plane.to_wkt()), float(np.degrees(np.arccos(cosine.clip(-1, 1))))
@@ -86,20 +107,30 @@ def _table_points(frame: pd.DataFrame, crs: pyproj.CRS | None) -> tuple[Array, p
     raise ValueError(f"No positions among the columns {list(frame.columns)}. Name them lon and lat, or x and y.")
 
 
-def read_shapes(given: Any, crs: Any) -> tuple[Array, Any, pyproj.CRS | None]:
-    """Return (n, 2) points, a polygon or None, and their CRS. For a polygon the points trace its outline.
+def geometries_of(given: Geometries) -> Array:
+    """Return a table's geometries, or a single one, as an array."""
+    return np.atleast_1d(np.asarray(getattr(given, "geometry", given), dtype=object))
 
-    `crs` is the CRS of an input that has none of its own.
-    """
+
+def from_coordinate(labels: Array) -> Array:
+    """Return the geometries in a `geometry` coordinate, which holds WKT once it has been stored."""
     import shapely
 
-    crs, polygon = as_crs(crs), None
+    return labels if shapely.is_geometry(labels).all() else shapely.from_wkt(labels.astype(object))
+
+
+def read(given: Any, crs: "CRSLike | None") -> Shapes:
+    """Return points or polygons in any of the forms that users give. `crs` is for those that have none."""
+    import shapely
+
+    crs = as_crs(crs)
+    polygon = None
     if isinstance(given, xr.Dataset | xr.DataArray):
         found = places(given)
         xy, crs = found.xy, found.crs or crs
     elif isinstance(given, shapely.Geometry) or hasattr(given, "total_bounds"):
         crs = getattr(given, "crs", None) or crs
-        parts = np.atleast_1d(np.asarray(getattr(given, "geometry", given), dtype=object))
+        parts = geometries_of(given)
         kinds = set(shapely.get_dimensions(parts))
         if kinds not in ({0}, {2}) or shapely.is_empty(parts).any():
             raise ValueError(
@@ -126,7 +157,7 @@ def read_shapes(given: Any, crs: Any) -> tuple[Array, Any, pyproj.CRS | None]:
         raise ValueError("There are no positions. Give at least one.")
     xy = xy.astype(float)
     check_positions(xy, crs)
-    return xy, polygon, crs
+    return Shapes(xy, crs, polygon)
 
 
 def valid(polygon: Any) -> Any:
@@ -160,7 +191,8 @@ def move_polygon(polygon: Any, source: pyproj.CRS | None, target: pyproj.CRS | N
     move(np.empty((0, 2)), source, target)  # refuses a CRS on one side only
     if source is None or target is None or polygon.is_empty or source.equals(target, ignore_axis_order=True):
         return polygon
-    period, pieces = turn(target), []
+    period = turn(target)
+    pieces = []
     for part in shapely.get_parts(_densified(polygon)):
         rings = [reproject(shapely.get_coordinates(ring), source, target) for ring in shapely.get_rings(part)]
         if not rings or not all(np.isfinite(ring).all() for ring in rings):

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+import pythoncdt as cdt
+import shapely
 from scipy.spatial import KDTree
 
 from xstbayes._types import Array
@@ -12,6 +14,7 @@ MOST_VERTICES = 1_000_000
 _LEAST_ANGLE = np.radians(25)
 # With a lattice above √3/2 of the longest edge, one added vertex sets off a chain of splits across it.
 _SLACK = 0.85
+_FEW_SITES = 200  # up to which every site can be a vertex at little cost
 
 
 def lattice_count(area: float, edge: float) -> float:
@@ -19,7 +22,7 @@ def lattice_count(area: float, edge: float) -> float:
     return area / (np.sqrt(3) / 2) / (_SLACK * edge) / (_SLACK * edge)
 
 
-def thin(points: Array, cutoff: float | Array) -> Array:
+def _thin(points: Array, cutoff: float | Array) -> Array:
     """Return the points that remain when each in turn removes the later ones within its `cutoff`."""
     tree, keep = KDTree(points), np.ones(len(points), dtype=bool)
     for index, radius in enumerate(np.broadcast_to(cutoff, len(points))):
@@ -28,27 +31,43 @@ def thin(points: Array, cutoff: float | Array) -> Array:
     return points[keep]
 
 
+def default_edge(area: float, sites: int) -> float:
+    """Return the inner edge, for an area of extent 1. A polygon with no sites is meshed as for 400."""
+    # A dense network sees detail down to its own spacing, which a coarser mesh would lose.
+    vertices = 100 + max(14 * np.sqrt(sites or 400), min(0.7 * sites, 20_000))
+    return max(np.sqrt(lattice_count(area, 1) / vertices), 2 / vertices)
+
+
+def seeds_among(sites: Array, cutoff: float | None, edge: float, even: float) -> Array:
+    """Return the sites that become vertices. `even` counts the vertices of an even mesh with that `edge`."""
+    if cutoff is None:
+        if len(sites) <= _FEW_SITES:
+            cutoff = edge / 100
+        elif len(sites) <= even:
+            cutoff = edge * np.clip(len(sites) / even, 1 / 3, 0.7)
+        else:
+            return sites[:0]
+    return _thin(sites, max(cutoff, 1e-6))
+
+
 def _lattice(region: Any, edge: float) -> Array:
     """Return the corners of equilateral triangles that lie in a polygon."""
-    import shapely
-
     if region.is_empty:
         return np.empty((0, 2))
-    step, rows = _SLACK * edge, []
+    step = _SLACK * edge
     rise = step * np.sqrt(3) / 2
     xmin, ymin, xmax, ymax = region.bounds
     shapely.prepare(region)
+    rows = [np.empty((0, 2))]
     for row in range(int(np.ceil(ymin / rise)), int(np.floor(ymax / rise)) + 1):
         x = (np.arange(np.floor(xmin / step) - 1, xmax / step + 1) + row % 2 / 2) * step
         x = x[shapely.contains_xy(region, x, row * rise)]
         rows.append(np.column_stack([x, np.full(len(x), row * rise)]))
-    return np.vstack([np.empty((0, 2)), *rows])
+    return np.vstack(rows)
 
 
 def _outline(region: Any, margin: float, edge: float) -> Array:
     """Return the corners of a convex polygon that clears a region by `margin`, at most `edge` apart."""
-    import shapely
-
     sides = 4 * int(np.clip(np.pi * margin / edge / 2, 2, 6))
     angles = 2 * np.pi * np.arange(sides) / sides
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -74,12 +93,10 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
     Edges are at most `inner` long in the polygon `region`, and `outer` in the `margin` around it. The
     `seeds` are among the vertices.
     """
-    import pythoncdt as cdt
-    import shapely
-
     margin = max(margin, inner / 2)
     outline = _outline(region, margin, min(outer, max(inner, margin)))
     domain = shapely.Polygon(outline)
+    # Each lattice keeps about half an edge clear of the outline, the seeds and the other, or it would make slivers.
     core = domain.buffer(-0.3 * inner)
     fine = _lattice(region.buffer(0.6 * inner).intersection(core), inner)
     if len(seeds):
@@ -90,12 +107,14 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
     work.insert_vertices(np.vstack([outline, seeds, fine, coarse]))
     work.insert_edges([cdt.Edge(i, (i + 1) % len(outline)) for i in range(len(outline))])
     while True:
-        outside, before = work.collect_outer_triangles(), work.vertices_count()
+        outside = work.collect_outer_triangles()
+        before = work.vertices_count()
         work.refine_triangles(MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9)
         vertices, triangles = _arrays(work)
         corners = vertices[np.delete(triangles, list(outside), axis=0)]
         following = np.roll(corners, -1, axis=1)
-        middles, lengths = (corners + following) / 2, np.linalg.norm(following - corners, axis=2)
+        middles = (corners + following) / 2
+        lengths = np.linalg.norm(following - corners, axis=2)
         long = lengths > outer
         doubtful = (lengths > inner) & ~long
         long[doubtful] = shapely.intersects_xy(region, *middles[doubtful].T)
@@ -105,12 +124,13 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
             continue  # a pass can leave thin triangles at the boundary, which the next one mends
         # A circumcentre is as far from every vertex as a new one can be, so it disturbs the least.
         split = long.any(axis=1)
-        new, longest = _circumcentres(corners[split]), lengths[split].argmax(axis=1)
+        new = _circumcentres(corners[split])
+        longest = lengths[split].argmax(axis=1)
         astray = ~shapely.contains_xy(core, *new.T)
         new[astray] = middles[split][np.arange(len(new)), longest][astray]
         room = lengths[split].max(axis=1)
         order = np.argsort(-room, kind="stable")
-        work.insert_vertices(thin(new[order], 0.7 * room[order]))
+        work.insert_vertices(_thin(new[order], 0.7 * room[order]))
     work.finalize_triangulation(outside)
     vertices, triangles = _arrays(work)
     return vertices, triangles.astype(np.int64)

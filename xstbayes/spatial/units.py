@@ -1,8 +1,10 @@
-"""The units in which files give positions."""
+"""The units in which files give positions, and those of their CRSs."""
 
 import math
 import re
 from typing import Any
+
+import pyproj
 
 _METRES = {
     "m|met(er|re)s?": 1.0,
@@ -57,3 +59,33 @@ def projected_metres(units: Any, satellite_height: float | None) -> float | None
     """Return a unit on a projection in metres. A geostationary one is the scanning angle times the height."""
     angle = degrees(units)
     return math.radians(angle) * float(satellite_height) if angle and satellite_height else metres(units)
+
+
+def unit_size(crs: pyproj.CRS) -> float:
+    """Return one unit of the CRS's coordinates: in degrees if it is geographic, otherwise in metres."""
+    factor = crs.axis_info[0].unit_conversion_factor
+    return round(math.degrees(factor), 12) if crs.is_geographic else float(factor)
+
+
+def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
+    """Return what turns the position `name`, in `units`, into the units of its CRS."""
+    if crs is None or not is_stated(units):
+        return 1.0
+    if crs.is_geographic:
+        # Files spell degrees in many ways, so only what is surely something else counts.
+        size = None if metres(units) else degrees(units) or unit_size(crs)
+    else:
+        size = projected_metres(units, _satellite_height(crs))
+    if size is None:
+        raise ValueError(
+            f"The position {name!r} is in {units!r}, which cannot be converted to the {crs.axis_info[0].unit_name}s "
+            f"of its CRS, {crs.name!r}. Correct the CRS or the 'units' attribute, or convert the position."
+        )
+    # A foot is the CRS's own kind of foot.
+    return 1.0 if abs(size / unit_size(crs) - 1) < 1e-5 else size / unit_size(crs)
+
+
+def _satellite_height(crs: pyproj.CRS) -> float | None:
+    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    heights = [each for each in operation.params if each.name.lower() == "satellite height"] if operation else []
+    return float(heights[0].value) * heights[0].unit_conversion_factor if heights else None
