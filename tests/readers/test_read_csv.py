@@ -242,6 +242,12 @@ def test_a_value_below_a_limit_gives_the_limit():
         read("station,date,v\nA,2001,<1\nA,2001,3\n", below_limit=True, duplicates="mean")
 
 
+def test_a_limit_outside_every_segment_is_not_taken_for_a_duplicate():
+    text = "station,date,v\nA,2020-01-01,1\nA,2020-01-02,<0.5\nA,2020-01-03,3\nA,2020-06-01,<0.5\nA,2020-06-02,2\n"
+    ds = read(text, segment="DJF", below_limit=True, duplicates="mean")
+    assert ds.v.values.ravel().tolist() == [1, 0.5, 3]
+
+
 def test_codes_can_stay_text():
     assert series("01", "NA", text=["v"]).v.values.ravel().tolist() == ["01", "NA"]
     assert series("12345678901234567", "1").v.values[0, 0, 0] == "12345678901234567"

@@ -110,7 +110,7 @@ def assemble(table: Table, described: Table | None, options: Options, files: Arr
     columns = {renamed[name]: values for name, values in columns.items()}
     measured = _add_limits(columns, {renamed[name]: v for name, v in limits.items() if name in renamed})
     if options.duplicates == "mean" and measured:
-        _check_averaged_limits(table, codes * plan.dates.size + cells, limits)
+        _check_averaged_limits(table, np.where(cells >= 0, codes * plan.dates.size + cells, -1), limits)
     source = np.flatnonzero(cells >= 0)
     found = pivot.Rows(codes, cells, columns)
     found = found if len(source) == len(cells) else found.take(source)
@@ -277,7 +277,7 @@ def _add_limits(columns: dict[Any, Array], limits: Mapping[Any, Array]) -> list[
 
 
 def _check_averaged_limits(table: Table, keys: Array, limits: Mapping[Hashable, Array]) -> None:
-    repeated = pd.Series(keys).duplicated(keep=False).to_numpy()
+    repeated = pd.Series(keys).duplicated(keep=False).to_numpy() & (keys >= 0)
     for name, values in limits.items():
         if (both := repeated & ~np.isnan(values)).any():
             raise ValueError(
