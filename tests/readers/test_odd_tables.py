@@ -31,6 +31,12 @@ def test_a_row_of_units_becomes_attributes(units):
         assert ds.x.values.tolist() == [500e3, 510e3]
 
 
+@pytest.mark.parametrize("gap", ["NA", "<NA>", "NULL", "#N/A"])
+def test_gaps_do_not_hide_a_row_of_units(gap):
+    ds = read(f"station,time,pm10\n,,ppb\nA,2021-03-10,1\nA,2021-03-11,{gap}\nA,2021-03-12,{gap}\n")
+    assert ds.pm10.units == "ppb"
+
+
 def test_a_wide_tables_units_go_to_its_one_variable():
     text = "time,A,B\n,ppb,{}\n2021-03-10,1,2\n2021-03-11,3,4\n"
     assert stb.read_csv(io.StringIO(text.format("ppb")), time="time", site_columns=True).value.units == "ppb"

@@ -8,7 +8,7 @@ import pandas as pd
 from xstbayes.readers import date_text
 
 _NUMBER = re.compile(r"[-+−<>]?\s*[\d.,' ]*\d[.,]?([eE][-+]?\d+)?")
-_GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "---", "n/d", "n/r", "s/d")
+_GAPS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "---", "n/d", "n/r", "s/d")
 # One cell must surely be a unit. Otherwise the row may be a site's, with words for its gaps.
 _UNIT = re.compile(
     r"[°%‰²³]|[^\W\d]\d?\s*/\s*[^\W\d]|\b[^\W\d]{1,4}\^?-\d\b|\b(deg(ree)?s?(_\w+|[cfkne])?|utc|pp[bmt]v?|[µμumnk]g|"
