@@ -19,7 +19,8 @@ _NEW_YORK_WEATHER = {
     "WDSP": ("wind speed", "knot"),
     "RH": ("relative humidity, on the published scale", "1"),
 }
-_MADRID = (-3.7, 40.4)
+_KILOMETRES = {"x": ("easting", "km"), "y": ("northing", "km")}
+_MADRID = (-3.7, 40.4)  # picks the mainland from among the world's polygons
 
 
 def _described(ds: xr.Dataset, title: str, source: str, variables: dict[str, tuple[str, str]]) -> xr.Dataset:
@@ -104,8 +105,7 @@ def piemonte(validation: bool = False) -> xr.Dataset:
         "HMIX": ("daily maximum mixing height", "m"),
         "PREC": ("daily precipitation", "mm"),
         "EMI": ("daily emission rate", "g s-1"),
-        "x": ("easting", "km"),
-        "y": ("northing", "km"),
+        **_KILOMETRES,
     }
     return _described(ds, "PM10 in Piemonte, 2005 to 2006", "ARPA Piemonte; Cameletti et al.", variables)
 
@@ -185,12 +185,7 @@ def new_england() -> xr.Dataset:
         time_columns={f"y.{number}": month for number, month in enumerate(months, 1)},
         value_name="temperature",
     )
-    variables = {
-        "temperature": ("monthly mean temperature", "degC"),
-        "elev": ("elevation", "m"),
-        "x": ("easting", "km"),
-        "y": ("northing", "km"),
-    }
+    variables = {"temperature": ("monthly mean temperature", "degC"), "elev": ("elevation", "m"), **_KILOMETRES}
     source = "NCDC; Finley and Banerjee, in the R package spBayes"
     ds = ds.assign_coords(x=ds["x"] / 1000, y=ds["y"] / 1000)
     return _described(ds, "Temperature in the north-eastern United States", source, variables)
@@ -265,8 +260,7 @@ def los_angeles() -> xr.Dataset:
         **{f"log10_m_to_a{n}": (f"log10 of the metres to the nearest A{n} road", "1") for n in (1, 2, 3)},
         "site_longitude": ("longitude", "degree"),
         "site_latitude": ("latitude", "degree"),
-        "x": ("easting", "km"),
-        "y": ("northing", "km"),
+        **_KILOMETRES,
     }
     source = "MESA Air; Lindström et al., in the R package SpatioTemporal"
     return _described(ds, "NOx in Los Angeles, 1999 to 2009", source, variables)

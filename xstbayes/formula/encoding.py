@@ -4,6 +4,7 @@ import ast
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,10 @@ from xstbayes import _private, memory
 from xstbayes._types import Array
 from xstbayes.formula import expressions
 
-_MOST_COLUMNS = 5000
+_MOST_COLUMNS = 5000  # more are nearly always numbers that were read as categories
+_SMALL_DESIGN = 10**8  # cells, up to which memory is not worth asking about
+_COLLINEAR = 1e-7  # wide enough to catch a column that was derived from others in single precision
+_INVOLVED = 1e-5  # the share of the largest weight at which a message names a term
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,22 @@ class Term:
     spatial: bool = False
     dynamic: bool = False
     ar: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _FactorColumn:
+    """One column of one factor. A column of the design is a product of these."""
+
+    name: str
+    factor: str
+    key: str | None = None  # which column, of a factor that has several
+    coding: Array | None = None  # the value for each level, of a category
+
+    def values(self, evaluated: Mapping[str, Any]) -> Array:
+        value = evaluated[self.factor]
+        if self.coding is not None:
+            return self.coding[value]
+        return value if self.key is None else value[self.key]
 
 
 def _read(name: str, values: Any, rows: int) -> tuple[Any, Array]:
@@ -67,7 +87,8 @@ def _read(name: str, values: Any, rows: int) -> tuple[Any, Array]:
 
 
 def _read_all(names: Sequence[str], columns: Mapping[str, Any], rows: int) -> tuple[dict[str, Any], Array]:
-    data, missing = {}, np.zeros(rows, dtype=bool)
+    data = {}
+    missing = np.zeros(rows, dtype=bool)
     for name in names:
         if name not in columns:
             raise ValueError(f"The formula needs {name!r}, which is not among {list(columns)}. Add it.")
@@ -117,8 +138,7 @@ class Encoder:
     _text: tuple[str, ...]
     _states: dict[str, Any]
     _levels: dict[str, tuple[Any, ...]]
-    # A column is a product. Each part names a factor, and gives one of its columns or a value for each level.
-    _recipes: tuple[tuple[tuple[str, Any], ...], ...]
+    _products: tuple[tuple[_FactorColumn, ...], ...]  # the intercept's is empty
 
     def matrix(self, columns: Mapping[str, Array], rows: int) -> Array:
         """Return the (rows, terms) design. A row in which any variable is missing is all NaN."""
@@ -134,33 +154,28 @@ class Encoder:
         data = {name: column[present] for name, column in data.items()}
         values = {}
         for factor in self._factors:
-            value = expressions.evaluate(factor.tree, data, self._states, () in self._recipes)
+            value = expressions.evaluate(factor.tree, data, self._states, centred=() in self._products)
             levels = self._levels.get(factor.label)
             values[factor.label] = value if levels is None else _codes(factor.label, value, levels)
         shape = (len(self.terms), rows)
         out = np.full(shape, np.nan) if count < rows else np.empty(shape)
-        for name, row, recipe in zip(self.terms, out, self._recipes, strict=True):
-            product: Any = 1.0
-            for index, (label, key) in enumerate(recipe):
-                value = values[label]
-                part = key[value] if label in self._levels else value if key is None else value[key]
-                with np.errstate(all="ignore"):
-                    product = product * part if index else part
-            if len(recipe) > 1 and not np.isfinite(product).all():
+        for name, row, parts in zip(self.terms, out, self._products, strict=True):
+            with np.errstate(all="ignore"):
+                product = reduce(np.multiply, (part.values(values) for part in parts)) if parts else 1.0
+            if len(parts) > 1 and not np.isfinite(product).all():
                 raise ValueError(f"The product {name!r} overflows. Rescale its variables.")
             row[present] = product
         return out.T
 
 
-def _parts(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[tuple[str, tuple[str, Any]]]:
-    """Return the name and the recipe of each column of one factor."""
+def _columns_of(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[_FactorColumn]:
     from formulaic.transforms import ContrastsRegistry
 
     label = factor.label
     if levels is None:
         if isinstance(value, dict):
-            return [(f"{label}[{key}]", (label, key)) for key in value]
-        return [(label, (label, None))]
+            return [_FactorColumn(f"{label}[{key}]", label, key) for key in value]
+        return [_FactorColumn(label, label)]
     if len(levels) == 1 and reduced:
         raise ValueError(f"{label!r} has the one category {levels[0]!r}, so it explains nothing. Remove it.")
     try:
@@ -171,7 +186,7 @@ def _parts(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[tuple
     pattern = contrast.get_factor_format(list(levels), reduced_rank=reduced)
     fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
     return [
-        (pattern.format(name=label, field=field), (label, column))
+        _FactorColumn(pattern.format(name=label, field=field), label, coding=column)
         for field, column in zip(fields, np.asarray(coding, dtype=float).T, strict=True)
     ]
 
@@ -207,7 +222,8 @@ def learn(
     if variables and (missing.any() or not rows):
         raise ValueError(f"A formula learns from complete rows, and {missing.sum()} of these {rows} are not.")
     states: dict[str, Any] = {}
-    values, levels, centred = {}, {}, any(not term.factors for term in terms)
+    values, levels = {}, {}
+    centred = any(not term.factors for term in terms)
     for factor in factors:
         value = values[factor.label] = expressions.evaluate(factor.tree, data, states, centred)
         if factor.categorical or expressions.is_text(value):
@@ -216,14 +232,14 @@ def learn(
             _limit(len(levels[factor.label]), [factor.label], rows)
     named = {factor.label: factor for factor in factors}
     names: list[str] = []
-    recipes, owners = [], []
+    products, owners = [], []
     for term, scopes in zip(terms, _scopes(terms, list(named), levels), strict=True):
         for scope in scopes:
-            parts = [_parts(named[f], values[f], levels.get(f), reduced) for f, reduced in scope]
+            parts = [_columns_of(named[f], values[f], levels.get(f), reduced) for f, reduced in scope]
             _limit(len(names) + np.prod([float(len(part)) for part in parts]), term.factors, rows)
             for choice in itertools.product(*parts[::-1]):  # the first factor varies fastest
-                names.append(":".join(name for name, _ in choice[::-1]) or "Intercept")
-                recipes.append(tuple(recipe for _, recipe in choice))
+                names.append(":".join(part.name for part in choice[::-1]) or "Intercept")
+                products.append(choice)
                 owners.append(term)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -231,7 +247,7 @@ def learn(
     spatial = tuple(i for i, term in enumerate(owners) if term.spatial)
     dynamic = tuple((i, term.ar) for i, term in enumerate(owners) if term.dynamic)
     text = tuple(name for name in variables if expressions.is_text(data[name]))
-    return Encoder(tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(recipes))
+    return Encoder(tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(products))
 
 
 def _limit(count: float, labels: Sequence[str], rows: int) -> None:
@@ -239,7 +255,7 @@ def _limit(count: float, labels: Sequence[str], rows: int) -> None:
     what = f"With {':'.join(labels)!r}, the design's {count:,.0f} columns"
     if count > _MOST_COLUMNS:
         raise ValueError(f"{what} are more than the {_MOST_COLUMNS:,} allowed. {advice}")
-    if count * rows > 10**8:
+    if count * rows > _SMALL_DESIGN:
         memory.require(8 * count * rows, what, advice)
 
 
@@ -259,12 +275,11 @@ def check_rank(matrix: Array, terms: Sequence[str]) -> None:
         raise ValueError(f"{terms[int(largest.argmin())]!r} is 0 wherever the response is observed. Remove it.")
     upper = np.linalg.qr(matrix / largest, mode="r")
     upper /= np.linalg.norm(upper, axis=0)
-    # The tolerance also catches a column that was derived from others in single precision.
-    dependent = np.flatnonzero(np.abs(np.diag(upper)) < 1e-7)
+    dependent = np.flatnonzero(np.abs(np.diag(upper)) < _COLLINEAR)
     if dependent.size:
         last = int(dependent[0])
         weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last]))
-        others = [terms[i] for i in np.flatnonzero(weights > 1e-5 * weights.max()).tolist()]
+        others = [terms[i] for i in np.flatnonzero(weights > _INVOLVED * weights.max()).tolist()]
         constant = others == ["Intercept"]
         raise ValueError(
             f"The terms {[*others, terms[last]]} are collinear: where the response is observed, "

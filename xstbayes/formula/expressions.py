@@ -29,7 +29,6 @@ STATEFUL = {
     "cr": ("df", "knots", *_LIMITS, "constraints"),
     "cc": ("df", "knots", *_LIMITS, "constraints"),
 }
-CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 _CONSTANTS = {"pi": np.pi, "np.pi": np.pi}
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
@@ -166,11 +165,11 @@ def check(node: ast.expr, outermost: bool = True) -> list[str]:
         if not outermost and called(node) not in ("center", "scale"):
             raise refusal(node, "It gives several columns, so it cannot stand inside an expression.")
         _settings(node)
-        return check(node.args[0], False)
+        return check(node.args[0], outermost=False)
     function, operands = _operation(node)
     if function in (np.equal, np.not_equal):
         operands = [each for each in operands if not isinstance(getattr(each, "value", None), str)]
-    needs = [check(operand, False) for operand in operands]
+    needs = [check(operand, outermost=False) for operand in operands]
     if function is np.power and not needs[1] and abs(evaluate(operands[1], {}, {})) > _LARGEST:
         raise refusal(node, f"A power must lie between -{_LARGEST} and {_LARGEST}.")
     return [name for names in needs for name in names]
@@ -190,10 +189,12 @@ def _numbers(values: Any, node: ast.expr, operand: ast.expr) -> Any:
     return np.asarray(values, dtype=float)
 
 
-def _carried_on(spline: Callable[[Array], dict], x: Array, low: float, high: float) -> dict:
+def _extrapolated(spline: Callable[[Array], dict], x: Array, low: float, high: float) -> dict:
     """Return a spline's columns, which go on as straight lines beyond the bounds that it was fitted in."""
-    inside, step = np.clip(x, low, high), _SLOPE_STEP * (high - low)
-    columns, ends = spline(inside), spline(np.array([low, low + step, high - step, high]))
+    inside = np.clip(x, low, high)
+    step = _SLOPE_STEP * (high - low)
+    columns = spline(inside)
+    ends = spline(np.array([low, low + step, high - step, high]))
     slopes = {key: np.diff(each)[::2] / step for key, each in ends.items()}
     return {key: np.asarray(each) + (x - inside) * np.where(x < low, *slopes[key]) for key, each in columns.items()}
 
@@ -202,7 +203,9 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
     from formulaic.errors import FormulaicError
     from formulaic.transforms import TRANSFORMS
 
-    name, text, settings = str(called(call)), ast.unparse(call), _settings(call)
+    name = str(called(call))
+    text = ast.unparse(call)
+    settings = _settings(call)
     function: Any = TRANSFORMS[name]
     if centred and name in ("cr", "cc"):  # uncentred, these columns add up to the intercept
         settings.setdefault("constraints", "center")
@@ -210,10 +213,11 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
         if text not in states:
             # Sorted, the sums round alike whatever the order of the rows.
             _private.remembering(function, states.setdefault(text, {}))(np.sort(x), **settings)
-        learnt, state = partial(_private.remembering(function, states[text]), **settings), states[text]
+        state = states[text]
+        learnt = partial(_private.remembering(function, state), **settings)
         beyond = name in ("bs", "cr") and "extrapolation" not in settings
         if beyond and (x.min() < state["lower_bound"] or x.max() > state["upper_bound"]):
-            result = _carried_on(learnt, x, state["lower_bound"], state["upper_bound"])
+            result = _extrapolated(learnt, x, state["lower_bound"], state["upper_bound"])
         else:
             result = learnt(x)
     except (ValueError, TypeError, FormulaicError) as error:
@@ -222,7 +226,8 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
         return {str(key): np.asarray(column) for key, column in result.items()}
     if result.ndim == 1:
         return result
-    return {str(i + (not settings.get("raw"))): column for i, column in enumerate(np.asarray(result).T)}
+    first = 0 if settings.get("raw") else 1
+    return {str(number): column for number, column in enumerate(np.asarray(result).T, first)}
 
 
 def evaluate(node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], centred: bool = False) -> Any:

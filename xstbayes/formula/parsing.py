@@ -19,7 +19,9 @@ from xstbayes.formula.expressions import called, literal, options, refusal
 
 __all__ = ["Encoder", "Formula", "check_rank", "parse"]
 
-_LONGEST, _MOST_TERMS, _HIGHEST_ORDER = 10_000, 10_000, 50
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
+# Far past any real model, these keep a slip from taking minutes to expand or fit.
+_MOST_CHARACTERS, _MOST_TERMS, _HIGHEST_ORDER = 10_000, 10_000, 50
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,13 @@ class Formula:
 
 def _contrast(node: ast.expr) -> tuple[str, tuple[Any, ...]]:
     name = node.id if isinstance(node, ast.Name) else called(node)
-    if name not in expressions.CONTRASTS:
-        raise refusal(node, f"The contrasts are {', '.join(expressions.CONTRASTS)}.")
+    if name not in _CONTRASTS:
+        raise refusal(node, f"The contrasts are {', '.join(_CONTRASTS)}.")
     given = []
     if isinstance(node, ast.Call):
         given = [*node.args, *(keyword.value for keyword in node.keywords)]
-        if len(given) > (name == "contr.treatment") or any(each.arg != "base" for each in node.keywords):
+        most = 1 if name == "contr.treatment" else 0
+        if len(given) > most or any(each.arg != "base" for each in node.keywords):
             raise refusal(node, "The one option of a contrast is the base level: contr.treatment('rural').")
     return str(name).removeprefix("contr."), tuple(map(literal, given))
 
@@ -76,7 +79,7 @@ def _factor(tree: ast.expr) -> Factor:
     label = tree.id.strip("`") if isinstance(tree, ast.Name) else ast.unparse(tree)
     if isinstance(tree, ast.Call) and called(tree) == "C":
         given = options(tree, ("contrasts", "levels"))
-        factor = Factor(label, tree.args[0], tuple(expressions.check(tree.args[0], False)), categorical=True)
+        factor = Factor(label, tree.args[0], tuple(expressions.check(tree.args[0], outermost=False)), categorical=True)
         if "contrasts" in given:
             factor = replace(factor, contrast=_contrast(given["contrasts"]))
         if "levels" in given:
@@ -106,22 +109,25 @@ def _meaning(tree: ast.expr) -> tuple[Factor | None, Term]:
         name = called(tree)
         raise refusal(tree, f"Write {name}(a) + {name}(b) for two coefficients, or {name}(I(a + b)) for one.")
     factor = None if isinstance(inner, ast.Constant) and inner.value == 1 else _factor(inner)
-    return factor, Term((factor.label,) if factor else (), spatial, not spatial, order)
+    return factor, Term((factor.label,) if factor else (), spatial=spatial, dynamic=not spatial, ar=order)
 
 
 def _size(node: Any, text: str) -> float:
     """Return a bound on the number of terms under a node of formulaic's tree, without expanding them."""
     if not hasattr(node, "operator"):
         return 1.0
-    symbol, sizes = node.operator.symbol, [_size(each, text) for each in node.args]
+    symbol = node.operator.symbol
+    sizes = [_size(each, text) for each in node.args]
     size = sum(sizes)
     if symbol in ("**", "^"):
         if sizes[0] == 1:
             raise ValueError(f"In {text!r}, {symbol} crosses terms. For a power of a variable, write I(x**2).")
         power = getattr(node.args[1], "token", "")
         size = sizes[0] ** int(power) if power.isdecimal() and len(power) == 1 else float("inf")
-    elif symbol in (":", "*"):
-        size = sizes[0] * sizes[1] + (size if symbol == "*" else 0)
+    elif symbol == ":":
+        size = sizes[0] * sizes[1]
+    elif symbol == "*":
+        size += sizes[0] * sizes[1]
     if size > _MOST_TERMS:
         raise ValueError(f"{text!r} is not allowed: it expands to too many terms. Use fewer interactions.")
     return size
@@ -206,12 +212,13 @@ def parse(text: str, response: bool = True) -> Formula:
 
     if not isinstance(text, str):
         raise TypeError(f"A formula is text, such as 'ozone ~ tmax', not {type(text).__name__}.")
-    if len(text) > _LONGEST:
-        raise ValueError(f"A formula may have {_LONGEST:,} characters, and this has {len(text):,}. Shorten it.")
+    if len(text) > _MOST_CHARACTERS:
+        raise ValueError(f"A formula may have {_MOST_CHARACTERS:,} characters, and this has {len(text):,}. Shorten it.")
     try:
         tokens = list(tokenize(text))
         tildes = [i for i, t in enumerate(tokens) if t.kind is t.Kind.OPERATOR and t.token.startswith("~")]
-        left, right = (tokens[: tildes[0]], tokens[tildes[0] :]) if tildes else ([], tokens)
+        start = tildes[0] if tildes else 0
+        left, right = tokens[:start], tokens[start:]
         if tildes:  # the tokenizer joins adjacent operators, as in "~ -1"
             right[0].token = right[0].token[1:]
             right = [token for token in right if token.token]
