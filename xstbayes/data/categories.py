@@ -11,8 +11,7 @@ _ORDER = "category_order"
 
 def recorded(dtype: Any) -> dict[str, list[Any]]:
     """Return the attributes that keep the order of a column of this type."""
-    ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
-    if not ordered:
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
         return {}
     levels = dtype.categories
     return {_ORDER: levels.tolist() if levels.dtype.kind in "iuf" else [str(level) for level in levels]}

@@ -14,10 +14,16 @@ from xstbayes._types import Array
 _SECOND = 1_000_000
 DAY = 86_400 * _SECOND
 _DURATIONS = {"day": DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
+_RESAMPLE_CODES = {"year": "Y", "month": "M", "day": "D", "hour": "h", "minute": "min", "second": "s"}
 _EPOCH = "microseconds since 1970-01-01"
 # Times decoded from floats miss their step by a little. This is the share of a step that is forgiven.
 _ROUNDING = 1e-4
+_MONTH_ROUNDING = 1e-9  # months are counted from whole days, so only the arithmetic rounds
+# The most steps that the shorter gaps may span: of one day or one unit, of any other length, and of a step that no
+# gap shows. Past these, the times are more likely irregular than sparse.
+_SPARSEST_NATURAL, _SPARSEST_OTHER, _SPARSEST_UNSEEN = 31, 12, 5
 
+Unit = Literal["number", "microsecond", "month"]
 Anchor = Literal["start", "end", "middle", "midyear"]
 
 
@@ -73,7 +79,7 @@ def show(date: Any) -> str:
     return text.replace("T", " ").removesuffix(".000000").removesuffix(":00").removesuffix(" 00:00")
 
 
-class Fields(NamedTuple):
+class CalendarFields(NamedTuple):
     """The calendar fields of some dates."""
 
     year: Array
@@ -82,18 +88,25 @@ class Fields(NamedTuple):
     time_of_day: Array  # microseconds
     days_in_month: Array
 
+    @property
+    def months(self) -> Array:
+        """Whole months since the start of year 0."""
+        return self.year * 12 + self.month - 1
 
-def fields(dates: Array) -> Fields:
+
+def fields(dates: Array) -> CalendarFields:
     """Split a 1-D array of dates, with no padding, into calendar fields."""
     if dates.dtype.kind == "M":
-        months, days = dates.astype("datetime64[M]"), dates.astype("datetime64[D]")
-        first, count = months.astype("datetime64[D]"), months.astype(np.int64)
-        year, month, day = count // 12 + 1970, count % 12 + 1, (days - first).astype(np.int64) + 1
+        months = dates.astype("datetime64[M]")
+        first = months.astype("datetime64[D]")
+        year, month = np.divmod(months.astype(np.int64) + 1970 * 12, 12)
+        month += 1
+        day = (dates.astype("datetime64[D]") - first).astype(np.int64) + 1
         length = ((months + np.timedelta64(1, "M")).astype("datetime64[D]") - first).astype(np.int64)
     else:
         parts = [(date.year, date.month, date.day, date.daysinmonth) for date in dates]
         year, month, day, length = np.array(parts, dtype=np.int64).reshape(-1, 4).T
-    return Fields(year, month, day, _ticks(dates) % DAY, length)
+    return CalendarFields(year, month, day, _ticks(dates) % DAY, length)
 
 
 @dataclass(frozen=True)
@@ -120,7 +133,7 @@ class Clock:
     """
 
     step: float | None
-    unit: Literal["number", "microsecond", "month"] = "number"
+    unit: Unit = "number"
     anchor: Anchor = "start"
 
     @classmethod
@@ -137,16 +150,12 @@ class Clock:
         earlier = np.concatenate([run[:-1] for run in runs])
         later = np.concatenate([run[1:] for run in runs])
         gaps = (_ticks(later) - _ticks(earlier)).astype(float)
-        if is_numeric(dates):
-            clock = _fixed(gaps, "number")
-        elif gaps.min() < 28 * DAY:
-            clock = _fixed(gaps, "microsecond")
-        else:
-            clock = _long(earlier, later, gaps)
+        unit: Unit = "number" if is_numeric(dates) else "microsecond"
+        clock = _fixed(gaps, unit) if unit == "number" or gaps.min() < 28 * DAY else _long(earlier, later, gaps)
         if clock is None and single:  # segments need not be in step with each other
-            return cls(float(gaps.min()), "number" if is_numeric(dates) else "microsecond")
+            return cls(float(gaps.min()), unit)
         if clock is None:
-            raise ValueError(_irregular(earlier, later, gaps))
+            raise ValueError(_irregular(earlier, later, gaps, unit))
         return clock
 
     def offsets(self, dates: Any, origin: Any) -> Array:
@@ -175,7 +184,7 @@ class Clock:
             offsets[held] = 0
             return offsets
         steps = elapsed / self.step
-        tolerance = 1e-9 if self.unit == "month" else _ROUNDING
+        tolerance = _MONTH_ROUNDING if self.unit == "month" else _ROUNDING
         offsets[held] = np.where(np.abs(steps - np.rint(steps)) <= tolerance, np.rint(steps) + 0.0, steps)
         return offsets
 
@@ -188,9 +197,7 @@ class Clock:
         if self.unit != "month":
             return _from_ticks(_ticks(origin) + steps * int(step), origin)
         start = fields(origin)
-        year, month = np.divmod(start.year * 12 + start.month - 1 + steps * int(step), 12)
-        first = _from_fields(year, month + 1, np.ones_like(year), origin)
-        length = fields(first).days_in_month
+        first, length = _month_starts(start.months + steps * int(step), origin)
         day = length - (start.days_in_month - start.day) if self.anchor == "end" else start.day
         return _from_ticks(_ticks(first) + (np.clip(day, 1, length) - 1) * DAY + start.time_of_day, origin)
 
@@ -199,9 +206,14 @@ class Clock:
             return "no step"
         if self.unit == "number":
             return f"{self.step:.12g}"
-        sizes = {"year": 12, "month": 1} if self.unit == "month" else _DURATIONS
-        name, size = next(((n, s) for n, s in sizes.items() if self.step % s == 0), ("second", _SECOND))
-        return f"{self.step / size:.12g} {name}{'' if self.step == size else 's'}"
+        count, name = _in_largest_unit(self.step, self.unit)
+        return f"{count:.12g} {name}{'' if count == 1 else 's'}"
+
+
+def _in_largest_unit(step: float, unit: str) -> tuple[float, str]:
+    """Return a step of months or microseconds as a count of the largest unit that divides it, such as (6, "hour")."""
+    sizes = {"year": 12, "month": 1} if unit == "month" else _DURATIONS
+    return next(((step / size, name) for name, size in sizes.items() if step % size == 0), (step / _SECOND, "second"))
 
 
 def _ticks(dates: Array) -> Array:
@@ -224,12 +236,13 @@ def _from_ticks(ticks: Array, like: Array) -> Array:
     return same if (same.astype(exact.dtype) == exact).all() else exact
 
 
-def _from_fields(year: Array, month: Array, day: Array, like: Array) -> Array:
+def _month_starts(months: Array, like: Array) -> tuple[Array, Array]:
+    """Return the first day and the length of each month, counted from year 0, in the calendar of `like`."""
     if like.dtype.kind == "M":
-        months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-        return months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
-    days = zip(year, month, day, strict=True)
-    return np.array([cftime.datetime(*date, calendar=like[0].calendar) for date in days], dtype=object)
+        first = (months - 1970 * 12).astype("datetime64[M]").astype("datetime64[D]")
+    else:
+        first = np.array([cftime.datetime(m // 12, m % 12 + 1, 1, calendar=like[0].calendar) for m in months], object)
+    return first, fields(first).days_in_month
 
 
 def _calendar(dates: Array) -> str:
@@ -244,9 +257,8 @@ def _in_calendar_of(dates: Array, like: Array) -> Array:
     if "360_day" in (_calendar(dates), _calendar(like)):
         raise ValueError(f"Days of the {_calendar(dates)} and {_calendar(like)} calendars do not correspond. {advice}")
     parts = fields(dates)
-    first = _from_fields(parts.year, parts.month, np.ones_like(parts.day), like)
-    absent = parts.day > fields(first).days_in_month
-    if absent.any():
+    first, length = _month_starts(parts.months, like)
+    if (absent := parts.day > length).any():
         raise ValueError(f"{show(dates[absent][0])} is not a day of the {_calendar(like)} calendar. {advice}")
     return _from_ticks(_ticks(first) + (parts.day - 1) * DAY + parts.time_of_day, like)
 
@@ -257,7 +269,7 @@ def ordinals(dates: Array) -> Array:
         return np.array([float(f"{date:.12g}") for date in dates.tolist()])
     parts = fields(dates)
     milliseconds = np.rint(parts.time_of_day / 1000).astype(np.int64)
-    return ((parts.year * 12 + parts.month - 1) * 31 + parts.day - 1) * DAY + milliseconds * 1000
+    return (parts.months * 31 + parts.day - 1) * DAY + milliseconds * 1000
 
 
 def skipped(dates: Array, others: Array) -> Array:
@@ -265,21 +277,19 @@ def skipped(dates: Array, others: Array) -> Array:
     if is_numeric(dates) or is_numeric(others) or _calendar(dates) == _calendar(others):
         return dates[:0]
     parts, ours, span = fields(dates), ordinals(dates), ordinals(others)
-    lengths = fields(_from_fields(parts.year, parts.month, np.ones_like(parts.day), others)).days_in_month
-    return dates[(parts.day > lengths) & (ours > span.min()) & (ours < span.max())]
+    _, length = _month_starts(parts.months, others)
+    return dates[(parts.day > length) & (ours > span.min()) & (ours < span.max())]
 
 
 def matching_advice(name: str, wanted: Clock) -> str:
     """Return advice on giving the Dataset `name` these steps."""
     if wanted.unit == "number" or wanted.step is None:
         return "Give both the same times."
+    count, unit = _in_largest_unit(wanted.step, wanted.unit)
+    code = _RESAMPLE_CODES[unit]
     if wanted.unit == "month":
-        size, code = (12, "Y") if wanted.step % 12 == 0 else (1, "M")
         code += "E" if wanted.anchor == "end" else "S"
-    else:
-        codes = {DAY: "D", _DURATIONS["hour"]: "h", _DURATIONS["minute"]: "min"}
-        size, code = next(((size, code) for size, code in codes.items() if wanted.step % size == 0), (_SECOND, "s"))
-    return f"Give both the same steps, as with {name}.resample(time='{wanted.step / size:g}{code}').mean()."
+    return f"Give both the same steps, as with {name}.resample(time='{count:g}{code}').mean()."
 
 
 def _distinct(dates: Array) -> Array:
@@ -289,25 +299,27 @@ def _distinct(dates: Array) -> Array:
 def _months(dates: Array, anchor: Anchor) -> Array:
     """Return months since year 0, with a fraction that is equal for stamps that are in step."""
     parts = fields(dates)
-    whole, day = parts.year * 12 + parts.month - 1, parts.day - 1 + parts.time_of_day / DAY
+    day = parts.day - 1 + parts.time_of_day / DAY
     if anchor == "end":
         day = day - parts.days_in_month
     elif anchor == "middle":
         day = np.where((parts.day >= 14) & (parts.day <= 17), 15, day)
-    months = whole + day / 31
+    months = parts.months + day / 31
     if anchor == "midyear":
         july = parts.year * 12 + 6
         months = np.where(np.abs(months - july) < 0.1, july, months)
     return months
 
 
-def _fixed(gaps: Array, unit: Literal["number", "microsecond"]) -> Clock | None:
+def _fixed(gaps: Array, unit: Unit) -> Clock | None:
     """Return the clock of which all gaps are whole steps, unless it would leave most steps empty."""
-    shortest, natural = gaps.min(), 1 if unit == "number" else DAY
+    shortest = gaps.min()
+    natural = 1 if unit == "number" else DAY
     if unit == "microsecond" and shortest > 60 * _SECOND:
         shortest = np.rint(shortest / _SECOND) * _SECOND
+    allowed = _SPARSEST_NATURAL if shortest == natural else _SPARSEST_OTHER
     # Days 1, 3 and 6 are daily data, though no two of them are one day apart.
-    for step, sparsest in ((shortest, 31 if shortest == natural else 12), (natural, 5)):
+    for step, sparsest in ((shortest, allowed), (natural, _SPARSEST_UNSEEN)):
         counts = np.rint(gaps / step)
         if counts.min() < 1:
             continue
@@ -326,7 +338,7 @@ def _long(earlier: Array, later: Array, gaps: Array) -> Clock | None:
 
     def monthly(anchor: Anchor) -> Clock | None:
         months = _months(later, anchor) - _months(earlier, anchor)
-        if np.abs(months - np.rint(months)).max() > 1e-9 or months.min() < 0.5:
+        if np.abs(months - np.rint(months)).max() > _MONTH_ROUNDING or months.min() < 0.5:
             return None
         return Clock(float(np.gcd.reduce(np.rint(months).astype(np.int64))), "month", anchor)
 
@@ -338,15 +350,13 @@ def _long(earlier: Array, later: Array, gaps: Array) -> Clock | None:
     return monthly("start") or monthly("midyear") or _fixed(gaps, "microsecond") or monthly("middle")
 
 
-def _irregular(earlier: Array, later: Array, gaps: Array) -> str:
+def _irregular(earlier: Array, later: Array, gaps: Array, unit: Unit) -> str:
     lengths, counts = np.unique(gaps, return_counts=True)
     usual = lengths[counts.argmax()]
     odd = int(np.argmax(np.abs(gaps / usual - np.rint(gaps / usual))))
-    if is_numeric(earlier):
-        unit: Any = "number"
+    if unit == "number":
         fix = "round the times to a step and average, as in ds.groupby(ds.time.round()).mean()"
     else:
-        unit = "microsecond"
         fix = (
             'resample, as in ds.resample(time="1D").mean(), or for a table round the times with '
             'frame["time"].dt.floor("1D") and pass duplicates="mean"'

@@ -1,26 +1,24 @@
-"""Bring a gridded product to the sites."""
+"""Bring a gridded product to the sites' places, and to their times: at each instant, or as a mean over each step."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.data import clock, grid_times, incoming
+from xstbayes.data import clock, incoming
+from xstbayes.data.clock import Clock
 from xstbayes.data.layout import TIME_DIMS, dates_of
 from xstbayes.spatial.cells import Bracket, Cells
 from xstbayes.spatial.crs import Places, places, reproject
 from xstbayes.warn import warn
 
 _METHODS = ("nearest", "bilinear")
-
-
-def _as_dataset(gridded: Any) -> xr.Dataset:
-    if isinstance(gridded, xr.DataArray) and gridded.name is None:
-        raise ValueError("The gridded DataArray has no name. Give it one with gridded.rename('name').")
-    if not isinstance(gridded, xr.Dataset | xr.DataArray):
-        raise TypeError(f"The grid must be a Dataset or a DataArray, not a {type(gridded).__name__}.")
-    return incoming.admit(gridded)
+# A grid is finer than the sites if its usual step is under this share of theirs.
+_FINER = 0.75
+_MEMBER = "grid step"
 
 
 def _with_time_dim(gridded: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
@@ -28,7 +26,8 @@ def _with_time_dim(gridded: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
     wanted, offered = dates_of(ds), dates_of(gridded)
     if wanted is None or offered is None or offered.ndim:
         return gridded
-    ours, timeless = wanted.values[~clock.missing(wanted.values)], gridded.drop_vars(["time", "date"], errors="ignore")
+    _, ours = _held(wanted)
+    timeless = gridded.drop_vars(["time", "date"], errors="ignore")
     if clock.ordinals(offered.values[None])[0] in clock.ordinals(ours):
         return timeless.expand_dims(time=offered.values[None])
     warn(
@@ -75,6 +74,136 @@ def _sample(
     return first * (1 - down) + second * down
 
 
+@dataclass(frozen=True)
+class _GridSteps:
+    """The grid's steps that make each of the sites'."""
+
+    indexers: dict[Any, xr.Variable]
+    found: xr.Variable
+    weights: xr.Variable | None = None
+
+    def __call__(self, values: xr.Variable) -> xr.Variable:
+        if not (own := {dim: index for dim, index in self.indexers.items() if dim in values.dims}):
+            return values
+        values = values.isel(own)
+        if self.weights is not None:
+            values = (values.where(self.weights > 0, 0) * self.weights).sum(_MEMBER, skipna=False)
+        if self.found.values.all():
+            return values
+        return (values.astype(object) if values.dtype.kind in "US" else values).where(self.found)
+
+
+def _held(dates: xr.DataArray) -> tuple[Array, Array]:
+    """Return the flat places that hold a timestamp, and those timestamps."""
+    places = np.flatnonzero(~clock.missing(dates.values.ravel()))
+    return places, dates.values.ravel()[places]
+
+
+def _usual_step(dates: Array) -> float:
+    gaps = np.diff(np.unique(clock.as_numbers(dates)))
+    return float(np.median(gaps)) if len(gaps) else np.nan
+
+
+def _windows(spacing: Clock, dates: Array) -> tuple[Array, Array]:
+    """Return the ordinals at which each date's step starts, and before which it ends."""
+    assert spacing.step is not None
+    if spacing.unit == "number":
+        return clock.ordinals(dates), clock.ordinals(dates + spacing.step)
+    ordinals = clock.ordinals(dates)
+    count = int(spacing.step)
+    if spacing.unit == "month":
+        month = 31 * clock.DAY
+        earlier = {"start": 0, "end": count - 1}.get(spacing.anchor, count // 2)
+        starts = (ordinals // month - earlier) * month
+        return starts, starts + count * month
+    # A day that is stamped at noon is that calendar day.
+    at_noon = count % clock.DAY == 0 and (ordinals % clock.DAY == clock.DAY // 2).all()
+    shift = clock.DAY // 2 if at_noon else 0
+    starts = ordinals - shift
+    if count <= clock.DAY and not (starts % count).any():
+        return starts, starts + count
+    ends = np.concatenate([spacing.dates(date, [1]) for date in dates])
+    return starts, clock.ordinals(ends) - shift
+
+
+def _report(absent: Array, ours: Array, theirs: Array, lack: str, advice: str) -> None:
+    if absent.any():
+        problem = (
+            f"The grid lacks {lack}{absent.sum()} of the sites' {len(ours)} times (first: "
+            f"{clock.show(ours[absent][0])}; the grid starts at {clock.show(theirs[0])})."
+        )
+        if absent.all():
+            raise ValueError(f"{problem} {advice}")
+        warn(f"{problem} Those are NaN. {advice}")
+
+
+def _spread(wanted: xr.DataArray, places: Array, values: Array) -> xr.Variable:
+    """Return (held time, ...) values on the dims of `wanted`, with 0 at its padding."""
+    table = np.zeros((wanted.size, *values.shape[1:]), values.dtype)
+    table[places] = values
+    return xr.Variable(wanted.dims + (_MEMBER,) * (values.ndim - 1), table.reshape(wanted.shape + values.shape[1:]))
+
+
+def _means(spacing: Clock, ours: Array, theirs: Array, offered: xr.DataArray) -> tuple[Array, Array, Array]:
+    """Return the grid's steps within each of the sites', their weights, and whether the grid has them all."""
+    own = Clock.infer(offered.values)
+    if spacing.step is None or own.step is None:
+        raise ValueError("average='time' needs regular steps, at the sites and in the grid. Average the grid first.")
+    keys = clock.ordinals(theirs)
+    starts, stops = _windows(spacing, ours)
+    order = np.argsort(keys)
+    first = theirs[order[0]]
+    due = clock.ordinals(own.dates(first, np.arange(-1, own.offsets(theirs, first).max() + 2)))
+    low, high = np.searchsorted(keys[order], [starts, stops])
+    counts = high - low
+    members = np.arange(max(counts.max(), 1))
+    whole = (counts > 0) & (counts >= np.searchsorted(due, stops) - np.searchsorted(due, starts))
+    weights = (members < counts[:, None]) / np.maximum(counts, 1)[:, None]
+    return order[np.minimum(low[:, None] + members, len(order) - 1)], weights, whole
+
+
+def _match_times(wanted: xr.DataArray, offered: xr.DataArray, average: bool | None) -> _GridSteps:
+    """Match the sites' timestamps with the grid's. With `average` None, a finer grid draws a warning."""
+    needed, ours = _held(wanted)
+    held, theirs = _held(offered)
+    try:
+        spacing = Clock.infer(wanted.values)
+    except ValueError:  # irregular times can still be matched one by one
+        spacing = Clock(None)
+    keys = pd.Index(clock.ordinals(theirs))
+    if keys.has_duplicates:
+        twice = clock.show(theirs[keys.duplicated()][0])
+        raise ValueError(f"The grid holds {twice} twice. Keep one with gridded.drop_duplicates('time').")
+    weights = None
+    if average:
+        index, shares, found = _means(spacing, ours, theirs, offered)
+        weights = _spread(wanted, needed, shares)
+        _report(~found, ours, theirs, "all or part of ", "Use a grid that covers each step, in shorter ones.")
+    else:
+        index = keys.get_indexer(pd.Index(clock.ordinals(ours)))
+        step = _usual_step(spacing.dates(ours[0], [0, 1]) if spacing.step else ours)
+        found = index >= 0
+        finer = _usual_step(theirs) < _FINER * step
+        advice = clock.matching_advice("gridded", spacing)
+        if finer:
+            advice += " Or pass average='time' for the mean over each step, or average=False for the instants."
+        elif len(theirs) == 1:
+            advice = "If the grid holds at all times, drop its own with gridded.squeeze().drop_vars('time')."
+        _report(~found, ours, theirs, "", advice)
+        if finer and average is None:
+            warn(
+                f"The grid has finer steps than the sites, so each step gets its first instant, not its mean. {advice}"
+            )
+    if len(skipped := clock.skipped(theirs, ours)) and not (average and spacing.unit == "month"):
+        warn(
+            f"The sites' calendar lacks {len(skipped)} of the grid's times (first: {clock.show(skipped[0])}), which "
+            "are left out. To spread them over the year instead, convert the grid's calendar first."
+        )
+    places = np.unravel_index(held[index], offered.shape) if offered.ndim else ()
+    indexers = {dim: _spread(wanted, needed, each) for dim, each in zip(offered.dims, places, strict=True)}
+    return _GridSteps(indexers, _spread(wanted, needed, found), weights)
+
+
 def colocate(
     ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "nearest", average: str | bool | None = None
 ) -> xr.Dataset:
@@ -113,10 +242,15 @@ def colocate(
         raise ValueError(f"Unknown method {method!r}. Choose from {list(_METHODS)}.")
     if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "mean"):
         raise ValueError(f"average must be 'time', False or None, not {average!r}.")
-    gridded = _as_dataset(gridded)
+    if isinstance(gridded, xr.DataArray) and gridded.name is None:
+        raise ValueError("The gridded DataArray has no name. Give it one with gridded.rename('name').")
+    if not isinstance(gridded, xr.Dataset | xr.DataArray):
+        raise TypeError(f"The grid must be a Dataset or a DataArray, not a {type(gridded).__name__}.")
+    gridded = incoming.admit(gridded)
     ds = ds if dates_of(gridded) is None else incoming.without_time(ds)
     gridded = _with_time_dim(gridded, ds)
-    sites, cells = places(ds), Cells.read(gridded)
+    sites = places(ds)
+    cells = Cells.read(gridded)
     dims = cells.places.dims
     names = [name for name, variable in gridded.data_vars.items() if set(dims) <= set(variable.dims)]
     if not names:
@@ -126,11 +260,12 @@ def colocate(
     brackets = _brackets(ds, sites, cells)
 
     others = {dim for name in names for dim in gridded[name].dims} - set(dims)
-    wanted, offered, picks = dates_of(ds), dates_of(gridded), None
+    wanted, offered = dates_of(ds), dates_of(gridded)
+    picks = None
     if wanted is not None and offered is not None and others & set(TIME_DIMS):
         if not {"time", "date"} & set(gridded.variables):
             raise ValueError("The grid's time has no timestamps. Add them with gridded.assign_coords(time=...).")
-        picks = grid_times.match(wanted, offered, None if average is None else bool(average))
+        picks = _match_times(wanted, offered, None if average is None else bool(average))
         others -= set(picks.indexers)
     coords = {key: coord.variable for key, coord in gridded.coords.items() if coord.dims and set(coord.dims) <= others}
     if wanted is None and offered is not None and not offered.ndim:

@@ -10,9 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes.data import categories, steps
-from xstbayes.data.layout import TIME_DIMS, at_each_site, dates_of
+from xstbayes.data.layout import TIME_DIMS, at_each_site, dates_of, position_variables
 from xstbayes.data.valid_time import with_valid_time
-from xstbayes.spatial.crs import position_names
 
 _NO_DATA = ("_FillValue", "missing_value", "nodata", "nodatavals", "nodata_value", "NODATA_value")
 _PACKING = ("scale_factor", "add_offset")
@@ -79,31 +78,24 @@ def decoded(ds: xr.Dataset) -> xr.Dataset:
 
 def _with_fixed_positions(ds: xr.Dataset) -> xr.Dataset:
     """Give each site one position, where ``to_xarray()`` has repeated it at every time."""
-    try:
-        names, certain = position_names(ds)[:2], True
-    except ValueError:  # data variables called x and y may be anything
-        names, certain = ("x", "y"), False
+    declared = position_variables(ds)
+    names = declared or ["x", "y"]
     if not all(name in ds.variables and {"site", "time"} <= set(ds[name].dims) for name in names):
         return ds
     try:
         fixed = {name: ("site", at_each_site(ds.variables[name], "site", ds), ds[name].attrs) for name in names}
     except ValueError:
-        if certain:
+        if declared:
             raise
-        return ds
+        return ds  # data variables called x and y may be anything
     return ds.drop_vars(names).assign_coords(fixed)
-
-
-def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """Return a Dataset as it is, and a DataArray as a Dataset's one variable."""
-    if isinstance(data, xr.Dataset):
-        return data
-    return data.coords.to_dataset() if data.name in data.coords else data.to_dataset(name=data.name or "value")
 
 
 def admit(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Return station data or a grid with gaps for no-data values, plain types, and its valid time as `time`."""
-    return _with_fixed_positions(with_valid_time(decoded(as_dataset(data))))
+    if not isinstance(data, xr.Dataset):
+        data = data.coords.to_dataset() if data.name in data.coords else data.to_dataset(name=data.name or "value")
+    return _with_fixed_positions(with_valid_time(decoded(data)))
 
 
 def admit_variable(values: xr.DataArray) -> xr.DataArray:

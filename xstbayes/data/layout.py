@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from xstbayes._types import Array
 from xstbayes.data import clock, seasons, steps
+from xstbayes.spatial.crs import position_names
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 #: A calendar rule or a variable's name, a label for each time, or a function from the timestamps to such labels.
@@ -99,7 +100,7 @@ def canonical(ds: xr.Dataset) -> xr.Dataset:
             )
         ds = ds.assign_coords(date=0)
     dates, labels = _table(ds)
-    return _laid_out(ds, steps.plan(list(dates), labels), dates.shape)
+    return _laid_out(ds, steps.arrange(list(dates), labels), dates.shape)
 
 
 def _with_sites(ds: xr.Dataset) -> xr.Dataset:
@@ -156,26 +157,10 @@ def _table(ds: xr.Dataset) -> tuple[Array, Array]:
     return dates.variable.set_dims(sizes).values, labels
 
 
-def _laid_out(ds: xr.Dataset, plan: steps.Plan, shape: tuple[int, ...] | None = None) -> xr.Dataset:
-    """Move the variables as `plan` says. Those of a table of `shape` stay if they are in place."""
-    in_order = np.where(clock.missing(plan.dates), -1, np.arange(plan.columns.shape[1]))
-    in_place = (
-        plan.columns.shape == shape
-        and (plan.rows == np.arange(len(plan.rows))).all()
-        and (plan.columns == in_order).all()
-    )
-
-    def move(name: Hashable, variable: xr.Variable) -> xr.Variable:
-        if not in_place:
-            return steps.gather(name, variable, plan.rows, plan.columns)
-        if "time" not in variable.dims or "segment" in variable.dims:
-            return variable
-        dims = list(variable.dims)
-        dims.insert(dims.index("time"), "segment")
-        sizes = {**variable.sizes, "segment": len(plan.rows)}
-        return steps.plain(variable).set_dims({dim: sizes[dim] for dim in dims}).copy()
-
-    return _rebuilt(ds, move, plan.coords())
+def _laid_out(ds: xr.Dataset, times: steps.TimeLayout, shape: tuple[int, ...] | None = None) -> xr.Dataset:
+    """Move the variables to their places in `times`. Those of a table of `shape` stay if they are in place."""
+    in_place = times.columns.shape == shape and times.moves_nothing()
+    return _rebuilt(ds, times.with_segment_dim if in_place else times.gather, times.coords())
 
 
 def _rebuilt(
@@ -284,48 +269,9 @@ def segment(ds: Data, by: Segmenting) -> Data:
         flat, labels = _labelled(ds, xr.DataArray(given, dims="time"), "by")
     else:
         flat = flatten(ds)
-        labels = labels_for(flat["time"].values, by)
-    plan, _ = split(flat["time"].values, labels)
-    return _laid_out(flat, plan)
-
-
-def labels_for(dates: Array, by: Segmenting) -> Array:
-    """Return a segment label for each of a 1-D array of timestamps, from a rule, a function or an array."""
-    if isinstance(by, str):
-        if not seasons.is_rule(by):
-            raise ValueError(
-                f"Cannot make segments by {by!r}: the data hold nothing of that name. "
-                f"The calendar's rules are {seasons.RULES}."
-            )
-        return seasons.labels(dates, by)
-    labels = np.asarray(by(xr.DataArray(dates, {"time": dates}, "time")) if callable(by) else by)
-    if labels.shape != dates.shape:
-        raise ValueError(
-            f"Segments need one label for each of the {len(dates):,} times, but the labels have shape "
-            f"{labels.shape}. Give that many, a function of the dates, or {seasons.RULES}."
-        )
-    return labels
-
-
-def split(dates: Array, labels: Array) -> tuple[steps.Plan, Array]:
-    """Plan the segments of labelled 1-D timestamps. The plan's columns are positions in `dates`.
-
-    Also return each timestamp's position in the raveled (segment, time) table, or -1 if it has no label.
-    """
-    codes, names = pd.factorize(labels.astype(object) if labels.dtype.kind in "US" else labels)
-    if not len(names):
-        raise ValueError("No time falls in any segment. Check the labels or the months asked for.")
-    if pd.api.types.infer_dtype(names) == "integer":
-        names = names.astype(np.int64)
-    order = np.argsort(codes, kind="stable")
-    members = np.split(order, np.searchsorted(codes[order], np.arange(len(names))))[1:]
-    plan = steps.plan([dates[member] for member in members], names)
-    columns = np.stack(
-        [np.where(at >= 0, members[row][at], -1) for row, at in zip(plan.rows, plan.columns, strict=True)]
-    )
-    cells = np.full(len(dates), -1)
-    cells[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
-    return plan._replace(columns=columns), cells
+        labels = seasons.labels_for(flat["time"].values, by)
+    times, _ = steps.split(flat["time"].values, labels)
+    return _laid_out(flat, times)
 
 
 def _labelled(ds: xr.Dataset, labels: xr.DataArray, name: str) -> tuple[xr.Dataset, Array]:
@@ -336,11 +282,11 @@ def _labelled(ds: xr.Dataset, labels: xr.DataArray, name: str) -> tuple[xr.Datas
         stamped = "time" in labels.indexes and not labels.indexes["time"].equals(ds.indexes.get("time"))
         ds = flatten(ds) if stamped else ds
     flat = flatten(ds.assign({"__labels__": labels.reset_coords(drop=True)}))
-    found, flat = flat["__labels__"], flat.drop_vars("__labels__")
+    found = flat["__labels__"]
     if "time" not in found.dims:
         raise ValueError(f"Segments need labels that change with time, but {name!r} lies on {found.dims}.")
     table = found.transpose(..., "time").values.reshape(-1, found.sizes["time"])
-    codes, names = pd.factorize(table.ravel().astype(object) if table.dtype.kind in "US" else table.ravel())
+    codes, names = steps.factorize(table.ravel())
     codes = codes.reshape(table.shape)
     code = codes.max(axis=0)
     mixed = ((codes >= 0) & (codes != code)).any(axis=0)
@@ -349,7 +295,9 @@ def _labelled(ds: xr.Dataset, labels: xr.DataArray, name: str) -> tuple[xr.Datas
             f"{name!r} differs from place to place at {clock.show(flat['time'].values[mixed][0])}. "
             "All places share their segments, so give one label for each time."
         )
-    return flat, names[code] if (code >= 0).all() else np.append(names.astype(object), np.nan)[code]
+    if (code < 0).any():
+        names = np.append(names.astype(object), np.nan)
+    return flat.drop_vars("__labels__"), names[code]
 
 
 def _check_unlabelled(flat: xr.Dataset, labels: Array, name: str) -> None:
@@ -362,6 +310,14 @@ def _check_unlabelled(flat: xr.Dataset, labels: Array, name: str) -> None:
                 f"{name!r} is missing at {clock.show(first)}, where {other!r} has values. Fill it in, or "
                 f"pass ds[{name!r}] in place of its name to leave such times out."
             )
+
+
+def position_variables(ds: xr.Dataset) -> list[Hashable]:
+    """Return the names of the x and y positions, or none if the data have none."""
+    try:
+        return list(position_names(ds)[:2])
+    except ValueError:
+        return []
 
 
 def per_site(name: Hashable, values: Array, codes: Array, labels: Array) -> Array:

@@ -14,6 +14,9 @@ from xstbayes.spatial.crs import places
 
 Labelled = xr.Dataset | xr.DataArray
 
+# Positions may differ by this share of the network's extent, or of their own size, as rounded ones do.
+_SHARE_OF_EXTENT, _SHARE_OF_SIZE = 0.02, 1e-3
+
 
 def draws_of(prediction: Labelled, variable: Hashable | None = None) -> xr.DataArray:
     """Return the draws of `variable`: by default the response, or the only variable that has draws."""
@@ -118,7 +121,7 @@ def on_times_of(values: xr.DataArray, like: xr.DataArray) -> Array:
     table = table.reshape(len(table), -1)
     steps = int(np.prod(list(time_dims(like).values())))
     if wanted is not None and held is not None:
-        find_times(wanted, wanted)
+        find_times(wanted, wanted)  # which refuses a time that occurs twice
         columns = find_times(wanted, held)
     elif wanted is None and held is None and "segment" in like.coords and "segment" in values.coords:
         segments = pd.Index(np.atleast_1d(values["segment"].values))
@@ -198,8 +201,8 @@ def _check_positions(draws: xr.DataArray, values: xr.DataArray) -> None:
     shift = np.abs(ours.xy - theirs)
     if ours.crs is not None and ours.crs.is_geographic:
         shift = np.abs((shift + 180) % 360 - 180)
-    moved = shift.max(axis=1) > max(0.02 * np.ptp(theirs, axis=0).max(), 1e-3 * np.abs(theirs).max())
-    if moved.any():
+    tolerance = max(_SHARE_OF_EXTENT * np.ptp(theirs, axis=0).max(), _SHARE_OF_SIZE * np.abs(theirs).max())
+    if (moved := shift.max(axis=1) > tolerance).any():
         at = moved.argmax()
         raise ValueError(
             f"The site {draws.indexes[place_dim(draws)].tolist()[at]!r} is at {ours.xy[at].tolist()} in the "
@@ -219,5 +222,6 @@ def _span(values: xr.DataArray) -> str:
 def first_point(where: xr.DataArray) -> str:
     """Name the first point at which `where` is true, for a message."""
     point = where.isel(dict(zip(where.dims, np.argwhere(where.values)[0], strict=True)))
-    place, stamps = place_dim(where), stamps_of(point)
+    place = place_dim(where)
+    stamps = stamps_of(point)
     return f"{place} {point[place].item()!r}" + ("" if stamps is None else f", {clock.show(stamps[0])}")

@@ -71,11 +71,9 @@ class Points:
     def as_given(self, data: Any) -> Any:
         """Drop the dims that the data did not come with."""
         absent = [dim for dim in DIMS if dim not in self.dims]
-        undated = "time" in absent and clock.is_numeric(self.dates) and self.dates[0] == 0
         data = data.squeeze(absent, drop=True)
-        if "time" in absent and not undated and "segment" in absent:
-            return data.assign_coords(date=self.dates[0])
-        return data
+        undated = clock.is_numeric(self.dates) and self.dates[0] == 0
+        return data.assign_coords(date=self.dates[0]) if self.dims == ("site",) and not undated else data
 
 
 def absent(column: Array) -> Array:
@@ -93,8 +91,9 @@ def filling_advice(dataset: str, name: str, data: xr.Dataset) -> str:
 
 def missing_covariate(points: Points, name: str, response: str, gaps: Array) -> ValueError:
     """Return the error for a covariate that has (site, step) `gaps` where the response is observed."""
+    count = gaps.sum()
     return ValueError(
-        f"{name!r} is missing at {gaps.sum()} point{'s' * int(gaps.sum() > 1)} where {response!r} is observed "
+        f"{name!r} is missing at {count} point{'s' if count > 1 else ''} where {response!r} is observed "
         f"(first: {points.describe(gaps)}). {filling_advice('ds', name, points.data)}, or make those points gaps "
         f"with ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
     )

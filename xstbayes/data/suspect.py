@@ -13,9 +13,11 @@ from xstbayes.warn import warn
 
 # Stations are far if they lie this many times as far from the centre as all the rest, or less at (0, 0).
 _FAR, _FAR_AT_ORIGIN = 8.0, 1.5
+# With fewer sites there is no network to be far from, and a larger share is a second cluster.
 _FEWEST_SITES, _FAR_SHARE = 5, 0.15
 # Values are gross if they lie this many times as far from the median as all the rest, or less if they are all nines.
 _GROSS, _GROSS_NINES = 4.0, 1.25
+# Fewer values show no usual range, and a larger share is a second mode.
 _FEWEST_VALUES, _GROSS_SHARE = 20, 0.3
 
 
@@ -37,7 +39,8 @@ def _check_positions(points: Points) -> None:
     if where.crs is not None:
         far |= (where.xy == 0).all(axis=1) & _beyond_a_gap(distances, _FAR_AT_ORIGIN, _FAR_SHARE)
     if far.any():
-        labels, (x, y) = points.data["site"].values[far].tolist(), where.xy[far][0]
+        labels = points.data["site"].values[far].tolist()
+        x, y = where.xy[far][0]
         warn(
             f"Site {labels[0]!r}, at ({x:.8g}, {y:.8g}), is {distances[far][0]:,.4g} {metric.unit_label} from the "
             f"middle of the network, and the rest are within {distances[~far].max():,.4g}. Correct its position if "
@@ -51,26 +54,30 @@ def _gross(excess: Array, measured: Array, ratio: float) -> Array:
     if re.fullmatch(r"-?9{3,}(\.9+)?", f"{measured[excess.argmax()]:.7g}"):
         gross |= (excess == excess.max()) & _beyond_a_gap(excess, _GROSS_NINES, _GROSS_SHARE)
     # Among a few distinct values, such as counts, a wide gap is no surprise.
-    return gross & (gross.any() and len(np.unique(excess[~gross & (excess > 0)])) >= _FEWEST_VALUES / 2)
+    varied = gross.any() and len(np.unique(excess[~gross & (excess > 0)])) >= _FEWEST_VALUES / 2
+    return gross if varied else np.zeros_like(gross)
 
 
 def _check_values(points: Points, name: str, response: Array, ratio: float) -> None:
     observed = ~np.isnan(response)
-    measured, excess = points.values(name)[observed].astype(float), response[observed] - np.nanmedian(response)
+    measured = points.values(name)[observed].astype(float)
+    excess = response[observed] - np.nanmedian(response)
     if len(excess) < _FEWEST_VALUES:
         return
     gross = _gross(excess, measured, ratio) | _gross(-excess, measured, ratio)
     if gross.any():
         where = np.zeros_like(observed)
         where[observed] = gross
-        low, high, first = measured[~gross].min(), measured[~gross].max(), measured[gross][0]
+        low, high = measured[~gross].min(), measured[~gross].max()
+        first = measured[gross][0]
         # Halfway to the nearest suspect, a limit needs few digits.
         side, edge = (">", low) if first < low else ("<", high)
-        limit = (edge + min(measured[gross & ((measured < low) == (first < low))], key=lambda v: abs(v - edge))) / 2
+        same_side = measured[gross & ((measured < low) == (first < low))]
+        limit = (edge + same_side[np.abs(same_side - edge).argmin()]) / 2
         warn(
-            f"{name!r} has {gross.sum():,} value{'s' * int(gross.sum() > 1)} far from all the others, which run from "
-            f"{low:.6g} to {high:.6g} (first: {first:.6g} at {points.describe(where)}). If such values are errors or "
-            "marks for no data, make them gaps with "
+            f"{name!r} has {gross.sum():,} value{'s' if gross.sum() > 1 else ''} far from all the others, which run "
+            f"from {low:.6g} to {high:.6g} (first: {first:.6g} at {points.describe(where)}). If such values are "
+            "errors or marks for no data, make them gaps with "
             f"ds[{name!r}] = ds[{name!r}].where(ds[{name!r}] {side} {limit:.6g})."
         )
 

@@ -1,4 +1,4 @@
-"""Transforms of the response. A model is fitted on the transformed scale, and each draw is carried back."""
+"""Transforms of the response. A model is fitted on the transformed scale, and each draw is transformed back."""
 
 import math
 import re
@@ -59,8 +59,8 @@ class Transform:
     def _refuse(self, bad: Array, values: Array, variable: str, domain: str, advice: str) -> None:
         if count := int(np.count_nonzero(bad)):
             raise ValueError(
-                f"{variable!r} has {count} value{'s' * (count > 1)} outside the domain of the {self.name} "
-                f"transform (first: {values[bad][0]:g}); each must be {domain}. Make them gaps with "
+                f"{variable!r} has {count} value{'s' if count > 1 else ''} outside the domain of the "
+                f"{self.name} transform (first: {values[bad][0]:g}); each must be {domain}. Make them gaps with "
                 f".where(...){advice}, or correct them."
             )
 

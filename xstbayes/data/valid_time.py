@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes.data import clock, steps
-from xstbayes.data.layout import TIME_DIMS
-from xstbayes.spatial.crs import position_names
+from xstbayes.data.layout import TIME_DIMS, position_variables
 
 _ISSUED = ("forecast_reference_time", "reference_time", "reftime", "init_time", "issue_time")
 _AHEAD = ("forecast_period", "step", "lead_time", "leadtime", "lead", "prediction_timedelta")
@@ -49,7 +48,8 @@ def _forecast(coords: dict[Hashable, xr.Variable]) -> tuple[xr.Variable | None, 
     ahead = {name: lead for name in _marked(coords, _AHEAD) if (lead := _duration(coords[name])) is not None}
     if not issued or not ahead:
         return None, [*issued, *ahead]
-    start, lead = steps.plain(dated[issued[0]]), next(iter(ahead.values()))
+    start = steps.plain(dated[issued[0]])
+    lead = next(iter(ahead.values()))
     sizes = {**start.sizes, **lead.sizes}
     starts, leads = start.set_dims(sizes).values, lead.set_dims(sizes).values
     if starts.dtype == object:  # cftime adds only Python's own durations
@@ -80,20 +80,12 @@ def by_type(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> Hashable 
     return None
 
 
-def _place_dims(ds: xr.Dataset) -> set[Hashable]:
-    """Return the dims along which a date describes a place, such as the day on which a station opened."""
-    try:
-        axes = [ds[name] for name in position_names(ds)[:2]]
-    except ValueError:
-        axes = []
-    return {"site", *(axis.dims[0] for axis in axes if axis.ndim == 1)}
-
-
 def _find(ds: xr.Dataset) -> tuple[xr.Variable | None, list[Hashable]]:
     """Return the valid times as they lie, or None, and the names of the variables that they replace."""
     if "date" in ds.variables and set(ds["date"].dims) <= set(TIME_DIMS):
         return None, []
-    places = _place_dims(ds)
+    # Along these dims a date describes a place, such as the day on which a station opened.
+    places = {"site", *(ds[name].dims[0] for name in position_variables(ds) if ds[name].ndim == 1)}
     variables = {name: each for name, each in ds.variables.items() if not places & set(each.dims)}
     valid, used = _forecast({name: each for name, each in variables.items() if name in ds.coords})
     if ds.sizes.get("time", 1) > 1:  # a time that does not vary along it came with some static variable

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes._types import Array
+from xstbayes._types import Array, CRSLike
 from xstbayes.data import incoming, layout, steps, valid_time
 from xstbayes.readers import sites
 from xstbayes.readers.tabular import from_dataframe
-from xstbayes.spatial.crs import position_names, positions, read_crs, with_crs
+from xstbayes.spatial.crs import positions, read_crs, with_crs
 
 _LABEL_ROLES = ("timeseries_id", "station_id")
+_PACKED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 def from_dataset(
@@ -24,8 +25,8 @@ def from_dataset(
     time: Hashable | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
-    segment: Any = None,
+    crs: "CRSLike | None" = None,
+    segment: layout.Segmenting | None = None,
 ) -> xr.Dataset:
     """Lay xarray station data out on (site, segment, time).
 
@@ -84,7 +85,7 @@ def from_dataset(
     if clash := set(located) & set(ds.variables):
         raise ValueError(f"{clash.pop()!r} is not a position, but positions have that name. Rename it first.")
     units = {name: axis.attrs.get("units") for name, axis in axes.items()}
-    return sites.located(ds, located, crs, units) if located else ds
+    return sites.located(ds, located, crs, units)
 
 
 def _decoded(ds: Any) -> xr.Dataset:
@@ -96,8 +97,8 @@ def _decoded(ds: Any) -> xr.Dataset:
             f"Expected an xarray Dataset, but got {type(ds).__name__}. Open a file with xr.open_dataset, "
             "or pass a table to stb.from_dataframe."
         )
-    ds, packed = incoming.decoded(ds), {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-    if any(packed & set(v.attrs) or " since " in str(v.attrs.get("units")) for v in ds.variables.values()):
+    ds = incoming.decoded(ds)
+    if any(_PACKED & set(v.attrs) or " since " in str(v.attrs.get("units")) for v in ds.variables.values()):
         ds = xr.decode_cf(ds, decode_timedelta=False)
     ds = ds.copy()
     for name, variable in list(ds.variables.items()):
@@ -142,11 +143,8 @@ def _without_positions(
         axes = (ds[name].variable.to_base_variable() for name in names)
         probe = xr.Dataset(coords=dict(zip(usual, axes, strict=True)))
     else:
-        probe = ds.set_coords([name for name in ("x", "y") if {"x", "y"} <= set(ds.variables)])
-        try:
-            names = list(position_names(_declaring(probe, crs))[:2])
-        except ValueError:
-            names = []
+        probe = ds.set_coords(["x", "y"]) if {"x", "y"} <= set(ds.variables) else ds
+        names = layout.position_variables(_declaring(probe, crs))
         if not names and not shapes:
             if crs is not None:
                 raise ValueError(f"There is a CRS but no position among {list(ds.variables)}. Give x= and y=.")

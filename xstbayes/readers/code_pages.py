@@ -1,7 +1,7 @@
 """Guess the code page of text that is not Unicode, from whether its words could be words of that script."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 _DOUBLE_BYTE = ("gb18030", "cp949", "cp950", "cp932")
 _LATIN = ["cp1250", "cp1252", "cp1254"]
@@ -9,7 +9,7 @@ _LATIN = ["cp1250", "cp1252", "cp1254"]
 _MOST_WORDS = 0.85
 # Any few Korean syllables are common Chinese characters too. Chinese has others among this many.
 _ENOUGH_SYLLABLES = 12
-_SAMPLE_BYTES = 1_000_000
+_SAMPLE_BYTES = 1_000_000  # enough words to judge by
 
 
 def _well_cased(word: str) -> bool:
@@ -53,6 +53,7 @@ _SCRIPTS: dict[str, Callable[[str], bool]] = {
 def _words(content: bytes, encoding: str) -> list[str]:
     """Return the distinct words that are not plain ASCII, or none if the encoding does not fit."""
     try:
+        # Only the start is judged, but a code page that cannot decode the whole file is no candidate.
         text = content.decode(encoding)[:_SAMPLE_BYTES]
     except UnicodeDecodeError:
         return []
@@ -60,6 +61,12 @@ def _words(content: bytes, encoding: str) -> list[str]:
     # Signs of units and punctuation belong to no script.
     bare = (re.sub("[°µ²³№«»–—…\xa0　、。，（）℃]", "", word) for word in words)
     return [word for word in bare if not word.isascii()]
+
+
+def _plausible(content: bytes, encodings: Iterable[str]) -> dict[str, list[str]]:
+    """Return the words under each of the encodings in which most of them could be words of its script."""
+    words = {encoding: _words(content, encoding) for encoding in encodings}
+    return {name: own for name, own in words.items() if own and sum(map(_SCRIPTS[name], own)) >= _MOST_WORDS * len(own)}
 
 
 def _latin(content: bytes) -> list[str]:
@@ -73,24 +80,19 @@ def _latin(content: bytes) -> list[str]:
     return [encoding for encoding in ranked if _words(content, encoding)][:1]
 
 
-def readings(content: bytes) -> list[str]:
+def candidates(content: bytes) -> list[str]:
     """Return the code pages in which the text could well be written. Only if there is one is it a guess.
 
     Examples
     --------
-    >>> readings("Москва, Санкт-Петербург, Казань".encode("cp1251"))
+    >>> candidates("Москва, Санкт-Петербург, Казань".encode("cp1251"))
     ['cp1251']
     """
-    words = {encoding: _words(content, encoding) for encoding in _SCRIPTS}
-    found = [
-        encoding
-        for encoding, own in words.items()
-        if own and sum(map(_SCRIPTS[encoding], own)) >= _MOST_WORDS * len(own)
-    ]
     # A lone accent or unit sign says nothing, and Western Europe's code page is the commonest.
     if not re.search(rb"[\x80-\xff]{3}", content) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content):
         western = all(word.isalpha() and _well_cased(word) for word in _words(content, "cp1252"))
-        return ["cp1252", *(each for each in found if each in _DOUBLE_BYTE and not western)]
-    if "cp949" in found and len(set("".join(words["cp949"]))) >= _ENOUGH_SYLLABLES:
-        found = [encoding for encoding in found if encoding not in ("gb18030", "cp950")]
-    return found or _latin(content)
+        return ["cp1252"] if western else ["cp1252", *_plausible(content, _DOUBLE_BYTE)]
+    found = _plausible(content, _SCRIPTS)
+    if "cp949" in found and len(set("".join(found["cp949"]))) >= _ENOUGH_SYLLABLES:
+        return [encoding for encoding in found if encoding not in ("gb18030", "cp950")]
+    return list(found) or _latin(content)

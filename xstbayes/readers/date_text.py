@@ -4,13 +4,14 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.warn import warn
 
-Describe = Callable[[int], str]  # says what a cell holds and where it is
+Describe = Callable[[SupportsIndex], str]  # says what a cell holds and where it is
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTHS = [
@@ -36,10 +37,18 @@ _STAMP = re.compile(rf"(?P<date>.+?)(?:(?:t|,?\s+){_TIME}{_ZONE})?", re.IGNORECA
 _BASIC = re.compile(r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _FILLER = re.compile(r"(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b|[年月日]", re.IGNORECASE)
-_LONGEST = 64
+_LONGEST = 64  # no date has more characters, and the patterns are slow on prose
 _FORMAT = "Mend it, or give the form with date_format=, such as '%d/%m/%Y'."
 
-Date = tuple[int, int, int]
+Date = tuple[int, int, int]  # year, month and day
+
+
+class _Readings(NamedTuple):
+    """One date, read in each order."""
+
+    day_first: Date
+    month_first: Date
+    year_first: Date | None = None  # only where a short year could lead
 
 
 def month(word: str) -> int | None:
@@ -69,7 +78,7 @@ def _seconds(found: re.Match[str]) -> float | None:
     if found["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (found["half"].lower() == "p")
+        hour = hour % 12 + (12 if found["half"].lower() == "p" else 0)
     seconds = 3600 * hour + 60 * minute + second
     return seconds if minute < 60 and second < 60 and seconds <= 86_400 else None
 
@@ -96,8 +105,7 @@ def _year(digits: str) -> int:
     return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) >= 69 else 2000)
 
 
-def _readings(text: str) -> tuple[Date, Date, Date | None] | None:
-    """Return a date read day first, month first and, if a short year could lead it, year first."""
+def _readings(text: str) -> _Readings | None:
     text = _FILLER.sub(" ", _WEEKDAY.sub("", text))
     if re.fullmatch(r"\d{8}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
@@ -106,8 +114,9 @@ def _readings(text: str) -> tuple[Date, Date, Date | None] | None:
     if re.search(r"[^\w\s/.,-]|\d{5}|_", text):
         return None
     parts = re.findall(r"\d+|[^\W\d]+", text)
-    numbers, words = [p for p in parts if p.isdecimal()], [p for p in parts if not p.isdecimal()]
-    lengths = "".join("Y" if len(number) == 4 else "n" if len(number) < 3 else "?" for number in numbers)
+    numbers = [part for part in parts if part.isdecimal()]
+    words = [part for part in parts if not part.isdecimal()]
+    lengths = "".join({1: "n", 2: "n", 4: "Y"}.get(len(number), "?") for number in numbers)
     values = [int(number) for number in numbers]
     if words:
         named = month(words[0]) if len(words) == 1 else None
@@ -115,22 +124,23 @@ def _readings(text: str) -> tuple[Date, Date, Date | None] | None:
             return None
         if lengths == "nn":
             date = (_year(numbers[1]), named, values[0])
-            return date, date, (_year(numbers[0]), named, values[1])
+            return _Readings(date, date, (_year(numbers[0]), named, values[1]))
         date = (values[lengths.index("Y")], named, values[lengths.index("n")] if "n" in lengths else 1)
     elif lengths in ("Yn", "Ynn", "nY"):
         ordered = values[::-1] if lengths == "nY" else values
         date = (ordered[0], ordered[1], ordered[2] if len(ordered) == 3 else 1)
     elif lengths in ("nnY", "nnn") and len(numbers[2]) > 1:
-        year, leading = _year(numbers[2]), (_year(numbers[0]), values[1], values[2])
-        return (year, values[1], values[0]), (year, *values[:2]), leading if lengths == "nnn" else None  # type: ignore[return-value]
+        year = _year(numbers[2])
+        year_first = (_year(numbers[0]), values[1], values[2]) if lengths == "nnn" else None
+        return _Readings((year, values[1], values[0]), (year, values[0], values[1]), year_first)
     else:
         return None
-    return date, date, None
+    return _Readings(date, date)
 
 
 def parse(texts: list[str], dayfirst: bool | None, describe: Describe) -> tuple[Array, Array | None]:
     """Return the wall-clock times of distinct cells, and their offsets from UTC if they give any."""
-    known: dict[str, tuple[Date, Date, Date | None] | None] = {}
+    known: dict[str, _Readings | None] = {}
     readings, seconds, offsets = [], [], []
     for index, text in enumerate(texts):
         found = _split(text)
@@ -141,10 +151,10 @@ def parse(texts: list[str], dayfirst: bool | None, describe: Describe) -> tuple[
         readings.append(reading)
         seconds.append(time)
         offsets.append(_offset(found))
-    by_day, by_month = (days(*np.array([reading[order] for reading in readings]).T) for order in (0, 1))
-    chosen = _choose(by_day, by_month, dayfirst, describe)
-    if all(reading[2] for reading in readings):
-        _check_short_years(chosen, days(*np.array([reading[2] for reading in readings]).T), describe)
+    by_day, by_month, by_year = zip(*readings, strict=True)
+    chosen = _choose(days(*np.array(by_day).T), days(*np.array(by_month).T), dayfirst, describe)
+    if all(by_year):
+        _check_short_years(chosen, days(*np.array(by_year).T), describe)
     local = chosen + np.rint(np.array(seconds) * 1e6).astype("timedelta64[us]")
     if None not in offsets:
         return local, np.array(offsets, dtype="timedelta64[m]")
@@ -159,22 +169,22 @@ def parse(texts: list[str], dayfirst: bool | None, describe: Describe) -> tuple[
 def _choose(by_day: Array, by_month: Array, dayfirst: bool | None, describe: Describe) -> Array:
     not_day, not_month = np.isnat(by_day), np.isnat(by_month)
     if (not_day & not_month).any():
-        raise ValueError(f"{describe(int((not_day & not_month).argmax()))} is not a real date. {_FORMAT}")
+        raise ValueError(f"{describe((not_day & not_month).argmax())} is not a real date. {_FORMAT}")
     if dayfirst is not None:
         wrong = not_day if dayfirst else not_month
         if wrong.any():
             raise ValueError(
-                f"{describe(int(wrong.argmax()))} is not a date with dayfirst={dayfirst}. Mend it, or change dayfirst=."
+                f"{describe(wrong.argmax())} is not a date with dayfirst={dayfirst}. Mend it, or change dayfirst=."
             )
         return by_day if dayfirst else by_month
     if not_day.any() and not_month.any():
         raise ValueError(
-            f"{describe(int(not_month.argmax()))} has the day first, but {describe(int(not_day.argmax()))} "
+            f"{describe(not_month.argmax())} has the day first, but {describe(not_day.argmax())} "
             "has the month first. Write all dates in one order."
         )
     if not_day.any() or not_month.any() or (by_day == by_month).all():
         return by_month if not_day.any() else by_day
-    index = int((by_day != by_month).argmax())
+    index = (by_day != by_month).argmax()
     raise ValueError(
         f"{describe(index)} may be {by_day[index]} or {by_month[index]}, and no other date settles it. "
         "Give dayfirst=True or dayfirst=False."
@@ -190,6 +200,6 @@ def _check_short_years(chosen: Array, year_first: Array, describe: Describe) -> 
         )
     if chosen.max() > np.datetime64(datetime.date.today()) + np.timedelta64(366, "D"):
         warn(
-            f"{describe(int(chosen.argmax()))} was read as {chosen.max()}, since short years run from 1969 "
+            f"{describe(chosen.argmax())} was read as {chosen.max()}, since short years run from 1969 "
             "to 2068. If that is the wrong century, write the years in full."
         )

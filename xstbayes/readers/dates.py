@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import cftime
 import numpy as np
@@ -11,8 +11,8 @@ import pandas as pd
 
 from xstbayes._types import Array
 from xstbayes.readers import date_text
-from xstbayes.readers.numbers import MISSING
-from xstbayes.readers.table import Table, distinct_text, fold, listed
+from xstbayes.readers.arguments import ReadOptions
+from xstbayes.readers.columns import MISSING, Table, TextColumn, fold
 
 _FIELDS = {
     "year": ("year", "yr", "yy", "yyyy", "y", "jahr", "annee", "année", "año", "ano", "anno", "jaar"),
@@ -22,46 +22,42 @@ _FIELDS = {
     "minute": ("minute", "min", "mi"),
     "second": ("second", "sec", "ss"),
 }
+# Each part of a time of day: its seconds, and its highest value.
 _SECONDS = {"hour": (3600, 24), "minute": (60, 59), "second": (1, 59)}
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# Each kind of serial number: its origin, and the seconds in its unit.
 _SERIALS = {"excel": ("1899-12-30", 86_400), "excel1904": ("1904-01-01", 86_400), "unix": ("1970-01-01", 1)}
 _SERIAL_RANGE = (10_000, 80_000)  # 1927 to 2119
 _DATE_NAME = re.compile(r"date|datum|fecha|timestamp")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 
 
-def time_columns(time: Any) -> list[Hashable]:
-    """Return the names in a `time` argument."""
-    return list(time.values()) if isinstance(time, Mapping) else listed(time)
-
-
-def parse_times(
-    table: Table, time: Any, sites: Array, *, dayfirst: bool | None, date_format: str | None, timezone: str | None
-) -> Array:
+def parse_times(table: Table, sites: Array, options: ReadOptions) -> Array:
     """Return each row's timestamp: datetime64 with no zone, a cftime date or a number."""
-    names = [table.find(name, "time") for name in time_columns(time)]
-    roles = dict(zip(time, names, strict=True)) if isinstance(time, Mapping) else _roles(names)
+    names = [table.find(name, "time") for name in options.time_names]
+    roles = dict(zip(options.time, names, strict=True)) if isinstance(options.time, Mapping) else _roles(names)
     if unknown := set(roles) - {"date", *_FIELDS}:
         raise ValueError(f"time= has the keys {sorted(unknown)}, but they must be among {['date', *_FIELDS]}.")
     if len(roles) == 1 or "date" in roles:
-        local, offsets = _column(table, roles.get("date", names[0]), dayfirst, date_format)
+        local, offsets = _column(table, roles.get("date", names[0]), options)
     else:
         local, offsets = _calendar_fields(table, roles), None
     clock_roles = [role for role in _SECONDS if role in roles and len(roles) > 1]
     if local.dtype.kind != "M":
-        if clock_roles or timezone:
+        if clock_roles or options.timezone:
             raise ValueError(f"{names[0]!r} does not hold dates, so it can take no time of day and no zone.")
         return local
     local = local.astype("datetime64[us]")
     for role in clock_roles:
         local = local + _time_of_day(table, roles[role], role)
-    if offsets is None and timezone and (local != local.astype("datetime64[D]")).any():
-        offsets = _zone_offsets(table, local, sites, timezone)
+    if offsets is None and options.timezone and (local != local.astype("datetime64[D]")).any():
+        offsets = _zone_offsets(table, local, sites, options.timezone)
     if offsets is not None:
         # Daily values belong to their local day, and in UTC a day would have 23 or 25 hours twice a year.
         hours = np.unique(local - local.astype("datetime64[D]"))
         daily = len(hours) == 1 and (not hours[0] or len(np.unique(offsets)) > 1)
         local = local if daily else local - offsets
+    # Nanoseconds are xarray's usual unit, but they reach only these years.
     years = local.astype("datetime64[Y]").astype(int) + 1970
     return local.astype("datetime64[ns]") if years.min() > 1677 and years.max() < 2262 else local
 
@@ -81,14 +77,10 @@ def _roles(names: list[Hashable]) -> dict[str, Hashable]:
     return roles
 
 
-def _complaint(table: Table, name: Hashable, codes: Array, texts: list[str]) -> date_text.Describe:
-    return lambda index: f"{texts[index]!r} in {name!r} on {table.first(codes == index)}"
-
-
-def _cells(table: Table, name: Hashable) -> tuple[Array, list[str], date_text.Describe]:
-    codes, texts = distinct_text(table.frame[name])
-    _check_present(table, name, np.array([text in MISSING or text == "NaT" for text in texts])[codes])
-    return codes, texts, _complaint(table, name, codes, texts)
+def _texts(table: Table, name: Hashable) -> TextColumn:
+    cells = TextColumn(table, name)
+    _check_present(table, name, np.array([text in MISSING or text == "NaT" for text in cells.texts])[cells.codes])
+    return cells
 
 
 def _check_present(table: Table, name: Hashable, absent: Array) -> None:
@@ -99,7 +91,7 @@ def _check_present(table: Table, name: Hashable, absent: Array) -> None:
         )
 
 
-def _column(table: Table, name: Hashable, dayfirst: bool | None, date_format: str | None) -> tuple[Array, Array | None]:
+def _column(table: Table, name: Hashable, options: ReadOptions) -> tuple[Array, Array | None]:
     """Return one column's times as the wall clock shows them, and their offsets from UTC if they have any."""
     column = table.frame[name]
     _check_present(table, name, column.isna().to_numpy())
@@ -110,24 +102,25 @@ def _column(table: Table, name: Hashable, dayfirst: bool | None, date_format: st
         return local, local - column.dt.tz_convert(None).to_numpy()
     if column.dtype.kind == "M" or isinstance(column.iloc[0], cftime.datetime):
         return column.to_numpy(), None
-    codes, texts, describe = _cells(table, name)
-    if date_format and "%" in date_format:
-        local, offsets = _formatted(texts, date_format, describe)
-    elif date_format or all(map(_NUMBER.fullmatch, texts)):
-        local, offsets = _numbers(texts, name, date_format, describe), None
+    cells = _texts(table, name)
+    form = options.date_format
+    if form and "%" in form:
+        local, offsets = _formatted(cells, form)
+    elif form or all(map(_NUMBER.fullmatch, cells.texts)):
+        local, offsets = _numbers(cells, form), None
     else:
-        local, offsets = date_text.parse(texts, dayfirst, describe)
-    return local[codes], None if offsets is None else offsets[codes]
+        local, offsets = date_text.parse(cells.texts, options.dayfirst, cells.describe)
+    return local[cells.codes], None if offsets is None else offsets[cells.codes]
 
 
-def _formatted(texts: list[str], form: str, describe: date_text.Describe) -> tuple[Array, Array | None]:
+def _formatted(cells: TextColumn, form: str) -> tuple[Array, Array | None]:
     stamps = []
-    for index, text in enumerate(texts):
+    for index, text in enumerate(cells.texts):
         try:
             stamps.append(datetime.datetime.strptime(text, form))
         except ValueError as error:
             raise ValueError(
-                f"{describe(index)} is not a date of the form {form!r}. Mend it, or give another "
+                f"{cells.describe(index)} is not a date of the form {form!r}. Mend it, or give another "
                 "date_format= (a strptime pattern, or 'number' to keep plain numbers)."
             ) from error
     local = np.array([stamp.replace(tzinfo=None) for stamp in stamps], dtype="datetime64[us]")
@@ -135,19 +128,19 @@ def _formatted(texts: list[str], form: str, describe: date_text.Describe) -> tup
     return local, np.array(offsets, dtype="timedelta64[us]") if "%z" in form else None
 
 
-def _numbers(texts: list[str], name: Hashable, form: str | None, describe: date_text.Describe) -> Array:
+def _numbers(cells: TextColumn, form: str | None) -> Array:
     """Read times that are written as numbers: compact dates, serial numbers, years or steps."""
     if form not in (None, "number", *_SERIALS):
         raise ValueError(f"date_format={form!r} must be a strptime pattern or one of {['number', *_SERIALS]}.")
-    for index, text in enumerate(texts):
+    for index, text in enumerate(cells.texts):
         if not _NUMBER.fullmatch(text):
-            raise ValueError(f"{describe(index)} is not a number, as date_format={form!r} needs. Mend it.")
-    values = np.array([float(text.replace(",", ".")) for text in texts])
+            raise ValueError(f"{cells.describe(index)} is not a number, as date_format={form!r} needs. Mend it.")
+    values = np.array([float(text.replace(",", ".")) for text in cells.texts])
     whole = bool((values == np.rint(values)).all() and np.abs(values).max() < 2**53)
 
     def ask(choices: str) -> NoReturn:
         raise ValueError(
-            f"{describe(0)} may be a date or a plain number. Give date_format={choices}, or "
+            f"{cells.describe(0)} may be a date or a plain number. Give date_format={choices}, or "
             "date_format='number' to keep it as it is."
         )
 
@@ -155,15 +148,15 @@ def _numbers(texts: list[str], name: Hashable, form: str | None, describe: date_
         digits = [f"{value:.0f}" for value in values]
         typical = f"{np.quantile(values, 0.5, method='lower'):.0f}"
         if len(typical) in _COMPACT and "1800" <= typical[:4] <= "2200" and "01" <= typical[4:6] <= "12":
-            return _compact(digits, len(typical), describe)
+            return _compact(digits, len(typical), cells)
         if all(re.fullmatch(r"(19|20)\d\d[0-3]\d\d", one) for one in digits):
             ask("'%Y%j' for a year and its day")
         if all(re.fullmatch(r"[0-3]?\d[0-3]\d(19|20)\d\d", one) for one in digits):
             ask("'%d%m%Y' or '%m%d%Y'")
-        if all(re.fullmatch(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", one) for one in texts):
+        if all(re.fullmatch(r"\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", one) for one in cells.texts):
             ask("'%y%m%d' or the like")
     if form is None and _SERIAL_RANGE[0] <= values.min() and values.max() <= _SERIAL_RANGE[1]:
-        if not _DATE_NAME.search(fold(name)):
+        if not _DATE_NAME.search(fold(cells.name)):
             ask("'excel' for a spreadsheet's serial days")
         form = "excel"
     if form in _SERIALS:
@@ -176,7 +169,7 @@ def _numbers(texts: list[str], name: Hashable, form: str | None, describe: date_
     return values.astype(np.int64) if whole else values
 
 
-def _compact(digits: list[str], length: int, describe: date_text.Describe) -> Array:
+def _compact(digits: list[str], length: int, cells: TextColumn) -> Array:
     padded = [one + "0101000000"[len(one) - 4 :] if len(one) == length else "0" * 14 for one in digits]
     year, month, day, hour, minute, second = np.array(
         [[one[:4], *(one[at : at + 2] for at in range(4, 14, 2))] for one in padded], dtype=np.int64
@@ -185,18 +178,18 @@ def _compact(digits: list[str], length: int, describe: date_text.Describe) -> Ar
     bad = np.isnat(days) | (hour > 24) | (minute > 59) | (second > 59)
     if bad.any():
         raise ValueError(
-            f"{describe(int(bad.argmax()))} is not a date of the form {_COMPACT[length]!r}, like the others. "
+            f"{cells.describe(bad.argmax())} is not a date of the form {_COMPACT[length]!r}, like the others. "
             "Mend it, or give date_format= (a strptime pattern, 'unix' or 'number')."
         )
     return days + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")
 
 
 def _field(table: Table, name: Hashable, read: Callable[[str], float | None], expected: str) -> Array:
-    codes, texts, describe = _cells(table, name)
-    values = [read(text) for text in texts]
+    cells = _texts(table, name)
+    values = [read(text) for text in cells.texts]
     if None in values:
-        raise ValueError(f"{describe(values.index(None))} is not {expected}. Mend it, or check time=.")
-    return np.array(values)[codes]
+        raise ValueError(f"{cells.describe(values.index(None))} is not {expected}. Mend it, or check time=.")
+    return np.array(values)[cells.codes]
 
 
 def _whole(text: str, low: int, high: int) -> int | None:
@@ -220,9 +213,9 @@ def _calendar_fields(table: Table, roles: Mapping[str, Hashable]) -> Array:
         days[days.astype("datetime64[Y]").astype(int) + 1970 != year] = np.datetime64("NaT", "D")
     if np.isnat(days).any():
         row = int(np.isnat(days).argmax())
+        period = f"month {month[row]} of {year[row]}" if "month" in roles else year[row]
         raise ValueError(
-            f"There is no day {day[row]} in {f'month {month[row]} of ' if 'month' in roles else ''}"
-            f"{year[row]}, as {table.where(row)} has it. Mend that row, or leave it out."
+            f"There is no day {day[row]} in {period}, as {table.where(row)} has it. Mend that row, or leave it out."
         )
     return days
 

@@ -21,6 +21,7 @@ from xstbayes.warn import warn
 
 # A table takes up to this many bytes of memory for each byte of text while it is read.
 _GROWTH = 20
+_BLOCK_BYTES = 2**24  # read between checks on memory
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32's mark starts with UTF-16's, so it is tried first.
 _MARKS = {
@@ -74,7 +75,7 @@ def read_text(source: Any, encoding: str | None) -> tuple[str, str]:
 def _read(stream: Any, name: str) -> bytes:
     """Read in blocks, to stop early on an archive that unpacks to more than there is room for."""
     blocks, size = [], 0
-    while block := stream.read(2**24):
+    while block := stream.read(_BLOCK_BYTES):
         blocks.append(block)
         size += len(block)
         memory.require(
@@ -122,10 +123,11 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         if encoding:
             raise ValueError(f"Line {line} of {name} is not {encoding}. Give the right encoding=.") from error
+    # A code page seldom makes valid UTF-8 by chance, so several such characters for each bad byte mean damage.
     lenient = content.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
         raise ValueError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend it, or give encoding=.")
-    guesses = code_pages.readings(content)
+    guesses = code_pages.candidates(content)
     if len(guesses) != 1:
         choices = " or ".join(f"encoding={each!r} ({_first_word(content.decode(each))!r})" for each in guesses)
         raise ValueError(

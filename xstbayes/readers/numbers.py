@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.readers.table import Table, check_spelling, distinct_text, fold, listed
+from xstbayes.readers.arguments import ReadOptions, listed
+from xstbayes.readers.columns import MISSING, Table, TextColumn, check_spelling, fold
 from xstbayes.warn import warn
 
-MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"])
-
+# Numbers that agencies write for a gap.
 _SENTINELS = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32767, -32768]
 _SENTINELS += [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999]
 _FILL_VALUE = 1e20  # NetCDF's and the climate models' fill values start here
@@ -32,60 +33,59 @@ _PLAIN = {".": str.maketrans("−–", "--", "," + _SPACES), ",": str.maketrans(
 _THOUSAND = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
-class _Cells(NamedTuple):
+@dataclass(frozen=True)
+class _Numbers:
     """A column's distinct cells, read with each decimal mark."""
 
-    codes: Array  # (row,)
-    texts: list[str]
+    column: TextColumn
     gap: Array
-    below: Array
+    below: Array  # a detection limit, as in "<0.5"
     values: dict[str, Array]  # NaN where the mark does not fit
+
+    def fits(self, mark: str) -> Array:
+        return ~np.isnan(self.values[mark]) & ~self.gap
 
     def only(self, mark: str) -> Array:
         """Return the cells that are numbers with this mark alone."""
-        return ~np.isnan(self.values[mark]) & np.isnan(self.values["," if mark == "." else "."]) & ~self.gap
+        return self.fits(mark) & ~self.fits("," if mark == "." else ".")
 
 
 def parse_columns(
-    table: Table,
-    names: Collection[Hashable],
-    *,
-    decimal: str | None,
-    na_values: Any,
-    text: Collection[Hashable],
-    below_limit: bool,
+    table: Table, names: Collection[Hashable], options: ReadOptions
 ) -> tuple[dict[Hashable, Array], dict[Hashable, Array]]:
     """Return each column as numbers or as text, and the limits of the columns that hold cells like "<0.5"."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal={decimal!r} must be '.' or ','.")
+    text = table.existing(listed(options.text))
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal={options.decimal!r} must be '.' or ','.")
     columns: dict[Hashable, Array] = {}
-    numeric: dict[Hashable, _Cells] = {}
+    numeric: dict[Hashable, _Numbers] = {}
     for name in names:
-        column, markers = table.frame[name], _markers(na_values, name)
-        if name not in text and (typed := _typed(column)) is not None:
+        if name not in text and (typed := _typed(table.frame[name])) is not None:
             columns[name] = typed
             continue
-        codes, texts = distinct_text(column)
-        known = {str(marker).strip() for marker in markers} | ({""} if name in text else MISSING)
-        gap = np.array([cell in known for cell in texts])
-        cells = None if name in text else _read(codes, texts, gap)
-        if cells is not None and _is_numeric(cells):
+        column = TextColumn(table, name)
+        known = {str(marker).strip() for marker in _markers(options.na_values, name)}
+        known |= {""} if name in text else MISSING
+        gap = np.array([cell in known for cell in column.texts])
+        if name not in text and _is_numeric(cells := _read(column, gap)):
             numeric[name] = cells
-        else:
-            check_spelling(name, [] if name in text else np.array(texts, dtype=object)[~gap])
-            columns[name] = np.where(gap, np.nan, np.array(texts, dtype=object))[codes]
+            continue
+        texts = np.array(column.texts, dtype=object)
+        if name not in text:
+            check_spelling(name, texts[~gap])
+        columns[name] = np.where(gap, np.nan, texts)[column.codes]
 
     shown = {mark for cells in numeric.values() for mark in ".," if cells.only(mark).any()}
     limits = {}
     for name, cells in numeric.items():
-        values = cells.values[decimal or _mark(table, name, cells, shown)]
-        _check_text(table, name, cells, values, below_limit)
-        columns[name] = np.where(cells.gap, np.nan, values)[cells.codes]
+        values = cells.values[options.decimal or _mark(cells, shown)]
+        _check_text(cells, values, options.below_limit)
+        columns[name] = np.where(cells.gap, np.nan, values)[cells.column.codes]
         if cells.below.any():
-            limits[name] = np.where(cells.below, values, np.nan)[cells.codes]
+            limits[name] = np.where(cells.below, values, np.nan)[cells.column.codes]
     for name in names:
         if columns[name].dtype.kind in "if":
-            columns[name] = _without_markers(table, name, columns[name], _markers(na_values, name))
+            columns[name] = _without_markers(table, name, columns[name], _markers(options.na_values, name))
     return {name: columns[name] for name in names}, limits
 
 
@@ -108,8 +108,8 @@ def _typed(column: pd.Series) -> Array | None:
     return column.to_numpy() if column.dtype.kind in "biufmM" else None
 
 
-def _read(codes: Array, texts: list[str], gap: Array) -> _Cells:
-    below = np.zeros(len(texts), dtype=bool)
+def _read(column: TextColumn, gap: Array) -> _Numbers:
+    texts = column.texts
     try:
         # Nearly every column is plain, and Python reads that fastest, though it also takes "1_0" for ten.
         point = np.where(gap, "nan", np.array(texts, dtype=object)).astype(float)
@@ -121,69 +121,69 @@ def _read(codes: Array, texts: list[str], gap: Array) -> _Cells:
         values = {".": point, ",": np.where(comma, point, np.nan)}
         if all(_THOUSAND.fullmatch(texts[index]) for index in np.flatnonzero(~comma & ~gap)):
             values[","] = np.where(comma, point, np.rint(1000 * point))
-        return _Cells(codes, texts, gap | np.isnan(point), below, values)
+        return _Numbers(column, gap | np.isnan(point), np.zeros_like(gap), values)
     bare = [cell.lstrip("<≤= ") if cell[:1] in "<≤" else cell for cell in texts]
     values = {
         mark: np.array([float(c.translate(_PLAIN[mark])) if fits.fullmatch(c) else np.nan for c in bare])
         for mark, fits in _GRAMMARS.items()
     }
     below = np.array([a != b for a, b in zip(bare, texts, strict=True)]) & ~gap
-    return _Cells(codes, texts, gap, below & ~np.isnan(np.fmax(*values.values())), values)
+    return _Numbers(column, gap, below & ~np.isnan(np.fmax(*values.values())), values)
 
 
-def _is_numeric(cells: _Cells) -> bool:
+def _is_numeric(cells: _Numbers) -> bool:
     """Return whether a column is numbers with some stray text, rather than text with some numbers."""
-    number = ~np.isnan(np.fmax(*cells.values.values())) & ~cells.gap
+    number = cells.fits(".") | cells.fits(",")
     words = ~number & ~cells.gap
     large = np.flatnonzero(number & (np.abs(cells.values["."]) >= 10**_DIGITS_IN_A_FLOAT))
-    if large.size and all(cell.isdigit() for cell, gap in zip(cells.texts, cells.gap, strict=True) if not gap):
+    if large.size and all(cell.isdigit() for cell, gap in zip(cells.column.texts, cells.gap, strict=True) if not gap):
         return False  # identifiers, which a float would round
     if cells.below.any() and number.sum() > cells.below.sum():
         return True
-    counts = np.bincount(cells.codes)
+    counts = np.bincount(cells.column.codes)
     return bool(number.sum() >= words.sum() or counts[number].sum() > counts[words].sum())
 
 
-def _mark(table: Table, name: Hashable, cells: _Cells, shown: set[str]) -> str:
-    """Return a column's decimal mark: from its own cells, else from those of the other columns."""
+def _mark(cells: _Numbers, shown: set[str]) -> str:
+    """Return a column's decimal mark: from its own cells, else from those that the other columns have `shown`."""
+    column = cells.column
     point, comma = cells.only("."), cells.only(",")
     if point.any() and comma.any():
         raise ValueError(
-            f"{name!r} mixes decimal points, as in {cells.texts[point.argmax()]!r} on "
-            f"{table.first(point[cells.codes])}, with decimal commas, as in {cells.texts[comma.argmax()]!r} "
-            f"on {table.first(comma[cells.codes])}. Mend one kind, or keep it as text with text=[{name!r}]."
+            f"{column.name!r} mixes decimal points, as in {column.example(point)}, with decimal commas, as in "
+            f"{column.example(comma)}. Mend one kind, or keep it as text with text=[{column.name!r}]."
         )
     if point.any() or comma.any():
         return "." if point.any() else ","
-    doubtful = (np.abs(cells.values["."]) < np.abs(cells.values[","])) & ~cells.gap
+    # Cells such as "1.234" and "1,234" are smaller where their mark is the decimal one.
+    with_point = (np.abs(cells.values["."]) < np.abs(cells.values[","])) & ~cells.gap
     with_comma = (np.abs(cells.values["."]) > np.abs(cells.values[","])) & ~cells.gap
-    if not with_comma.any() and (not doubtful.any() or (table.separator not in (";", "\t") and "," not in shown)):
+    comma_is_likely = column.table.separator in (";", "\t") or "," in shown
+    if not with_comma.any() and not (with_point.any() and comma_is_likely):
         return "."
     if len(shown) == 1:
         return next(iter(shown))
-    doubtful |= with_comma
     raise ValueError(
-        f"{cells.texts[doubtful.argmax()]!r} in {name!r} on {table.first(doubtful[cells.codes])} may be a "
-        "fraction or a number of thousands, and no other cell settles it. Give decimal='.' or decimal=','."
+        f"{column.describe((with_point | with_comma).argmax())} may be a fraction or a number of thousands, and no "
+        "other cell settles it. Give decimal='.' or decimal=','."
     )
 
 
-def _check_text(table: Table, name: Hashable, cells: _Cells, values: Array, below_limit: bool) -> None:
+def _check_text(cells: _Numbers, values: Array, below_limit: bool) -> None:
+    column, name = cells.column, cells.column.name
     if cells.below.any() and not below_limit:
         raise ValueError(
-            f"{name!r} holds {cells.texts[cells.below.argmax()]!r} on {table.first(cells.below[cells.codes])}"
-            f", a value below a detection limit. Pass below_limit=True to read the limits into "
-            f"'{name}_limit', then fit with censor='{name}_limit'."
+            f"{name!r} holds {column.example(cells.below)}, a value below a detection limit. Pass below_limit=True "
+            f"to read the limits into '{name}_limit', then fit with censor='{name}_limit'."
         )
     stray = np.isnan(values) & ~cells.gap
     if stray.any():
-        found = [cells.texts[index] for index in np.flatnonzero(stray)[:5]]
+        found = [column.texts[index] for index in np.flatnonzero(stray)[:5]]
         raise ValueError(
-            f"{name!r} holds numbers, but also {found[0]!r} on {table.first(stray[cells.codes])} (text in "
-            f"{stray[cells.codes].sum():,} of {len(cells.codes):,} rows). If that marks a gap, pass "
-            f"na_values={found}. Otherwise mend it, check decimal=, keep the column as text with "
-            f"text=[{name!r}], or leave it out of columns=."
-            + (" A line of units is left out with skip_lines=." if table.separator and stray[0] else "")
+            f"{name!r} holds numbers, but also {column.example(stray)} (text in {stray[column.codes].sum():,} of "
+            f"{len(column.codes):,} rows). If that marks a gap, pass na_values={found}. Otherwise mend it, check "
+            f"decimal=, keep the column as text with text=[{name!r}], or leave it out of columns=."
+            + (" A line of units is left out with skip_lines=." if column.table.separator and stray[0] else "")
         )
 
 

@@ -1,7 +1,9 @@
 """Spread parsed rows over (site, segment, time)."""
 
+import math
 from collections.abc import Collection, Hashable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,26 +11,39 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.data import clock, layout, steps
+from xstbayes.data import clock, seasons, steps
+from xstbayes.data.layout import DIMS, TIME_DIMS
 from xstbayes.readers import sites
-from xstbayes.readers.table import Table
+from xstbayes.readers.arguments import Duplicates
+from xstbayes.readers.columns import Table
 
-DUPLICATES = ("error", "mean", "first", "keep")
+# With rows absent, numbers that agree within groups may do so by chance, unless this many rows repeat a group,
+# and this share of the groups have several.
+_FEWEST_REPEATS, _REPEATED_SHARE = 3, 0.5
 
 
-class Rows(NamedTuple):
-    """Parsed rows. Each has a site and a step, which is a position in the raveled (segment, time) table."""
+@dataclass(frozen=True)
+class Rows:
+    """Parsed rows, with the sites and times that they lie on."""
 
-    site: Array
-    step: Array
+    site: Array  # (row,): a position in `labels`
+    step: Array  # (row,): a position in the raveled (segment, time) table
+    source: Array  # (row,): a position in the table that was read
     columns: dict[Hashable, Array]
+    labels: Array
+    times: steps.TimeLayout
 
-    def take(self, rows: Array) -> "Rows":
-        """Return some of the rows."""
-        return Rows(self.site[rows], self.step[rows], {n: v[rows] for n, v in self.columns.items()})
+    @property
+    def cell(self) -> Array:
+        """Each row's position in the raveled (site, segment, time) cube."""
+        return self.site * self.times.dates.size + self.step
+
+    def take(self, kept: Array) -> "Rows":
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return Rows(self.site[kept], self.step[kept], self.source[kept], columns, self.labels, self.times)
 
 
-def schedule(table: Table, times: Array, segment: Any) -> tuple[steps.Plan, Array]:
+def schedule(table: Table, times: Array, segment: Any) -> tuple[steps.TimeLayout, Array]:
     """Return the layout of time, and each row's step in it, or -1 for a row that `segment` leaves out."""
     codes, dates = pd.factorize(times, sort=True)
     if segment is None:
@@ -46,21 +61,21 @@ def schedule(table: Table, times: Array, segment: Any) -> tuple[steps.Plan, Arra
                 "each, add the year to them, as in time=['year', 'day']."
             )
     else:
-        labels = layout.labels_for(dates, segment)
-    plan, cells = layout.split(dates, labels)
-    return plan, cells[codes]
+        labels = seasons.labels_for(dates, segment)
+    time_layout, cells = steps.split(dates, labels)
+    return time_layout, cells[codes]
 
 
-def resolve(
-    rows: Rows, labels: Array, plan: steps.Plan, how: str, table: Table, source: Array, timed: bool
-) -> tuple[Rows, Array, Array]:
-    """Leave one row for each site and step. Also return the sites' labels, and the site that each was."""
-    keys = pd.Series(rows.site * plan.dates.size + rows.step)
-    repeated, same = keys.duplicated().to_numpy(), np.arange(len(labels))
+def without_duplicates(rows: Rows, how: Duplicates, table: Table, timed: bool) -> tuple[Rows, Array]:
+    """Leave one row for each site and step. Also return the site that each site was, since "keep" adds some."""
+    keys = pd.Series(rows.cell)
+    repeated = keys.duplicated().to_numpy()
+    labels = rows.labels
+    parents = np.arange(len(labels))
     if not repeated.any():
-        return rows, labels, same
+        return rows, parents
     if how == "first":
-        return rows.take(~repeated), labels, same
+        return rows.take(~repeated), parents
     if how == "mean":
         means = rows.take(~repeated)
         for name, values in rows.columns.items():
@@ -69,82 +84,79 @@ def resolve(
                 # Rounding in a mean of equal values would make a site's constant look as if it varied.
                 least = groups.min().astype(float)
                 means.columns[name] = least.where(least == groups.max(), groups.mean()).to_numpy()
-        return means, labels, same
+        return means, parents
     if how == "keep":
         copy = keys.groupby(keys).cumcount().to_numpy()
         codes, pairs = pd.factorize(copy * len(labels) + rows.site)
-        copies, parents = np.divmod(pairs, len(labels))
-        names = [f"{labels[p]}#{c + 1}" if c else str(labels[p]) for c, p in zip(copies, parents, strict=True)]
+        numbered = zip(*np.divmod(pairs, len(labels)), strict=True)
+        names = [f"{labels[site]}#{number + 1}" if number else str(labels[site]) for number, site in numbered]
         if len(set(names)) < len(names):
             raise ValueError("duplicates='keep' adds '#2' to labels, which a site has already. Rename it.")
         codes, labels = sites.in_order(codes, np.array(names, dtype=object))
-        same = np.empty(len(labels), dtype=np.int64)
-        same[codes] = rows.site
-        return rows._replace(site=codes), labels, same
+        parents = np.empty(len(labels), dtype=np.int64)
+        parents[codes] = rows.site
+        return replace(rows, site=codes, labels=labels), parents
     second = int(repeated.argmax())
     first = int((keys == keys[second]).argmax())
-    when = f" at {clock.show(plan.dates.flat[rows.step[second]])}" if timed else ""
+    when = f" at {clock.show(rows.times.dates.flat[rows.step[second]])}" if timed else ""
     other = "If a daylight-saving change repeats an hour, give timezone=." if timed else "Or give time=."
     raise ValueError(
-        f"Site {labels.tolist()[rows.site[second]]!r} has two rows{when}: {table.where(source[first])} and "
-        f"{table.where(source[second])} ({repeated.sum():,} such rows in all). Pass duplicates='mean', "
+        f"Site {labels.tolist()[rows.site[second]]!r} has two rows{when}: {table.where(rows.source[first])} and "
+        f"{table.where(rows.source[second])} ({repeated.sum():,} such rows in all). Pass duplicates='mean', "
         "'first' or 'keep' (as co-located sites), or add the column that tells them apart to site=. "
         f"{other}"
     )
 
 
-def spread(rows: Rows, count: int, plan: steps.Plan, measured: Collection[Hashable]) -> dict[Any, xr.Variable]:
+def spread(rows: Rows, measured: Collection[Hashable]) -> dict[Any, xr.Variable]:
     """Return each column on the fewest dims that the rows prove it to have.
 
     A variable on fewer dims fills absent rows when it is broadcast. That is right for an elevation and
     wrong for a response, so numbers keep all three dims in case of doubt, as those in `measured` always do.
     """
-    shape = plan.dates.shape
-    complete = len(rows.site) == count * np.count_nonzero(~clock.missing(plan.dates))
-    groups = {("site",): _Groups(rows.site, count), ("segment", "time"): _Groups(rows.step, plan.dates.size)}
+    dates = rows.times.dates
+    count = len(rows.labels)
+    complete = len(rows.site) == count * np.count_nonzero(~clock.missing(dates))
+    groups = [_Groups(("site",), (count,), rows.site), _Groups(TIME_DIMS, dates.shape, rows.step)]
+    numeric = [name for name, values in rows.columns.items() if values.dtype.kind in "iuf"]
     fewer = {}
     for name, values in rows.columns.items():
         codes, distinct = pd.factorize(values)
-        for dims, group in groups.items():
-            if values.dtype.kind in "iuf":
-                proven = group.repeats > 0 if complete else group.well_repeated and len(distinct) > 1
-            else:
-                proven = group.repeats > 0
+        for group in groups:
+            proven = group.repeats > 0
+            if name in numeric and not complete:
+                proven = group.well_repeated and len(distinct) > 1
             if proven and len(distinct) and name not in measured and group.holds(codes):
-                fewer[name] = dims
+                fewer[name] = group
                 break
-    numeric = [name for name, values in rows.columns.items() if values.dtype.kind in "iuf"]
     if all(name in fewer for name in numeric) and not complete:  # one of them must be the response
-        fewer = {name: dims for name, dims in fewer.items() if name not in numeric}
+        fewer = {name: group for name, group in fewer.items() if name not in numeric}
 
     full = len(rows.columns) - len(fewer)
     memory.require(
-        8.0 * full * count * plan.dates.size,
-        f"{full} variables at {count:,} sites and {plan.dates.size:,} steps",
+        8.0 * full * count * dates.size,
+        f"{full} variables at {count:,} sites and {dates.size:,} steps",
         "Check site= and time=, and name the columns that you need with columns=.",
     )
     variables = {}
     for name, values in rows.columns.items():
-        if name not in fewer:
-            cells = scatter(values, rows.site * plan.dates.size + rows.step, count * plan.dates.size)
-            variables[name] = xr.Variable(("site", "segment", "time"), cells.reshape(count, *shape))
-        elif fewer[name] == ("site",):
-            variables[name] = xr.Variable("site", scatter(values, rows.site, count))
+        if own := fewer.get(name):
+            variables[name] = xr.Variable(own.dims, scatter(values, own.codes, own.shape))
         else:
-            cells = scatter(values, rows.step, plan.dates.size)
-            variables[name] = xr.Variable(("segment", "time"), cells.reshape(shape))
+            variables[name] = xr.Variable(DIMS, scatter(values, rows.cell, (count, *dates.shape)))
     return variables
 
 
 class _Groups:
-    """Rows that share a site, or a step."""
+    """Rows that share a site, or a step. Each row's code is its position in a raveled array of this shape."""
 
-    def __init__(self, codes: Array, count: int) -> None:
-        sizes = np.bincount(codes, minlength=count)
+    def __init__(self, dims: tuple[str, ...], shape: tuple[int, ...], codes: Array) -> None:
+        self.dims, self.shape, self.codes = dims, shape, codes
+        sizes = np.bincount(codes)
         sizes = sizes[sizes > 0]
         self.repeats = int((sizes - 1).sum())
-        self.well_repeated = self.repeats >= 3 and np.mean(sizes > 1) >= 0.5
-        member = np.empty(count, dtype=np.int64)
+        self.well_repeated = self.repeats >= _FEWEST_REPEATS and float(np.mean(sizes > 1)) >= _REPEATED_SHARE
+        member = np.empty(math.prod(shape), dtype=np.int64)
         member[codes] = np.arange(len(codes))
         self._peers = member[codes]
 
@@ -153,8 +165,9 @@ class _Groups:
         return bool((values == values[self._peers]).all())
 
 
-def scatter(values: Array, cells: Array, size: int) -> Array:
-    """Return `size` values, with these at `cells` and gaps elsewhere."""
+def scatter(values: Array, cells: Array, shape: tuple[int, ...]) -> Array:
+    """Return an array with `values` at the raveled positions `cells`, and gaps elsewhere."""
+    size = math.prod(shape)
     filled = np.zeros(size, dtype=bool)
     filled[cells] = True
     if filled.all():
@@ -164,4 +177,4 @@ def scatter(values: Array, cells: Array, size: int) -> Array:
     else:
         out = np.full(size, np.nan, dtype=values.dtype if values.dtype.kind in "fO" else float)
     out[cells] = values
-    return out
+    return out.reshape(shape)

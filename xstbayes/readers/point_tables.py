@@ -11,18 +11,20 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import incoming, layout
 from xstbayes.readers import dates, pivot, sites
-from xstbayes.readers.table import Table, of_frame
+from xstbayes.readers.arguments import ReadOptions
+from xstbayes.readers.columns import Table, of_frame
 from xstbayes.readers.tabular import from_dataframe
 
 #: The coordinate that says which places and times had a row, where some had none.
 LISTED = "listed"
 
-_LABELS, _TIMES = ("site", "station", "id"), ("valid_time", "date", "time", "datetime", "timestamp")
+_LABELS = ("site", "station", "id")
+_TIMES = ("valid_time", "date", "time", "datetime", "timestamp")
 _TAKEN = ("site", "segment", "time", "date", "draw", "spatial_ref", LISTED)
 
 
 def _time_columns(table: Table) -> list[Hashable]:
-    named = [found for name in _TIMES if (found := table.lookup(name)) is not None]
+    named = table.existing(_TIMES)
     dated = [name for name, column in table.frame.items() if pd.api.types.infer_dtype(column).startswith("date")]
     if named == [table.lookup("date"), table.lookup("time")] and not set(named) <= set(dated):
         # A time of day in text goes with the date. A number counts the steps of a segment.
@@ -50,34 +52,35 @@ def _sites(
 def _from_table(frame: pd.DataFrame) -> xr.Dataset:
     if frame.index.dtype.kind == "M" and frame.index.name is None:
         frame = frame.rename_axis("time")
-    given = of_frame(frame, "the target")
-    table, pair, crs = sites.without_geometry(given, None, named=False)
+    table, pair, crs = sites.without_geometry(of_frame(frame, "the target"), None, named=False)
     columns = sites.position_columns(table, None, None)
     names: Any = (columns or pair) if crs is None else pair
     if names is None or not len(table.frame):
         raise ValueError(
-            f"The target has {len(table.frame)} rows, and the columns {list(table.frame.columns)[:30]}. It needs "
+            f"The target has {len(table.frame)} rows, and the columns {table.shown}. It needs "
             "points, in columns called 'lon' and 'lat', or 'x' and 'y', or as a GeoDataFrame's geometry."
         )
-    crs, times = sites.implied_crs(names[0], names[1], crs), _time_columns(table)
+    crs = sites.implied_crs(names[0], names[1], crs)
+    times = _time_columns(table)
     label = next((found for name in _LABELS if (found := table.lookup(name)) is not None), None)
     codes, labels = _sites(table, label, table.frame[list(names)], frame.index[-len(table.frame) :], bool(times))
     coords: dict[str, Any] = {"site": pd.Index(labels, dtype=labels.dtype)}
     cells = codes
     if times:
-        stamps = dates.parse_times(table, times, codes, dayfirst=None, date_format=None, timezone=None)
-        columns_at, coords["time"] = pd.factorize(stamps, sort=True)
-        cells = codes * len(coords["time"]) + columns_at
+        stamps = dates.parse_times(table, codes, ReadOptions(time=times))
+        steps, coords["time"] = pd.factorize(stamps, sort=True)
+        cells = codes * len(coords["time"]) + steps
     if (twice := pd.Index(cells).duplicated()).any():
         raise ValueError(
-            f"Site {labels.tolist()[codes[twice][0]]!r} is in the target twice{' at one time' * bool(times)}, as on "
-            f"{table.first(twice)}. Drop one row, or if they differ in time, name that column 'time'."
+            f"Site {labels.tolist()[codes[twice][0]]!r} is in the target twice{' at one time' if times else ''}, "
+            f"as on {table.first(twice)}. Drop one row, or if they differ in time, name that column 'time'."
         )
     shape = tuple(map(len, coords.values()))
-    size, left_out = int(np.prod(shape)), {*names, *(pair or ()), *times, *_TAKEN, *sites.axis_names(crs)}
+    size = int(np.prod(shape))
+    left_out = {*names, *(pair or ()), *times, *_TAKEN, *sites.axis_names(crs)}
     memory.require(8.0 * size * table.frame.shape[1], f"A target of {shape} places and times", "Predict in parts.")
     variables = {
-        str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, size).reshape(shape))
+        str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, shape))
         for name, column in table.frame.items()
         if name not in left_out
     }
@@ -86,7 +89,7 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
         listed = np.isin(np.arange(size), cells).reshape(shape)
         ds.coords[LISTED] = xr.Variable(tuple(coords), listed, {"long_name": "whether the target had this row"})
     positions = {name: layout.per_site(name, table.frame[name].to_numpy(), codes, labels) for name in names}
-    return sites.located(ds, positions, crs, given.units)
+    return sites.located(ds, positions, crs, table.units)
 
 
 def _is_rows(ds: xr.Dataset) -> bool:

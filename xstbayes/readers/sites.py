@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyproj
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.readers.table import Table, check_spelling, distinct_text, fold
+from xstbayes.readers.columns import Table, TextColumn, check_spelling, fold
 from xstbayes.spatial.crs import as_crs, check_positions, unit_scale, with_crs
 
 _LON, _LAT = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
@@ -38,26 +39,27 @@ def _one_column(table: Table, name: Hashable) -> tuple[Array, Array]:
     column = column.infer_objects() if table.separator is None else column
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all():
         column = column.astype("Int64")
-    codes, texts = distinct_text(column)
-    if "" in texts:
+    cells = TextColumn(replace(table, frame=column.to_frame(name)), name)
+    if "" in cells.texts:
         raise ValueError(
-            f"{name!r} is empty on {table.first(codes == texts.index(''))}. Fill it in, or leave that row "
+            f"{name!r} is empty on {cells.place(cells.texts.index(''))}. Fill it in, or leave that row "
             "out. If pandas took a name such as 'NA' for a gap, read the file with stb.read_csv."
         )
-    merged, labels = pd.factorize(np.array(texts, dtype=object))
+    merged, labels = pd.factorize(np.array(cells.texts, dtype=object))
     # Only text that an integer gives back exactly becomes one, so "007" stays apart from "7".
     if (table.separator is not None or column.dtype.kind in "iu") and all(map(_INTEGER.fullmatch, labels)):
-        return merged[codes], labels.astype(np.int64)
+        return merged[cells.codes], labels.astype(np.int64)
     check_spelling(name, labels)
-    return merged[codes], labels
+    return merged[cells.codes], labels
 
 
 def in_order(codes: Array, labels: Array) -> tuple[Array, Array]:
     """Sort labels as people do, with "S2" before "S10", so that the order of rows leaves no trace."""
 
     def key(index: int) -> tuple[list[Any], str]:
-        parts = re.split(r"([0-9]+)", labels[index])
-        return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], labels[index]
+        parts: list[Any] = re.split(r"([0-9]+)", labels[index])
+        parts[1::2] = [(len(digits.lstrip("0")), digits.lstrip("0")) for digits in parts[1::2]]
+        return parts, labels[index]
 
     order = np.array(sorted(range(len(labels)), key=key)) if labels.dtype == object else np.argsort(labels)
     return np.argsort(order)[codes], labels[order]
@@ -65,13 +67,13 @@ def in_order(codes: Array, labels: Array) -> tuple[Array, Array]:
 
 def match(labels: Array, table: Table, names: list[Hashable]) -> tuple[Array, Array]:
     """Return the rows of a table of sites that describe `labels`, and the site that each describes."""
-    codes, described = row_labels(table, names)
-    sites = pd.Index(labels.astype(str)).get_indexer(pd.Index(described.astype(str)))[codes]
+    codes, known = row_labels(table, names)
+    sites = pd.Index(labels.astype(str)).get_indexer(pd.Index(known.astype(str)))[codes]
     absent = np.setdiff1d(np.arange(len(labels)), sites)
     if absent.size:
         raise ValueError(
             f"{absent.size} of {len(labels)} sites are not in sites= (first: {labels[absent].tolist()[0]!r}"
-            f"), whose labels are like {described[:3].tolist()}. Add them, or spell both alike: leading "
+            f"), whose labels are like {known[:3].tolist()}. Add them, or spell both alike: leading "
             "zeros and letter case count."
         )
     return np.flatnonzero(sites >= 0), sites[sites >= 0]
@@ -126,7 +128,7 @@ def without_geometry(table: Table, crs: Any, named: bool) -> tuple[Table, tuple[
         return table, None, crs
     plain = pd.DataFrame(frame.drop(columns=shapes))
     if named:
-        return Table(plain, table.where), None, crs
+        return replace(table, frame=plain), None, crs
     import shapely
 
     points = frame[getattr(frame, "active_geometry_name", None) or shapes[0]].array
@@ -138,7 +140,7 @@ def without_geometry(table: Table, crs: Any, named: bool) -> tuple[Table, tuple[
         )
     names = "geometry.x", "geometry.y"
     plain[names[0]], plain[names[1]] = points.x, points.y
-    return Table(plain, table.where), names, agreed_crs(points.crs, crs)
+    return replace(table, frame=plain), names, agreed_crs(points.crs, crs)
 
 
 def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
@@ -147,12 +149,14 @@ def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
 
 
 def located(
-    ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | None, units: Mapping[Any, Any] | None = None
+    ds: xr.Dataset, positions: Mapping[Any, Array], crs: pyproj.CRS | None, units: Mapping[Any, Any]
 ) -> xr.Dataset:
     """Return `ds` with its sites' x and y, which are checked, as coordinates that carry the CRS.
 
     Positions that have `units` are converted to those of the CRS. With no CRS they keep them.
     """
+    if not positions:
+        return ds
     for name, values in positions.items():
         if values.dtype.kind not in "iuf":
             raise ValueError(f"The position {name!r} holds text such as {values[0]!r}. Give plain numbers.")
@@ -161,7 +165,7 @@ def located(
                 f"Site {ds['site'].values[~np.isfinite(values)].tolist()[0]!r} has no {name!r}. Give it a "
                 "position, or leave it out."
             )
-    stated = {name: (units or {}).get(name) for name in positions}
+    stated = {name: units.get(name) for name in positions}
     xy = np.column_stack(
         [values.astype(float) * unit_scale(name, stated[name], crs) for name, values in positions.items()]
     )

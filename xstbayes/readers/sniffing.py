@@ -12,16 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from xstbayes._types import Array
-from xstbayes.readers import date_text, decoding, units_row
-from xstbayes.readers.table import Table, fold
+from xstbayes.readers import date_text, decoding
+from xstbayes.readers.columns import Table, fold, units_rows
 from xstbayes.warn import warn
 
 # In order of trust: commas and spaces also turn up inside cells.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 1_000_000
-_CELLS_PER_BLOCK = 100_000
-_LONGEST_FOOTER = 50
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 1_000_000  # room for a long preamble, and rows to judge it by
+_CELLS_PER_BLOCK = 100_000  # bounds the strings that are alive before equal ones are shared
+_LONGEST_FOOTER = 50  # rows that are held back, in case they are notes
 _NUMBER_LIKE = re.compile(r"\s*[-+−<>]?[.,]?\d")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\b", re.IGNORECASE)
 
@@ -29,7 +28,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 
 class _Header(NamedTuple):
-    score: tuple[int, float]
+    score: tuple[int, int]  # the wanted names that it has, then the signs that it heads a table
     separator: str
     line: int
     names: list[str]
@@ -37,8 +36,8 @@ class _Header(NamedTuple):
 
 def read_table(
     path: Any, wanted: Collection[Any], sep: str | None, encoding: str | None, skip_lines: Collection[int]
-) -> tuple[Table, Array]:
-    """Read one or many files as one table of text. Also return the name of each row's file.
+) -> Table:
+    """Read one or many files as one table of text.
 
     `wanted` holds column names that the header is known to have.
     """
@@ -52,7 +51,7 @@ def read_table(
         frame, separator = _parse(text, name, {fold(one) for one in wanted}, sep, set(skip_lines))
         frame.columns = [spelling.get(fold(column), column) for column in frame.columns]
         spelling = {fold(column): column for column in frame.columns} | spelling
-        described, own = units_row.split(frame)
+        skipped, own = units_rows(frame)
         for column, unit in own.items():
             if units.setdefault(column, unit) != unit:
                 raise ValueError(
@@ -60,7 +59,7 @@ def read_table(
                     "files apart and convert one."
                 )
         names.append(name)
-        frames.append(frame.iloc[described:])
+        frames.append(frame.iloc[skipped:])
         separators.add(separator)
     for name, frame in zip(names[1:], frames[1:], strict=True):
         if odd := set(frame.columns) ^ set(frames[0].columns):
@@ -73,8 +72,7 @@ def read_table(
     lines = joined.index.to_numpy()
     files = np.repeat(np.array(names, dtype=object), [len(frame) for frame in frames])
     separator = min(separators, key=lambda one: one in ", ")
-    table = Table(joined.reset_index(drop=True), lambda r: f"line {lines[r]} of {files[r]}", separator, units)
-    return table, files
+    return Table(joined.reset_index(drop=True), lambda r: f"line {lines[r]} of {files[r]}", separator, units, files)
 
 
 def _rows(lines: Iterable[str], separator: str, skip: Collection[int], strict: bool = False) -> Iterator[Row]:
@@ -122,14 +120,16 @@ def _header(sample: list[str], separator: str, wanted: set[str], skip: Collectio
         return len(wanted & set(map(fold, names))), fits
 
     best = max(range(len(rows)), key=lambda index: merit(rows[index][1]))
-    line, names, below = (rows[best][0], _names(rows[best][1], separator), [cells for _, cells in rows[best + 1 :]])
+    line, header = rows[best]
+    names = _names(header, separator)
+    below = [cells for _, cells in rows[best + 1 :]]
     longer = all(len(cells) == len(names) + 1 for cells in below) and any(c[-1].strip() for c in below)
     numbers = {cells[0] for cells in below if cells[0].isdigit()}
     if longer and separator in " \t" and len(numbers) == len(below):
         names = ["", *names]
     agreeing = np.mean([abs(len(cells) - len(names)) <= 1 for cells in below] or [False])
-    score = merit(rows[best][1])[0], float(len(names) > 1) + float(agreeing > 0.5)
-    return _Header(score, separator, line, names)
+    signs = [len(names) > 1, bool(agreeing > 0.5)]
+    return _Header((merit(header)[0], sum(signs)), separator, line, names)
 
 
 def _names(cells: list[str], separator: str) -> list[str]:
@@ -161,8 +161,9 @@ def _parse(text: str, name: str, wanted: set[str], sep: str | None, skip: set[in
 
 def _body(rows: Iterator[Row], names: list[str], name: str) -> Iterator[Row]:
     """Yield the rows of data, each as wide as the header, without repeated headers and the footer."""
-    header, width = next(rows)[1], len(names)
-    named = max(index for index, one in enumerate(names) if one) + 1 if any(names) else width
+    _, header = next(rows)
+    width = len(names)
+    named = max((count for count, one in enumerate(names, 1) if one), default=width)
 
     def checked(line: int, cells: list[str]) -> Iterator[Row]:
         if len(cells) == width and not (cells[0].startswith("#") and _is_note(cells, width)):

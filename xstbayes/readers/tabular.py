@@ -1,39 +1,40 @@
 """Read station data from text files and DataFrames."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
 
-from xstbayes.readers import dates
-from xstbayes.readers.assembly import Options, assemble
+from xstbayes._types import CRSLike
+from xstbayes.data.layout import Segmenting
+from xstbayes.readers.arguments import ColumnNames, Duplicates, File, GapMarkers, ReadOptions, listed
+from xstbayes.readers.assembly import assemble
+from xstbayes.readers.columns import Table, of_frame
 from xstbayes.readers.sniffing import read_table
-from xstbayes.readers.table import Table, listed, of_frame
 
 
 def from_dataframe(
     frame: pd.DataFrame,
     *,
-    site: Any = None,
-    time: Any = None,
+    site: ColumnNames | None = None,
+    time: ColumnNames | Mapping[str, Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
-    segment: Any = None,
-    sites: Any = None,
-    duplicates: Literal["error", "mean", "first", "keep"] = "error",
+    crs: "CRSLike | None" = None,
+    segment: Segmenting | None = None,
+    sites: pd.DataFrame | File | None = None,
+    duplicates: Duplicates = "error",
     columns: Sequence[Hashable] | Mapping[Any, str] | None = None,
     text: Sequence[Hashable] | None = None,
-    na_values: Any = None,
+    na_values: GapMarkers | Mapping[Any, GapMarkers] | None = None,
     below_limit: bool = False,
     decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     timezone: str | None = None,
-    site_columns: Any = None,
-    time_columns: Any = None,
+    site_columns: Literal[True] | ColumnNames | None = None,
+    time_columns: Literal[True] | ColumnNames | Mapping[Any, Hashable] | None = None,
     value_name: str = "value",
 ) -> xr.Dataset:
     """Lay a table of station data out on (site, segment, time).
@@ -110,31 +111,31 @@ def from_dataframe(
     if time is None and isinstance(index, pd.Index) and (index.dtype.kind == "M" or isinstance(index, pd.PeriodIndex)):
         time = index.name or "time"
         frame = frame.rename_axis(time)
-    options = _options(locals())
-    return assemble(of_frame(frame), _described(sites, options, None), options)
+    options = ReadOptions.among(locals())
+    return assemble(of_frame(frame), _site_table(sites, options, None), options)
 
 
 def read_csv(
-    path: Any,
+    path: File | Iterable[File],
     *,
-    site: Any = None,
-    time: Any = None,
+    site: ColumnNames | None = None,
+    time: ColumnNames | Mapping[str, Hashable] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
-    crs: Any = None,
-    segment: Any = None,
-    sites: Any = None,
-    duplicates: Literal["error", "mean", "first", "keep"] = "error",
+    crs: "CRSLike | None" = None,
+    segment: Segmenting | None = None,
+    sites: pd.DataFrame | File | None = None,
+    duplicates: Duplicates = "error",
     columns: Sequence[Hashable] | Mapping[Any, str] | None = None,
     text: Sequence[Hashable] | None = None,
-    na_values: Any = None,
+    na_values: GapMarkers | Mapping[Any, GapMarkers] | None = None,
     below_limit: bool = False,
     decimal: Literal[".", ","] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     timezone: str | None = None,
-    site_columns: Any = None,
-    time_columns: Any = None,
+    site_columns: Literal[True] | ColumnNames | None = None,
+    time_columns: Literal[True] | ColumnNames | Mapping[Any, Hashable] | None = None,
     value_name: str = "value",
     sep: str | None = None,
     encoding: str | None = None,
@@ -175,21 +176,16 @@ def read_csv(
     >>> ds.PM10.sel(site="007").values
     array([[12.5,  9. ,  nan, 14. ]])
     """
-    options = _options(locals())
-    wanted = [*listed(site), *dates.time_columns(time), *listed(x), *listed(y), *listed(columns)]
-    table, files = read_table(path, wanted, sep, encoding, listed(skip_lines))
-    return assemble(table, _described(sites, options, encoding), options, files)
+    options = ReadOptions.among(locals())
+    wanted = [*listed(site), *options.time_names, *options.position_names, *listed(columns)]
+    table = read_table(path, wanted, sep, encoding, listed(skip_lines))
+    return assemble(table, _site_table(sites, options, encoding), options)
 
 
-def _options(arguments: Mapping[str, Any]) -> Options:
-    return Options(**{field.name: arguments[field.name] for field in fields(Options)})
-
-
-def _described(sites: Any, options: Options, encoding: str | None) -> Table | None:
+def _site_table(sites: pd.DataFrame | File | None, options: ReadOptions, encoding: str | None) -> Table | None:
     if sites is None:
         return None
     if isinstance(sites, pd.DataFrame):
         unnamed = sites.index.names == [None] and sites.index.dtype.kind not in "iu"
         return of_frame(sites.rename_axis("site label") if unnamed else sites, "sites=")
-    wanted = [*listed(options.site), *listed(options.x), *listed(options.y)]
-    return read_table(sites, wanted, None, encoding, ())[0]
+    return read_table(sites, [*listed(options.site), *options.position_names], None, encoding, ())
