@@ -11,7 +11,10 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.plotting import style
 from xstbayes.plotting.style import Axes
-from xstbayes.spatial.crs import places, position_names, read_crs, reproject, unit_size
+from xstbayes.spatial.cells import corners_of
+from xstbayes.spatial.crs import places, position_names, read_crs, reproject
+from xstbayes.spatial.shapes import Geometries, geometries_of
+from xstbayes.spatial.units import unit_size
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,19 @@ class Canvas:
         ax = style.axes(ax)
         from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-        middle, aspect, divisor, names = None, 1.0, 1, ["x", "y"]
+        middle = None
+        aspect = 1.0
+        divisor = 1
+        names = ["x", "y"]
         if crs is not None and crs.is_geographic:
             middle = _middle_longitude(xy[:, 0])
             aspect = 1 / max(np.cos(np.radians((xy[:, 1].min() + xy[:, 1].max()) / 2)), 0.1)
-            names = [f"{'rotated ' * crs.is_derived}{name}" for name in ("longitude [°E]", "latitude [°N]")]
+            rotated = "rotated " if crs.is_derived else ""
+            names = [f"{rotated}longitude [°E]", f"{rotated}latitude [°N]"]
         elif crs is not None:
             divisor = 1000 if unit_size(crs) == 1 else 1
             unit = "km" if unit_size(crs) * divisor == 1000 else crs.axis_info[0].unit_name
-            names = [f"{name} [{unit}]" for name in ("easting", "northing")]
+            names = [f"easting [{unit}]", f"northing [{unit}]"]
         elif like is not None:
             names = [style.label(like[name]) for name in position_names(like)[:2]]
         # matplotlib's own count of ticks leaves room for about four digits each.
@@ -62,12 +69,7 @@ class Canvas:
 
     def points(self, xy: Array, **options: Any) -> Any:
         """Draw sites."""
-        defaults: dict[str, Any] = {
-            "s": float(np.clip(3000 / len(xy), 6, 45)),
-            "edgecolors": "black",
-            "linewidths": 0.4,
-            "zorder": 3,
-        }
+        defaults: dict[str, Any] = {"s": marker_size(len(xy)), "edgecolors": "black", "linewidths": 0.4, "zorder": 3}
         return self.ax.scatter(*self.place(xy).T, **defaults | options)
 
     def cells(self, xy: Array, values: Array, **options: Any) -> Any:
@@ -81,7 +83,7 @@ class Canvas:
                 if (line == line[:, :1]).all() and np.ptp(line):  # a plain axis, in whatever order
                     x, y, values = (each.take(line[:, 0].argsort(), axis) for each in (x, y, values))
                     break
-        return self.ax.pcolormesh(_corners(x), _corners(y), values, shading="flat", rasterized=True, **options)
+        return self.ax.pcolormesh(corners_of(x), corners_of(y), values, shading="flat", rasterized=True, **options)
 
     def regions(self, shapes: Array, values: Array, **options: Any) -> Any:
         """Fill polygons, which may have holes and several parts."""
@@ -108,13 +110,13 @@ class Canvas:
         lon = np.unwrap(xy[:, 0], period=360)
         return np.column_stack([lon - 360 * np.round((lon.mean() - self.middle) / 360), xy[:, 1]])
 
-    def overlay(self, stations: xr.Dataset | xr.DataArray | None, boundary: Any) -> None:
+    def overlay(self, stations: xr.Dataset | xr.DataArray | None, boundary: "Geometries | None") -> None:
         """Mark stations and outline a boundary, each brought to the canvas's CRS."""
         from matplotlib.collections import LineCollection
 
         if boundary is not None:
             crs = getattr(boundary, "crs", None)
-            shapes = np.atleast_1d(np.asarray(getattr(boundary, "geometry", boundary), dtype=object))
+            shapes = geometries_of(boundary)
             if not shapely.is_geometry(shapes).any():
                 raise TypeError(
                     "boundary= takes a GeoDataFrame or shapely geometry. Read a file with geopandas.read_file."
@@ -133,9 +135,10 @@ class Canvas:
             xy = places(stations).to(self.crs).xy
             self.points(xy, color="white", marker="^", s=float(np.clip(2000 / len(xy), 6, 28)), linewidths=0.7)
 
-    def colourbar(self, drawn: Any, label: str) -> None:
-        """Add a colour bar beside the map."""
-        self.ax.figure.colorbar(drawn, ax=self.ax, label=label, pad=0.03)
+
+def marker_size(count: int) -> float:
+    """Return the area of a site's marker on a map of `count` sites."""
+    return float(np.clip(3000 / count, 6, 45))
 
 
 def _middle_longitude(lon: Array) -> float:
@@ -152,16 +155,6 @@ def _unwrapped(xy: Array, middle: float | None) -> Array:
     if middle is None:
         return xy
     return np.column_stack([xy[:, 0] - 360 * np.round((xy[:, 0] - middle) / 360), xy[:, 1]])
-
-
-def _corners(centres: Array) -> Array:
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return (padded[1:, 1:] + padded[1:, :-1] + padded[:-1, 1:] + padded[:-1, :-1]) / 4
-
-
-def spatial_dims(values: xr.DataArray) -> tuple[str, ...]:
-    """Return the dims along which a map of `values` lies."""
-    return ("region",) if "region" in values.dims else places(values).dims
 
 
 def draw(values: xr.DataArray, label: str, ax: Axes | None, **options: Any) -> Canvas:
@@ -185,5 +178,5 @@ def draw(values: xr.DataArray, label: str, ax: Axes | None, **options: Any) -> C
             if np.isnan(table).any():  # a site with no value is an empty ring
                 canvas.points(where.xy[np.isnan(table)], facecolors="none")
             drawn = canvas.points(where.xy, c=table, **options)
-    canvas.colourbar(drawn, label)
+    canvas.ax.figure.colorbar(drawn, ax=canvas.ax, label=label, pad=0.03)
     return canvas

@@ -1,6 +1,6 @@
 """Plots that hold a prediction against observations."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from xstbayes.plotting import style
 from xstbayes.plotting.series import by_site
 from xstbayes.plotting.style import Axes
 
-_MOST_BARS = 300
+_MOST_BARS = 300  # beyond which the intervals would hide the points
 
 
 class CheckPlots:
@@ -24,17 +24,16 @@ class CheckPlots:
 
     def _points(
         self, observed: Labelled | None, variable: str | None, probabilities: Sequence[float] | Array = ()
-    ) -> tuple[xr.DataArray, dict[str, Array]]:
+    ) -> tuple[xr.DataArray, dict[Hashable, Array]]:
         """Return the draws, and their summaries at the observed points, with those on the first axis."""
         draws, truth = matching.match(self._ds, observed, variable)
         points = pointwise(draws, truth, probabilities)
         kept = points["observed"].notnull().values
-        found = {str(name): values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()}
-        return draws, found
+        return draws, {name: values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()}
 
     def bands(
         self,
-        site: Any = None,
+        site: Hashable = None,
         observed: Labelled | None = None,
         *,
         variable: str | None = None,
@@ -103,11 +102,8 @@ class CheckPlots:
         ax = style.axes(ax)
         ax.bar(edges[:-1], np.diff(cumulative) * bins, 1 / bins, align="edge", color=style.BLUE, edgecolor="white")
         style.legend(ax, [ax.axhline(1, color="black", linestyle="--", linewidth=1)], ["calibrated"])
-        ax.set(
-            xlim=(0, 1),
-            xlabel=style.text(f"predicted probability below the observed {style.name_of(draws)}"),
-            ylabel="density",
-        )
+        ax.set(xlim=(0, 1), ylabel="density")
+        ax.set_xlabel(style.text(f"predicted probability below the observed {style.name_of(draws)}"))
         return ax
 
     def coverage(
@@ -119,11 +115,11 @@ class CheckPlots:
         """
         levels = np.r_[np.arange(1, 20) / 20, 0.99]
         draws, points = self._points(observed, variable, np.r_[(1 - levels) / 2, (1 + levels) / 2])
-        (low, high), z = np.split(points["quantiles"], 2, axis=1), points["observed"][:, None]
+        low, high = np.split(points["quantiles"], 2, axis=1)
+        z = points["observed"][:, None]
+        inside = (low <= z) & (z <= high)
         ax = style.axes(ax)
-        lines = ax.plot(
-            levels, ((low <= z) & (z <= high)).mean(axis=0), "o-", color=style.BLUE, markersize=4, clip_on=False
-        )
+        lines = ax.plot(levels, inside.mean(axis=0), "o-", color=style.BLUE, markersize=4, clip_on=False)
         style.legend(ax, [*lines, ax.axline((0, 0), (1, 1), **style.REFERENCE)], [f"{len(z):,} values", "calibrated"])
         ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="probability of the central interval")
         ax.set_ylabel(style.text(f"share of observed {style.name_of(draws)} inside it"))
@@ -151,7 +147,8 @@ class CheckPlots:
         """
         probabilities_of([level])
         draws, points = self._points(observed, variable, [(1 - level) / 2, (1 + level) / 2])
-        z, median, (low, high) = points["observed"], points["median"], points["quantiles"].T
+        z, median = points["observed"], points["median"]
+        low, high = points["quantiles"].T
         inside = (low <= z) & (z <= high)
         ax = style.axes(ax)
         if len(z) <= _MOST_BARS:
@@ -180,17 +177,15 @@ def draw_bands(ax: Axes, dates: Array, draws: Array, shares: Array) -> tuple[lis
     """Draw the median and central intervals of (draw, segment, time) values. Return a legend's entries."""
     quantiles = np.quantile(draws, np.r_[0.5, (1 - shares) / 2, (1 + shares) / 2], axis=0)
     times, (median, *ends) = style.broken(dates, quantiles)
-    handles, names = [style.series_line(ax, times, median, color=style.BLUE)], ["median"]
-    known = np.pad(np.isfinite(median), 1)
-    alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    for at, (level, low, high) in enumerate(zip(shares, ends[: len(shares)], ends[len(shares) :], strict=True)):
+    handles = [style.series_line(ax, times, median, color=style.BLUE)]
+    alone = style.isolated(median)
+    for at, (low, high) in enumerate(zip(ends[: len(shares)], ends[len(shares) :], strict=True)):
         look: dict[str, Any] = {"color": style.BLUE, "alpha": 0.18 + 0.3 * at / len(shares)}
         handles.append(ax.fill_between(times, low, high, linewidth=0, **look))
         if alone.any():
             ax.vlines(times[alone], low[alone], high[alone], linewidth=4, **look)
-        names.append(f"{100 * level:g}% interval")
     style.time_axis(ax, times)
-    return handles, names
+    return handles, ["median", *(f"{100 * level:g}% interval" for level in shares)]
 
 
 def _observed_series(observed: Labelled, draws: xr.DataArray, labelled: bool) -> Array:

@@ -1,6 +1,6 @@
 """Plots of values: their distribution, their relation to a covariate, and their variogram."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,13 @@ import xarray as xr
 from scipy import special
 
 from xstbayes import memory
-from xstbayes._types import Array
-from xstbayes.data import transforms
+from xstbayes._types import Array, CorrelationName
+from xstbayes.data.transforms import Transform, resolve
 from xstbayes.exploration.variogram import check_parameters, semivariance, variogram
 from xstbayes.plotting import style
 from xstbayes.plotting.style import Axes
 
-_MOST_QUANTILES = 5000
+_MOST_QUANTILES = 5000  # more than an axis has pixels
 
 
 class DistributionPlots:
@@ -23,8 +23,9 @@ class DistributionPlots:
 
     _ds: xr.Dataset
 
-    def _scaled(self, variable: str | None, transform: Any) -> xr.DataArray:
-        values, scale = style.numbers_of(style.variable_of(self._ds, variable)), transforms.resolve(transform)
+    def _scaled(self, variable: str | None, transform: str | Transform | None) -> xr.DataArray:
+        values = style.numbers_of(style.variable_of(self._ds, variable))
+        scale = resolve(transform)
         memory.require(4 * values.nbytes, f"Plotting all of {values.name!r}", "Select some sites or times first.")
         values = values.copy(data=scale.forward(values.values, str(values.name)))
         if values.isnull().all():
@@ -35,7 +36,12 @@ class DistributionPlots:
         return values
 
     def histogram(
-        self, variable: str | None = None, *, transform: Any = None, bins: Any = None, ax: Axes | None = None
+        self,
+        variable: str | None = None,
+        *,
+        transform: str | Transform | None = None,
+        bins: int | Sequence[float] | Array | None = None,
+        ax: Axes | None = None,
     ) -> Axes:
         """Plot a histogram.
 
@@ -51,12 +57,15 @@ class DistributionPlots:
         """
         values = self._scaled(variable, transform)
         present = values.values[~np.isnan(values.values)]
+        edges: Any = _edges(present) if bins is None else bins
         ax = style.axes(ax)
-        ax.hist(present, _edges(present) if bins is None else bins, color=style.BLUE, edgecolor="white", linewidth=0.4)
+        ax.hist(present, edges, color=style.BLUE, edgecolor="white", linewidth=0.4)
         ax.set(xlabel=style.label(values), ylabel="number of values")
         return ax
 
-    def normal_quantiles(self, variable: str | None = None, *, transform: Any = None, ax: Axes | None = None) -> Axes:
+    def normal_quantiles(
+        self, variable: str | None = None, *, transform: str | Transform | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot sorted values against a normal's quantiles, with the line through the quartiles.
 
         The parameters are those of `histogram`.
@@ -74,7 +83,9 @@ class DistributionPlots:
         ax.set(xlabel="quantile of the standard normal", ylabel=style.label(values))
         return ax
 
-    def scatter(self, variable: str, covariate: str, *, transform: Any = None, ax: Axes | None = None) -> Axes:
+    def scatter(
+        self, variable: str, covariate: str, *, transform: str | Transform | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Plot the response against a covariate, with its means in bins; or in boxes, against a category.
 
         Parameters
@@ -84,7 +95,8 @@ class DistributionPlots:
             Applied to `variable`.
         ax : matplotlib Axes, optional
         """
-        response, other = self._scaled(variable, transform), style.variable_of(self._ds, covariate)
+        response = self._scaled(variable, transform)
+        other = style.variable_of(self._ds, covariate)
         sizes = {**response.sizes, **other.sizes}
         y, x = (xr.Variable(each.dims, each.values).set_dims(sizes).values.ravel() for each in (response, other))
         both = ~np.isnan(y) & ~pd.isna(x)
@@ -94,19 +106,8 @@ class DistributionPlots:
             raise TypeError(f"{covariate!r} holds times. Plot against them with .series({variable!r}).")
         x, y = x[both], y[both]
         if other.dtype.kind not in "iuf":
-            codes, names = pd.factorize(x.astype(object), sort=True)
-            groups = pd.Series(y).groupby(codes)
-            ax = style.axes(ax)
-            ax.boxplot(
-                [group.to_numpy() for _, group in groups],
-                positions=range(len(names)),
-                widths=0.6,
-                **_horizontal(),
-                medianprops={"color": style.RED},
-                flierprops={"markersize": 3, "markeredgecolor": style.GREY},
-            )
-            style.name_ticks(ax, list(names))
-            ax.set(xlabel=style.label(response), ylabel=style.label(other), ylim=(len(names) - 0.5, -0.5))
+            ax = _boxes(y, x, ax)
+            ax.set(xlabel=style.label(response), ylabel=style.label(other))
             return ax
         ax = style.axes(ax)
         ax.scatter(x, y, color=style.BLUE, **style.dots(len(x)))
@@ -122,7 +123,7 @@ class DistributionPlots:
         formula: str | None = None,
         *,
         parameters: Mapping[str, float] | None = None,
-        covariance: str = "exponential",
+        covariance: CorrelationName = "exponential",
         ax: Axes | None = None,
         **options: Any,
     ) -> Axes:
@@ -155,9 +156,8 @@ class DistributionPlots:
             x, y, pairs = (row[name].values[row["pairs"].values > 0] for name in ("distance", "semivariance", "pairs"))
             look = style.line_style(at)
             area = 12 + 70 * pairs / int(table["pairs"].max())
-            handles.append(
-                ax.scatter(x, y, s=area, color=look["color"], marker=style.MARKERS[at % 8], clip_on=False, zorder=3)
-            )
+            marker = style.MARKERS[at % len(style.MARKERS)]
+            handles.append(ax.scatter(x, y, s=area, color=look["color"], marker=marker, clip_on=False, zorder=3))
             if len(rows) > 1:
                 ax.plot(x, y, linewidth=0.8, **look)
         names = [f"lag {int(row['lag'])}" if "lag" in row.coords else "estimate" for row in rows]
@@ -169,12 +169,8 @@ class DistributionPlots:
             style.legend(ax, handles, names)
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
-        ax.set(
-            xlim=(0, None),
-            ylim=(0, None),
-            xlabel=style.label(table["distance"]),
-            ylabel=style.label(table["semivariance"]),
-        )
+        ax.set(xlim=(0, None), ylim=(0, None))
+        ax.set(xlabel=style.label(table["distance"]), ylabel=style.label(table["semivariance"]))
         return ax
 
 
@@ -188,7 +184,15 @@ def _edges(values: Array) -> Any:
     return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
 
 
-def _horizontal() -> dict[str, Any]:
-    import matplotlib
+def _boxes(values: Array, categories: Array, ax: Axes | None) -> Axes:
+    codes, names = pd.factorize(categories.astype(object), sort=True)
+    groups = [group.to_numpy() for _, group in pd.Series(values).groupby(codes)]
+    ax = style.axes(ax)
+    from matplotlib import __version_info__ as version
 
-    return {"orientation": "horizontal"} if matplotlib.__version_info__ >= (3, 10) else {"vert": False}
+    look: dict[str, Any] = {"orientation": "horizontal"} if version >= (3, 10) else {"vert": False}
+    look |= {"medianprops": {"color": style.RED}, "flierprops": {"markersize": 3, "markeredgecolor": style.GREY}}
+    ax.boxplot(groups, positions=range(len(names)), widths=0.6, **look)
+    style.name_ticks(ax, list(names))
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    return ax

@@ -1,18 +1,24 @@
 """Maps of the network, of a variable, and of a prediction's mean, spread and chance of exceedance."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
+from datetime import datetime
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xstbayes._types import Array
 from xstbayes.data import clock, matching
 from xstbayes.plotting import canvas, style
 from xstbayes.plotting.style import Axes
 from xstbayes.spatial.crs import places, read_crs, with_crs
+from xstbayes.spatial.shapes import Geometries
 
-_MOST_CATEGORIES = 16
+#: A date, its name, or a number. A cftime date will do as well.
+TimeLike: TypeAlias = str | float | datetime | np.datetime64
+
+_MOST_CATEGORIES = 16  # each colour twice, with two markers
 
 
 class MapPlots:
@@ -20,7 +26,9 @@ class MapPlots:
 
     _ds: xr.Dataset
 
-    def network(self, color: str | None = None, *, boundary: Any = None, ax: Axes | None = None) -> Axes:
+    def network(
+        self, color: str | None = None, *, boundary: "Geometries | None" = None, ax: Axes | None = None
+    ) -> Axes:
         """Map the sites.
 
         Parameters
@@ -51,10 +59,10 @@ class MapPlots:
         self,
         variable: str | None = None,
         *,
-        time: Any = None,
-        segment: Any = None,
+        time: TimeLike | None = None,
+        segment: Hashable = None,
         stations: xr.Dataset | None = None,
-        boundary: Any = None,
+        boundary: "Geometries | None" = None,
         ax: Axes | None = None,
         **options: Any,
     ) -> Axes:
@@ -75,20 +83,19 @@ class MapPlots:
             For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
         """
         values = style.variable_of(self._ds, variable)
-        if "draw" in values.dims:
-            label, reduce = style.label(values, "expected {}"), lambda draws: draws.mean("draw", skipna=False)
-        else:
-            label, reduce = style.label(values), lambda plain: plain
-        return self._map(values, reduce, label, time, segment, stations, boundary, ax, {"cmap": "viridis"} | options)
+        step, title = self._one_map(values, time, segment)
+        label = style.label(values, "expected {}" if "draw" in values.dims else "{}")
+        shown = step.mean("draw", skipna=False) if "draw" in values.dims else step
+        return _draw(shown, label, title, stations, boundary, ax, {"cmap": "viridis"} | options)
 
     def spread(
         self,
         variable: str | None = None,
         *,
-        time: Any = None,
-        segment: Any = None,
+        time: TimeLike | None = None,
+        segment: Hashable = None,
         stations: xr.Dataset | None = None,
-        boundary: Any = None,
+        boundary: "Geometries | None" = None,
         ax: Axes | None = None,
         **options: Any,
     ) -> Axes:
@@ -96,22 +103,20 @@ class MapPlots:
         draws = matching.draws_of(self._ds, variable)
         if draws.sizes["draw"] < 2:
             raise ValueError("A spread needs two draws or more. Predict with a larger draws=.")
-
-        def reduce(draws: xr.DataArray) -> xr.DataArray:
-            return draws.std("draw", ddof=1, skipna=False)
-
+        step, title = self._one_map(draws, time, segment)
         label = style.label(draws, "standard deviation of {}")
-        return self._map(draws, reduce, label, time, segment, stations, boundary, ax, {"cmap": "cividis"} | options)
+        shown = step.std("draw", ddof=1, skipna=False)
+        return _draw(shown, label, title, stations, boundary, ax, {"cmap": "cividis"} | options)
 
     def exceedance(
         self,
         threshold: float,
         variable: str | None = None,
         *,
-        time: Any = None,
-        segment: Any = None,
+        time: TimeLike | None = None,
+        segment: Hashable = None,
         stations: xr.Dataset | None = None,
-        boundary: Any = None,
+        boundary: "Geometries | None" = None,
         ax: Axes | None = None,
         **options: Any,
     ) -> Axes:
@@ -119,15 +124,11 @@ class MapPlots:
         draws = matching.draws_of(self._ds, variable)
         if isinstance(threshold, str) or not np.isfinite(threshold):
             raise ValueError(f"The threshold comes first and is a number, as in exceedance(70), not {threshold!r}.")
-
-        def reduce(draws: xr.DataArray) -> xr.DataArray:
-            return (draws > threshold).mean("draw").where(draws.notnull().all("draw"))
-
-        label = style.text(
-            f"chance that {style.name_of(draws)} exceeds {threshold:g} {draws.attrs.get('units', '')}", 44
-        )
-        options = {"cmap": "YlOrBr"} | ({} if "norm" in options else {"vmin": 0, "vmax": 1}) | options
-        return self._map(draws, reduce, label, time, segment, stations, boundary, ax, options)
+        step, title = self._one_map(draws, time, segment)
+        label = style.text(f"chance that {style.name_of(draws)} exceeds {threshold:g} {draws.attrs.get('units', '')}")
+        shown = (step > threshold).mean("draw").where(step.notnull().all("draw"))
+        limits = {} if "norm" in options else {"vmin": 0, "vmax": 1}
+        return _draw(shown, label, title, stations, boundary, ax, {"cmap": "YlOrBr"} | limits | options)
 
     def _located(self, values: xr.DataArray) -> xr.DataArray:
         """Return a variable with the positions and the CRS that its Dataset may hold as data variables."""
@@ -135,40 +136,38 @@ class MapPlots:
         held = {name: each for name, each in held.items() if set(each.dims) <= set(values.dims)}
         return with_crs(values.assign_coords(held), read_crs(self._ds))
 
-    def _map(
-        self,
-        values: xr.DataArray,
-        reduce: Callable[[xr.DataArray], xr.DataArray],
-        label: str,
-        time: Any,
-        segment: Any,
-        stations: xr.Dataset | None,
-        boundary: Any,
-        ax: Axes | None,
-        options: dict[str, Any],
-    ) -> Axes:
+    def _one_map(self, values: xr.DataArray, time: TimeLike | None, segment: Hashable) -> tuple[xr.DataArray, str]:
+        """Return the values at one moment, on their places and any draws, and that moment's name."""
         values, title = _one_moment(self._located(style.numbers_of(values)), time, segment)
-        others = [dim for dim in values.dims if dim not in ("draw", *canvas.spatial_dims(values))]
+        spatial = ("region",) if "region" in values.dims else places(values).dims
+        others = [dim for dim in values.dims if dim not in ("draw", *spatial)]
         if several := [dim for dim in others if values.sizes[dim] > 1]:
             raise ValueError(f"{values.name!r} varies along {several}. Select one value of each with ds.sel(...).")
-        shown = reduce(values.squeeze(others)).compute()
-        if "inside" in shown.coords:
-            shown = shown.where(shown["inside"])
-        drawn = canvas.draw(shown, label, ax, **options)
-        drawn.overlay(stations, boundary)
-        drawn.ax.set_title(style.text(title))
-        return drawn.ax
+        return values.squeeze(others), title
+
+
+def _draw(
+    shown: xr.DataArray, label: str, title: str, stations: Any, boundary: Any, ax: Axes | None, options: dict[str, Any]
+) -> Axes:
+    shown = shown.compute()
+    if "inside" in shown.coords:
+        shown = shown.where(shown["inside"])
+    drawn = canvas.draw(shown, label, ax, **options)
+    drawn.overlay(stations, boundary)
+    drawn.ax.set_title(style.text(title))
+    return drawn.ax
 
 
 def _one_moment(values: xr.DataArray, time: Any, segment: Any) -> tuple[xr.DataArray, str]:
     """Select one step, or one segment of an aggregate, and name it."""
     title = ""
-    if segment is not None and "segment" not in values.dims:
-        raise ValueError(f"{values.name!r} has no 'segment' dim. Leave segment= out.")
     if segment is not None:
+        if "segment" not in values.dims:
+            raise ValueError(f"{values.name!r} has no 'segment' dim. Leave segment= out.")
         values = style.pick(values, "segment", segment)
         title = f"segment {values['segment'].values[0]}"
-    stamps, sizes = matching.stamps_of(values), matching.time_dims(values)
+    stamps = matching.stamps_of(values)
+    sizes = matching.time_dims(values)
     if stamps is None:
         if time is not None:
             raise ValueError(f"{values.name!r} has no times. Leave time= out.")
@@ -183,16 +182,15 @@ def _one_moment(values: xr.DataArray, time: Any, segment: Any) -> tuple[xr.DataA
     if time is not None:
         found = _positions_of(time, stamps)
     if len(found) != 1:
-        raise ValueError(
-            f"{span}, " + ("so choose one step with time=." if time is None else f"and has no step {time!r}.")
-        )
+        fault = "so choose one step with time=" if time is None else f"and has no step {time!r}"
+        raise ValueError(f"{span}, {fault}.")
     at = dict(zip(sizes, np.unravel_index(found[0], tuple(sizes.values())), strict=True)) if sizes else {}
     # Data with no time are laid out with the single date 0.
     timeless = len(stamps) == 1 and clock.is_numeric(stamps) and stamps[0] == 0
     return values.isel(at), "" if timeless else clock.show(stamps[found[0]])
 
 
-def _positions_of(time: Any, stamps: Any) -> Any:
+def _positions_of(time: Any, stamps: Array) -> Array:
     if isinstance(time, str):  # by name first, since 30 February is a day of some calendars
         named = [at for at, stamp in enumerate(stamps) if clock.show(stamp) == time] if stamps.dtype.kind != "M" else []
         if named or clock.is_numeric(stamps):
@@ -202,7 +200,7 @@ def _positions_of(time: Any, stamps: Any) -> Any:
     return found[found >= 0]
 
 
-def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
+def _categories(drawn: canvas.Canvas, xy: Array, values: xr.DataArray) -> None:
     if values.dims != ("site",):
         raise ValueError(f"{values.name!r} lies on {values.dims}. A category must have one value for each site.")
     codes, names = pd.factorize(pd.Series(values.values).map(str).where(values.notnull().values, "unknown"), sort=True)
@@ -211,11 +209,10 @@ def _categories(drawn: canvas.Canvas, xy: Any, values: xr.DataArray) -> None:
             f"{values.name!r} has {len(names)} categories, too many to tell apart. Merge them into "
             f"{_MOST_CATEGORIES} at most."
         )
-    size, count = float(np.clip(3000 / len(xy), 6, 45)), len(style.COLOURS)
-    handles = [
-        drawn.points(
-            xy[codes == at], s=size, color=style.COLOURS[at % count], marker=style.MARKERS[(at + at // count) % count]
-        )
-        for at in range(len(names))
-    ]
+    size = canvas.marker_size(len(xy))
+    handles = []
+    for at in range(len(names)):
+        repeat, colour = divmod(at, len(style.COLOURS))
+        marker = style.MARKERS[(at + repeat) % len(style.MARKERS)]
+        handles.append(drawn.points(xy[codes == at], s=size, color=style.COLOURS[colour], marker=marker))
     style.legend(drawn.ax, handles, list(names), style.name_of(values))

@@ -1,7 +1,7 @@
 """Plots of a fit's parameters, a panel for each: traces, densities, and priors against posteriors."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from xstbayes.plotting import marginals, style
 from xstbayes.plotting.marginals import Marginal
 from xstbayes.plotting.style import Axes
 
-_MOST_SPIKES = 30
+#: Axes for each panel.
+Panels: TypeAlias = Axes | Sequence[Axes] | Array
+
+_MOST_SPIKES = 30  # distinct values, beyond which a density is easier to read
 
 
 class ParameterPlots:
@@ -20,7 +23,7 @@ class ParameterPlots:
 
     _outcome: Outcome
 
-    def trace(self, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def trace(self, parameters: str | Sequence[str] | None = None, *, ax: Panels | None = None) -> Any:
         """Plot each chain's draws in order. Chains that have mixed lie on top of each other.
 
         Parameters
@@ -54,7 +57,7 @@ class ParameterPlots:
         style.shared_legend(panels, ax is None, lines, [f"chain {at}" for at in range(len(lines))])
         return style.one_or_all(panels)
 
-    def density(self, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def density(self, parameters: str | Sequence[str] | None = None, *, ax: Panels | None = None) -> Any:
         """Plot posterior densities, with the central 95% shaded. The parameters are those of `trace`.
 
         A parameter that takes a few values gets the probability of each. One that spans orders of magnitude
@@ -66,7 +69,7 @@ class ParameterPlots:
             _draw(panel, each)
         return style.one_or_all(panels)
 
-    def prior_posterior(self, parameters: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def prior_posterior(self, parameters: str | Sequence[str] | None = None, *, ax: Panels | None = None) -> Any:
         """Plot priors against posteriors. Where the two are alike, the data say little.
 
         Each panel shows the number that the prior describes: a range in place of its decay, partial

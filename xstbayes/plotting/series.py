@@ -10,10 +10,10 @@ from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import canonical, dates_of
 from xstbayes.plotting import style
-from xstbayes.plotting.style import Axes
+from xstbayes.plotting.style import Axes, Labels
 
 
-def by_site(values: xr.DataArray, sites: Any = None) -> xr.DataArray:
+def by_site(values: xr.DataArray, sites: Labels = None) -> xr.DataArray:
     """Return a variable's series on (..., site, segment, time), with every step in its place."""
     if dates_of(values) is None:
         raise ValueError(f"{values.name!r} has no times, and this plot needs them. Choose another variable.")
@@ -35,7 +35,7 @@ class SeriesPlots:
 
     _ds: xr.Dataset
 
-    def _series(self, variable: str | None, sites: Any) -> xr.DataArray:
+    def _series(self, variable: str | None, sites: Labels) -> xr.DataArray:
         values = style.numbers_of(style.variable_of(self._ds, variable))
         if "draw" in values.dims:
             raise ValueError(f"{values.name!r} holds draws. Plot them with .bands(), or take their mean first.")
@@ -60,19 +60,20 @@ class SeriesPlots:
         steps = np.diff(x)[np.diff(x) > 0]
         half = np.median(steps) / 2 if steps.size else 0.5
         change = np.diff(np.isfinite(table).astype(np.int8), axis=1, prepend=0)
-        (row, first), (_, after) = np.nonzero(change == 1), np.nonzero(change == -1)
-        left, right, low, high = x[first] - half, x[after - 1] + half, row - 0.4, row + 0.4
+        row, first = np.nonzero(change == 1)
+        _, after = np.nonzero(change == -1)
+        left, right = x[first] - half, x[after - 1] + half
+        low, high = row - 0.4, row + 0.4
         corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
-        ax.add_collection(
-            PolyCollection(list(corners), facecolors=style.BLUE, linewidths=0, rasterized=len(row) > 5000)
-        )
+        many = len(row) > style.MOST_SHAPES
+        ax.add_collection(PolyCollection(list(corners), facecolors=style.BLUE, linewidths=0, rasterized=many))
         ax.set(xlim=(x[0] - half, x[-1] + half), ylim=(len(table) - 0.5, -0.5), ylabel="site")
         ax.set_title(style.text(f"observed steps: {style.name_of(values)}"))
         style.name_ticks(ax, values["site"].values.tolist())
         style.time_axis(ax, times)
         return ax
 
-    def series(self, variable: str | None = None, sites: Any = None, *, ax: Axes | None = None) -> Axes:
+    def series(self, variable: str | None = None, sites: Labels = None, *, ax: Axes | None = None) -> Axes:
         """Plot series, broken at gaps and between segments. More than eight are grey, under their mean.
 
         Parameters
@@ -90,14 +91,8 @@ class SeriesPlots:
             lines = [style.series_line(ax, times, row, **style.line_style(at)) for at, row in enumerate(table)]
             style.legend(ax, lines, values["site"].values.tolist(), "site")
         else:
-            faint = {
-                "color": style.GREY,
-                "alpha": 0.35,
-                "linewidth": 0.6,
-                "markersize": 3,
-                "rasterized": table.size > 10**5,
-            }
-            lines = [style.series_line(ax, times, row, **faint) for row in table]
+            faint = {"color": style.GREY, "alpha": 0.35, "linewidth": 0.6, "markersize": 3}
+            lines = [style.series_line(ax, times, row, rasterized=table.size > 10**5, **faint) for row in table]
             mean = style.series_line(ax, times, _mean(table), color=style.BLUE, linewidth=1.8)
             style.legend(ax, [lines[0], mean], [f"{len(table)} sites", "mean"])
         ax.set_ylabel(style.label(values))
@@ -105,7 +100,7 @@ class SeriesPlots:
         return ax
 
     def autocorrelation(
-        self, variable: str | None = None, sites: Any = None, *, lags: int | None = None, ax: Axes | None = None
+        self, variable: str | None = None, sites: Labels = None, *, lags: int | None = None, ax: Axes | None = None
     ) -> Axes:
         """Plot each site's autocorrelation, and the mean over sites.
 
@@ -122,16 +117,16 @@ class SeriesPlots:
             The longest lag. The default is 10 log₁₀ of a segment's steps.
         ax : matplotlib Axes, optional
         """
-        return _correlogram(self._series(variable, sites), lags, False, ax)
+        return _correlogram(self._series(variable, sites), lags, ax, partial=False)
 
     def partial_autocorrelation(
-        self, variable: str | None = None, sites: Any = None, *, lags: int | None = None, ax: Axes | None = None
+        self, variable: str | None = None, sites: Labels = None, *, lags: int | None = None, ax: Axes | None = None
     ) -> Axes:
         """Plot partial autocorrelations, which die out past an autoregression's order.
 
         The parameters are those of `autocorrelation`.
         """
-        return _correlogram(self._series(variable, sites), lags, True, ax)
+        return _correlogram(self._series(variable, sites), lags, ax, partial=True)
 
     def basis(self, basis: xr.DataArray | str | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot temporal basis functions.
@@ -178,7 +173,7 @@ def autocorrelations(values: Array, lags: int) -> Array:
         fft.irfft(np.abs(fft.rfft(each, size)) ** 2, size)[..., : lags + 1] for each in (centred, seen.astype(float))
     )
     pairs = np.rint(pairs)
-    counts = (pairs + (pairs > 0) * np.arange(lags + 1)).sum(axis=1)
+    counts = np.where(pairs > 0, pairs + np.arange(lags + 1), 0).sum(axis=1)
     covariance = products.sum(axis=1) / np.where(counts > 0, counts, np.nan)
     return np.clip(covariance / covariance[:, :1], -1, 1)
 
@@ -186,7 +181,8 @@ def autocorrelations(values: Array, lags: int) -> Array:
 def partial_autocorrelations(correlations: Array) -> Array:
     """Apply the Durbin-Levinson recursion to (site, lag) autocorrelations. Invalid ones give NaN."""
     out = np.ones_like(correlations)
-    weights, variance = np.zeros((len(out), 0)), np.ones(len(out))
+    weights = np.zeros((len(out), 0))
+    variance = np.ones(len(out))
     for lag in range(1, out.shape[1]):
         last = (correlations[:, lag] - (weights * correlations[:, lag - 1 : 0 : -1]).sum(axis=1)) / variance
         out[:, lag] = last = np.where(np.abs(last) < 1, last, np.nan)
@@ -195,7 +191,7 @@ def partial_autocorrelations(correlations: Array) -> Array:
     return out
 
 
-def _correlogram(values: xr.DataArray, lags: int | None, partial: bool, ax: Axes | None) -> Axes:
+def _correlogram(values: xr.DataArray, lags: int | None, ax: Axes | None, partial: bool) -> Axes:
     steps = values.sizes["time"]
     lags = min(int(10 * np.log10(steps)), steps - 1) if lags is None else lags
     if not isinstance(lags, int | np.integer) or not 1 <= lags < steps:
@@ -213,15 +209,15 @@ def _correlogram(values: xr.DataArray, lags: int | None, partial: bool, ax: Axes
     handles: list[Any] = [ax.bar(lag, _mean(table), width=0.6, color=style.BLUE)]
     names = [f"mean of {len(table)} sites" if len(table) > 1 else f"site {values['site'].values[varies][0]}"]
     if len(table) > 1:
-        handles.append(
-            ax.scatter(np.tile(lag, len(table)), table.ravel(), color="black", zorder=2, **style.dots(table.size * 4))
-        )
+        dots = style.dots(table.size * 4)
+        handles.append(ax.scatter(np.tile(lag, len(table)), table.ravel(), color="black", zorder=2, **dots))
         names.append("each site")
     bound = 1.96 / np.sqrt(np.median(np.isfinite(flat[varies]).sum(axis=1)))
     handles.append(ax.axhline(bound, **style.REFERENCE))
     ax.axhline(-bound, **style.REFERENCE)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.set(xlabel="lag [steps]", ylabel=style.text(f"{'partial ' * partial}autocorrelation of {style.name_of(values)}"))
+    what = "partial autocorrelation" if partial else "autocorrelation"
+    ax.set(xlabel="lag [steps]", ylabel=style.text(f"{what} of {style.name_of(values)}"))
     style.legend(ax, handles, [*names, "95% of white noise"])
     return ax

@@ -1,8 +1,9 @@
 """What all plots share: axes, colours, labels and time axes. No global setting is changed."""
 
+import math
 import textwrap
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,13 +16,16 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
+#: One label of a site or a segment, or several.
+Labels: TypeAlias = Hashable | Sequence[Hashable] | Array | xr.DataArray
+
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 BLUE, RED = COLOURS[:2]
 GREY = "#666666"
 MARKERS = "os^Dv<>P"
 REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 1}
-_TIME_NAMES = {True: "time", False: "date"}
+MOST_SHAPES = 5000  # beyond which a vector file grows slow to show, so they are drawn as pixels
 
 
 def _pyplot() -> Any:
@@ -53,8 +57,8 @@ def panels(ax: Any, names: Sequence[str], columns: int = 3, size: tuple[float, f
         return given
     if count == 1:
         return np.array([axes(None)], dtype=object)
-    rows = -(-count // columns)
-    columns = -(-count // rows)
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
     figure = _pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, at + 1) for at in range(count)], dtype=object)
 
@@ -103,7 +107,7 @@ def shared_legend(panels: Array, own_figure: bool, handles: Sequence[Any], names
 def dots(count: int) -> dict[str, Any]:
     """Return the options of a scatter plot in which `count` points still show their density."""
     alpha = float(np.clip(15 / np.sqrt(max(count, 1)), 0.05, 0.85))
-    return {"s": 22 if count < 200 else 9, "alpha": alpha, "linewidths": 0, "rasterized": count > 5000}
+    return {"s": 22 if count < 200 else 9, "alpha": alpha, "linewidths": 0, "rasterized": count > MOST_SHAPES}
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -138,10 +142,15 @@ def broken(dates: Array, values: Array) -> tuple[Array, Array]:
     return np.column_stack([dates, last])[held], padded[..., held]
 
 
-def series_line(ax: Axes, times: Array, values: Array, **options: Any) -> Any:
-    """Draw a series, with a dot for each value that has no neighbour to be joined to."""
+def isolated(values: Array) -> Array:
+    """Return which values of a series have no neighbour to be joined to."""
     seen = np.pad(np.isfinite(values), 1)
-    alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
+    return seen[1:-1] & ~seen[:-2] & ~seen[2:]
+
+
+def series_line(ax: Axes, times: Array, values: Array, **options: Any) -> Any:
+    """Draw a series, with a dot for each isolated value."""
+    alone = isolated(values)
     marks: dict[str, Any] = {"marker": ".", "markevery": alone.tolist()} if alone.any() else {}
     return ax.plot(times, values, **{"linewidth": 1.2, **marks, **options})[0]
 
@@ -158,13 +167,13 @@ def time_axis(ax: Axes, dates: Array) -> None:
         locator = mdates.AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
-    ax.set_xlabel(_TIME_NAMES[clock.is_numeric(dates)])
+    ax.set_xlabel("time" if clock.is_numeric(dates) else "date")
 
 
 def name_ticks(ax: Axes, names: Sequence[object]) -> None:
     """Name the rows 0, 1, ... on the y axis: as many of them as its height allows."""
     points = ax.get_window_extent().height * 72 / ax.figure.dpi
-    shown = range(0, len(names), int(np.ceil(len(names) / max(points // 9.5, 1))))
+    shown = range(0, len(names), math.ceil(len(names) / max(points // 9.5, 1)))
     short = [str(names[at]) if len(str(names[at])) <= 24 else f"{str(names[at])[:23]}…" for at in shown]
     ax.set_yticks(list(shown), [text(name) for name in short], fontsize=7 if len(names) > 16 else 9)
 
