@@ -1,8 +1,9 @@
 """Temporal basis functions: made from the data, judged by cross-validation, and evaluated at any date."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,11 @@ from xstbayes.data.layout import dates_of
 from xstbayes.exploration.patterns import Smoother, patterns, regress, with_constant
 
 Basis = xr.DataArray | Callable[[Any], Any]
-_FEWEST_STEPS = 5
+_FEWEST_STEPS = 5  # a cubic passes through any four
 
 
-class _Series(NamedTuple):
+@dataclass(frozen=True)
+class _SiteSeries:
     values: Array  # (time, site), in order of time
     dates: Array
     sites: dict[Any, Any]  # the coordinates that lie on site
@@ -34,7 +36,7 @@ def _order(dates: Array, what: str) -> Array:
     return order
 
 
-def _series(data: xr.DataArray | xr.Dataset, variable: str | None) -> _Series:
+def _series(data: xr.DataArray | xr.Dataset, variable: str | None) -> _SiteSeries:
     data = incoming.admit(data) if isinstance(data, xr.Dataset) else incoming.admit_variable(data)
     if isinstance(data, xr.Dataset):
         names = [name for name, each in data.data_vars.items() if {"site", "time"} <= set(each.dims)]
@@ -50,7 +52,7 @@ def _series(data: xr.DataArray | xr.Dataset, variable: str | None) -> _Series:
     order = _order(dates.values.ravel(), "The data")
     sites = {name: each.variable for name, each in data.coords.items() if set(each.dims) <= {"site"}}
     sites = {name: each for name, each in sites.items() if each.dims or name == "spatial_ref"}
-    return _Series(values[order], dates.values.ravel()[order], sites)
+    return _SiteSeries(values[order], dates.values.ravel()[order], sites)
 
 
 def _usable(values: Array, count: int) -> Array:
@@ -125,10 +127,10 @@ def smooth_basis(data: xr.DataArray | xr.Dataset, n: int, *, variable: str | Non
     >>> round(float(np.corrcoef(smooth_basis(series, 1).sel(basis="V1"), wave)[0, 1]), 4)
     1.0
     """
-    values, dates, _ = _series(data, variable)
+    series = _series(data, variable)
     with threadpool_limits(1):  # the matrices are small, and threads would only wait for each other
-        functions = _smooth(values, clock.as_numbers(dates), _count(n), {})
-    coords = {"time": dates, "basis": np.array(_labels(n), dtype=object)}
+        functions = _smooth(series.values, clock.as_numbers(series.dates), _count(n), {})
+    coords = {"time": series.dates, "basis": np.array(_labels(n), dtype=object)}
     return xr.DataArray(functions, coords, ("time", "basis"), "temporal_basis", {"extrapolate": "hold"})
 
 
@@ -165,28 +167,28 @@ def basis_scores(
     counts = [_count(each) for each in (n if isinstance(n, Iterable) else [n])]
     if not counts:
         raise ValueError("There are no sizes to score. Give some, as in n=range(5).")
-    values, dates, sites = _series(data, variable)
-    usable, times = np.flatnonzero(_usable(values, max(counts))), clock.as_numbers(dates)
+    series = _series(data, variable)
+    values = series.values
+    times = clock.as_numbers(series.dates)
+    usable = np.flatnonzero(_usable(values, max(counts)))
     if not usable.size:
         raise ValueError(f"No series varies and has more than {max(counts) + 1} values. Try smaller sizes.")
     mse = np.full((len(counts), values.shape[1]), np.nan)
-    variance, size = mse[0].copy(), mse[0].copy()
+    variance, size = np.full((2, values.shape[1]), np.nan)
     smoothers: dict[bytes, Smoother] = {}
     with threadpool_limits(1):
         for site in usable:
             own, others = values[:, [site]], np.delete(values, site, axis=1)
-            variance[site], size[site] = np.nanvar(own), np.count_nonzero(~np.isnan(own))
+            variance[site] = np.nanvar(own)
+            size[site] = np.count_nonzero(~np.isnan(own))
             for row, count in enumerate(counts):
                 design = with_constant(_smooth(others, times, count, smoothers))
                 mse[row, site] = np.nanmean(np.square(own - design @ regress(design, own)[0].T))
     with np.errstate(divide="ignore"):
-        deviance, k = size * np.log(mse), np.array(counts)[:, None] + 1
-    scores = {
-        "mse": mse,
-        "r2": (1 - mse / variance).clip(0),
-        "aic": deviance + 2 * k,
-        "bic": deviance + k * np.log(size),
-    }
+        deviance = size * np.log(mse)
+    k = np.array(counts)[:, None] + 1
+    r2 = (1 - mse / variance).clip(0)
+    scores = {"mse": mse, "r2": r2, "aic": deviance + 2 * k, "bic": deviance + k * np.log(size)}
     squares = np.nansum(size * mse, axis=1)
     overall = {
         "mse": ("n", squares / np.nansum(size)),
@@ -194,7 +196,7 @@ def basis_scores(
         **{name: ("n", np.nansum(scores[name], axis=1)) for name in ("aic", "bic")},
     }
     by_site = {f"site_{name}": (("n", "site"), each) for name, each in scores.items()}
-    return xr.Dataset({**overall, **by_site}, {"n": counts, **sites})
+    return xr.Dataset({**overall, **by_site}, {"n": counts, **series.sites})
 
 
 def site_coefficients(
@@ -225,21 +227,23 @@ def site_coefficients(
     >>> site_coefficients(series, lambda time: time).estimate.round(9).values.tolist()
     [[1.0, 2.0]]
     """
-    values, dates, sites = _series(data, variable)
-    seen = ~np.isnan(values).all(axis=1)
+    series = _series(data, variable)
+    seen = ~np.isnan(series.values).all(axis=1)
     given = smooth_basis(data, basis, variable=variable) if isinstance(basis, int | np.integer) else basis
-    functions, labels = evaluate_basis(given, dates[seen])
-    design, k = with_constant(functions), len(labels) + 1
-    estimate, error = np.full((2, values.shape[1], k), np.nan)
-    for site, series in enumerate(values[seen].T):
-        x, y = design[~np.isnan(series)], series[~np.isnan(series)]
+    functions, labels = evaluate_basis(given, series.dates[seen])
+    design = with_constant(functions)
+    k = design.shape[1]
+    estimate, error = np.full((2, series.values.shape[1], k), np.nan)
+    for site, own in enumerate(series.values[seen].T):
+        x, y = design[~np.isnan(own)], own[~np.isnan(own)]
         scale = np.linalg.norm(x, axis=0)
         if len(y) >= k and scale.all() and np.linalg.matrix_rank(x / scale, rtol=1e-10) == k:
             inverse = np.linalg.pinv(x / scale) / scale[:, None]
             estimate[site] = inverse @ y
             spread = np.linalg.norm(y - x @ estimate[site]) / np.sqrt(len(y) - k or np.nan)
             error[site] = spread * np.linalg.norm(inverse, axis=1)
-    dims, coords = ("site", "basis"), {"basis": np.array(["Intercept", *labels], dtype=object), **sites}
+    dims = ("site", "basis")
+    coords = {"basis": np.array(["Intercept", *labels], dtype=object), **series.sites}
     return xr.Dataset({"estimate": (dims, estimate), "standard_error": (dims, error)}, coords)
 
 
@@ -252,7 +256,8 @@ def _interpolate(basis: xr.DataArray, dates: Array) -> tuple[Array, list[Any] | 
         raise ValueError(f"A basis must lie on (time, basis), with timestamps on time, not on {basis.dims}.")
     own = stamps.values.ravel()
     order = _order(own, "The basis")
-    own, table = own[order], basis.transpose(*stamps.dims, ...).values.astype(float)
+    own = own[order]
+    table = basis.transpose(*stamps.dims, ...).values.astype(float)
     table = table.reshape(stamps.size, basis.sizes[extra[0]] if extra else 1)[order]
     _check_finite(table, own)
     # Offsets on a clock compare dates by name across calendars, and refuse numbers against dates.
@@ -269,14 +274,16 @@ def _interpolate(basis: xr.DataArray, dates: Array) -> tuple[Array, list[Any] | 
         )
     wanted = wanted.clip(known[0], known[-1])
     index = np.searchsorted(known, wanted).clip(None, len(known) - 1)
-    values, between = table[index], known[index] != wanted
+    values = table[index]
+    between = known[index] != wanted
     if between.any() and table.size:
         values[between] = CubicSpline(known, table, bc_type="natural")(wanted[between])
     return values, basis[extra[0]].values.tolist() if extra and extra[0] in basis.coords else None
 
 
 def _call(function: Callable[[Any], Any], dates: Array) -> tuple[Array, list[Any] | None]:
-    result, labels = function(pd.DatetimeIndex(dates) if dates.dtype.kind == "M" else dates), None
+    result = function(pd.DatetimeIndex(dates) if dates.dtype.kind == "M" else dates)
+    labels = None
     if isinstance(result, dict | pd.DataFrame):
         labels = list(result)
         result = [result[label] for label in labels]

@@ -45,12 +45,13 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
         shapes, crs = ds["geometry"].variable, read_crs(ds)
         values = shapes.values.astype(object).ravel()
         geometry = values if shapely.is_geometry(values).all() else shapely.from_wkt(values)
-        sizes, spent = dict(shapes.sizes), ["geometry"]
+        sizes = dict(shapes.sizes)
+        in_geometry = ["geometry"]
     else:
         found = places(ds)
         geometry, crs = shapely.points(found.xy), found.crs
         sizes = dict(zip(found.dims, found.shape, strict=True))
-        spent = [name for name in position_names(ds)[:2] if name not in ds.dims]
+        in_geometry = [name for name in position_names(ds)[:2] if name not in ds.dims]
     place = xr.Variable(list(sizes), np.arange(len(geometry)).reshape(list(sizes.values())))
     for variable in ds.data_vars.values():
         sizes.update(variable.sizes)
@@ -63,7 +64,7 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     columns = {dim: ds[dim].variable for dim in sizes if dim != "time"}
     if dates is not None and set(dates.dims) <= set(sizes):
         columns["date"] = dates.variable
-    left_out = {*spent, *columns, "time", "date", "spatial_ref"}
+    left_out = {*in_geometry, *columns, "time", "date", "spatial_ref"}
     for name in (*ds.coords, *ds.data_vars):
         if name not in left_out and set(ds[name].dims) <= set(sizes):
             columns[name] = ds[name].variable

@@ -5,8 +5,9 @@ from scipy import linalg
 
 from xstbayes._types import Array
 
-_MOST_KNOTS = 400
-_SETTLED, _MOST_ROUNDS = 1e-4, 200
+_MOST_KNOTS = 400  # enough for a smooth function, and the cost grows with their cube
+_SETTLED = 1e-4  # the largest change in a filled gap, in standard deviations
+_MOST_ROUNDS = 200  # after which the gaps change too slowly to matter
 
 
 def regress(design: Array, series: Array) -> tuple[Array, Array]:
@@ -14,7 +15,8 @@ def regress(design: Array, series: Array) -> tuple[Array, Array]:
 
     Return the (site, k) coefficients, and the (site, k, k) Gram matrices of each site's observed steps.
     """
-    seen, k = ~np.isnan(series), design.shape[1]
+    seen = ~np.isnan(series)
+    k = design.shape[1]
     grams = (seen.T @ (design[:, :, None] * design[:, None, :]).reshape(-1, k * k)).reshape(-1, k, k)
     moments = np.where(seen, series, 0).T @ design
     return (np.linalg.pinv(grams, 1e-12, hermitian=True) @ moments[..., None])[..., 0], grams
@@ -43,7 +45,8 @@ def patterns(series: Array, count: int) -> Array:
     """
     series = (series - np.nanmean(series, axis=0)) / np.nanstd(series, axis=0, ddof=1)
     gaps = np.isnan(series)
-    vectors, filled = np.nanmean(series, axis=1, keepdims=True), np.where(gaps, 0, series)
+    vectors = np.nanmean(series, axis=1, keepdims=True)
+    filled = np.where(gaps, 0, series)
     for _ in range(_MOST_ROUNDS):
         design = with_constant(vectors)
         previous, filled = filled, np.where(gaps, design @ regress(design, series)[0].T, series)
@@ -72,7 +75,8 @@ class Smoother:
         nodes = breaks[:-1, None] + widths * (0.5 + np.array([-1, 1]) / np.sqrt(12))
         bends = BSpline(self._knots, np.eye(len(breaks) + 2), 3)(nodes, nu=2) * np.sqrt(widths / 2)[..., None]
         bends = bends.reshape(-1, len(breaks) + 2)
-        gram, penalty = (self._design.T @ self._design).toarray(), bends.T @ bends
+        gram = (self._design.T @ self._design).toarray()
+        penalty = bends.T @ bends
         penalty *= np.trace(gram) / np.trace(penalty)
         shares, self._modes = linalg.eigh(gram, gram + penalty)
         self._shares = shares.clip(0, 1)
@@ -81,10 +85,11 @@ class Smoother:
         """Return (time, k) values smoothed, at other times. Past either end they keep the end's value."""
         from scipy.interpolate import BSpline
 
-        loads, shares, n = self._modes.T @ (self._design.T @ values), self._shares, len(values)
+        loads = self._modes.T @ (self._design.T @ values)
+        shares = self._shares
         gains = 1 / (shares + np.geomspace(1e-2, 1e10, 241)[:, None] * (1 - shares))
         squares = np.square(values).sum(axis=0) - (2 * gains - shares * gains**2) @ np.square(loads)
         freedom = gains @ shares
-        best = (squares.clip(0) / np.square(n - freedom)[:, None]).argmin(axis=0)
+        best = (squares.clip(0) / np.square(len(values) - freedom)[:, None]).argmin(axis=0)
         spline = BSpline(self._knots, self._modes @ (gains[best].T * loads), 3)
         return spline(((times - self._start) / self._span).clip(0, 1))

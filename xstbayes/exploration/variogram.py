@@ -2,19 +2,20 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
-from xstbayes._types import Array
+from xstbayes._types import Array, CorrelationName
+from xstbayes.data.transforms import Transform
 from xstbayes.exploration import stations
 from xstbayes.spatial.correlation import correlation
 from xstbayes.spatial.distance import Metric
 
-_BINS = 12
-_SMOOTHNESS = (0.25, 5.0)
+_BINS = 12  # few enough that tens of sites leave pairs in each
+_SMOOTHNESS = (0.25, 5.0)  # a variogram can hardly tell apart values beyond these
 
 
 def variogram(
@@ -26,7 +27,7 @@ def variogram(
     lags: int | Sequence[int] | None = None,
     distance: str | None = None,
     units: str | None = None,
-    transform: Any = None,
+    transform: str | Transform | None = None,
 ) -> xr.Dataset:
     """Estimate the semivariance against distance, pooled over time.
 
@@ -72,24 +73,11 @@ def empirical(
     if estimator not in ("classical", "robust"):
         raise ValueError(f"estimator must be 'classical' or 'robust', not {estimator!r}.")
     observed = ~np.isnan(data.values).all(axis=(1, 2))
-    xy, residuals = data.places.xy[observed], data.residuals()[observed]
-    edges, steps = _edges(bins, metric, xy), _lags(lags, residuals.shape[2])
-    # The pairs, their distances and their differences, by lag and bin. Bin 0 pairs a site with itself.
-    sums = np.zeros((3, len(steps), len(edges)))
-    for site, own in enumerate(residuals):
-        apart = np.append(0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else [])
-        near = np.flatnonzero(((apart >= edges[0]) & (apart <= edges[-1])) | (np.arange(len(apart)) == 0))
-        which = np.where(near == 0, 0, np.searchsorted(edges, apart[near]).clip(min=1))
-        others = residuals[site + near]
-        for at, lag in enumerate(steps):
-            early, late = slice(0, residuals.shape[2] - lag), slice(lag, None)
-            # At lag 0 the two directions are one pair. A site and itself have one direction.
-            for first, ours, theirs in [(1, early, late), (0, late, early)][: 1 + (lag > 0)]:
-                gaps = np.abs(others[first:, :, theirs] - own[:, ours])
-                count = np.count_nonzero(~np.isnan(gaps), axis=(1, 2))
-                terms = np.nansum(gaps**2 if estimator == "classical" else np.sqrt(gaps), axis=(1, 2))
-                for row, values in zip(sums[:, at], (count, count * apart[near[first:]], terms), strict=True):
-                    row += np.bincount(which[first:], values, minlength=len(edges))
+    xy = data.places.xy[observed]
+    residuals = data.residuals()[observed]
+    edges = _edges(bins, metric, xy)
+    steps = _lags(lags, residuals.shape[2])
+    sums = _sum_pairs(residuals, xy, metric, edges, steps, np.square if estimator == "classical" else np.sqrt)
     if not sums[0].any():
         raise ValueError(
             f"No two values at one step lie {edges[0]:.4g} to {edges[-1]:.4g} {metric.unit_label} apart. "
@@ -99,7 +87,8 @@ def empirical(
     pairs, lengths, terms = sums[..., start:]
     count = np.where(pairs > 0, pairs, np.nan)
     gamma = terms / count / 2 if estimator == "classical" else (terms / count) ** 4 / (0.914 + 0.988 / count)
-    dims, length = ("lag", "bin"), {"units": metric.unit_label}
+    dims = ("lag", "bin")
+    length = {"units": metric.unit_label}
     squared = {"units": stations.squared(data.units)} if data.units else {}
     what = data.label if data.encoder.terms == ("Intercept",) else f"residuals of {data.label}"
     result = xr.Dataset(
@@ -116,6 +105,30 @@ def empirical(
         {"formula": data.formula.text, "estimator": estimator, "metric": metric.kind},
     )
     return result.isel(lag=0, drop=True) if lags is None else result
+
+
+def _sum_pairs(residuals: Array, xy: Array, metric: Metric, edges: Array, lags: list[int], term: np.ufunc) -> Array:
+    """Return (3, lag, bin) sums over pairs: of 1, their distance, and `term` of their difference.
+
+    Bin 0 pairs a site with itself.
+    """
+    sums = np.zeros((3, len(lags), len(edges)))
+    for site, own in enumerate(residuals):
+        apart = np.append(0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else [])
+        near = np.flatnonzero(((apart >= edges[0]) & (apart <= edges[-1])) | (np.arange(len(apart)) == 0))
+        which = np.where(near == 0, 0, np.searchsorted(edges, apart[near]).clip(min=1))
+        others = residuals[site + near]
+        for at, lag in enumerate(lags):
+            early, late = slice(0, residuals.shape[2] - lag), slice(lag, None)
+            # At lag 0 the two directions are one pair. A site and itself have one direction.
+            directions = [(1, early, late), (0, late, early)] if lag else [(1, early, late)]
+            for first, ours, theirs in directions:
+                gaps = np.abs(others[first:, :, theirs] - own[:, ours])
+                count = np.count_nonzero(~np.isnan(gaps), axis=(1, 2))
+                terms = np.nansum(term(gaps), axis=(1, 2))
+                for row, values in zip(sums[:, at], (count, count * apart[near[first:]], terms), strict=True):
+                    row += np.bincount(which[first:], values, minlength=len(edges))
+    return sums
 
 
 def _edges(bins: Any, metric: Metric, xy: Array) -> Array:
@@ -140,7 +153,9 @@ def _lags(lags: Any, steps: int) -> list[int]:
 
 def check_parameters(parameters: Mapping[str, Any], covariance: str) -> list[str]:
     """Refuse unknown or impossible parameters, and return the names of all that `covariance` has."""
-    names = ["nugget", "sill", "decay", *["smoothness"] * correlation(covariance).shaped]
+    names = ["nugget", "sill", "decay"]
+    if correlation(covariance).shaped:
+        names.append("smoothness")
     for name, value in parameters.items():
         if name not in names:
             raise ValueError(f"Unknown parameter {name!r}. The {covariance} covariance has {names}.")
@@ -159,7 +174,11 @@ def semivariance(distances: Array, covariance: str, parameters: Mapping[str, flo
 
 
 def fit_variogram(
-    variogram: xr.Dataset, covariance: str = "exponential", *, weights: str = "cressie", **fixed: float
+    variogram: xr.Dataset,
+    covariance: CorrelationName = "exponential",
+    *,
+    weights: Literal["cressie", "pairs"] = "cressie",
+    **fixed: float,
 ) -> dict[str, float]:
     """Fit ``nugget + sill · (1 − C(decay · distance))`` to a variogram, by weighted least squares.
 
@@ -198,17 +217,15 @@ def fit_variogram(
     top, far = gamma.max(), apart.max()
     log_decays = np.log([0.1, 3 * far / apart[apart > 0].min()])
     bounds = {"nugget": (0, np.inf), "sill": (0, np.inf), "decay": log_decays, "smoothness": np.log(_SMOOTHNESS)}
-    starts = {
-        "nugget": [0.05, 0.5],
-        "sill": [0.7],
-        "decay": np.linspace(log_decays[0], log_decays[1], 7)[1:-1],
-        "smoothness": [0.0],
-    }
+    between = np.linspace(log_decays[0], log_decays[1], 7)[1:-1]
+    starts = {"nugget": [0.05, 0.5], "sill": [0.7], "decay": between, "smoothness": [0.0]}
 
     def parameters(point: Array) -> dict[str, float]:
         found = dict(fixed)
         for name, value in zip(free, point, strict=True):
-            found[name] = value * top if name in ("nugget", "sill") else np.exp(value) / (far if name == "decay" else 1)
+            found[name] = value * top if name in ("nugget", "sill") else np.exp(value)
+        if "decay" in free:
+            found["decay"] /= far
         return {name: float(found[name]) for name in names}
 
     def misfit(point: Array) -> Array:
