@@ -21,6 +21,8 @@ Folds: TypeAlias = (
     int | Literal["site", "loo", "blocks", "rolling"] | str | xr.DataArray | pd.Series | Mapping | Sequence | Array
 )
 
+_FOLDS = 10  # by default, so that each fit sees most of the sites
+
 
 def _groups(positions: Array, min_distance: float | None) -> Array:
     """Label the sets of sites that are linked by distances of at most `min_distance`."""
@@ -32,14 +34,28 @@ def _groups(positions: Array, min_distance: float | None) -> Array:
     return connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False)[1]
 
 
-def _blocks(centres: Array, members: Array, count: int) -> list[Array]:
-    """Cut points into `count` compact blocks of about equal size, across their longest direction each time."""
-    if count == 1:
-        return [members]
-    apart = centres[members] - centres[members].mean(axis=0)
-    ordered = members[np.argsort(apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1], kind="stable")]
-    cut = round(len(members) * (count // 2) / count)
-    return _blocks(centres, ordered[:cut], count // 2) + _blocks(centres, ordered[cut:], count - count // 2)
+def _blocks(centres: Array, count: int) -> Array:
+    """Cut points into `count` compact folds of about equal size, across their longest direction each time."""
+    folds = np.zeros(len(centres), dtype=int)
+    if count > 1:
+        apart = centres - centres.mean(axis=0)
+        order = np.argsort(apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1], kind="stable")
+        half = count // 2
+        first, second = np.split(order, [round(len(order) * half / count)])
+        folds[first] = _blocks(centres[first], half)
+        folds[second] = half + _blocks(centres[second], count - half)
+    return folds
+
+
+def _balanced(sizes: Array, count: int, seed: int) -> Array:
+    """Deal groups of these sizes at random into `count` folds: the largest first, each to the emptiest fold."""
+    shuffled = np.random.default_rng(seed).permutation(len(sizes))
+    folds = np.empty(len(sizes), dtype=int)
+    filled = np.zeros(count)
+    for group in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
+        folds[group] = filled.argmin()
+        filled[folds[group]] += sizes[group]
+    return folds
 
 
 def _own_labels(points: Points, folds: Any) -> Array:
@@ -58,17 +74,15 @@ def _own_labels(points: Points, folds: Any) -> Array:
             table = folds.transpose("site", ...).values.reshape(folds.sizes["site"], -1)
             rows = np.repeat(np.arange(len(table)), table.shape[1])
             folds = pd.Series(per_site("folds", table.ravel(), rows, folds["site"].values), folds["site"].values)
-    if isinstance(folds, xr.DataArray):
-        folds = folds.to_series() if "site" in folds.coords else folds.values
+        else:
+            folds = folds.to_series() if "site" in folds.coords else folds.values
     if isinstance(folds, Mapping | pd.Series):
         folds = pd.Series(folds).rename(index=str).reindex(sites.astype(str))
     labels = np.asarray(folds)
     if labels.shape != (len(sites),):
         raise ValueError(f"folds has {labels.size} labels, but there are {len(sites)} sites. Give one for each.")
-    if pd.isna(labels).any():
-        raise ValueError(
-            f"folds has no label for site {sites.tolist()[pd.isna(labels).argmax()]!r}. Give each site one."
-        )
+    if (absent := pd.isna(labels)).any():
+        raise ValueError(f"folds has no label for site {sites.tolist()[absent.argmax()]!r}. Give each site one.")
     return labels.astype(object) if labels.dtype.kind == "U" else labels
 
 
@@ -80,8 +94,9 @@ def site_folds(
     order = np.argsort(points.data["site"].values.astype(str), kind="stable")
     groups = np.empty(len(order), dtype=int)
     groups[order] = _groups(positions[order], min_distance)
-    sizes, named = np.bincount(groups), folds if isinstance(folds, str) else None
-    folds = min(10, len(sizes)) if folds is None else folds
+    sizes = np.bincount(groups)
+    named = folds if isinstance(folds, str) else None
+    folds = min(_FOLDS, len(sizes)) if folds is None else folds
     if named in ("site", "loo"):
         labels = groups
     elif named == "blocks" or isinstance(folds, Integral):
@@ -90,17 +105,11 @@ def site_folds(
             raise ValueError(
                 f"The number of folds must be from 2 to {len(sizes)}, the sites or groups of near sites, not {count}."
             )
-        of_group = np.empty(len(sizes), dtype=int)
         if named:
             centres = np.array([positions[groups == group].mean(axis=0) for group in range(len(sizes))])
-            for fold, members in enumerate(_blocks(centres, np.arange(len(sizes)), count)):
-                of_group[members] = fold
+            labels = _blocks(centres, count)[groups]
         else:
-            shuffled, filled = np.random.default_rng(seed).permutation(len(sizes)), np.zeros(count)
-            for group in shuffled[np.argsort(-sizes[shuffled], kind="stable")]:
-                of_group[group] = filled.argmin()
-                filled[of_group[group]] += sizes[group]
-        labels = of_group[groups]
+            labels = _balanced(sizes, count, seed)[groups]
     else:
         labels = _own_labels(points, folds)
         if (apart := pd.Series(labels).groupby(groups).transform("nunique").to_numpy() > 1).any():

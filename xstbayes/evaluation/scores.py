@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -34,18 +34,19 @@ _LONG_NAMES = {
     "r2_trend": "R² against the nearest site's trend",
 }
 _IN_UNITS = ("rmse", "mae", "bias", "crps", "width", "interval_score")
+_BATCH = 2**21  # draws sorted at once, which bounds the memory
 
 
 def score(
     prediction: Labelled,
     observed: Labelled | None = None,
     *,
-    point: str = "median",
+    point: Literal["median", "mean"] = "median",
     by: str | Sequence[str] | None = None,
     variable: str | None = None,
     level: float = 0.95,
-    average: str | None = None,
-    transform: Any = None,
+    average: Literal["time"] | None = None,
+    transform: str | transforms.Transform | None = None,
     training: Labelled | None = None,
     trend_window: int = 7,
 ) -> xr.Dataset:
@@ -112,7 +113,8 @@ def score(
         options = {"variable": str(draws.name)}
         return xr.apply_ufunc(scale.forward, values, kwargs=options, dask="parallelized", output_dtypes=[float])
 
-    groups = {name: _labels(name, truth, prediction, observed) for name in ([by] if isinstance(by, str) else by or [])}
+    names = [by] if isinstance(by, str) else by or []
+    groups = {name: _labels(name, truth, prediction, observed) for name in names}
     truth = rescaled(truth)
     others = _other_sites(prediction, training, draws)
     naive = {} if others is None else naive_predictions(truth, rescaled(others.compute()), trend_window)
@@ -127,15 +129,16 @@ def score(
     scores = _grouped(points, groups, point, level)
     units = truth.attrs.get("units", draws.attrs.get("units")) if scale.name == "identity" else None
     for name in map(str, scores.data_vars):
-        scores[name].attrs = {"long_name": _LONG_NAMES[name]} | (
-            {"units": units} if units and name in _IN_UNITS else {}
-        )
+        scores[name].attrs = {"long_name": _LONG_NAMES[name]}
+        if units and name in _IN_UNITS:
+            scores[name].attrs["units"] = units
     return scores.assign_attrs(point=point, level=level, transform=scale.name)
 
 
 def _as_reported(held_out: xr.Dataset) -> xr.Dataset:
     """Raise draws and observations to their limit, below which no instrument tells them apart."""
-    limit, names = held_out["censoring_limit"], ["observed", held_out.attrs["response"]]
+    limit = held_out["censoring_limit"]
+    names = ["observed", held_out.attrs["response"]]
     raised = {name: held_out[name].where(~(held_out[name] < limit), limit) for name in names}
     return held_out.drop_vars("censoring_limit").assign(raised)
 
@@ -193,12 +196,12 @@ def _summarise(draws: Array, truth: Array, probabilities: Array) -> Array:
     # Σᵢⱼ |xᵢ − xⱼ| / 2 is a weighted sum of the sorted draws.
     weights = (2 * np.arange(count) - count + 1) / count**2
     points = np.argwhere(~np.isnan(truth))
-    for part in np.array_split(points, len(points) * count // 2**21 + 1):
+    for part in np.array_split(points, len(points) * count // _BATCH + 1):
         at = tuple(part.T)
-        ordered, z = np.sort(draws[at].astype(float), axis=-1), truth[at][:, None]
+        ordered = np.sort(draws[at].astype(float), axis=-1)
         ordered[~np.isfinite(ordered[:, [0, -1]]).all(axis=1)] = np.nan
         quantiles = ordered[:, low] + (position - low) * (ordered[:, high] - ordered[:, low])
-        errors = ordered - z
+        errors = ordered - truth[at][:, None]
         crps = np.abs(errors).mean(axis=1) - errors @ weights
         ranks = (errors < 0).sum(axis=1), (errors <= 0).sum(axis=1)
         out[at] = np.column_stack([ordered.mean(axis=1), quantiles[:, 0], crps, *ranks, quantiles[:, 1:]])
@@ -268,7 +271,8 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
     def flat(values: xr.Variable) -> Array:
         return xr.Variable(values.dims, values.values).set_dims(sizes).values[kept]
 
-    code, coords = np.zeros(kept.sum(), int), {}
+    code = np.zeros(kept.sum(), int)
+    coords = {}
     for name, labels in groups.items():
         codes, coords[name] = pd.factorize(flat(labels), sort=name not in ("site", "region"), use_na_sentinel=False)
         code = code * len(coords[name]) + codes
@@ -285,8 +289,10 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
 
     z, estimate = flat(points.variables["observed"]), flat(points.variables[point])
     lower, upper = (flat(points.variables["quantiles"].isel(statistic=at)) for at in (0, 1))
-    n, error = total(np.ones(len(z))), estimate - z
-    mse, outside = mean(error**2), np.maximum(lower - z, 0) + np.maximum(z - upper, 0)
+    n = total(np.ones(len(z)))
+    error = estimate - z
+    mse = mean(error**2)
+    outside = np.maximum(lower - z, 0) + np.maximum(z - upper, 0)
     spread = mean((z - mean(z)[code]) ** 2)
     scores = {
         "n": n.astype(int),
@@ -306,5 +312,5 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
     }
     for name in [name for name in _LONG_NAMES if name.startswith("r2_") and name in points]:
         theirs = (flat(points.variables[name]) - z) ** 2
-        scores[name] = 1 - ratio(total(error**2 * ~np.isnan(theirs)), total(np.nan_to_num(theirs)))
+        scores[name] = 1 - ratio(total(np.where(np.isnan(theirs), 0, error**2)), total(np.nan_to_num(theirs)))
     return xr.Dataset({name: (tuple(coords), values.reshape(shape)) for name, values in scores.items()}, coords)

@@ -112,13 +112,6 @@ def geometries_of(given: Geometries) -> Array:
     return np.atleast_1d(np.asarray(getattr(given, "geometry", given), dtype=object))
 
 
-def from_coordinate(labels: Array) -> Array:
-    """Return the geometries in a `geometry` coordinate, which holds WKT once it has been stored."""
-    import shapely
-
-    return labels if shapely.is_geometry(labels).all() else shapely.from_wkt(labels.astype(object))
-
-
 def read(given: Any, crs: "CRSLike | None") -> Shapes:
     """Return points or polygons in any of the forms that users give. `crs` is for those that have none."""
     import shapely
