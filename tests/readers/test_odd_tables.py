@@ -44,6 +44,15 @@ def test_a_wide_tables_units_go_to_its_one_variable():
         stb.read_csv(io.StringIO(text.format("ppm")), time="time", site_columns=True)
 
 
+def test_columns_that_differ_only_in_case_stay_apart_in_every_file():
+    files = [
+        io.StringIO(f"station,time,T,t\n{site},2021-03-10,{low + 1},{low}\n") for site, low in (("A", 1), ("B", 3))
+    ]
+    ds = stb.read_csv(files, site="station", time="time")
+    assert ds["T"].values.ravel().tolist() == [2, 4]
+    assert ds["t"].values.ravel().tolist() == [1, 3]
+
+
 def test_files_in_different_units_are_refused():
     files = [io.StringIO(f"{HEADER},,m,m,{units}\n{ROWS}") for units in ("ppb", "ppm")]
     with pytest.raises(ValueError, match="'pm10' is in 'ppm'"):

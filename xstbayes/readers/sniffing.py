@@ -49,7 +49,9 @@ def read_table(
     for source in decoding.sources(path):
         name, text = decoding.read_text(source, encoding)
         frame, separator = _parse(text, name, {fold(one) for one in wanted}, sep, set(skip_lines))
-        frame.columns = [spelling.get(fold(column), column) for column in frame.columns]
+        # A name is spelt as in an earlier file, unless that would make one column of two, such as "T" and "t".
+        respelt = pd.Index([spelling.get(fold(column), column) for column in frame.columns])
+        frame.columns = frame.columns.where(respelt.duplicated(keep=False), respelt)
         spelling = {fold(column): column for column in frame.columns} | spelling
         skipped, own = units_rows(frame)
         for column, unit in own.items():
