@@ -276,7 +276,8 @@ def skipped(dates: Array, others: Array) -> Array:
     """Return those `dates` within the span of `others` that do not exist in their calendar."""
     if is_numeric(dates) or is_numeric(others) or _calendar(dates) == _calendar(others):
         return dates[:0]
-    parts, ours, span = fields(dates), ordinals(dates), ordinals(others)
+    parts = fields(dates)
+    ours, span = ordinals(dates), ordinals(others)
     _, length = _month_starts(parts.months, others)
     return dates[(parts.day > length) & (ours > span.min()) & (ours < span.max())]
 

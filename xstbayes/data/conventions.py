@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from xstbayes.data.valid_time import is_time
+from xstbayes.data.incoming import is_time
 
 _NAMES = {
     "draw": {"long_name": "posterior draw", "standard_name": "realization"},

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from xstbayes._types import Array
 from xstbayes.data import clock, seasons, steps
-from xstbayes.spatial.crs import position_names
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 #: A calendar rule or a variable's name, a label for each time, or a function from the timestamps to such labels.
@@ -310,14 +309,6 @@ def _check_unlabelled(flat: xr.Dataset, labels: Array, name: str) -> None:
                 f"{name!r} is missing at {clock.show(first)}, where {other!r} has values. Fill it in, or "
                 f"pass ds[{name!r}] in place of its name to leave such times out."
             )
-
-
-def position_variables(ds: xr.Dataset) -> list[Hashable]:
-    """Return the names of the x and y positions, or none if the data have none."""
-    try:
-        return list(position_names(ds)[:2])
-    except ValueError:
-        return []
 
 
 def per_site(name: Hashable, values: Array, codes: Array, labels: Array) -> Array:

@@ -4,38 +4,27 @@ import os
 from pathlib import Path
 
 _SPTIMER = "cran/spTimer/accc4053f8b2c1ce1309f16026b21ba1b914ee86/data"
+_SPBAYES = "cran/spBayes/b518901acba55dabb4e575cc96e53c0f382f9070/data"
+_SPATIOTEMPORAL = "cran/SpatioTemporal/3149f4a6ba0359d5b9c1a8fd599ce1bcdb855b1b/data"
+_SPTDYN = "cran/spTDyn/32ae4a1c71867b79e91a223bb162c63220659b2e/data"
+_VIZPM25 = "pitt-ptrc/vizpm25/f1ea133da84ddfdc94fb254951c87dff02452809/data-raw"
+_NATURAL_EARTH = "nvkelso/natural-earth-vector/3313d1bdc7b4bf8f2102d1d932eb1cb739607a37/geojson"
 _PIEMONTE = "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817/r-inla.org/case-studies/Cameletti2012"
 
 # Each file's folder on GitHub, as repository/commit/path, and its SHA-256.
 FILES: dict[str, tuple[str, str | None]] = {
     "NYdata.txt.gz": (_SPTIMER, "a24e18ded9dce853e119521df60c92bb125d9c6cec1c515b83617b088b0185e7"),
     "NYgrid.txt.gz": (_SPTIMER, "c04bb94a2ee2ee5393b982f4fa2a4094c16b9568c3c5d1e368f2c86a376fe2bd"),
-    "NETemp.dat.tab.gz": (
-        "cran/spBayes/b518901acba55dabb4e575cc96e53c0f382f9070/data",
-        "8ba2f0833e8eb3d9f15efeaa01f09a2252b81c4ffbe608826fa8ea956a1f1dbf",
-    ),
-    "mesa.data.raw.RData": (
-        "cran/SpatioTemporal/3149f4a6ba0359d5b9c1a8fd599ce1bcdb855b1b/data",
-        "e0525f8d5e76e8dd5910d2a33c107ce5eed884725eb0ce331247de95d533a2c8",
-    ),
-    "AUSdata.txt.gz": (
-        "cran/spTDyn/32ae4a1c71867b79e91a223bb162c63220659b2e/data",
-        "28a6478a691a22d400b3172c83bcd67afe6d24405dbf76737736cd4fcb3fee8d",
-    ),
-    "dataPM25.csv": (
-        "pitt-ptrc/vizpm25/f1ea133da84ddfdc94fb254951c87dff02452809/data-raw",
-        "e18dec07613a8be4c5573e60a8c7a69252f47614232969d64f65a39344be25ba",
-    ),
+    "NETemp.dat.tab.gz": (_SPBAYES, "8ba2f0833e8eb3d9f15efeaa01f09a2252b81c4ffbe608826fa8ea956a1f1dbf"),
+    "mesa.data.raw.RData": (_SPATIOTEMPORAL, "e0525f8d5e76e8dd5910d2a33c107ce5eed884725eb0ce331247de95d533a2c8"),
+    "AUSdata.txt.gz": (_SPTDYN, "28a6478a691a22d400b3172c83bcd67afe6d24405dbf76737736cd4fcb3fee8d"),
+    "dataPM25.csv": (_VIZPM25, "e18dec07613a8be4c5573e60a8c7a69252f47614232969d64f65a39344be25ba"),
     "Piemonte_data_byday.csv": (_PIEMONTE, "6477fa5bef438581f787c283836c60368d868f0a339a86ce70314f7334faa3a0"),
     "Piemonte_data_byday_validation.csv": (
         _PIEMONTE,
         "a69a2d9db3694a7c12e40dd2847ebeb53052f9595171d5b4fb7c2a4a73b807a8",
     ),
-    # The commit alone pins this one.
-    "ne_50m_admin_0_countries.geojson": (
-        "nvkelso/natural-earth-vector/3313d1bdc7b4bf8f2102d1d932eb1cb739607a37/geojson",
-        None,
-    ),
+    "ne_50m_admin_0_countries.geojson": (_NATURAL_EARTH, None),  # the commit alone pins this one
 }
 
 

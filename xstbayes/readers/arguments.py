@@ -1,7 +1,7 @@
 """The arguments that `read_csv` and `from_dataframe` share."""
 
 import zipfile
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, fields
 from os import PathLike
 from typing import IO, Any, Literal, get_args
@@ -9,8 +9,8 @@ from typing import IO, Any, Literal, get_args
 import pandas as pd
 
 File = str | PathLike[str] | zipfile.Path | IO[str] | IO[bytes]
-ColumnNames = Hashable | Iterable[Hashable]
-GapMarkers = str | float | Iterable[str | float]
+ColumnNames = Hashable | Collection[Hashable]
+GapMarkers = str | float | Collection[str | float]
 Duplicates = Literal["error", "mean", "first", "keep"]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array, CRSLike
-from xstbayes.data import incoming, layout, steps, valid_time
+from xstbayes.data import incoming, layout, steps
 from xstbayes.readers import sites
 from xstbayes.readers.tabular import from_dataframe
 from xstbayes.spatial.crs import positions, read_crs, with_crs
@@ -66,7 +66,7 @@ def from_dataset(
     for argument, name in {"site": site, "time": time, "x": x, "y": y}.items():
         if name is not None and name not in ds.variables and name not in ds.dims:
             raise ValueError(f"{argument}={name!r} is not among {list({**ds.sizes, **ds.variables})}.")
-    ds = ds if time else valid_time.with_valid_time(ds)
+    ds = ds if time else incoming.with_valid_time(ds)
     ds, found, crs = _without_positions(ds, x, y, crs)
     time = time or _time_name(ds)
     if found and len({dim for axis in found for dim in axis.dims}) > 1 and site is None:
@@ -144,7 +144,7 @@ def _without_positions(
         probe = xr.Dataset(coords=dict(zip(usual, axes, strict=True)))
     else:
         probe = ds.set_coords(["x", "y"]) if {"x", "y"} <= set(ds.variables) else ds
-        names = layout.position_variables(_declaring(probe, crs))
+        names = incoming.position_variables(_declaring(probe, crs))
         if not names and not shapes:
             if crs is not None:
                 raise ValueError(f"There is a CRS but no position among {list(ds.variables)}. Give x= and y=.")
@@ -168,7 +168,7 @@ def _time_name(ds: xr.Dataset) -> Hashable | None:
     variables = {name: each for name, each in ds.variables.items() if each.ndim}
     stated = [name for name, each in variables.items() if each.attrs.get("standard_name") == "time"]
     numbered = [name for name in ds.dims if str(name).lower() in ("time", "year")]
-    return valid_time.only(stated) or valid_time.by_type(ds, variables) or valid_time.only(numbered)
+    return incoming.only_time(stated) or incoming.time_by_type(ds, variables) or incoming.only_time(numbered)
 
 
 def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
@@ -178,7 +178,7 @@ def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     variable = steps.plain(ds[time].variable)
     if variable.ndim > 1:
         raise ValueError(f"The time {time!r} lies on {variable.dims}. Select one series, or give time=.")
-    return valid_time.as_time(ds, variable, [time])
+    return incoming.as_time(ds, variable, [time])
 
 
 def _grid(ds: xr.Dataset, found: list[xr.Variable], crs: Any, time: Hashable | None, segment: Any) -> xr.Dataset:

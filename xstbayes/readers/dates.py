@@ -208,8 +208,8 @@ def _calendar_fields(table: Table, roles: Mapping[str, Hashable]) -> Array:
         day = _field(table, roles["day"], lambda text: _whole(text, 1, 366), "a day")
     if "month" in roles:
         days = date_text.days(year, month, day)
-    else:
-        days = date_text.days(year, month, month) + (day - 1).astype("timedelta64[D]")
+    else:  # the day counts from New Year
+        days = date_text.days(year, month, np.ones_like(day)) + (day - 1).astype("timedelta64[D]")
         days[days.astype("datetime64[Y]").astype(int) + 1970 != year] = np.datetime64("NaT", "D")
     if np.isnat(days).any():
         row = int(np.isnat(days).argmax())
