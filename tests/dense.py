@@ -5,7 +5,7 @@ from scipy.linalg import block_diag, solve
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression, Walk
-from xstbayes.gaussian.system import System
+from xstbayes.gaussian.system import FieldTerm, System
 
 
 def _time_covariance(process: Autoregression, lengths: tuple[int, ...]) -> Array:
@@ -18,13 +18,13 @@ def _time_covariance(process: Autoregression, lengths: tuple[int, ...]) -> Array
     return block_diag(*blocks)
 
 
-def _field_covariance(system: System) -> Array:
-    process, lengths = system.field.process, system.frame.lengths
+def _field_covariance(field: FieldTerm, system: System) -> Array:
+    process, lengths = field.process, system.frame.lengths
     if not isinstance(process, Walk):
-        return np.kron(system.field.covariance.matrix, _time_covariance(process, lengths))
+        return np.kron(field.covariance.matrix, _time_covariance(process, lengths))
     total = np.zeros((system.frame.observed.size,) * 2)
     for number, root in enumerate(process.roots):
-        loaded = system.field.covariance.wide @ root
+        loaded = field.covariance.wide @ root
         reached = [1.0 * (np.arange(length) >= number) for length in lengths]
         total += np.kron(loaded @ loaded.T, block_diag(*[np.outer(each, each) for each in reached]))
     return total
@@ -33,17 +33,17 @@ def _field_covariance(system: System) -> Array:
 def signal_covariance(system: System) -> Array:
     """Return the covariance of the latent terms' sum over all points, a site's steps together."""
     sites, steps = system.frame.observed.shape
-    total = _field_covariance(system)
+    total = sum(_field_covariance(field, system) for field in system.fields)
     for term in system.site_terms:
         loading = np.broadcast_to(term.loading, (sites, steps)).ravel()
         among = term.covariance.matrix + term.nugget * np.eye(sites)
         total += np.outer(loading, loading) * np.kron(among, np.ones((steps, steps)))
-    for path in system.paths:
-        in_time = _time_covariance(path.process, system.frame.lengths)
-        loading = path.loading.reshape(len(path.root), -1).T @ path.root
+    for series in system.step_terms:
+        in_time = _time_covariance(series.process, system.frame.lengths)
+        loading = series.loading.reshape(len(series.root), -1).T @ series.root
         part = loading @ loading.T * np.kron(np.ones((sites, sites)), in_time)
-        if path.through:
-            lags = list(enumerate(path.through.rho, 1))
+        if series.filter.order:
+            lags = list(enumerate(series.filter.rho, 1))
             filters = [np.eye(n) - sum(rho * np.eye(n, k=-lag) for lag, rho in lags) for n in system.frame.lengths]
             response = np.kron(np.eye(sites), np.linalg.inv(block_diag(*filters)))
             part = response @ part @ response.T

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from functools import wraps
 
 import dask
 import numpy as np
@@ -11,7 +12,7 @@ import zarr
 
 import xstbayes as stb
 from tests.helpers import local_cluster, quick_fit
-from xstbayes.inference import mcmc
+from xstbayes.inference.mcmc import sampler
 
 CHUNKS = {"draw": 2, "lat": 2}
 OFFSET = 0
@@ -102,15 +103,16 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(ozone, kind, tmp_path, mon
     store = {"path": tmp_path / "fit.zarr", "url": f"memory://{tmp_path.name}", "object": zarr.storage.MemoryStore()}[
         kind
     ]
-    advance, legs = mcmc.advance, []
+    advance, legs = sampler.advance, []
 
+    @wraps(advance)
     def counted(*arguments):
         legs.append(1)
         if len(legs) == 6:
             raise KeyboardInterrupt
         return advance(*arguments)
 
-    monkeypatch.setattr(mcmc, "advance", counted)
+    monkeypatch.setattr(sampler, "advance", counted)
     with pytest.raises(KeyboardInterrupt):
         quick_fit(ozone, "ozone ~ tmax", chains=2, seed=None, store=store)
     with pytest.raises(ValueError, match="incomplete"):

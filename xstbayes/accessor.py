@@ -1,16 +1,50 @@
 """The front door: `ds.stbayes`. It only delegates, and imports on use so that the package loads quickly."""
 
-from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import xarray as xr
 
 if TYPE_CHECKING:
     import geopandas
     import pandas as pd
+    from numpy.typing import ArrayLike
 
+    from xstbayes._types import CorrelationName, Distance, DistanceUnits, Method, SolverName, StorageOptions, StoreLike
+    from xstbayes.data.layout import Segmenting
+    from xstbayes.data.transforms import TransformLike
+    from xstbayes.evaluation.folds import Folds
     from xstbayes.fit import Fit
+    from xstbayes.models.catalogue import ModelLike
+    from xstbayes.parameters.given import Priors, Settings
     from xstbayes.plotting.data import DataPlots
+
+
+class _Scales(TypedDict, total=False):
+    transform: TransformLike | None
+    distance: Distance | None
+    units: DistanceUnits | None
+
+
+class _VariogramOptions(_Scales, total=False):
+    estimator: Literal["classical", "robust"]
+    lags: int | Sequence[int] | None
+
+
+class _FitOptions(_Scales, total=False):
+    priors: Priors | None
+    censor: float | str | None
+    method: Method | None
+    draws: int | None
+    warmup: int | None
+    chains: int | None
+    initial: Settings | Sequence[Settings] | None
+    starts: int | None
+    solver: SolverName | None
+    seed: int | None
+    progress: bool
 
 
 @xr.register_dataset_accessor("stbayes")
@@ -44,26 +78,26 @@ class Accessor:
     def fit(
         self,
         formula: str,
-        model: Any = None,
+        model: ModelLike | None = None,
         *,
-        transform: Any = None,
-        priors: Mapping[str, Any] | None = None,
-        method: str | None = None,
+        transform: TransformLike | None = None,
+        priors: Priors | None = None,
+        method: Method | None = None,
         draws: int | None = None,
         warmup: int | None = None,
         chains: int | None = None,
         seed: int | None = None,
-        initial: Any = None,
-        distance: str | None = None,
-        units: str | None = None,
+        initial: Settings | Sequence[Settings] | None = None,
+        distance: Distance | None = None,
+        units: DistanceUnits | None = None,
         censor: float | str | None = None,
-        store: Any = None,
+        store: StoreLike | None = None,
         overwrite: bool = False,
         progress: bool = True,
         starts: int | None = None,
-        solver: str | None = None,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> "Fit":
+        solver: SolverName | None = None,
+        storage_options: StorageOptions | None = None,
+    ) -> Fit:
         """Fit a model to station data.
 
         Parameters
@@ -112,24 +146,26 @@ class Accessor:
         from xstbayes.inference import fitting
         from xstbayes.storage import reached
 
-        store = reached(store, storage_options)
-        run = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
-        options = fitting.Specification(formula, model, transform, priors or {}, distance, units, censor, run.maximises)
-        return Fit(fitting.fit(fitting.prepare_checked(self._ds, options), run, seed, store, overwrite, progress))
+        options = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
+        spec = fitting.Specification(
+            formula, model, transform, priors or {}, distance, units, censor, options.maximises
+        )
+        location = reached(store, storage_options)
+        return Fit(fitting.fit(fitting.prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
 
     def cross_validate(
         self,
         formula: str,
-        model: Any = None,
+        model: ModelLike | None = None,
         *,
-        folds: Any = None,
+        folds: Folds | None = None,
         min_distance: float | None = None,
         blocks: int = 5,
-        origins: Any = 5,
+        origins: int | ArrayLike = 5,
         horizon: int = 1,
         refit: bool = True,
-        reuse: "Fit | None" = None,
-        **fit_options: Any,
+        reuse: Fit | None = None,
+        **fit_options: Unpack[_FitOptions],
     ) -> xr.Dataset:
         """Predict each fold from the others. `stb.score` takes the result.
 
@@ -164,19 +200,19 @@ class Accessor:
 
         how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon)
         return cross_validation.cross_validate(
-            self._ds, formula, model, how, refit, None if reuse is None else reuse._outcome, fit_options
+            self._ds, formula, model, how, refit, None if reuse is None else reuse._outcome, dict(fit_options)
         )
 
     def simulate(
         self,
         formula: str,
-        model: Any = None,
+        model: ModelLike | None = None,
         *,
-        parameters: Mapping[str, Any],
+        parameters: Settings,
         seed: int | None = None,
-        transform: Any = None,
-        distance: str | None = None,
-        units: str | None = None,
+        transform: TransformLike | None = None,
+        distance: Distance | None = None,
+        units: DistanceUnits | None = None,
         latent: bool = False,
     ) -> xr.Dataset:
         """Return the data with the formula's response drawn from a model, at every site and step.
@@ -195,7 +231,7 @@ class Accessor:
         options = simulation.Specification(formula, model, transform, distance=distance, units=units)
         return simulation.simulate(self._ds, options, parameters, seed, latent)
 
-    def segment(self, by: Any) -> xr.Dataset:
+    def segment(self, by: Segmenting) -> xr.Dataset:
         """Split time into segments: by "year", "month", "season", months such as "NDJFM", a variable or labels."""
         from xstbayes.data import layout
 
@@ -208,7 +244,11 @@ class Accessor:
         return layout.flatten(self._ds)
 
     def colocate(
-        self, gridded: xr.Dataset | xr.DataArray, method: str = "nearest", *, average: str | bool | None = None
+        self,
+        gridded: xr.Dataset | xr.DataArray,
+        method: Literal["nearest", "bilinear"] = "nearest",
+        *,
+        average: Literal["time"] | bool | None = None,
     ) -> xr.Dataset:
         """Add a gridded product's values at the sites, by "nearest" cell or "bilinear", matched by timestamp.
 
@@ -219,20 +259,28 @@ class Accessor:
 
         return colocate(self._ds, gridded, method, average)
 
-    def to_geodataframe(self) -> "geopandas.GeoDataFrame":
+    def to_geodataframe(self) -> geopandas.GeoDataFrame:
         """Return the sites as points, or a regional prediction as its polygons."""
         from xstbayes.exploration.frames import to_geodataframe
 
         return to_geodataframe(self._ds)
 
-    def to_zarr(self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None) -> None:
+    def to_zarr(
+        self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions | None = None
+    ) -> None:
         """Write the data to a path, a URL or a Zarr store, which ``xr.open_zarr`` reads."""
         from xstbayes.storage import reached
         from xstbayes.storage.stores import write_dataset
 
         write_dataset(self._given, reached(store, storage_options), overwrite)
 
-    def summarize(self, by: Hashable | None = None, *, above: Any = None, quantiles: Any = None) -> Any:
+    def summarize(
+        self,
+        by: Hashable | None = None,
+        *,
+        above: float | Sequence[float] | Mapping[Hashable, float | Sequence[float]] | None = None,
+        quantiles: Sequence[float] | None = None,
+    ) -> pd.DataFrame | xr.Dataset:
         """Summarise station data in a table, or a prediction's draws in lazy maps.
 
         Parameters
@@ -261,7 +309,9 @@ class Accessor:
 
         return summarize(self._ds, by)
 
-    def variogram(self, formula: str, bins: Any = None, **options: Any) -> xr.Dataset:
+    def variogram(
+        self, formula: str, bins: int | Sequence[float] | None = None, **options: Unpack[_VariogramOptions]
+    ) -> xr.Dataset:
         """Return `pairs`, `distance` and `semivariance` of a variable, or of a regression's residuals.
 
         `bins` is a count or the edges. The options are `estimator` ("classical" or "robust"), `lags` (in
@@ -274,22 +324,50 @@ class Accessor:
     def krige(
         self,
         formula: str,
-        target: "xr.Dataset | pd.DataFrame",
+        target: xr.Dataset | pd.DataFrame,
         *,
-        covariance: str = "exponential",
+        covariance: CorrelationName = "exponential",
         parameters: Mapping[str, float] | None = None,
-        **options: Any,
+        **options: Unpack[_Scales],
     ) -> xr.Dataset:
-        """Return `estimate` and `variance` by ordinary or universal kriging, each step on its own.
+        """Krige a variable to sites or a grid. Each step is kriged on its own, with its own coefficients.
 
-        With no `parameters`, they are fitted to the variogram. The options are `transform`, `distance` and `units`.
+        Parameters
+        ----------
+        formula : str
+            A variable, for ordinary kriging, or a regression such as ``"pm10 ~ height"``, for universal kriging.
+        target : Dataset or DataFrame
+            Points or a grid, in any CRS, with the covariates. If it has times, they must be among the data's, and
+            otherwise it takes the data's. A cell that is not ``inside``, or that lacks a covariate, gives NaN.
+        covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"}
+        parameters : dict, optional
+            ``nugget``, ``sill``, ``decay``, and ``smoothness`` if the covariance has one. Those left out are
+            fitted to the variogram, pooled over time.
+        distance : {"geodetic", "euclidean", "chordal"}, optional
+        units : {"km", "m", "mile"}, optional
+            Of distance, and so of 1 / ``decay``.
+        transform : str or Transform, optional
+            Applied to the response. The result stays on that scale.
+
+        Returns
+        -------
+        Dataset
+            ``estimate`` and ``variance`` on the target's dims, with the parameters as attributes. The variance is
+            that of a new measurement, so it includes the nugget, at a station too. A step with no data is NaN.
+
+        Examples
+        --------
+        >>> ds = xr.Dataset({"pm": ("site", [1.0, 3.0])}, {"x": ("site", [0, 2]), "y": ("site", [0, 0])})
+        >>> grid = xr.Dataset(coords={"x": [0, 1, 2], "y": [0]})
+        >>> ds.stbayes.krige("pm", grid, parameters={"nugget": 0, "sill": 1, "decay": 1}).estimate.values.round(6)
+        array([[1., 2., 3.]])
         """
         from xstbayes.exploration.classical import krige
 
         return krige(self._ds, formula, target, covariance=covariance, parameters=parameters, **options)
 
     @property
-    def plot(self) -> "DataPlots":
+    def plot(self) -> DataPlots:
         """Plots of data, and of predictions."""
         from xstbayes.plotting.data import DataPlots
 

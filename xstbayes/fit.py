@@ -1,9 +1,10 @@
 """A fitted model, as users hold it. It only delegates."""
 
+from __future__ import annotations
+
 import html
-from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -15,9 +16,14 @@ from xstbayes.models.base import Model
 from xstbayes.storage import reached
 
 if TYPE_CHECKING:
-    from xstbayes.plotting.fit import FitPlots
+    from geopandas import GeoDataFrame, GeoSeries
 
-_ROWS_SHOWN = 24
+    from xstbayes._types import Chunks, StorageOptions, StoreLike
+    from xstbayes.plotting.fit import FitPlots
+    from xstbayes.prediction.aggregates import Aggregates
+
+_ROWS_SHOWN = 24  # about a screen
+_MOST_POINTWISE = 20_000  # observations, whose log likelihoods take 160 MB
 
 
 class Fit:
@@ -147,19 +153,19 @@ class Fit:
         self,
         target: xr.Dataset | pd.DataFrame | None = None,
         *,
-        aggregate: Any = None,
+        aggregate: Aggregates | None = None,
         keep_draws: bool | None = None,
         keep_observed: bool = False,
         latent: bool = False,
         joint: bool = False,
-        regions: Any = None,
+        regions: GeoDataFrame | GeoSeries | None = None,
         weights: str | None = None,
         draws: int | None = None,
-        chunks: Any = None,
+        chunks: Chunks | None = None,
         seed: int | None = None,
-        store: Any = None,
+        store: StoreLike | None = None,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: StorageOptions | None = None,
     ) -> xr.Dataset:
         """Return lazy draws of the response, on its original scale, and of aggregates over each segment.
 
@@ -208,9 +214,9 @@ class Fit:
         target: xr.Dataset | pd.DataFrame | None = None,
         *,
         latent: bool = False,
-        average: str | bool | None = None,
-        estimator: str = "unbiased",
-        chunks: Any = None,
+        average: Literal["time"] | bool | None = None,
+        estimator: Literal["unbiased", "ml", "minimum"] = "unbiased",
+        chunks: Chunks | None = None,
     ) -> xr.Dataset:
         """Return lazy closed-form moments, at the hyperparameters' estimates or posterior medians.
 
@@ -236,7 +242,7 @@ class Fit:
         *,
         joint: bool = False,
         draws: int | None = None,
-        chunks: Any = None,
+        chunks: Chunks | None = None,
         seed: int | None = None,
     ) -> xr.Dataset:
         """Return lazy draws of `beta_site` at the target's places, and of `beta_time` at its times.
@@ -257,18 +263,20 @@ class Fit:
             By default it is added for up to 20,000 observations.
         """
         tree = archive.to_tree(self._outcome)
-        if log_likelihood or (log_likelihood is None and self._outcome.study.problem.frame.count <= 20_000):
+        if log_likelihood or (log_likelihood is None and self._outcome.study.problem.frame.count <= _MOST_POINTWISE):
             tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._outcome, self._checks))
         return tree
 
-    def to_zarr(self, store: Any, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None) -> None:
+    def to_zarr(
+        self, store: StoreLike, *, overwrite: bool = False, storage_options: StorageOptions | None = None
+    ) -> None:
         """Write the fit to a path, a URL or a Zarr store, for `open_fit` to read."""
         from xstbayes.storage.stores import write_tree
 
         write_tree(archive.to_tree(self._outcome), reached(store, storage_options), "fit", overwrite)
 
     @property
-    def plot(self) -> "FitPlots":
+    def plot(self) -> FitPlots:
         """Plots of the fit."""
         from xstbayes.plotting.fit import FitPlots
 
@@ -283,7 +291,7 @@ class Fit:
         return {
             "formula": self.formula
             + ("" if study.transform.name == "identity" else f"  ({study.transform.name} scale)"),
-            "model": f"{self.model}, distance in {study.problem.structure.support.metric.unit_label}",
+            "model": f"{self.model}, distance in {study.structure.metric.unit_label}",
             "data": data + (f" in {segments} segments" if segments > 1 else ""),
             "method": method
             + "".join(f", {label} {facts[name]:.2f}" for name, label in extras.items() if name in facts),
@@ -306,7 +314,7 @@ class Fit:
         return f'<div class="tex2jax_ignore mathjax_ignore"><div><code>xstbayes.Fit</code></div>{items}{table}</div>'
 
 
-def open_fit(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> Fit:
+def open_fit(store: StoreLike, *, storage_options: StorageOptions | None = None) -> Fit:
     """Read a fit that `Fit.to_zarr` or ``fit(store=...)`` wrote. No code from the store is run.
 
     Examples

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import psutil
 
+# The rest is for the data, the interpreter and other programs.
+_USABLE = 0.8
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -18,9 +20,13 @@ def limit() -> int:
     return min(found)
 
 
+def allows(size: float) -> bool:
+    return size <= _USABLE * limit()
+
+
 def require(size: float, what: str, advice: str) -> None:
     """Raise `MemoryError` if `what` needs more than the machine has, with `advice` on what would fit."""
-    if size > 0.8 * limit():
+    if not allows(size):
         raise MemoryError(
             f"{what} would take about {size / 1e9:,.1f} GB, and this machine has {limit() / 1e9:,.1f} GB. {advice}"
         )

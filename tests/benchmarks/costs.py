@@ -60,12 +60,12 @@ def least_seconds(work):
 
 def measure(problem, choice):
     """Return the seconds of a likelihood, of one with other site terms, and of a draw."""
-    target, z, rng = Objective(problem, choice), problem.space.start(), np.random.default_rng(0)
-    state, block = target.require(z, problem.response), block_size(target)
+    objective, z, rng = Objective(problem, choice), problem.space.start(), np.random.default_rng(0)
+    state, block = objective.require(z, problem.response), block_size(objective)
     gamma = state.conditional.draw_coefficients(rng)
     return (
-        least_seconds(lambda: target.require(z, problem.response)),
-        least_seconds(lambda: target.evaluate(z, problem.response, state)) if len(target.cheap) else np.nan,
+        least_seconds(lambda: objective.require(z, problem.response)),
+        least_seconds(lambda: objective.evaluate(z, problem.response, state)) if len(objective.cheap) else np.nan,
         least_seconds(lambda: draw_latents([state.conditional] * block, [gamma] * block, rng)) / block,
     )
 
@@ -75,15 +75,14 @@ def main():
         ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
         ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
         problem = prepare(ds, Specification("z ~ 1", model)).problem
-        system = problem.build(problem.space.decode(problem.space.start())[0]).system
-        options, exact = choices(system, len(problem.structure.support.nodes), may_estimate=True), {}
+        options, exact = choices(problem.typical_system(), may_estimate=True), {}
         print(f"{sites} × {steps}, {missing:.1%} missing, {model}")
         for choice in options:
             if choice.seconds < min(LONGEST, FURTHEST * options[0].seconds):
                 measured = measure(problem, choice)
                 pairs = zip((choice.seconds, choice.site_seconds, choice.draw_seconds), measured, strict=True)
-                print(f"  {choice.name:12}", *(f"{1e3 * a:9.2f} /{1e3 * b:8.2f}" for a, b in pairs), flush=True)
-                exact |= {choice.name: measured[0]} if choice.solver.exact else {}
+                print(f"  {choice.solver.name:12}", *(f"{1e3 * a:9.2f} /{1e3 * b:8.2f}" for a, b in pairs), flush=True)
+                exact |= {choice.solver.name: measured[0]} if choice.solver.exact else {}
         print(f"  the first exact one takes {next(iter(exact.values())) / min(exact.values()):.2f} times the least")
 
 

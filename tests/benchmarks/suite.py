@@ -20,7 +20,6 @@ import xstbayes as stb
 from tests.distant import Distant
 from tests.reference import cases, networks
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
-from xstbayes.inference.objective import Objective, choose
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.streams import PlaceNoise
 
@@ -46,11 +45,15 @@ def write_for_peer(ds, name="data"):
 
 def likelihood_seconds(fit):
     """Time one likelihood on one core, at the posterior's medians and by the fit's own solver."""
+    try:
+        from xstbayes.inference.objective import Objective, choose
+    except ImportError:  # in an earlier commit, under --beside
+        return np.nan
     problem, values = fit._outcome.study.problem, fit._outcome.typical()
-    target = Objective(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
+    objective = Objective(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
     z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
     with one_thread():
-        return min(timed(lambda: target.require(z, problem.response))[1] for _ in range(2))
+        return min(timed(lambda: objective.require(z, problem.response))[1] for _ in range(2))
 
 
 def fitted(ds, truth=None, **options):

@@ -20,9 +20,9 @@ from xstbayes.inference.study import Specification, prepare
 
 def system_of(world):
     problem = prepare(world.dataset(True), Specification(world.formula, world.model, priors=world.priors)).problem
-    built = problem.build(problem.space.fixed)
-    solvers = {each.solver for each in choices(built.system, len(problem.structure.support.nodes))}
-    return built.system, problem.response - built.shift, sorted(solvers, key=str)
+    system = problem.system(problem.space.fixed)
+    solvers = {each.solver for each in choices(system)}
+    return system, problem.response - problem.mean(problem.space.fixed).shift, sorted(solvers, key=str)
 
 
 def assert_equals_dense(system, response, solver):
@@ -64,7 +64,7 @@ def test_every_solver_matches_dense_and_the_equations(kind, rho, terms, gaps):
     assert Dense(system, response).log_likelihood == pytest.approx(world.posterior()[0], abs=1e-8)
     expected = {
         "Banded": True,
-        "Values": kind != "dlm",
+        "FewValues": kind != "dlm",
         "Sparse": kind == "spde",
         "Independent": kind == "gp",
         "Spectral": not gaps and kind != "dlm",
@@ -128,10 +128,10 @@ def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     """A narrow panel ends inside a step, and a wide one at its limit of steps."""
     monkeypatch.setattr("xstbayes.gaussian.solvers.gaps._NARROWEST", width)
     system, response, _ = system_of(World("separable", (0.6,), ("site",), lengths=(25, 12), gaps=0.3))
-    field = replace(system.field, process=Autoregression.stationary(np.array([rho])))
-    system = replace(system, field=field, nugget=np.full((1, 1), nugget))
+    field = replace(system.fields[0], process=Autoregression.stationary(np.array([rho])))
+    system = replace(system, fields=(field,), nugget=np.full((1, 1), nugget))
     conditional, dense = Conditional(system, response, Gaps), Dense(system, response)
-    assert len(conditional.factor._panels) >= 4
+    assert len(conditional.solver._panels) >= 4
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, rel=1e-9)
     gamma = conditional.coefficient_moments()[0]
     mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal

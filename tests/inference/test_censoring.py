@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import xstbayes as stb
 from tests.helpers import assert_mean, network, quick_fit, z_scores
-from xstbayes.inference.augmentation import below
+from xstbayes.likelihoods.gaussian import Gaussian
 
 MODEL = stb.Separable(site_effect=False)
 
@@ -36,7 +36,8 @@ def test_a_tiny_case_matches_numerical_integration():
 
 
 def test_draws_far_into_the_tail_have_the_truncated_mean():
-    draws = below(np.full((1, 4000), 50.0), np.ones(1), np.zeros(1), np.random.default_rng(0))
+    log_uniform = np.log(np.random.default_rng(0).random((1, 4000)))
+    draws = Gaussian(()).observe_below(np.full(1, 50.0), np.ones(1), np.zeros(1), log_uniform)
     assert_mean(draws, stats.truncnorm(-np.inf, -50, 50).mean())
 
 

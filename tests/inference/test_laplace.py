@@ -1,5 +1,7 @@
 """The Laplace method against quadrature, on posteriors that are far from normal."""
 
+from functools import wraps
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,7 +12,8 @@ import xstbayes as stb
 from tests.helpers import assert_mean, assert_same_posterior, network
 from tests.oracle import stationary
 from tests.reference import networks
-from xstbayes.inference import conditional_draws, laplace
+from xstbayes.inference import conditional_draws
+from xstbayes.inference.laplace import integration
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 PLAIN = stb.Separable(site_effect=False)
@@ -49,7 +52,9 @@ def assert_matches_quadrature(ds, fixed, priors, model=PLAIN):
         below = weights.sum(axis=1 - axis).cumsum()
         for edge in np.searchsorted(below[:-2], [0.03, 0.25, 0.5, 0.75, 0.95]):
             # Beside Monte Carlo error, an emulator may move a share by so many of its standard deviations.
-            allowed = laplace.GREATEST_ERROR * np.sqrt(below[edge] * (1 - below[edge])) * (not name.startswith("site"))
+            allowed = (
+                integration.GREATEST_ERROR * np.sqrt(below[edge] * (1 - below[edge])) * (not name.startswith("site"))
+            )
             assert_mean(fit.posterior[name] <= prior.quantile((edge + 1) / len(SHARES)), below[edge], allowed / 4)
     return fit
 
@@ -60,12 +65,12 @@ def without(*names):
 
 def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
     ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
-    errors, compare = [], laplace._compare
-    monkeypatch.setattr(laplace, "_compare", lambda *heights: errors.append(compare(*heights)) or errors[-1])
-    monkeypatch.setattr(laplace, "_EXACT_POINTS", 10**6)
+    errors, compare = [], integration._compare
+    monkeypatch.setattr(integration, "_compare", lambda *heights: errors.append(compare(*heights)) or errors[-1])
+    monkeypatch.setattr(integration, "_EXACT_POINTS", 10**6)
     fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
-    assert errors[0].error > 2 * laplace.GREATEST_ERROR
-    assert 0 < fit.approximation_error == errors[-1].error <= laplace.GREATEST_ERROR
+    assert errors[0].error > 2 * integration.GREATEST_ERROR
+    assert 0 < fit.approximation_error == errors[-1].error <= integration.GREATEST_ERROR
     assert f"error {fit.approximation_error:.2f}" in repr(fit)
 
 
@@ -90,7 +95,7 @@ def test_site_variances_that_trade_off_match_quadrature():
 
 
 def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
-    monkeypatch.setattr(laplace, "GREATEST_ERROR", 0.0)
+    monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors)
     assert fit.approximation_error == 0
@@ -100,8 +105,8 @@ def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
 
 def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
     monkeypatch.setattr(stb.inference.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
-    monkeypatch.setattr(laplace, "discrete_axes", lambda target: True)
-    monkeypatch.setattr(laplace, "_MOST_EXACT", laplace._EXACT_BATCH)
+    monkeypatch.setattr(integration, "_is_smooth", lambda objective: False)
+    monkeypatch.setattr(integration, "_MOST_EXACT", integration._EXACT_BATCH)
     with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
         fit = fit_of(simulated(12, 10), draws=10)
     assert fit.pareto_k > 0.7
@@ -166,6 +171,7 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr("xstbayes.inference.journal._WORTH_SAVING", 0.01)
     expected = fit_of(ds, None, draws=200)
 
+    @wraps(draw)
     def interrupted(*arguments):
         calls.append(1)
         if len(calls) == 2:
@@ -176,5 +182,5 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr("xstbayes.parallel._WORTH_STARTING", np.inf)
     with pytest.raises(KeyboardInterrupt):
         fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr")
-    monkeypatch.setattr("xstbayes.inference.site_parameters._learn", None)  # what was saved is not done again
+    monkeypatch.setattr("xstbayes.inference.laplace.site_parameters._with_arms", None)  # what was saved is not redone
     xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)

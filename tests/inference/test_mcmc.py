@@ -142,7 +142,7 @@ def test_chains_run_on_until_they_are_good_and_keep_their_fields_evenly(monkeypa
 
 
 def test_a_chain_starts_at_the_initial_values(ozone, monkeypatch):
-    monkeypatch.setattr(stb.inference.moves.Mover, "__call__", lambda self, state: state)
+    monkeypatch.setattr(stb.inference.mcmc.moves.Mover, "__call__", lambda self, state: state)
     initial = [{"rho": -0.5, "decay": 0.02}, {"rho": 0.1, "range": 100}]
     first = quick_fit(ozone, "ozone ~ tmax", chains=2, warmup=0, initial=initial).posterior.isel(draw=0)
     np.testing.assert_allclose([*first.rho, first.decay[0], first["range"][1]], [-0.5, 0.1, 0.02, 100])
@@ -189,6 +189,6 @@ def test_varying_coefficients_are_recovered_with_honest_intervals():
 
 
 def test_a_parameter_that_never_moved_has_not_converged(ozone, monkeypatch):
-    monkeypatch.setattr(stb.inference.moves.Mover, "__call__", lambda self, state: state)
+    monkeypatch.setattr(stb.inference.mcmc.moves.Mover, "__call__", lambda self, state: state)
     with pytest.warns(stb.ConvergenceWarning, match="least bulk ESS is 0"):
         ozone.stbayes.fit("ozone ~ tmax", "gp", draws=300, warmup=0, initial={"decay": 0.01}, seed=1, progress=False)

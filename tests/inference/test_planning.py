@@ -3,7 +3,8 @@ import pytest
 import xstbayes as stb
 from tests.helpers import network
 from tests.reference import networks
-from xstbayes.inference import mcmc, planning
+from xstbayes.inference import planning
+from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.planning import FitOptions, plan
 from xstbayes.inference.study import Specification, prepare
 
@@ -47,14 +48,18 @@ def test_each_kind_of_network_gets_its_solver(year):
     seen_once["a"] = seen_once.a.where(seen_once.site % 4 == seen_once.time.dt.day - 1)
     many = network(800, 200)
     many["a"] = many.a.where(many.a < 0.6)
-    assert [planned(each).objective.choice.name for each in (year, seen_once, many)] == ["gaps", "values", "iterative"]
+    assert [planned(each).objective.choice.solver.name for each in (year, seen_once, many)] == [
+        "gaps",
+        "values",
+        "iterative",
+    ]
 
 
 def test_a_long_fit_says_so_before_any_work_and_what_would_be_quicker(caplog, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(mcmc, "sample", stop)
+    monkeypatch.setattr(sampler, "sample", stop)
     monkeypatch.setattr("xstbayes.parallel.loky.cpu_count", lambda: 1)
     ds = networks.with_long_gaps(networks.scattered(250, 100), "z", 0.2)
     with pytest.raises(KeyboardInterrupt):

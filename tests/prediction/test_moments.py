@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
-from xstbayes.prediction import remainder
+from xstbayes.components import remainder
 
 SOME_TERMS = [TERMS[0], *TERMS[-2:]]
 

@@ -11,7 +11,8 @@ from scipy import stats
 import xstbayes as stb
 from tests.helpers import quick_fit
 from xstbayes import memory
-from xstbayes.prediction import chunking, remainder
+from xstbayes.components import remainder
+from xstbayes.prediction import chunking
 from xstbayes.prediction.streams import PlaceNoise
 from xstbayes.spatial.crs import places, read_crs, with_crs
 

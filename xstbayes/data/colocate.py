@@ -11,7 +11,7 @@ from xstbayes._types import Array
 from xstbayes.data import clock, incoming
 from xstbayes.data.clock import Clock
 from xstbayes.data.layout import TIME_DIMS, dates_of
-from xstbayes.spatial.cells import Bracket, Cells
+from xstbayes.spatial.cells import Bracket, GridCells
 from xstbayes.spatial.crs import Places, places, reproject
 from xstbayes.warn import warn
 
@@ -37,7 +37,7 @@ def _with_time_dim(gridded: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
     return timeless
 
 
-def _brackets(ds: xr.Dataset, sites: Places, cells: Cells) -> tuple[Bracket, Bracket]:
+def _brackets(ds: xr.Dataset, sites: Places, cells: GridCells) -> tuple[Bracket, Bracket]:
     crs = cells.places.crs
     xy = reproject(sites.xy, sites.crs, crs) if sites.crs and crs else sites.like(cells.places).xy
     rows, columns = cells.locate(xy)
@@ -250,7 +250,7 @@ def colocate(
     ds = ds if dates_of(gridded) is None else incoming.without_time(ds)
     gridded = _with_time_dim(gridded, ds)
     sites = places(ds)
-    cells = Cells.read(gridded)
+    cells = GridCells.read(gridded)
     dims = cells.places.dims
     names = [name for name, variable in gridded.data_vars.items() if set(dims) <= set(variable.dims)]
     if not names:

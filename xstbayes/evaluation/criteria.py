@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,10 @@ from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.warn import ConvergenceWarning, warn
 
-if TYPE_CHECKING:
-    from xstbayes.fit import Fit
-
 # Standardized residuals take as many draws as make this many values, and at least so many.
 _RESIDUAL_VALUES, _FEWEST_RESIDUAL_DRAWS = 1_000_000, 100
+# Observations are smoothed so many at a time. It is a warning if over this share of them have poor weights.
+_BATCH, _MOST_POOR = 2000, 0.01
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,6 @@ class Checks:
     elpd_loo: Array
     pareto_k: Array
     criteria: dict[str, float]
-
-
-def _at_least(mean: Array, sd: Array, limit: Array) -> tuple[Array, Array]:
-    """Return the first two moments of a normal's excess over `limit`, which is 0 below it."""
-    above = (mean - limit) / sd
-    chance, density = special.ndtr(above), np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi)
-    return sd * (above * chance + density), sd**2 * ((above**2 + 1) * chance + above * density)
 
 
 def check(outcome: Outcome) -> Checks:
@@ -55,32 +47,29 @@ def check(outcome: Outcome) -> Checks:
         "Compare models with ds.stbayes.cross_validate instead.",
     )
     log_likelihood = np.empty((len(samples), problem.frame.count))
-    # Running means: of the signal, the nugget, a replicate's distance from the data and its square.
-    means, deviance, frames = np.zeros((4, *response.shape)), 0.0, {}  # type: ignore[var-annotated]
-    rng = np.random.default_rng(outcome.facts["seed"])
+    likelihood, left_out = problem.structure.likelihood, pointwise.LeftOut(outcome)
+
+    def log_density(mean: Array, variance: Array) -> Array:
+        return likelihood.log_density(response, mean, variance, censored)[observed]
+
+    totals, deviance = np.zeros((4, *response.shape)), 0.0
     with one_thread():
         for row, signal in enumerate(pointwise.signals(outcome, samples)):
             nugget = np.broadcast_to(signal.system.nugget, response.shape)
-            moments = pointwise.left_out(outcome, signal, frames, rng)
-            log_likelihood[row] = pointwise.log_density(response, *moments, censored)[observed]
-            deviance -= (
-                2 * pointwise.log_density(response, signal.mean, nugget, censored)[observed].sum() / len(samples)
-            )
-            apart = signal.mean - response
-            squared = apart**2 + nugget
-            # A replicate below the limit would be reported just as the censored value was.
-            apart.flat[censored], squared.flat[censored] = _at_least(
-                signal.mean.flat[censored], np.sqrt(nugget.flat[censored]), response.flat[censored]
-            )
-            means += np.array([signal.mean, nugget, apart, squared]) / len(samples)
-    plugged = -2 * pointwise.log_density(response, means[0], means[1], censored)[observed].sum()
-    misfit, penalty = (means[2] ** 2)[observed].sum(), (means[3] - means[2] ** 2)[observed].sum()
+            log_likelihood[row] = log_density(*left_out(signal))
+            deviance -= 2 * log_density(signal.mean, nugget).sum() / len(samples)
+            totals += [signal.mean, nugget, *likelihood.replicate_error(response, signal.mean, nugget, censored)]
+    mean, nugget, error, squared_error = totals / len(samples)
+    plugged = -2 * log_density(mean, nugget).sum()
+    misfit = (error**2)[observed].sum()
+    penalty = (squared_error - error**2)[observed].sum()
     lppd, spread, elpd, pareto_k = np.empty((4, problem.frame.count))
-    for part in np.array_split(np.arange(len(elpd)), len(elpd) // 2000 + 1):
+    for part in np.array_split(np.arange(len(elpd)), len(elpd) // _BATCH + 1):
         own = np.ascontiguousarray(log_likelihood[:, part].T)
         log_weights, pareto_k[part] = diagnostics.smoothed(-own)
         elpd[part] = special.logsumexp(own + log_weights, axis=1)
-        lppd[part], spread[part] = (special.logsumexp(own, axis=1) - np.log(len(samples)), own.var(axis=1, ddof=1))
+        lppd[part] = special.logsumexp(own, axis=1) - np.log(len(samples))
+        spread[part] = own.var(axis=1, ddof=1)
     criteria = {
         "pmcc": misfit + penalty,
         "pmcc_fit": misfit,
@@ -94,7 +83,7 @@ def check(outcome: Outcome) -> Checks:
         "p_loo": (lppd - elpd).sum(),
         "pareto_k_max": pareto_k.max(),
     }
-    if (poor := (pareto_k > diagnostics.GREATEST_PARETO_K).mean()) > 0.01:
+    if (poor := (pareto_k > diagnostics.GREATEST_PARETO_K).mean()) > _MOST_POOR:
         warn(
             f"elpd_loo may be too high: Pareto k is above {diagnostics.GREATEST_PARETO_K} for {poor:.0%} of the "
             "observations. Check it with ds.stbayes.cross_validate.",
@@ -120,11 +109,11 @@ def _standardized(outcome: Outcome) -> Array:
     Given a draw, a value y has mean m and variance v. The draws have seen y, which pulls m toward it. If m is normal,
     undoing that gives (y − E m) / √(E v − Var m).
     """
-    response, rng, frames = outcome.study.problem.response, np.random.default_rng(outcome.facts["seed"]), {}  # type: ignore[var-annotated]
+    response, left_out = outcome.study.problem.response, pointwise.LeftOut(outcome)
     count = min(max(_RESIDUAL_VALUES // response.size, _FEWEST_RESIDUAL_DRAWS), outcome.latent.sizes["sample"])
     error, squared, variance = np.zeros((3, *response.shape))
     for signal in pointwise.signals(outcome, outcome.samples(count)):
-        mean, own = pointwise.left_out(outcome, signal, frames, rng)
+        mean, own = left_out(signal)
         error += (response - mean) / count
         squared += (response - mean) ** 2 / count
         variance += own / count
@@ -137,14 +126,12 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
     with one_thread():
         mean = sum(signal.mean for signal in pointwise.signals(outcome, samples)) / len(samples)
         standardized = _standardized(outcome)
-    exact = problem.frame.observed.copy()
-    exact.flat[problem.censored] = False
-    response = np.where(exact, problem.response, np.nan)
+    response = np.where(problem.exact, problem.response, np.nan)
     parts = {
         "observed": response,
         "fitted": np.where(problem.frame.observed, mean, np.nan),
         "residual": response - mean,
-        "standardized": np.where(exact, standardized, np.nan),
+        "standardized": np.where(problem.exact, standardized, np.nan),
     }
     attrs, scale = study.data[study.response].attrs, study.transform.name
     subject = str(attrs.get("long_name", study.response))
@@ -182,7 +169,18 @@ def _observations(outcome: Outcome) -> tuple[Array, list[Array]]:
     return order, [each[order] for each in (labels, times, censored, problem.response[sites, steps])]
 
 
-def compare(fits: Mapping[Any, "Fit"]) -> pd.DataFrame:
+class Comparable(Protocol):
+    """A `Fit`."""
+
+    _outcome: Outcome
+
+    @property
+    def _checks(self) -> Checks: ...
+
+    def criteria(self) -> pd.Series: ...
+
+
+def compare(fits: Mapping[Any, Comparable]) -> pd.DataFrame:
     """Rank fits to the same data by their leave-one-out predictive density.
 
     Parameters

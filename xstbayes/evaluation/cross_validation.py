@@ -12,15 +12,18 @@ from tqdm.auto import tqdm
 
 from xstbayes import memory
 from xstbayes._types import Array
+from xstbayes.arguments import check_count, settle_seed
 from xstbayes.data import layout
 from xstbayes.data.conventions import conforming
 from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
+from xstbayes.inference.draws import KEPT
 from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.planning import announce, plan
-from xstbayes.inference.study import Specification, Study, prepare, spelt_out
+from xstbayes.inference.planning import FitOptions, announce, plan
+from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.parallel import Workers
+from xstbayes.parameters.given import spelt_out
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, read_crs, with_crs
 from xstbayes.warn import ConvergenceWarning, warn
@@ -42,7 +45,7 @@ class _Work:
     points: Points
     response: str
     spec: Specification
-    options: fitting.FitOptions
+    options: FitOptions
     fixed: dict[str, float]
     draws: int
 
@@ -99,13 +102,13 @@ def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[
     """Return the folds, and the coordinates that label the result with them."""
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     if not (isinstance(how.folds, str) and how.folds == "rolling"):
-        positions = study.problem.structure.support.metric.embed(places(points.data).xy)
+        positions = study.structure.metric.embed(places(points.data).xy)
         labels = folding.site_folds(Points.of(ds), positions, how.folds, how.blocks, how.min_distance, seed)
         folds = [_Fold(name, labels == name) for name in sorted(pd.unique(labels).tolist())]
         return folds, {"fold": xr.Variable("site", labels)}
     if how.min_distance is not None:
         raise ValueError("min_distance applies to folds of sites, not to folds='rolling'.")
-    fitting.check_count("horizon", how.horizon, 1)
+    check_count("horizon", how.horizon, 1)
     folds, (numbers, horizons) = [], np.full((2, steps), np.nan)
     for number, window in enumerate(folding.time_folds(points, how.origins, how.horizon)):
         folds.append(_Fold(number, np.ones(sites, dtype=bool), window))
@@ -138,16 +141,14 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
     return values, "; ".join(failures)
 
 
-def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, fitting.FitOptions]:
-    of_run, of_model = (
-        [each.name for each in fields(fitting.FitOptions)],
-        ["transform", "priors", "distance", "units", "censor"],
-    )
+def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
+    of_run = [each.name for each in fields(FitOptions)]
+    of_model = ["transform", "priors", "distance", "units", "censor"]
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
     given = {name: value for name, value in given.items() if value is not None}
-    options = fitting.FitOptions(**{name: given[name] for name in of_run if name in given})
+    options = FitOptions(**{name: given[name] for name in of_run if name in given})
     return Specification(
         formula, model, flat=options.maximises, **{name: given[name] for name in of_model if name in given}
     ), options
@@ -164,11 +165,11 @@ def cross_validate(
 ) -> xr.Dataset:
     """Return the held-out draws with the observations and their folds."""
     (spec, options), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
-    seed, study = fitting.settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, spec)
+    seed, study = settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, spec)
     chosen = plan(study, options)
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     folds, coords = _split(ds, study, how, seed)
-    draws = min(1000, (options.draws or 1000) * (options.chains or 4))
+    draws = min(KEPT, (options.draws or KEPT) * (options.chains or 4))
     memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
     if reuse is None and not refit:
         reuse = fitting.fit(study, options, seed, progress=progress)
@@ -177,7 +178,7 @@ def cross_validate(
         if lacking := [each.key for each in study.problem.space.parameters if each.key not in fixed]:
             raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
         if not len(study.problem.censored):  # nothing is left to explore, so the draws are independent
-            options = fitting.FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
+            options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
     elif chosen.method == "laplace" and options.draws is None:  # only the draws that keep their fields are used
         options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
     work = _Work(points, study.response, spec, options, fixed, draws)

@@ -1,17 +1,15 @@
 """What the fit says about each observation: its fitted value, and its likelihood with itself left out."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import AtSites
-from xstbayes.gaussian.process import WHITE_NOISE, Walk, step_numbers
+from xstbayes.gaussian.process import WHITE_NOISE
 from xstbayes.gaussian.solvers.independent import Independent
-from xstbayes.gaussian.system import Field, Frame, System
-from xstbayes.inference.augmentation import below
+from xstbayes.gaussian.system import FieldTerm, Frame, System, TermDraw
 from xstbayes.inference.outcome import Outcome
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
@@ -23,88 +21,60 @@ class Signal:
     """One draw at the fitted points, on the model's scale."""
 
     system: System
-    nodes: Array  # the field at its nodes
-    field: Array  # and at the sites
+    terms: list[TermDraw]
     mean: Array  # everything but the noise
 
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
-    """Yield the draws at these places in `fitted.latent`."""
-    problem, latent = outcome.study.problem, {str(k): v.values for k, v in outcome.latent.variables.items()}
-    structure, lengths = problem.structure, problem.frame.lengths
-    at_sites = structure.support.at_sites(outcome.study.places.xy)
+    """Yield the draws at these places in `outcome.latent`."""
+    problem, structure = outcome.study.problem, outcome.study.structure
     for sample in samples:
-        values = dict(zip(latent["parameter"].tolist(), latent["values"][sample].tolist(), strict=True))
-        system, nodes = problem.build(values).system, latent["field"][sample].astype(float)
-        field = at_sites(structure.field.kernels(values)[0], nodes)
-        mean = field + np.tensordot(latent["coefficients"][sample], problem.columns(structure.field.process(values)), 1)
-        for place, (surface, term) in enumerate(zip(structure.surfaces, system.site_terms, strict=True)):
-            lasting = at_sites(surface.kernel(values), latent["surface_nodes"][sample, place])
-            mean += term.loading * (lasting + latent["surface_noise"][sample, place])[:, None]
-        paths = latent["paths"][sample]
-        for path in system.paths:
-            mean += path.effect(paths[: len(path.root)], lengths)
-            paths = paths[len(path.root) :]
-        yield Signal(system, nodes, field, mean)
+        draw = outcome.kept.draw(structure, sample)
+        system = problem.system(draw.values)
+        terms = [each.restore(draw.values, own) for each, own in zip(structure.components, draw.terms, strict=True)]
+        mean = np.tensordot(draw.coefficients, problem.mean(draw.values).columns, 1)
+        for term, own in zip(system.terms, terms, strict=True):
+            mean += term.effect(own, system.frame)
+        yield Signal(system, terms, mean)
 
 
-def log_density(response: Array, mean: Array, variance: Array, censored: Array) -> Array:
-    """Return the normal log density, or where `censored` the log chance of being at most `response`."""
-    standard = (response - mean) / np.sqrt(variance)
-    density = -0.5 * (standard**2 + np.log(2 * np.pi * variance))
-    density.flat[censored] = special.log_ndtr(standard.flat[censored])
-    return density
+class LeftOut:
+    """Gives each point's mean and variance given the others, with the fields at its step integrated out.
 
-
-def _given_neighbours(signal: Signal) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield some steps, the field's mean at them given all other steps, and its covariance."""
-    field, lengths = signal.system.field, signal.system.frame.lengths
-    if not isinstance(field.process, Walk):
-        bands = field.process.precision(lengths)[0]
-        pull = np.zeros_like(signal.field)
-        for lag, band in enumerate(bands[1:], 1):
-            pull[:, :-lag] += band[:-lag] * signal.field[:, lag:]
-            pull[:, lag:] += band[:-lag] * signal.field[:, :-lag]
-        for level in np.unique(bands[0]):
-            steps = np.flatnonzero(bands[0] == level)
-            yield steps, -pull[:, steps] / level, field.covariance.matrix / level
-        return
-    numbers, loading = step_numbers(lengths), field.covariance.wide
-    precisions = field.process.inverses.mT @ field.process.inverses
-    for step, number in enumerate(numbers):
-        precision, pull = precisions[number], precisions[number] @ signal.nodes[:, step - 1] * bool(number)
-        if step + 1 < len(numbers) and numbers[step + 1]:
-            precision, pull = (
-                precision + precisions[number + 1],
-                pull + precisions[number + 1] @ signal.nodes[:, step + 1],
-            )
-        covariance = np.linalg.inv(precision)
-        yield np.array([step]), loading @ covariance @ pull[:, None], loading @ covariance @ loading.T
-
-
-def left_out(
-    outcome: Outcome, signal: Signal, frames: dict[bytes, Frame], rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return each point's mean and variance given the others, with the whole field at its step integrated out.
-
-    Conditioning on the point's own latent value would make leave-one-out weights useless when the
-    nugget is small. `frames` is a cache that the caller keeps between draws.
+    Conditioning on the point's own latent value would make leave-one-out weights useless when the nugget is small.
     """
-    problem, system = outcome.study.problem, signal.system
-    observed, censored = system.frame.observed, problem.censored
-    mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, observed.shape).copy()
-    if len(observed) <= _MANY_SITES or len(signal.nodes) >= len(observed) or problem.structure.support.has_remainder:
-        response = problem.response.copy()
-        response.flat[censored] = below(
-            mean.flat[censored], np.sqrt(variance.flat[censored]), response.flat[censored], rng
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._problem, self._rng = outcome.study.problem, np.random.default_rng(outcome.facts["seed"])
+        sites, fields = len(self._problem.response), outcome.study.structure.of(FieldTerm)
+        self._matters = sites <= _MANY_SITES or any(each.nodes.has_remainder or each.size >= sites for each in fields)
+        self._frames: dict[bytes, Frame] = {}
+
+    def _frame(self, steps: Array) -> Frame:
+        """Return the frame of some steps. The solver keeps its grouping of the gaps for as long as that lives."""
+        if steps.tobytes() not in self._frames:
+            self._frames[steps.tobytes()] = Frame(self._problem.frame.observed[:, steps], (len(steps),))
+        return self._frames[steps.tobytes()]
+
+    def __call__(self, signal: Signal) -> tuple[Array, Array]:
+        problem, system, censored = self._problem, signal.system, self._problem.censored
+        mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, signal.mean.shape).copy()
+        if not self._matters:
+            return mean, variance
+        response, log_uniform = problem.response.copy(), -self._rng.exponential(size=len(censored))
+        response.flat[censored] = problem.structure.likelihood.observe_below(
+            mean.flat[censored], variance.flat[censored], response.flat[censored], log_uniform
         )
-        residuals = response - signal.mean + signal.field
-        for steps, centre, covariance in _given_neighbours(signal):
-            if steps.tobytes() not in frames:
-                frames[steps.tobytes()] = Frame(observed[:, steps], (len(steps),))
-            field = Field(AtSites(covariance, np.arange(len(observed))), WHITE_NOISE)
-            factor = Independent(System(frames[steps.tobytes()], system.regression, field, variance[:, steps[:1]]))
-            variance[:, steps] = 1 / np.where(observed[:, steps], factor.diagonal(), 1.0)
-            pulled = factor.solve((residuals[:, steps] - centre)[None])[0]
-            mean[:, steps] = response[:, steps] - pulled * variance[:, steps]
-    return mean, variance
+        residuals, fields = response - mean, []
+        for field, draw in zip(system.fields, signal.terms, strict=False):
+            at_sites = field.effect(draw, system.frame)
+            fields.append(field.process.given_neighbours(field.covariance, draw.nodes, at_sites, system.frame.lengths))
+            residuals += at_sites - fields[-1].mean
+        classes = np.unique([each.classes for each in fields], axis=1, return_inverse=True)[1]
+        for steps in (np.flatnonzero(classes == each) for each in range(classes.max() + 1)):
+            covariance = AtSites(np.sum([each.covariance(steps[0]) for each in fields], axis=0), np.arange(len(mean)))
+            frame, field = self._frame(steps), FieldTerm(covariance, WHITE_NOISE)
+            solver = Independent(replace(system, frame=frame, nugget=variance[:, steps[:1]], fields=(field,)))
+            variance[:, steps] = 1 / np.where(frame.observed, solver.diagonal(), 1.0)
+            mean[:, steps] = response[:, steps] - solver.solve(residuals[None, :, steps])[0] * variance[:, steps]
+        return mean, variance

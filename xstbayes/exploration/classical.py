@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import linalg
 
 from xstbayes import memory
 from xstbayes._types import Array
@@ -16,6 +15,7 @@ from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import dates_of
 from xstbayes.exploration import stations
 from xstbayes.exploration.variogram import check_parameters, empirical, fit_variogram
+from xstbayes.gaussian.kriging import Kriging, kriging_variance
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.correlation import correlation
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
@@ -23,6 +23,10 @@ from xstbayes.spatial.distance import Metric
 from xstbayes.warn import warn
 
 _BLOCK = 2**22  # elements in the largest array of one block of targets
+# A step's design has no direction under the first share of its largest. A target lies along one beyond the second.
+_RANK, _OUTSIDE = 1e-10, 1e-7
+# Targets that are all this many times the network's span away are probably in the wrong CRS.
+_FAR = 3
 
 
 def krige(
@@ -36,40 +40,7 @@ def krige(
     units: str | None = None,
     transform: Any = None,
 ) -> xr.Dataset:
-    """Krige a variable to sites or a grid. Each step is kriged on its own, with its own coefficients.
-
-    Parameters
-    ----------
-    ds : Dataset
-        Station data.
-    formula : str
-        A variable, for ordinary kriging, or a regression such as ``"pm10 ~ height"``, for universal kriging.
-    target : Dataset or DataFrame
-        Points or a grid, in any CRS, with the covariates. If it has times, they must be among the data's, and
-        otherwise it takes the data's. A cell that is not ``inside``, or that lacks a covariate, gives NaN.
-    covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"}
-    parameters : dict, optional
-        ``nugget``, ``sill``, ``decay``, and ``smoothness`` if the covariance has one. Those left out are
-        fitted to the variogram, pooled over time.
-    distance : {"geodetic", "euclidean", "chordal"}, optional
-    units : {"km", "m", "mile"}, optional
-        Of distance, and so of 1 / ``decay``.
-    transform : str or Transform, optional
-        Applied to the response. The result stays on that scale.
-
-    Returns
-    -------
-    Dataset
-        ``estimate`` and ``variance`` on the target's dims, with the parameters as attributes. The variance is
-        that of a new measurement, so it includes the nugget, at a station too. A step with no data is NaN.
-
-    Examples
-    --------
-    >>> ds = xr.Dataset({"pm": ("site", [1.0, 3.0])}, {"x": ("site", [0, 2]), "y": ("site", [0, 0])})
-    >>> grid = xr.Dataset(coords={"x": [0, 1, 2], "y": [0]})
-    >>> krige(ds, "pm", grid, parameters={"nugget": 0, "sill": 1, "decay": 1}).estimate.values.round(6)
-    array([[1., 2., 3.]])
-    """
+    """Return what `ds.stbayes.krige` documents."""
     data = stations.read(ds, formula, transform)
     shape = correlation(covariance)
     metric = Metric.choose(data.places.crs, distance, units, smooth=shape.smooth)
@@ -113,14 +84,13 @@ def krige(
             seen = np.frombuffer(pattern, bool)
             if not seen.any():
                 continue
-            whiten = _whitener(among[np.ix_(seen, seen)], nugget)
-            weights = whiten @ across[seen]
-            simple = nugget + np.maximum(sill - np.einsum("st,st->t", weights, weights), 0)
+            kriging = Kriging(among[np.ix_(seen, seen)], averages=True)
+            weights = kriging.weights(across[seen].T)
+            simple = nugget + kriging_variance(sill, weights)
             for at in columns:
                 step = steps[at]
-                estimate, added, free = _universal(
-                    whiten @ values[seen, step], whiten @ design[seen, step], weights, ours[:, at]
-                )
+                white = kriging.whiten(values[seen, step]), kriging.whiten(design[seen, step])
+                estimate, added, free = _universal(*white, weights.T, ours[:, at])
                 out[:, wanted, at] = np.where(free, np.nan, [estimate, simple + added])
                 undetermined |= {int(step)} if free.any() else set()
     _warn(undetermined, nearest, data, metric)
@@ -132,22 +102,6 @@ def krige(
     )
 
 
-def _whitener(covariance: Array, nugget: float) -> Array:
-    """Return W for which WᵀW is the inverse of `covariance`, or its pseudo-inverse."""
-    tolerance = len(covariance) * np.finfo(float).eps * covariance.trace()
-    if nugget > 1e3 * tolerance:
-        try:
-            return linalg.lapack.dtrtri(linalg.cholesky(covariance, lower=True), lower=True)[0]
-        except linalg.LinAlgError:  # it is indefinite, which is reported below
-            pass
-    eigenvalues, vectors = linalg.eigh(covariance)
-    if eigenvalues[0] < -1e3 * tolerance:
-        raise ValueError("This covariance is not valid on geodetic distance at these sites. Use distance='chordal'.")
-    # Co-located sites with no nugget make it singular. Dropping the null space averages them.
-    keep = eigenvalues > tolerance
-    return (vectors[:, keep] / np.sqrt(eigenvalues[keep])).T
-
-
 def _universal(values: Array, design: Array, weights: Array, ours: Array) -> tuple[Array, Array, Array]:
     """Krige whitened `values`, given whitened (site, term) and (site, target) arrays and the targets' design.
 
@@ -157,10 +111,10 @@ def _universal(values: Array, design: Array, weights: Array, ours: Array) -> tup
     norms = np.linalg.norm(design, axis=0)
     norms[norms == 0] = 1
     left, singular, right = np.linalg.svd(design / norms, full_matrices=False)
-    keep = singular > 1e-10 * singular.max(initial=0)
+    keep = singular > _RANK * singular.max(initial=0)
     left, singular, right, ours = left[:, keep], singular[keep], right[keep], ours / norms
     within = ours @ right.T
-    free = np.linalg.norm(ours - within @ right, axis=1) > 1e-7 * np.linalg.norm(ours, axis=1)
+    free = np.linalg.norm(ours - within @ right, axis=1) > _OUTSIDE * np.linalg.norm(ours, axis=1)
     bias = within / singular - weights.T @ left
     return weights.T @ values + bias @ (left.T @ values), (bias**2).sum(axis=1), free
 
@@ -251,7 +205,7 @@ def _warn(undetermined: set[int], nearest: float, data: stations.Stations, metri
             f"the coefficients of {data.formula.text!r}, so targets that depend on them are NaN. Use fewer "
             "terms."
         )
-    if 0 < 3 * metric.extent(data.places.xy) < nearest < np.inf:
+    if 0 < _FAR * metric.extent(data.places.xy) < nearest < np.inf:
         warn(
             f"Every target is at least {nearest:,.4g} {metric.unit_label} from the nearest site, so the "
             "result is only the trend. Check the target's CRS, and the order of its x and y."

@@ -10,22 +10,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward, cholesky, forward
 from xstbayes.gaussian.site_terms import evidence, integrate
-from xstbayes.gaussian.solvers.base import Factor, inner, site_sums
-from xstbayes.gaussian.system import Latent, Path, SiteTerm, System, simulate
+from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
+from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermDraw
 
 _LOG_2PI = float(np.log(2 * np.pi))
-
-
-def loose_paths(system: System, solver: type[Factor]) -> list[Path]:
-    """Return the paths that the solver does not hold, which become a column for each step."""
-    return [path for path in system.paths if path.through or not solver.holds_paths]
-
-
-def _path_columns(path: Path, lengths: tuple[int, ...]) -> Array:
-    """Return the (value · step, site, step) response to each of a path's innovations."""
-    responses = path.process.colour_all(np.eye(sum(lengths)), lengths)
-    columns = (path.white_loading[:, None] * responses[:, None, :]).reshape(-1, *path.loading.shape[1:])
-    return path.through.by_segment(columns, lengths) if path.through else columns
+# Gaps are drawn to this relative error, which is far inside their own spread.
+_GAP_TOLERANCE = 1e-6
 
 
 class Conditional:
@@ -34,16 +24,17 @@ class Conditional:
     The response may hold any finite value at a gap.
     """
 
-    def __init__(self, system: System, response: Array, solver: Callable[[System], Factor]) -> None:
-        self.system, self.factor = system, solver(system)
-        self._loose = loose_paths(system, type(self.factor))
-        self._loadings = [] if self.factor.holds_site_terms else [term.loading for term in system.site_terms]
-        innovations = [_path_columns(path, system.frame.lengths) for path in self._loose]
-        # The dense columns are the loose paths' innovations, the regression, and last the response.
+    def __init__(self, system: System, response: Array, solver: Callable[[System], Solver]) -> None:
+        self.system, self.solver = system, solver(system)
+        #: The step terms that the solver does not hold. Each of their innovations becomes a column.
+        self._as_columns = [term for term in system.step_terms if not self.solver.holds(term)]
+        self._loadings = [] if self.solver.holds_site_terms else [term.loading for term in system.site_terms]
+        innovations = [term.columns(system.frame) for term in self._as_columns]
+        # The dense columns are those innovations, the regression, and last the response.
         stacked = np.concatenate([*innovations, system.regression.columns, response[None]])
         self._columns, self.response = stacked[:-1], stacked[-1]
         self._random = sum(len(columns) for columns in innovations)
-        self._products = self.factor.products(stacked, self._loadings)
+        self._products = self.solver.products(stacked, self._loadings)
         self._evidence = evidence(self._products.gg) if self._loadings else None
         self._integrate_sites()
 
@@ -53,7 +44,7 @@ class Conditional:
 
     def _integrate_columns(self) -> None:
         regression, random = self.system.regression, self._random
-        products, logdet = self._products.xx.copy(), self.factor.logdet
+        products, logdet = self._products.xx.copy(), self.solver.logdet
         if self.sites:
             products -= self.sites.explained(self._products.gx)
             logdet += self.sites.logdet
@@ -79,7 +70,7 @@ class Conditional:
 
     def with_site_terms(self, terms: tuple[SiteTerm, ...]) -> "Conditional":
         """Return the conditional for other covariances of the site terms, reusing the factorisation."""
-        assert not self.factor.holds_site_terms
+        assert not self.solver.holds_site_terms
         changed = copy(self)
         changed.system = replace(self.system, site_terms=terms)
         changed._integrate_sites()
@@ -89,7 +80,7 @@ class Conditional:
         """Return the conditional for another response, reusing the factorisation."""
         changed = copy(self)
         changed.response = response
-        solved = self.factor.solve(response[None])
+        solved = self.solver.solve(response[None])
         xx, gx = self._products.xx.copy(), self._products.gx.copy()
         if len(self._columns):
             xx[:-1, -1] = xx[-1, :-1] = inner(self._columns, solved)[:, 0]
@@ -123,29 +114,31 @@ class Conditional:
         return draw_latents([self], [coefficients], rng)[0]
 
     def _draw_outside(self, coefficients: Array, rng: np.random.Generator) -> tuple[Latent, Array]:
-        """Draw the terms that the factor does not cover. Return them, and what they leave of the response."""
-        random, lengths = self._random, self.system.frame.lengths
+        """Draw the terms that the solver does not cover. Return them, and what they leave of the response."""
+        random, frame = self._random, self.system.frame
         half = self._half[:random] - self._lower[random:, :random].T @ coefficients
         innovations = backward(self._lower[:random, :random], half + rng.standard_normal(random))
-        latent, rows = Latent(np.zeros(0), [], [], np.zeros((1, 1))), innovations.reshape(-1, sum(lengths))
+        latent = Latent(np.zeros((1, 1)))
         if self.sites:
-            latent.site_terms = self.sites.draw(
-                self._products.gx @ np.concatenate([-innovations, -coefficients, [1]]), rng
-            )
-            latent.signal = self._site_effect(np.concatenate([term.total for term in latent.site_terms])[:, None])[0]
-        for path in self._loose:
-            white, rows = rows[: len(path.root)], rows[len(path.root) :]
-            latent.paths.append(path.root @ path.process.colour_all(white.copy(), lengths))
-            latent.signal = latent.signal + path.effect(latent.paths[-1], lengths)
+            sums = self._products.gx @ np.concatenate([-innovations, -coefficients, [1]])
+            latent.site_terms = self.sites.draw(sums, rng)
+        rows = innovations.reshape(-1, sum(frame.lengths))
+        for term in self._as_columns:
+            white, rows = np.split(rows, [len(term.root)])
+            latent.step_terms.append(TermDraw(term.root @ term.process.colour_all(white.copy(), frame.lengths)))
+        terms: list[SystemTerm] = [*(self.system.site_terms if self.sites else ()), *self._as_columns]
+        for each, draw in zip(terms, latent.terms, strict=True):
+            latent.signal = latent.signal + each.effect(draw, frame)
         residual = self.response - self.trend(coefficients)
         residual -= latent.signal
         return latent, residual
 
     def _join(self, inside: Latent, outside: Latent) -> Latent:
-        held, loose = iter(inside.paths), iter(outside.paths)
-        paths = [next(loose if any(path is each for each in self._loose) else held) for path in self.system.paths]
+        held, others = iter(inside.step_terms), iter(outside.step_terms)
+        inside.step_terms = [next(held if self.solver.holds(term) else others) for term in self.system.step_terms]
+        inside.site_terms += outside.site_terms
         inside.signal += outside.signal
-        return Latent(inside.field, inside.site_terms or outside.site_terms, paths, inside.signal)
+        return inside
 
     def solve(self, values: Array) -> Array:
         """Apply the inverse covariance of the data, given the coefficients, to (column, site, step) values."""
@@ -159,7 +152,7 @@ class Conditional:
     @property
     def separates(self) -> bool:
         """Whether `explained` can take this system."""
-        return not self.system.paths and not (self.system.site_terms and self.factor.holds_site_terms)
+        return not self.system.step_terms and not (self.system.site_terms and self.solver.holds_site_terms)
 
     def explained(self, space: Array, time: Array, with_sites: Callable[[int], Array]) -> Array:
         """Return the (target, step) variance that the data explain, given the coefficients.
@@ -168,7 +161,7 @@ class Conditional:
         `G with_sites(step)[:, target]` through the site terms.
         """
         explained = np.empty((len(space), len(time)))
-        for step, (squares, sums) in enumerate(self.factor.separable_products(space, time, self._loadings)):
+        for step, (squares, sums) in enumerate(self.solver.separable_products(space, time, self._loadings)):
             if self.sites:
                 own = with_sites(step)
                 pulled = self._products.gg @ own
@@ -177,10 +170,10 @@ class Conditional:
         return explained
 
     def _solve_with_sites(self, values: Array) -> Array:
-        solved = self.factor.solve(values)
+        solved = self.solver.solve(values)
         if not self.sites:
             return solved
-        return self.factor.solve(values - self._site_effect(self.sites.mean(site_sums(solved, self._loadings))))
+        return self.solver.solve(values - self._site_effect(self.sites.mean(site_sums(solved, self._loadings))))
 
     def redraw(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
@@ -189,7 +182,7 @@ class Conditional:
         the nugget is small, because they would stay near the last values drawn.
         """
         shape = self.response.shape
-        simulated = simulate(self.system, rng).signal + np.sqrt(self.system.nugget) * rng.standard_normal(shape)
+        simulated = self.system.simulate(rng).signal + self.system.draw_noise(shape, rng)
         simulated += self.trend(coefficients)
         difference = self.response - simulated
         difference.flat[gaps] = 0.0
@@ -201,7 +194,7 @@ class Conditional:
 
         right = self.solve(difference[None]).ravel()[gaps]
         operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
-        shift, unfinished = cg(operator, right, rtol=1e-6, maxiter=10 * len(gaps) + 100)
+        shift, unfinished = cg(operator, right, rtol=_GAP_TOLERANCE, maxiter=10 * len(gaps) + 100)
         if unfinished:
             raise np.linalg.LinAlgError("the gaps could not be drawn")
         return simulated.ravel()[gaps] - shift
@@ -210,8 +203,8 @@ class Conditional:
 def draw_latents(
     conditionals: Sequence[Conditional], coefficients: Sequence[Array], rng: np.random.Generator
 ) -> list[Latent]:
-    """Draw every latent term for each of some conditionals that share a factor, as one block of right-hand sides."""
+    """Draw every latent term for each of some conditionals that share a factorisation, all in one block."""
     pairs = zip(conditionals, coefficients, strict=True)
     outsides, residuals = zip(*(each._draw_outside(own, rng) for each, own in pairs), strict=True)
-    insides = conditionals[0].factor.draw(np.stack(residuals), rng)
+    insides = conditionals[0].solver.draw(np.stack(residuals), rng)
     return [conditionals[0]._join(*pair) for pair in zip(insides, outsides, strict=True)]

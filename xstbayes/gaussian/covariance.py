@@ -13,12 +13,26 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import seconds
 from xstbayes.gaussian.frontal import Dissection
 from xstbayes.gaussian.linalg import INDEFINITE, IndefiniteError, any_root, backward, check, forward, pivoted_root
+
+#: Draws so many rows of whitened coordinates from their prior.
+WhiteDraws = Callable[[int], Array]
+# An element of a correlation matrix takes about this many passes over memory.
+_CORRELATION_PASSES = 4
 
 
 class Covariance:
     """A field whose values at the sites are `wide @ w`, and at the nodes `to_nodes(w)`, for white `w`."""
+
+    node_count: int
+
+    def seconds(self, sites: int) -> float:
+        """Estimate the cost of the covariance among the sites."""
+        rank = min(sites, self.node_count)
+        products = 2 * sites * rank**2 if rank < sites else 0
+        return seconds(products, _CORRELATION_PASSES * sites * rank)
 
     @cached_property
     def wide(self) -> Array:
@@ -27,8 +41,8 @@ class Covariance:
     def to_nodes(self, white: Array) -> Array:
         raise NotImplementedError
 
-    def draw(self, prior: Callable[[int], Array]) -> tuple[Array, Array]:
-        """Draw the field at the nodes and at the sites. `prior(rows)` draws the whitened coordinates."""
+    def draw(self, prior: WhiteDraws) -> tuple[Array, Array]:
+        """Draw the field at the nodes and at the sites."""
         white = prior(self.wide.shape[1])
         return self.to_nodes(white), self.wide @ white
 
@@ -47,8 +61,8 @@ class Covariance:
         """A (site, rank) root with no more columns than sites."""
         return self._narrowed[0]
 
-    def lift(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
-        """Draw the field at the nodes given `at_sites = root @ z`. `prior(rows)` draws rows like those of `z`."""
+    def lift(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
+        """Draw the field at the nodes given `at_sites = root @ z`."""
         root, pivots = self._narrowed
         if pivots is None:
             return self.to_nodes(z)
@@ -65,7 +79,7 @@ class Covariance:
         norms, rotation = self._rotated
         return self.root @ rotation, np.maximum(norms, 0.0)
 
-    def lift_principal(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
+    def lift_principal(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
         """Do as `lift` does, for coordinates in the principal root."""
         return self.lift(self._rotated[1] @ z, prior, at_sites)
 
@@ -74,7 +88,7 @@ class AtSites(Covariance):
     """A field carried by the sites themselves. `nodes` picks one site for each distinct position."""
 
     def __init__(self, matrix: Array, nodes: Array) -> None:
-        self.matrix, self._nodes = matrix, nodes
+        self.matrix, self._nodes, self.node_count = matrix, nodes, len(nodes)
 
     @cached_property
     def wide(self) -> Array:
@@ -90,7 +104,7 @@ class AtSites(Covariance):
         norms = np.maximum(norms, 0.0)
         return vectors * np.sqrt(norms), norms
 
-    def lift(self, z: Array, prior: Callable[[int], Array], at_sites: Array) -> Array:
+    def lift(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
         return at_sites[self._nodes]
 
     lift_principal = lift
@@ -100,8 +114,7 @@ class Projected(Covariance):
     """A field given by its (site, k) and (node, k) loadings on white noise."""
 
     def __init__(self, wide: Array, node_root: Array) -> None:
-        self.wide = wide
-        self._node_root = node_root
+        self.wide, self._node_root, self.node_count = wide, node_root, len(node_root)
 
     def to_nodes(self, white: Array) -> Array:
         return self._node_root @ white
@@ -145,8 +158,12 @@ class Markov(Covariance):
     """The Matérn field of smoothness 1 on a mesh: precision `K M⁻¹ K / (4π κ² sill)`, `K = κ² M + G`."""
 
     def __init__(self, elements: Elements, kappa: float, sill: float) -> None:
-        self.elements, self.kappa = elements, kappa
+        self.elements, self.kappa, self.node_count = elements, kappa, len(elements.mass)
         self.variance = 4 * np.pi * kappa**2 * sill
+
+    def seconds(self, sites: int) -> float:
+        # A banded solve for each site.
+        return seconds(2 * sites**2 * self.node_count, 1.5 * sites * self.node_count**1.5)
 
     @cached_property
     def _operator(self) -> Array:
@@ -170,8 +187,8 @@ class Markov(Covariance):
     def to_nodes(self, white: Array) -> Array:
         return self._solve((white.T * np.sqrt(self.variance * self.elements.mass)).T)
 
-    def draw(self, prior: Callable[[int], Array]) -> tuple[Array, Array]:
-        nodes = self.to_nodes(prior(len(self.elements.mass)))
+    def draw(self, prior: WhiteDraws) -> tuple[Array, Array]:
+        nodes = self.to_nodes(prior(self.node_count))
         return nodes, self.elements.projection @ nodes
 
     def precision(self) -> tuple[Array, float]:

@@ -12,6 +12,7 @@ from scipy import sparse
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import cholesky, invert_lower
 
+# Under this many vertices, a dense factorisation beats another cut.
 _LEAF = 40
 
 

@@ -7,6 +7,8 @@ from xstbayes._types import Array
 
 #: A negative variance beyond this share of the largest is more than rounding.
 INDEFINITE = 1e-6
+# The rounding of a Cholesky pivot, for each row, as a share of the largest variance.
+_ROUNDING = 4e-16
 # With fewer columns than this, a product waits on memory and not on arithmetic.
 _NARROW = 64
 
@@ -43,6 +45,11 @@ def cholesky_each(matrices: Array) -> tuple[Array, Array]:
 def log_determinant(lower: Array) -> float:
     """Return log |L Lᵀ|."""
     return 2.0 * float(np.log(lower.diagonal()).sum())
+
+
+def log_determinants(lowers: Array) -> Array:
+    """Return the same for each of a stack."""
+    return 2 * np.log(lowers.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
 def forward(lower: Array, right: Array) -> Array:
@@ -109,7 +116,7 @@ def pivoted_root(matrix: Array, tolerance: float = 0.0, scale: float | None = No
     largest = diagonal.max() if scale is None else scale
     if scale is not None and diagonal.max() <= tolerance * scale:
         return np.zeros((size, 0)), np.zeros(0, dtype=int)
-    lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=max(tolerance, size * 4e-16) * largest, lower=1)
+    lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=max(tolerance, size * _ROUNDING) * largest, lower=1)
     if rank == 0:
         raise np.linalg.LinAlgError("the covariance is zero or not finite")
     order -= 1

@@ -1,13 +1,18 @@
 """Processes in time. Steps lie on the last axis, with the segments end to end."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import invert_each
+from xstbayes.gaussian.covariance import Covariance
+from xstbayes.gaussian.linalg import invert_each, log_determinants
 
+# A recursion takes this many steps in one matrix product: fewer waste time in Python, and more in zeros.
 _BLOCK = 32
 _LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
 
@@ -40,8 +45,8 @@ class Recursion:
                 impulse[step] = rho[:step] @ impulse[step - 1 :: -1][:order]
         within = np.concatenate([impulse, np.zeros(_BLOCK)])[_LAGS]
         # A value k steps before the block feeds the block's step j through ρ_{k+j}.
-        carried = [rho[None, k - 1 : k - 1 + _BLOCK] @ within[: order - k + 1] for k in range(order, 0, -1)]
-        self._response = np.concatenate([*carried, within])
+        earlier = [rho[None, k - 1 : k - 1 + _BLOCK] @ within[: order - k + 1] for k in range(order, 0, -1)]
+        self._response = np.concatenate([*earlier, within])
 
     def __call__(self, values: Array, known: int = 0) -> Array:
         """Filter (row, step) values in place. The first `known` steps are already final."""
@@ -53,11 +58,25 @@ class Recursion:
         return values
 
     def by_segment(self, values: Array, lengths: tuple[int, ...]) -> Array:
-        """Return a filtered copy of (..., step) values, restarting at each segment."""
+        """Return (..., step) values filtered, restarting at each segment. The values are left alone."""
+        if not self.order:
+            return values
         rows = np.array(values, dtype=float, order="C").reshape(-1, values.shape[-1])
         for steps in segment_slices(lengths):
             self(rows[:, steps])
         return rows.reshape(values.shape)
+
+    def transposed(self, values: Array, lengths: tuple[int, ...]) -> Array:
+        """Apply the transpose of `by_segment`, which is the same filter backward in time."""
+        return self.by_segment(values[..., ::-1], lengths[::-1])[..., ::-1]
+
+    def start_response(self, steps: int) -> Array:
+        """Return what a state of 1 before a segment adds to each of its steps: ρᵗ at order 1."""
+        series = np.concatenate([np.ones(self.order), np.zeros(steps)])
+        return self(series[None], self.order)[0, self.order :]
+
+
+NO_FILTER = Recursion(np.zeros(0))
 
 
 def from_partial(partial: Array) -> Array:
@@ -80,7 +99,47 @@ def to_partial(rho: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Autoregression:
+class GivenNeighbours:
+    """A field's distribution at each step, given its values at all the others."""
+
+    mean: Array  # (site, step)
+    classes: Array  # (step,): steps of one class have one covariance
+    covariance: Callable[[int], Array]  # (site, site), at a step
+
+
+class Process(ABC):
+    """How the coordinates of a term move from step to step."""
+
+    #: Whether the coordinates are independent, and all follow one law.
+    separable: ClassVar[bool]
+
+    @abstractmethod
+    def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
+        """Turn (coordinate, step) white noise over all the segments into the process, in place."""
+
+    def draw(self, rows: int, lengths: tuple[int, ...], rng: np.random.Generator) -> Array:
+        return self.colour_all(rng.standard_normal((rows, sum(lengths))), lengths)
+
+    @abstractmethod
+    def bandwidth(self, state: int) -> int:
+        """Return how far from its diagonal the precision reaches, when each step has a `state` of this size."""
+
+    @abstractmethod
+    def add_precision(self, blocks: Callable[[int], Array], lengths: tuple[int, ...]) -> float:
+        """Add the precision to the upper triangle of a matrix, and return its log determinant.
+
+        `blocks(lag)` views the (step, coordinate, coordinate) blocks that link each step to the one `lag` later.
+        """
+
+    @abstractmethod
+    def given_neighbours(
+        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
+    ) -> GivenNeighbours:
+        """Condition each step of a field on the others, given a draw of it."""
+
+
+@dataclass(frozen=True)
+class Autoregression(Process):
     """An AR(p) process with innovations of variance 1.
 
     `start` is the (segment, p, p) lower-triangular matrix that whitens a segment's first p values.
@@ -89,6 +148,7 @@ class Autoregression:
 
     rho: Array
     start: Array
+    separable = True
 
     @classmethod
     def stationary(cls, rho: Array) -> "Autoregression":
@@ -109,8 +169,8 @@ class Autoregression:
         """Start from one state, of this variance in each segment, held for the p steps before the first."""
         if len(rho) == 1:
             return cls(rho, (1 + variance * rho**2)[:, None, None] ** -0.5)
-        carry = np.cumsum(rho[::-1])[::-1]
-        innovations = np.eye(len(rho)) + variance[:, None, None] * np.outer(carry, carry)
+        reach = np.cumsum(rho[::-1])[::-1]
+        innovations = np.eye(len(rho)) + variance[:, None, None] * np.outer(reach, reach)
         difference = np.eye(len(rho)) - sum(r * np.eye(len(rho), k=-k) for k, r in enumerate(rho, 1))
         return cls(rho, np.tril(np.linalg.solve(np.linalg.cholesky(innovations), difference[None])))
 
@@ -163,10 +223,29 @@ class Autoregression:
         return self.recursion(noise, max(head, known)) if self.order else noise
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
-        """Turn (row, step) white noise over all the segments into the process, in place."""
         for segment, steps in enumerate(segment_slices(lengths)):
             self.colour(noise[:, steps], segment)
         return noise
+
+    def bandwidth(self, state: int) -> int:
+        return max(self.order, 1) * state
+
+    def add_precision(self, blocks: Callable[[int], Array], lengths: tuple[int, ...]) -> float:
+        bands, logdet = self.precision(lengths)
+        for lag, band in enumerate(bands):
+            diagonals = np.einsum("tii->ti", blocks(lag))
+            diagonals += band[:, None]
+        return diagonals.shape[1] * logdet
+
+    def given_neighbours(
+        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
+    ) -> GivenNeighbours:
+        own, *links = self.precision(lengths)[0]
+        pull = np.zeros_like(at_sites)
+        for lag, link in enumerate(links, 1):
+            pull[:, :-lag] += link[:-lag] * at_sites[:, lag:]
+            pull[:, lag:] += link[:-lag] * at_sites[:, :-lag]
+        return GivenNeighbours(-pull / own, own, lambda step: covariance.matrix / own[step])
 
 
 WHITE_NOISE = Autoregression(np.zeros(0), np.zeros((1, 0, 0)))
@@ -174,20 +253,47 @@ RANDOM_WALK = Autoregression(np.ones(1), np.ones((1, 1, 1)))
 
 
 @dataclass(frozen=True)
-class Walk:
-    """A vector random walk from 0 whose increments have a covariance of their own at each step.
+class Walk(Process):
+    """A random walk of the nodes' own values, from 0, whose increments have another covariance at each step.
 
-    `roots` holds their (step within a segment, m, m) lower Cholesky factors.
+    `roots` holds their (step within a segment, node, node) lower Cholesky factors.
     """
 
     roots: Array
+    separable = False
 
     @cached_property
     def inverses(self) -> Array:
         return invert_each(self.roots)
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
-        """Turn (m, step) white noise over all the segments into the process, in place."""
         for length, steps in zip(lengths, segment_slices(lengths), strict=True):
             noise[:, steps] = np.einsum("tij,jt->it", self.roots[:length], noise[:, steps]).cumsum(axis=1)
         return noise
+
+    def bandwidth(self, state: int) -> int:
+        return 2 * state - 1
+
+    def add_precision(self, blocks: Callable[[int], Array], lengths: tuple[int, ...]) -> float:
+        precisions = self.inverses.mT @ self.inverses
+        for length, steps in zip(lengths, segment_slices(lengths), strict=True):
+            blocks(1)[steps][:-1] -= precisions[1:length]
+        precisions *= np.tri(len(self.roots[0])).T
+        for length, steps in zip(lengths, segment_slices(lengths), strict=True):
+            blocks(0)[steps] += precisions[:length]
+            blocks(0)[steps][:-1] += precisions[1:length]
+        logdets = -log_determinants(self.roots)
+        return float(sum(logdets[:length].sum() for length in lengths))
+
+    def given_neighbours(
+        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
+    ) -> GivenNeighbours:
+        numbers, to_sites = step_numbers(lengths), covariance.wide
+        from_before = (self.inverses.mT @ self.inverses)[numbers]
+        has_before = (numbers > 0)[:, None, None]
+        from_after = np.roll(from_before * has_before, -1, axis=0)
+        before, after = (np.roll(nodes.T[:, :, None], shift, axis=0) for shift in (1, -1))
+        own = np.linalg.inv(from_before + from_after)
+        mean = own @ (from_before @ (before * has_before) + from_after @ after)
+        steps = np.arange(len(numbers))
+        return GivenNeighbours(to_sites @ mean[:, :, 0].T, steps, lambda step: to_sites @ own[step] @ to_sites.T)

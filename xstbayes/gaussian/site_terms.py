@@ -10,15 +10,15 @@ from scipy.linalg import block_diag, lapack
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, log_determinant
 from xstbayes.gaussian.solvers.base import LowRank
-from xstbayes.gaussian.system import SiteTerm, SiteValues
+from xstbayes.gaussian.system import SiteTerm, TermDraw
 
 # A site value with less than this share of its information to itself is taken to follow from the others.
 _DEPENDENT = 1e-11
 
 
-def _finish(term: SiteTerm, white: Array, noise: Array, rng: np.random.Generator) -> SiteValues:
+def _finish(term: SiteTerm, white: Array, noise: Array, rng: np.random.Generator) -> TermDraw:
     field = term.covariance.root @ white
-    return SiteValues(term.covariance.lift(white, rng.standard_normal, field), noise, field + noise)
+    return TermDraw(term.covariance.lift(white, rng.standard_normal, field), noise, field + noise)
 
 
 class SiteEstimates:
@@ -98,7 +98,7 @@ class DenseSites:
         parts = zip(self._terms, weights, strict=True)
         return np.concatenate([term.covariance.matrix @ each + term.nugget * each for term, each in parts])
 
-    def draw(self, sums: Array, rng: np.random.Generator) -> list[SiteValues]:
+    def draw(self, sums: Array, rng: np.random.Generator) -> list[TermDraw]:
         """Draw from the prior, and add the kriging of what that leaves of the estimates."""
         estimates, roots = self._estimates, [term.covariance.root for term in self._terms]
         whites = [rng.standard_normal(root.shape[1]) for root in roots]
@@ -150,7 +150,7 @@ class LowRankSites:
         field = self._root @ backward(self._lower, self._half(sums))
         return field + self._noise_mean(sums, field)
 
-    def draw(self, sums: Array, rng: np.random.Generator) -> list[SiteValues]:
+    def draw(self, sums: Array, rng: np.random.Generator) -> list[TermDraw]:
         half = self._half(sums)
         white = backward(self._lower, half + rng.standard_normal(len(half)))
         spread = np.sqrt(self._term.nugget) * (self._shrink_root @ rng.standard_normal(len(sums)))

@@ -1,18 +1,19 @@
 """The linear-Gaussian system that every model is, given its hyperparameters.
 
-    response = Σ β_j column_j + Σ loading · site term + Σ loading · path + field + noise
+    response = Σ β_j column_j + Σ field + Σ loading · site term + Σ loading · step term + noise
 
+A field varies in space and in time, a site term in space alone, and a step term in time alone.
 Arrays are (site, step), with the segments end to end along the steps.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.covariance import Covariance
-from xstbayes.gaussian.process import Autoregression, Recursion, Walk
+from xstbayes.gaussian.covariance import Covariance, WhiteDraws
+from xstbayes.gaussian.process import NO_FILTER, Autoregression, Recursion, Walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +51,39 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Field:
-    """The space-time field: each whitened coordinate of `covariance` follows `process`."""
+class TermDraw:
+    """One draw of a term. Prediction needs no more than its `nodes` and its `noise`."""
+
+    nodes: Array  # (node, step) for a field, (node,) for a site term, and (value, step) for a step term
+    noise: Array | None = None  # (site,): a site term's independent part
+    at_sites: Array | None = None  # what both come to at the sites, before any loading
+
+
+@dataclass(frozen=True)
+class FieldTerm:
+    """Values for each site and step: each whitened coordinate of `covariance` follows `process`."""
 
     covariance: Covariance
     process: Autoregression | Walk
+
+    @property
+    def autoregression(self) -> Autoregression:
+        """The process, for a solver that only takes separable fields."""
+        assert isinstance(self.process, Autoregression)
+        return self.process
+
+    def prior(self, frame: Frame, rng: np.random.Generator) -> WhiteDraws:
+        """Return a function that draws so many (coordinate, step) rows from the prior."""
+        return partial(self.process.draw, lengths=frame.lengths, rng=rng)
+
+    def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
+        nodes, at_sites = self.covariance.draw(self.prior(frame, rng))
+        return TermDraw(nodes, at_sites=at_sites)
+
+    def effect(self, draw: TermDraw, frame: Frame) -> Array:
+        """Return what a draw adds to each (site, step)."""
+        assert draw.at_sites is not None
+        return draw.at_sites
 
 
 @dataclass(frozen=True)
@@ -70,24 +99,43 @@ class SiteTerm:
         """Whether the loading is the same at every site."""
         return len(self.loading) == 1
 
+    def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
+        nodes, at_sites = self.covariance.draw(rng.standard_normal)
+        noise = np.sqrt(self.nugget) * rng.standard_normal(len(at_sites))
+        return TermDraw(nodes, noise, at_sites + noise)
 
-@dataclass(frozen=True)
-class Path:
+    def effect(self, draw: TermDraw, frame: Frame) -> Array:
+        assert draw.at_sites is not None
+        return self.loading * draw.at_sites[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class StepTerm:
     """Values for each step, shared by the sites: `root` times independent copies of `process`."""
 
     loading: Array  # (value, site, step)
     root: Array  # (value, value)
     process: Autoregression
-    through: Recursion | None = None  # a filter that the product with the loading runs through
+    filter: Recursion = NO_FILTER  # what the product with the loading runs through
 
     @cached_property
     def white_loading(self) -> Array:
         return np.tensordot(self.root.T, self.loading, 1)
 
-    def effect(self, values: Array, lengths: tuple[int, ...]) -> Array:
-        """Return the (site, step) contribution of (value, step) values."""
-        effect = np.einsum("kst,kt->st", self.loading, values)
-        return self.through.by_segment(effect, lengths) if self.through else effect
+    def columns(self, frame: Frame) -> Array:
+        """Return the (value · step, site, step) response to each innovation."""
+        responses = self.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths)
+        loaded = self.white_loading[:, None] * responses[:, None, :]
+        return self.filter.by_segment(loaded.reshape(-1, *self.loading.shape[1:]), frame.lengths)
+
+    def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
+        return TermDraw(self.root @ self.process.draw(len(self.root), frame.lengths, rng))
+
+    def effect(self, draw: TermDraw, frame: Frame) -> Array:
+        return self.filter.by_segment(np.einsum("kst,kt->st", self.loading, draw.nodes), frame.lengths)
+
+
+SystemTerm = FieldTerm | SiteTerm | StepTerm
 
 
 @dataclass(frozen=True)
@@ -101,16 +149,40 @@ class Regression:
     uniform: Array  # which columns are the same at every site
 
 
+@dataclass
+class Latent:
+    """One draw of everything but the coefficients and the noise."""
+
+    signal: Array  # (site, step): the sum of the terms' effects
+    fields: list[TermDraw] = field(default_factory=list)
+    site_terms: list[TermDraw] = field(default_factory=list)
+    step_terms: list[TermDraw] = field(default_factory=list)
+
+    @property
+    def terms(self) -> list[TermDraw]:
+        """The draws, in the order of `System.terms`."""
+        return [*self.fields, *self.site_terms, *self.step_terms]
+
+
 @dataclass(frozen=True)
 class System:
     """Everything but the response."""
 
     frame: Frame
     regression: Regression
-    field: Field
     nugget: Array  # (site or 1, step or 1)
+    fields: tuple[FieldTerm, ...]
     site_terms: tuple[SiteTerm, ...] = ()
-    paths: tuple[Path, ...] = ()
+    step_terms: tuple[StepTerm, ...] = ()
+
+    @property
+    def terms(self) -> list[SystemTerm]:
+        return [*self.fields, *self.site_terms, *self.step_terms]
+
+    @property
+    def separable(self) -> bool:
+        """Whether each field's covariance is a product of one in space and one in time."""
+        return all(each.process.separable for each in self.fields)
 
     @cached_property
     def weights(self) -> Array:
@@ -126,44 +198,15 @@ class System:
         """Return the system with every point taken as observed."""
         return replace(self, frame=self.frame.filled)
 
-    def field_prior(self, rows: int, rng: np.random.Generator) -> Array:
-        """Draw (rows, step) whitened coordinates of the field from their prior."""
-        noise = rng.standard_normal((rows, self.frame.observed.shape[1]))
-        return self.field.process.colour_all(noise, self.frame.lengths)
+    def draw_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw (..., site, step) noise."""
+        return np.sqrt(self.nugget) * rng.standard_normal(shape)
 
-
-@dataclass
-class SiteValues:
-    """A draw of a site term: its field at the nodes, its noise at the sites, and their sum there."""
-
-    nodes: Array
-    noise: Array
-    total: Array
-
-
-@dataclass
-class Latent:
-    """One draw of everything but the coefficients and the noise."""
-
-    field: Array  # (node, step)
-    site_terms: list[SiteValues]
-    paths: list[Array]  # each (value, step)
-    signal: Array  # (site, step): the sum of their contributions
-
-
-def simulate(system: System, rng: np.random.Generator) -> Latent:
-    """Draw the latent terms from their prior."""
-    sites, steps = system.frame.observed.shape
-    lengths = system.frame.lengths
-    nodes, signal = system.field.covariance.draw(lambda rows: system.field_prior(rows, rng))
-    latent = Latent(nodes, [], [], signal)
-    for term in system.site_terms:
-        nodes, field = term.covariance.draw(rng.standard_normal)
-        noise = np.sqrt(term.nugget) * rng.standard_normal(sites)
-        latent.site_terms.append(SiteValues(nodes, noise, field + noise))
-        latent.signal += term.loading * (field + noise)[:, None]
-    for path in system.paths:
-        values = path.root @ path.process.colour_all(rng.standard_normal((len(path.root), steps)), lengths)
-        latent.paths.append(values)
-        latent.signal += path.effect(values, lengths)
-    return latent
+    def simulate(self, rng: np.random.Generator) -> Latent:
+        """Draw the latent terms from their prior."""
+        groups = self.fields, self.site_terms, self.step_terms
+        draws = [[term.simulate(self.frame, rng) for term in group] for group in groups]
+        latent = Latent(np.zeros(self.frame.observed.shape), *draws)
+        for term, draw in zip(self.terms, latent.terms, strict=True):
+            latent.signal += term.effect(draw, self.frame)
+        return latent

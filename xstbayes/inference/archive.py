@@ -15,6 +15,7 @@ from xstbayes.models.catalogue import models, name_of
 from xstbayes.parameters import priors
 from xstbayes.spatial.meshes import Mesh
 
+# A basis that is given as a function is stored for at least this many steps past the data.
 _SHORTEST_FORECAST = 366
 _SLASH = "\N{DIVISION SLASH}"
 
@@ -113,8 +114,9 @@ def from_tree(tree: xr.DataTree) -> Outcome:
         if "site_sill" in study.problem.space.priors and "site_sill" not in spec.priors:
             study = prepare(data, replace(spec, model=replace(spec.model, site_effect=False)))
     latent, problem = tree["latent"].to_dataset(), study.problem
-    expected = [each.key for each in reported(problem) + problem.coefficients.parameters]
-    if [*latent["parameter"].values, *latent["coefficient"].values] != expected:
+    hyper, linear = ([each.key for each in own] for own in (reported(problem), problem.coefficients.parameters))
+    if sorted(latent["parameter"].values) != sorted(hyper) or latent["coefficient"].values.tolist() != linear:
         raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
+    latent = latent.sel(parameter=hyper)
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
     return Outcome(study, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

@@ -5,19 +5,23 @@ fields takes the leader's costly parameters as its own, so it is exact for the v
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import draw_latents
+from xstbayes.gaussian.process import segment_slices
+from xstbayes.gaussian.system import SiteTerm
 from xstbayes.inference.draws import (
-    EVERY_DRAW,
-    Arrays,
     Collection,
+    Draws,
     Recorder,
+    Recording,
+    Sample,
+    combine,
     field_bytes,
-    has_varying,
     spaced,
     thinned_count,
 )
@@ -29,6 +33,8 @@ from xstbayes.inference.strata import stratify
 FEWEST_STRATA, _MOST_STRATA, _STRATA_SECONDS = 24, 250, 0.3
 # The proposals that a stratum's chain takes before its first draw.
 _RUN_IN = 4
+# A task should take this many factorisations' time, when all the tasks repeat the same one.
+_SHORTEST_TASK = 4
 # A task returns about this many bytes of fields at most.
 _TASK_BYTES = 3e7
 # Latent terms are drawn in blocks of about this many values, and at most this many draws.
@@ -46,90 +52,95 @@ class _Stratum:
 @dataclass(frozen=True)
 class _Pending:
     state: State
-    shown: Array  # the point that the draw reports
+    own: Array  # the point that was wanted, whose cheap parameters the state has
     gamma: Array
     keep: bool
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    recording: Recording
+    own: Array
+    shared: Array  # the points at which the draws were made
 
 
 def block_size(objective: Objective) -> int:
     """Return how many latent draws are made together. Each holds its response, and its site terms' factor."""
     sites, steps = objective.problem.response.shape
-    held = sites * steps + (len(objective.problem.structure.surfaces) * sites) ** 2 * bool(len(objective.cheap))
+    site_columns = len(objective.problem.structure.of(SiteTerm)) * sites if len(objective.cheap) else 0
+    held = sites * steps + site_columns**2
     return int(np.clip(_BLOCK_VALUES // held, 1, _MOST_IN_BLOCK))
 
 
+def _chain(objective: Objective, stratum: _Stratum, rng: np.random.Generator) -> Iterator[_Pending]:
+    """Yield a draw for each point. Cheap parameters that are only proposals are corrected by Metropolis's rule."""
+    response, count = objective.problem.response, len(stratum.keep)
+    state, own, excess = None, stratum.points[0], -np.inf
+    # The chain runs in on the last few proposals, so that it does not start at a poor one.
+    run_in = 0 if stratum.proposed is None else min(_RUN_IN, count)
+    for place in range(-run_in, count):
+        z = stratum.shared[place]
+        proposed = state if state and (z == state.z).all() else objective.evaluate(z, response, state)
+        ratio = 0.0 if stratum.proposed is None else objective.density(proposed) - stratum.proposed[place]
+        if proposed is not None and ratio - excess > -rng.standard_exponential():
+            state, own, excess = proposed, stratum.points[place], ratio
+        if place >= 0:
+            if state is None:
+                raise objective.failure()
+            yield _Pending(state, own, state.conditional.draw_coefficients(rng), bool(stratum.keep[place]))
+
+
 def _record(objective: Objective, recorder: Recorder, pending: list[_Pending], rng: np.random.Generator) -> None:
-    needed = [each for each in pending if each.keep or recorder.varying]
+    needed = [each for each in pending if recorder.needs_latent(each.keep)]
     conditionals, gammas = [each.state.conditional for each in needed], [each.gamma for each in needed]
     latents = iter(draw_latents(conditionals, gammas, rng) if needed else ())
     for each in pending:
         state = each.state
-        if (each.shown != state.z).any():
-            state = replace(state, values=objective.problem.space.decode(each.shown)[0])
-        recorder.add(state, each.gamma, next(latents) if each.keep or recorder.varying else None, each.keep)
-    pending.clear()
+        if not each.keep and (each.own != state.z).any():
+            state = replace(state, values=objective.problem.space.decode(each.own)[0])
+        recorder.add(state, each.gamma, next(latents) if recorder.needs_latent(each.keep) else None, each.keep)
 
 
-def _draw_stratum(objective: Objective, stratum: _Stratum, recorder: Recorder, rng: np.random.Generator) -> list[int]:
-    """Record a draw for each point, and return which point each one took.
-
-    Where the cheap parameters are only proposals, Metropolis's rule corrects them to the exact density.
-    """
-    response, taken, pending = objective.problem.response, [], []
-    block, waiting = block_size(objective), 0
-    state, current, excess, count = None, 0, -np.inf, len(stratum.keep)
-    # The chain runs in on the last few proposals, so that it does not start at a poor one.
-    for place in range(-min(_RUN_IN, count) * (stratum.proposed is not None), count):
-        z = stratum.shared[place]
-        proposed = state if state and (z == state.z).all() else objective.evaluate(z, response, state)
-        own = 0.0 if stratum.proposed is None else objective.density(proposed) - stratum.proposed[place]
-        if proposed is not None and own - excess > -rng.standard_exponential():
-            state, current, excess = proposed, place % count, own
-        if place < 0:
-            continue
-        if state is None:
-            raise objective.failure()
-        keep = bool(stratum.keep[place])
-        taken.append(current)
-        shown = state.z if keep else stratum.points[current]
-        pending.append(_Pending(state, shown, state.conditional.draw_coefficients(rng), keep))
-        waiting += keep or recorder.varying
-        if waiting == block or place == count - 1:
-            _record(objective, recorder, pending, rng)
-            waiting = 0
-    return taken
-
-
-def _draw(objective: Objective, strata: list[_Stratum], seed: list[int]) -> Arrays:
-    rng, recorder = np.random.default_rng(seed), Recorder(objective.problem)
-    taken = [np.subtract(_draw_stratum(objective, each, recorder, rng), np.arange(len(each.keep))) for each in strata]
-    return {**recorder.arrays(), "lag": np.concatenate(taken)}
+def _draw(objective: Objective, strata: list[_Stratum], seed: list[int]) -> _Drawn:
+    rng, recorder, block = np.random.default_rng(seed), Recorder(objective.problem), block_size(objective)
+    own, shared = [], []
+    for stratum in strata:
+        pending, waiting = [], 0
+        for draw in _chain(objective, stratum, rng):
+            pending.append(draw)
+            own.append(draw.own)
+            shared.append(draw.state.z)
+            waiting += recorder.needs_latent(draw.keep)
+            if waiting == block:
+                _record(objective, recorder, pending, rng)
+                pending, waiting = [], 0
+        _record(objective, recorder, pending, rng)
+        del draw, pending  # so that two factorisations are never in memory
+    return _Drawn(recorder.recording(), np.array(own), np.array(shared))
 
 
 def drawing_seconds(objective: Objective, count: int) -> float:
     """Estimate the cost of `count` draws, beyond their factorisations."""
-    latents = count if has_varying(objective.problem) else thinned_count(objective.problem, count)
+    latents = count if objective.problem.structure.has_varying else thinned_count(objective.problem, count)
     return latents * objective.choice.draw_seconds + count * objective.choice.site_seconds
 
 
 def _strata(
     objective: Objective, points: Array, keep: int, proposed: Array | None, rng: np.random.Generator
-) -> tuple[list[_Stratum], Array]:
-    """Return the strata, and the order in which they hold the points."""
+) -> list[_Stratum]:
     costly, seconds = points[:, objective.costly], objective.choice.seconds
     if np.ptp(costly, axis=0).any():
         count = min(int(np.clip(_STRATA_SECONDS / seconds, FEWEST_STRATA, _MOST_STRATA)), keep)
     else:  # one would do, but the workers should share the draws
-        count = len(batches(keep, drawing_seconds(objective, len(points)), shortest=4 * seconds))
+        count = len(batches(keep, drawing_seconds(objective, len(points)), shortest=_SHORTEST_TASK * seconds))
     members, leaders = stratify(costly, count, rng)
-    order = np.concatenate(members)
-    shared = points[order]
-    shared[:, objective.costly] = np.repeat(costly[leaders], [len(each) for each in members], axis=0)
     kept = np.isin(np.arange(len(points)), spaced(keep, len(points)))
-    parts = np.split(np.arange(len(points)), np.cumsum([len(each) for each in members])[:-1])
-    return [
-        _Stratum(points[order[p]], shared[p], None if proposed is None else proposed[order[p]], kept[p]) for p in parts
-    ], order
+    strata = []
+    for own, leader, places in zip(members, leaders, segment_slices(tuple(map(len, members))), strict=True):
+        shared = points[own]
+        shared[:, objective.costly] = costly[leader]
+        strata.append(_Stratum(points[own], shared, None if proposed is None else proposed[own], kept[places]))
+    return strata
 
 
 def _follow(coefficients: Array, drawn_at: Array, shown: Array) -> Array:
@@ -140,30 +151,29 @@ def _follow(coefficients: Array, drawn_at: Array, shown: Array) -> Array:
 
 def draw_at(
     objective: Objective, journal: Journal, points: Array, proposed: Array | None, chains: int, seed: int
-) -> Arrays:
+) -> Sample:
     """Return a draw at each of the (draw, parameter) points, dealt into `chains`.
 
     If their cheap parameters are only proposals, `proposed` has the log density of each.
     Repeats of a point stay side by side, so that a chain's effective sample size counts them as repeats.
     """
     rng, kept = np.random.default_rng([seed, 5]), thinned_count(objective.problem, len(points))
-    strata, order = _strata(objective, points, kept, proposed, rng)
+    strata = _strata(objective, points, kept, proposed, rng)
     seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, len(points))
     fewest = math.ceil(kept * field_bytes(objective.problem) / _TASK_BYTES)
     tasks = [strata[part] for part in batches(len(strata), seconds, fewest=fewest)]
-    sizes, collection = [sum(len(each.keep) for each in task) for task in tasks], Collection(1, kept)
+    sizes = [sum(len(each.keep) for each in task) for task in tasks]
     journal.expect(len(points), "Drawing")
-    for piece in journal.map(_draw, [(task, [seed, 4, number]) for number, task in enumerate(tasks)], sizes):
-        collection.add(0, piece)
+    collection, own, shared = Collection(1, kept), points[:0], points[:0]
+    for drawn in journal.map(_draw, [(task, [seed, 4, number]) for number, task in enumerate(tasks)], sizes):
+        collection.add(0, drawn.recording)
+        own, shared = np.concatenate([own, drawn.own]), np.concatenate([shared, drawn.shared])
     journal.factorisations += len(strata)
 
-    arrays, taken = collection.arrays(), np.arange(len(points)) + collection.stacked("lag")[0]
-    own, shared = points[order][taken], np.concatenate([each.shared for each in strata])[taken]
-    shown = np.where(collection.stacked("kept")[0, :, None], shared, own)
-    arrays["coefficients"][0] = _follow(arrays["coefficients"][0], shared, shown)
+    sample = collection.sample()
+    draws = sample.draws
+    draws.coefficients[0] = _follow(draws.coefficients[0], shared, np.where(draws.kept[0, :, None], shared, own))
     distinct, sources = np.unique(own, axis=0, return_inverse=True)
-    dealt = np.argsort(rng.permutation(len(distinct))[sources.ravel()], kind="stable")
-    for name in set(arrays) & set(EVERY_DRAW):
-        arrays[name] = arrays[name][0, dealt].reshape(chains, len(points) // chains, *arrays[name].shape[2:])
-    arrays["chain_of"], arrays["draw_of"] = np.divmod(np.argsort(dealt)[arrays["draw_of"]], len(points) // chains)
-    return arrays
+    order = np.argsort(rng.permutation(len(distinct))[sources.ravel()], kind="stable")
+    dealt = combine(Draws, lambda every: every[0][0, order.reshape(chains, -1)], [draws])
+    return Sample(dealt, sample.terms, *np.divmod(np.argsort(order)[sample.draw_of], len(points) // chains))

@@ -7,7 +7,6 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import IndefiniteError
-from xstbayes.inference.draws import Arrays
 from xstbayes.inference.journal import Journal, batches
 from xstbayes.inference.objective import Objective, State
 
@@ -40,8 +39,14 @@ class LocalDensity:
         return np.array(heights)
 
 
-def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> Arrays:
-    return {"heights": LocalDensity(objective, conditions)(points), "indefinite": np.array(bool(objective.indefinite))}
+@dataclass(frozen=True)
+class _Evaluated:
+    heights: Array
+    indefinite: bool
+
+
+def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> _Evaluated:
+    return _Evaluated(LocalDensity(objective, conditions)(points), bool(objective.indefinite))
 
 
 class Density:
@@ -51,7 +56,8 @@ class Density:
         self.objective, self.journal, self.conditions = objective, journal, conditions or Conditions()
 
     def __call__(self, points: Array) -> Array:
-        objective, groups = self.objective, {}  # type: ignore[var-annotated]
+        objective = self.objective
+        groups: dict[bytes, list[int]] = {}
         for place, z in enumerate(points):
             groups.setdefault(z[objective.costly].tobytes(), []).append(place)
         members = list(groups.values())
@@ -60,8 +66,8 @@ class Density:
         arguments = [(self.conditions, points[task]) for task in tasks]
         heights = np.empty(len(points))
         for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
-            heights[task] = found["heights"]
-            if found["indefinite"]:
+            heights[task] = found.heights
+            if found.indefinite:
                 objective.indefinite = IndefiniteError()
         self.journal.factorisations += len(members)
         return heights

@@ -6,7 +6,12 @@ import numpy as np
 
 from xstbayes._types import Array
 
+# Shorter chains than this say nothing of their convergence.
+_SHORTEST = 8
+#: The usual limits (Vehtari et al. 2021, 2024).
 GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
+#: To stop at the first moment that the limit is met would leave no margin.
+AIMED_ESS = 500
 
 
 def convergence(draws: Array, names: tuple[str, ...] = ("ess_bulk", "ess_tail", "r_hat")) -> dict[str, Array]:
@@ -14,7 +19,7 @@ def convergence(draws: Array, names: tuple[str, ...] = ("ess_bulk", "ess_tail", 
     from arviz_stats.base import array_stats
 
     rows, chains, length = draws.shape
-    if not rows or length < 8:
+    if not rows or length < _SHORTEST:
         return dict.fromkeys(names, np.full(rows, np.nan))
     # One chain is compared with itself, half against half.
     several = draws if chains > 1 else draws[..., : length // 2 * 2].reshape(rows, 2, -1)
@@ -32,7 +37,7 @@ class Worst:
     """The greatest R-hat and the least bulk ESS of some draws, and the parameters that have them."""
 
     r_hat: float = 1.0
-    loosest: str = ""
+    most_apart: str = ""
     ess: float = np.inf
     slowest: str = ""
 
@@ -54,8 +59,8 @@ class Worst:
 
     def __str__(self) -> str:
         return (
-            f"the greatest R-hat is {self.r_hat:.3f} ({self.loosest}; aim for at most {GREATEST_R_HAT}) and the least "
-            f"bulk ESS is {self.ess:.0f} ({self.slowest}; aim for at least {LEAST_ESS})"
+            f"the greatest R-hat is {self.r_hat:.3f} ({self.most_apart}; aim for at most {GREATEST_R_HAT}) and the "
+            f"least bulk ESS is {self.ess:.0f} ({self.slowest}; aim for at least {LEAST_ESS})"
         )
 
 

@@ -1,47 +1,30 @@
 """Fit a prepared problem by one of the methods."""
 
-import hashlib
-import secrets
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstbayes.arguments import settle_seed
 from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
-from xstbayes.inference import archive, laplace, maximum_likelihood, mcmc
+from xstbayes.hashing import digest
+from xstbayes.inference import archive, maximum_likelihood
 from xstbayes.inference.journal import Journal
+from xstbayes.inference.laplace import integration
+from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.outcome import Outcome, assemble
-from xstbayes.inference.planning import FitOptions, announce, check_count, plan
-from xstbayes.inference.study import Specification, Study, prepare, spelt_out
+from xstbayes.inference.planning import FitOptions, announce, plan
+from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.parallel import Workers, one_thread
+from xstbayes.parameters.given import spelt_out
 from xstbayes.storage.names import VERSION
 
 #: Unfinished work is only resumed by the version of the methods that began it.
-METHODS_VERSION = 2
+METHODS_VERSION = 3
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
-
-
-def settle_seed(seed: int | None, store: Any = None) -> int:
-    """Return `seed`; or that of the unfinished job in `store`; or a new one."""
-    check_count("seed", seed, 0)
-    if seed is None and store is not None:
-        from xstbayes.storage.stores import unfinished_job
-
-        seed = (unfinished_job(store) or {}).get("seed")
-    return secrets.randbits(32) if seed is None else int(seed)
-
-
-def digest(*parts: Any) -> str:
-    """Return a short hash of arrays and text."""
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(
-            np.ascontiguousarray(part).data if isinstance(part, np.ndarray) and part.size else repr(part).encode()
-        )
-    return total.hexdigest()[:16]
 
 
 def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
@@ -49,7 +32,7 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
     arrays = problem.response, problem.frame.observed, problem.features, problem.censored, study.places.xy
     return {
         "data": digest(*arrays, as_numbers(study.points.dates), study.points.data["site"].values.tolist()),
-        "model": digest(spec, problem.structure.support.nodes, list(groups)),
+        "model": digest(spec, *(each.xy for each in study.structure.nodes), list(groups)),
         "options": digest(options),
         "seed": seed,
         VERSION: METHODS_VERSION,
@@ -59,9 +42,7 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
 def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
     """Return the problem, with a warning for any data that look like slips."""
     study = prepare(ds, spec)
-    problem = study.problem
-    exact = np.where(problem.frame.observed, problem.response, np.nan)
-    exact.flat[problem.censored] = np.nan
+    exact = np.where(study.problem.exact, study.problem.response, np.nan)
     suspect.check(study.points, study.response, exact, study.design.variables)
     return study
 
@@ -78,7 +59,7 @@ def fit(
     seed = settle_seed(seed, store)
     chosen, space = plan(study, options), study.problem.space
     # The coefficients are integrated out, so they need no starting values.
-    linear = {name for each in study.problem.coefficients.parameters for name, _ in each.spellings()}
+    linear = {name for each in study.problem.coefficients.parameters for name in each.spellings()}
     given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in options.initials]
     job, checkpoint = _job(study, options, seed), None
     if store is not None:
@@ -94,16 +75,16 @@ def fit(
         announce(study, options, chosen, workers.count)
     with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
         if chosen.method == "mcmc" or draws is None:
-            arrays, facts = mcmc.sample(objective, journal, given, chains, draws, options.warmup, seed)
+            sample, facts = sampler.sample(objective, journal, given, chains, draws, options.warmup, seed)
         elif chosen.method == "laplace":
-            arrays, facts = laplace.integrate(objective, journal, given, chains, draws, seed)
+            sample, facts = integration.integrate(objective, journal, given, chains, draws, seed)
             facts["factorisations"] = journal.factorisations
         else:
-            arrays, facts, optimum = maximum_likelihood.maximise(
+            sample, facts, optimum = maximum_likelihood.maximise(
                 objective, journal, given, chosen.starts, chains, draws, seed
             )
-    facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.name, "id": digest(job)}
-    outcome = assemble(study, arrays, facts, optimum)
+    facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.solver.name, "id": digest(job)}
+    outcome = assemble(study, sample, facts, optimum)
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     return outcome

@@ -4,12 +4,17 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
+import numpy as np
 from tqdm.auto import tqdm
 
-from xstbayes.inference.draws import Arrays
+from xstbayes._types import Array
 from xstbayes.parallel import Workers
+
+#: An array, or a dataclass of arrays, numbers and such dataclasses.
+Result = TypeVar("Result")
 
 # In estimated seconds: work under the first is done again on a resume, not saved; a task should take the second.
 _WORTH_SAVING, _SHORTEST_TASK = 0.5, 0.05
@@ -22,6 +27,19 @@ def batches(count: int, seconds: float, shortest: float = 0.0, fewest: int = 1) 
     tasks = max(fewest, min(seconds / max(shortest, _SHORTEST_TASK), max(_TASKS, seconds / _LONGEST_TASK)))
     tasks = min(2 * math.ceil(tasks / 2) if tasks > 1 else 1, max(count, 1))
     return [slice(*ends) for ends in itertools.pairwise(count * each // tasks for each in range(tasks + 1))]
+
+
+def _to_arrays(result: Any, name: str = "result") -> dict[str, Array]:
+    if not is_dataclass(result):
+        return {name: np.asarray(result)}
+    parts = (_to_arrays(getattr(result, each.name), f"{name}.{each.name}") for each in fields(result))
+    return {key: array for part in parts for key, array in part.items()}
+
+
+def _from_arrays(kind: Any, arrays: dict[str, Array], name: str = "result") -> Any:
+    if isinstance(kind, type) and is_dataclass(kind):
+        return kind(*(_from_arrays(each.type, arrays, f"{name}.{each.name}") for each in fields(kind)))
+    return arrays[name].item() if kind in (bool, float) else arrays[name]
 
 
 class Journal:
@@ -41,29 +59,32 @@ class Journal:
     def close(self) -> None:
         self._bar.close()
 
-    def _note(self, result: Arrays) -> Arrays:
+    def _next(self, function: Callable[..., Result], compute: Callable[[], Result], seconds: float) -> Result:
+        """Replay the next result, as the type that `function` returns, or else compute it."""
+        if seconds < _WORTH_SAVING:
+            return compute()
+        if self._saved:
+            return _from_arrays(function.__annotations__["return"], self._saved.popleft())
+        result = compute()
         if self._checkpoint:
-            self._checkpoint.save(result)
+            self._checkpoint.save(_to_arrays(result))
         return result
 
-    def here(self, function: Callable[..., Arrays], *arguments: Any, seconds: float = math.inf) -> Arrays:
+    def here(self, function: Callable[..., Result], *arguments: Any, seconds: float = math.inf) -> Result:
         """Return one result, computed in this process."""
-        if seconds < _WORTH_SAVING:
-            return self.workers.here(function, *arguments)
-        return self._saved.popleft() if self._saved else self._note(self.workers.here(function, *arguments))
+        return self._next(function, lambda: self.workers.here(function, *arguments), seconds)
 
     def map(
         self,
-        function: Callable[..., Arrays],
+        function: Callable[..., Result],
         arguments: list[tuple],
         draws: list[int] | None = None,
         seconds: float = math.inf,
-    ) -> Iterator[Arrays]:
+    ) -> Iterator[Result]:
         """Yield the results in order. Each moves the progress bar by its number of `draws`."""
-        saving = seconds >= _WORTH_SAVING
-        replayed = min(len(self._saved), len(arguments)) if saving else 0
+        replayed = len(self._saved) if seconds >= _WORTH_SAVING else 0
         fresh = self.workers.map(function, arguments[replayed:], seconds)
-        for place, count in enumerate(draws or [0] * len(arguments)):
-            result = self._saved.popleft() if place < replayed else self._note(next(fresh)) if saving else next(fresh)
+        for count in draws or [0] * len(arguments):
+            result = self._next(function, fresh.__next__, seconds)
             self._bar.update(count)
             yield result

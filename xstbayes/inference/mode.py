@@ -10,13 +10,11 @@ from scipy import special
 from xstbayes._types import Array
 from xstbayes.inference import augmentation
 from xstbayes.inference.density import Conditions, Density, LocalDensity
-from xstbayes.inference.draws import Arrays
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.pilot import pilot_for
 from xstbayes.parallel import Workers
-from xstbayes.parameters.constraints import DiscreteAxis
 
 # Quasi-Newton steps hand over to Newton's when they gain less than this.
 _NEAR = 2.0
@@ -32,28 +30,35 @@ _WEAK, _OTHER_RANGE = 0.2, 3.0
 _SAME = 3.0
 # The parameters with a discrete prior whose neighbouring values are all tried.
 _MOST_DISCRETE = 4
+# The variance of a discrete parameter's whole prior, on the unconstrained scale, less its tails.
+_PRIOR_VARIANCE = 2.0
+# A site term's parameters gain about this much curvature from each site.
+_CURVATURE_A_SITE = 0.1
+# Starts are chosen among so many trials for each, which lie up to this far from the default.
+_TRIALS, _TRIAL_REACH = 4, 2
+# The rounds of stochastic EM, and the draws in each that take censored values from their first guess.
+_EM_ROUNDS, _CENSORED_DRAWS = 2, 10
 
 
-def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Array) -> Arrays:
+def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Array) -> Peak:
     """Factorise at `z`, and climb in the `cheap` parameters alone."""
-    peak = climb_cheaply(LocalDensity(objective, conditions), z, cheap)
-    return {"z": peak.z, "height": np.array(peak.height)}
+    return climb_cheaply(LocalDensity(objective, conditions), z, cheap)
 
 
 def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
-    if len(cheap):
-        journal, seconds = density.journal, density.objective.choice.seconds
-        journal.factorisations += 1
-        found = journal.here(_settled, density.conditions, z, cheap, seconds=seconds)
-        return found["z"], found["height"].item()
-    return z, density(z[None]).item()
+    if not len(cheap):
+        return z, density(z[None]).item()
+    density.journal.factorisations += 1
+    peak = density.journal.here(_settled, density.conditions, z, cheap, seconds=density.objective.choice.seconds)
+    return peak.z, peak.height
 
 
 def _approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
     """Return a point near the peak above `z`, and roughly the curvature there. `guess` is a first one at that."""
     is_cheap = np.isin(moving, density.objective.cheap)
     span = SLOPE_SPAN if density.objective.choice.solver.exact else _NOISY_SLOPE_SPAN
-    costly, settle = np.ix_(~is_cheap, ~is_cheap), partial(_settle, density, moving[is_cheap])
+    costly = np.ix_(~is_cheap, ~is_cheap)
+    settle = partial(_settle, density, moving[is_cheap])
     near = ascend(density, settle, z, moving[~is_cheap], _NEAR, span, None if guess is None else guess[costly])
     if is_cheap.any() and not is_cheap.all():
         # Climbed while the others were far off, a site term may have stuck on a plateau, such as that of short ranges.
@@ -61,7 +66,7 @@ def _approach(density: Density, z: Array, moving: Array, guess: Array | None = N
         afresh[moving[is_cheap]] = density.objective.problem.space.start()[moving[is_cheap]]
         near = max(near, Peak(*settle(afresh), near.curvature), key=lambda peak: peak.height)
     # The sites, not the values, inform a site term.
-    curvature = np.eye(len(moving)) * len(density.objective.frame.observed) / 10
+    curvature = np.eye(len(moving)) * len(density.objective.problem.frame.observed) * _CURVATURE_A_SITE
     curvature[costly] = near.curvature
     return replace(near, curvature=curvature)
 
@@ -70,14 +75,14 @@ def _local(pilot: Objective) -> Density:
     return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(relaxed=True))
 
 
-def _on_pilot(objective: Objective, pilot: Objective, z: Array) -> Arrays:
+def _on_pilot(objective: Objective, pilot: Objective, z: Array) -> Peak:
     """Return the pilot's peak, and its curvature scaled up to all the data."""
     density = _local(pilot)
     peak = _finish(density, _approach(density, z, pilot.explored), pilot.explored, ROUGH)
     values, vectors = np.linalg.eigh(peak.curvature)
     # Where the prior outweighs the pilot's few data, more data may add nothing.
-    gain = np.where(values > _INFORMED, objective.frame.count / pilot.frame.count, 1.0)
-    return {"z": peak.z, "curvature": vectors * np.maximum(gain * values, 1.0) @ vectors.T}
+    gain = np.where(values > _INFORMED, objective.problem.frame.count / pilot.problem.frame.count, 1.0)
+    return replace(peak, curvature=vectors * np.maximum(gain * values, 1.0) @ vectors.T)
 
 
 def _finish(density: Density, near: Peak, moving: Array, precision: Precision) -> Peak:
@@ -89,8 +94,10 @@ def _finish(density: Density, near: Peak, moving: Array, precision: Precision) -
 def candidates(density: Density, given: list[Array], count: int, pilot: Objective | None) -> list[Array]:
     """Return the `given` starts, then the best of some typical ones, `count` in all if there are so many."""
     objective, rng = density.objective, np.random.default_rng(0)
-    trials = np.tile(objective.problem.space.start(), (1 + (3 + 4 * count) * bool(len(objective.explored)), 1))
-    trials[1:, objective.explored] += rng.uniform(-2, 2, (len(trials) - 1, len(objective.explored)))
+    trials = np.tile(objective.problem.space.start(), (_TRIALS * (count + 1) if len(objective.explored) else 1, 1))
+    trials[1:, objective.explored] += rng.uniform(
+        -_TRIAL_REACH, _TRIAL_REACH, (len(trials) - 1, len(objective.explored))
+    )
     heights = (_local(pilot) if pilot else density)(trials)
     if not np.isfinite(heights).any() and not given:
         raise objective.failure()
@@ -98,29 +105,23 @@ def candidates(density: Density, given: list[Array], count: int, pilot: Objectiv
     return given + best[: max(count - len(given), 0)]
 
 
-def discrete_axes(objective: Objective) -> dict[int, DiscreteAxis]:
-    """Return the explored parameters that have a discrete prior, by their places."""
-    axes = objective.problem.space.axes
-    return {place: axis for place in objective.explored if isinstance(axis := axes[place], DiscreteAxis)}
-
-
 def climb(density: Density, z: Array, precision: Precision, pilot: Objective | None = None) -> list[Peak]:
     """Return the peak above `z`; with discrete parameters, the peaks at the values around it, the best first."""
     objective = density.objective
-    explored, discrete = objective.explored, discrete_axes(objective)
+    explored, discrete = objective.explored, objective.discrete
     guess = None
     if pilot is not None:
         piloted = density.journal.here(_on_pilot, pilot, z)
-        z, guess = piloted["z"], piloted["curvature"]
+        z, guess = piloted.z, piloted.curvature
     smooth = _finish(density, _approach(density, z, explored, guess), explored, precision)
     if not discrete or len(discrete) > _MOST_DISCRETE:
         return [smooth]
     moving = ~np.isin(explored, list(discrete))
     strict = Density(objective, density.journal, replace(density.conditions, relaxed=False))
     around = []
-    for place, axis in discrete.items():
-        lower = min(int(special.expit(smooth.z[place]) * (len(axis.values) - 1)), len(axis.values) - 2)
-        around.append(axis.middles[lower : lower + 2])
+    for place, constraint in discrete.items():
+        lower = min(int(special.expit(smooth.z[place]) * (len(constraint.values) - 1)), len(constraint.values) - 2)
+        around.append(constraint.middles[lower : lower + 2])
     found = []
     for middles in itertools.product(*around):
         start = smooth.z.copy()
@@ -128,14 +129,14 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Objective | N
         peak = _finish(strict, _approach(strict, start, explored[moving]), explored[moving], precision)
         curvature = np.zeros_like(smooth.curvature)
         curvature[np.ix_(moving, moving)] = peak.curvature
-        # A value's share of the axis is about this wide.
-        counts, shares = np.array([len(axis.values) for axis in discrete.values()]), special.expit(middles)
+        # A value's share of the unconstrained scale is about this wide.
+        counts, shares = np.array([len(constraint.values) for constraint in discrete.values()]), special.expit(middles)
         curvature[~moving, ~moving] = 12 * (counts * shares * (1 - shares)) ** 2
         found.append(replace(peak, curvature=curvature))
     found.sort(key=lambda peak: -peak.height)
     # The other values may matter too, so one more component spreads over them as widely as their prior.
     covariance = smooth.covariance
-    covariance[~moving, ~moving] += 2.0
+    covariance[~moving, ~moving] += _PRIOR_VARIANCE
     return [*found, replace(found[0], curvature=np.linalg.inv(covariance))]
 
 
@@ -153,7 +154,7 @@ def _other_starts(density: Density, peak: Peak) -> list[Array]:
     signed = [place for place in objective.explored if space.free[place].bounds == (-1, 1)]
     mirrors = np.tile(peak.z, (len(signed), 1))
     for mirror, place in zip(mirrors, signed, strict=True):
-        mirror[place] = space.axes[place].start(-space.axes[place].value(peak.z[place]))
+        mirror[place] = space.constraints[place].start(-space.constraints[place].value(peak.z[place]))
     if len(signed):
         starts += list(mirrors[density(mirrors) > peak.height - _NEGLIGIBLE])
     # A short range and a nugget explain the same roughness, so weak data may have a peak for each.
@@ -183,11 +184,11 @@ def _with_other_peaks(density: Density, peak: Peak) -> list[Peak]:
     return [each for each in found if each.height > found[0].height - _NEGLIGIBLE]
 
 
-def _redrawn(objective: Objective, z: Array, hidden: Array, seed: list[int]) -> Arrays:
+def _redrawn(objective: Objective, z: Array, hidden: Array, seed: list[int]) -> Array:
     rng, state = np.random.default_rng(seed), objective.require(z, objective.response_with(hidden))
-    for draw in range(10 if len(objective.problem.censored) else 1):
-        state = augmentation.refresh(objective, state, rng, careful=draw == 0)
-    return {"hidden": state.response.flat[objective.hidden]}
+    for draw in range(_CENSORED_DRAWS if len(objective.problem.censored) else 1):
+        state = augmentation.refresh(objective, state, rng, collapse=draw == 0)
+    return state.response.flat[objective.hidden]
 
 
 def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
@@ -201,13 +202,13 @@ def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], 
     pilot = pilot_for(objective)
     starts = np.array(given + candidates(density, [], 1, pilot))
     z = starts[density(starts).argmax()] if given else starts[0]
-    for turn in range(2 if len(objective.hidden) and len(objective.explored) else 0):
+    for turn in range(_EM_ROUNDS if len(objective.hidden) and len(objective.explored) else 0):
         z = _approach(density, z, objective.explored).z
-        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])["hidden"]
+        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])
         density = Density(objective, journal, Conditions(hidden, relaxed=True))
     found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.height)]
     if not found:
         raise objective.failure()
-    if len(objective.explored) and not discrete_axes(objective):
+    if len(objective.explored) and not objective.discrete:
         found = _with_other_peaks(density, found[0])
     return found, density.conditions.hidden

@@ -13,11 +13,19 @@ Settle = Callable[[Array], tuple[Array, float]]
 
 # On the unconstrained scale: the longest step, the widest difference, and the sd of a direction with no curvature.
 _LONGEST, _WIDEST_DIFFERENCE, _WIDEST_SD = 2.0, 0.3, 3.0
-_FIRST_DIFFERENCE = 0.1
-_FLATTEST = 1e-4
-_CLOSE = 0.05
+# The difference that is taken before any curvature is known, and the least curvature that is divided by.
+_FIRST_DIFFERENCE, _FLATTEST = 0.1, 1e-4
+# A cheap climb stops at steps that gain less than this. A peak has converged if a step promises less than this.
+_CLOSE, _CONVERGED = 0.05, 0.01
+# A step that fails is cut to between these shares of itself.
+_CUTS = 0.1, 0.5
+# An update keeps at least this share of the curvature along its step.
+_LEAST_CURVATURE = 0.2
+# A step did as it promised if its gain is within this share of that.
+_AS_PROMISED = 0.3
 #: In standard deviations, the span of a slope where the density is exact.
 SLOPE_SPAN = 0.01
+# Far more than a climb takes, so that one on a density with no top still ends.
 _MOST_ASCENTS, _MOST_NEWTON_STEPS, _MOST_CUTS = 100, 25, 5
 
 
@@ -81,7 +89,7 @@ def _search(
         if found > height:
             return point, found
         # Cut to the top of the parabola through the two heights.
-        share *= np.clip(share * slope / (2 * (share * slope + height - found)), 0.1, 0.5)
+        share *= np.clip(share * slope / (2 * (share * slope + height - found)), *_CUTS)
     return z, height
 
 
@@ -102,7 +110,8 @@ def ascend(
     curvature: Array | None = None,
 ) -> Peak:
     """Take quasi-Newton (BFGS) steps until one gains less than `enough`, from a guess at the `curvature` if any."""
-    (z, height), unit = settle(z), np.eye(len(moving))
+    z, height = settle(z)
+    unit = np.eye(len(moving))
     if not len(moving) or not np.isfinite(height):
         return Peak(z, height, unit)
     if curvature is None:
@@ -116,7 +125,8 @@ def ascend(
         step = _step(gradient, curvature)
         slope = float(gradient @ step)
         point, found = _search(settle, z, height, moving, step, slope)
-        moved, gained, z, height = (point - z)[moving], found - height, point, found
+        moved, gained = (point - z)[moving], found - height
+        z, height = point, found
         if not gained or max(gained, slope / 2) < enough:
             break
         slopes = _slopes(heights, z, height, moving, curvature, span)
@@ -132,8 +142,8 @@ def climb_cheaply(heights: Heights, z: Array, moving: Array) -> Peak:
 def _updated(curvature: Array, moved: Array, change: Array) -> Array:
     """Return the BFGS update, damped so that it stays positive definite (Powell 1978)."""
     expected = curvature @ moved
-    if (ratio := moved @ change / (moved @ expected)) < 0.2:
-        change = expected + 0.8 / (1 - ratio) * (change - expected)
+    if (ratio := moved @ change / (moved @ expected)) < _LEAST_CURVATURE:
+        change = expected + (1 - _LEAST_CURVATURE) / (1 - ratio) * (change - expected)
     return curvature + np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / (moved @ expected)
 
 
@@ -177,9 +187,9 @@ def refine(
         promised = gradient @ step / 2
         z, height = _search(settle, peak.z, peak.height, moving, step, 2 * promised, promised > precision.tolerance)
         gained = height - peak.height
-        peak = Peak(z, height, curvature, bool(promised < max(precision.tolerance, 0.01)))
+        peak = Peak(z, height, curvature, bool(promised < max(precision.tolerance, _CONVERGED)))
         # A short step that does as it promised ends very near the top, and leaves the curvature as it was.
-        kept = promised < 10 * precision.tolerance and 0.7 < gained / promised < 1.3
+        kept = promised < 10 * precision.tolerance and abs(gained / promised - 1) < _AS_PROMISED
         if promised < precision.tolerance or gained < precision.tolerance / 10 or kept:
             return Peak(z, height, curvature, peak.converged or kept)
     return peak

@@ -1,7 +1,7 @@
 """The density of the hyperparameters, with everything Gaussian integrated out."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -11,9 +11,10 @@ from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.gaussian.solvers.choice import Choice, choices
-from xstbayes.gaussian.solvers.iterative import Iterative, probe_count
-from xstbayes.inference.problem import Built, Problem
-from xstbayes.parameters.space import Values
+from xstbayes.gaussian.system import FieldTerm, Latent, SiteTerm
+from xstbayes.inference.problem import Mean, Problem
+from xstbayes.parameters.constraints import DiscreteConstraint
+from xstbayes.parameters.parameter import Values
 
 Criterion = Literal["posterior", "ml", "reml"]
 # No posterior reaches this far from the start, on the unconstrained scale, and arithmetic fails there.
@@ -27,40 +28,44 @@ class State:
     z: Array
     values: Values
     log_prior: float
-    built: Built
+    mean: Mean
     response: Array
     conditional: Conditional
 
     def with_response(self, response: Array) -> "State":
-        return replace(self, response=response, conditional=self.conditional.with_response(response - self.built.shift))
+        return replace(self, response=response, conditional=self.conditional.with_response(response - self.mean.shift))
+
+    def signal(self, gamma: Array, latent: Latent) -> Array:
+        """Return the (site, step) response less its error, given a draw of everything else."""
+        return self.mean.shift + self.conditional.trend(gamma) + latent.signal
 
 
 def choose(
     problem: Problem, solver: str | None = None, may_fill: bool = False, may_estimate: bool = False, kriged: int = 0
 ) -> Choice:
     """Return the cheapest solver that fits in memory, or the one named. It may have to serve `kriged` variances."""
-    structure, (sites, steps) = problem.structure, problem.response.shape
-    nodes = len(structure.support.nodes)
+    sites, steps = problem.response.shape
     advice = (
         "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
     )
-    memory.require(32 * len(structure.field.sills) * min(nodes, sites) ** 2, "The field's covariances", advice)
-    options = choices(
-        problem.build(problem.space.decode(problem.space.start())[0]).system, nodes, may_fill, may_estimate
-    )
+    squares = sum(len(each.variograms) * min(each.size, sites) ** 2 for each in problem.structure.of(FieldTerm))
+    memory.require(32 * squares, "The field's covariances", advice)
+    options = choices(problem.typical_system(), may_fill, may_estimate)
+
+    def with_kriging(choice: Choice) -> float:
+        return choice.seconds + kriged * choice.solve_seconds / (steps if choice.solver.separates else 1)
+
     if kriged:
-        options.sort(
-            key=lambda each: each.seconds + kriged * each.solve_seconds / (steps if each.solver.separates else 1)
-        )
+        options.sort(key=with_kriging)
     if solver is not None:
-        names = list(dict.fromkeys(option.name for option in options))
+        names = list(dict.fromkeys(option.solver.name for option in options))
         if solver not in names:
             raise ValueError(
                 f"solver={solver!r} cannot take this model, these gaps and this method. Choose from {names}."
             )
-        options = [option for option in options if option.name == solver]
+        options = [option for option in options if option.solver.name == solver]
     # A sampler holds two factorisations at once.
-    fitting = [option for option in options if 2 * option.bytes <= 0.8 * memory.limit()]
+    fitting = [option for option in options if memory.allows(2 * option.bytes)]
     if not fitting:
         least = min(option.bytes for option in options)
         memory.require(2 * least, f"The likelihood of {sites:,} sites × {steps:,} steps", advice)
@@ -75,7 +80,6 @@ class Objective:
     ) -> None:
         self.problem, self.choice, self.criterion, self.stepwise = problem, choice, criterion, stepwise
         frame, space = problem.frame, problem.space
-        self.frame = frame.filled if choice.fills else frame
         self.gaps = np.flatnonzero(~frame.observed) if choice.fills else np.zeros(0, int)
         #: The values of the response that a chain draws, as flat indices.
         self.hidden = np.concatenate([self.gaps, problem.censored])
@@ -90,13 +94,19 @@ class Objective:
     @cached_property
     def groups(self) -> list[Array]:
         """The explored parameters of each site term, and the rest. Different groups hardly interact."""
-        free = self.problem.space.free
+        free, cheap = self.problem.space.free, self.problem.space.indices("site")
         terms = [
-            np.flatnonzero([each in (surface.sill, surface.decay, surface.nugget) for each in free])
-            for surface in self.problem.structure.surfaces
+            np.array([place for place in cheap if free[place] in surface.parameters()], dtype=int)
+            for surface in self.problem.structure.of(SiteTerm)
         ]
         rest = np.setdiff1d(self.explored, self.problem.space.indices("site"))
         return [group for group in (rest, *terms) if len(group)]
+
+    @cached_property
+    def discrete(self) -> dict[int, DiscreteConstraint]:
+        """The explored parameters that have a discrete prior, by their places."""
+        found = {place: self.problem.space.constraints[place] for place in self.explored}
+        return {place: each for place, each in found.items() if isinstance(each, DiscreteConstraint)}
 
     def density(self, state: State | None) -> float:
         """Return the log of the objective."""
@@ -122,19 +132,18 @@ class Objective:
         try:
             values, log_prior = self.problem.space.decode(z, relaxed)
             if near is not None and len(self.cheap) and self.shares_factor(near, z, response):
-                built, loadings = near.built, [term.loading for term in near.built.system.site_terms]
-                conditional = near.conditional.with_site_terms(self.problem.site_terms(values, loadings))
+                mean = near.mean
+                conditional = near.conditional.with_site_terms(self.problem.site_terms(values, mean))
             else:
-                built = self.problem.build(values, self.frame)
-                probed = partial(Iterative, probes=probe_count(response.size) + probing, seed=probing)
-                solver = self.choice.solver if self.choice.solver.exact else probed
-                conditional = Conditional(built.system, response - built.shift, solver)
+                mean, system = self.problem.mean(values), self.problem.system(values)
+                system = system.filled() if self.choice.fills else system
+                conditional = Conditional(system, response - mean.shift, self.choice.solver.probed(probing))
         except IndefiniteError as error:
             self.indefinite, self.refusals = error, self.refusals + 1
             return None
         except (np.linalg.LinAlgError, ArithmeticError):
             return None
-        state = State(z, values, log_prior, built, response, conditional)
+        state = State(z, values, log_prior, mean, response, conditional)
         return state if np.isfinite(self.density(state)) else None
 
     def shares_factor(self, near: State, z: Array, response: Array) -> bool:

@@ -1,7 +1,8 @@
 """The outcome of a fit, with its labels put back."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.components.structure import Structure
+from xstbayes.data.points import Points
+from xstbayes.gaussian.system import SiteTerm, StepTerm, TermDraw
 from xstbayes.inference import diagnostics
-from xstbayes.inference.draws import KEPT, Arrays, reported
+from xstbayes.inference.draws import KEPT, KeptTerms, Sample, reported
 from xstbayes.inference.study import Study
-from xstbayes.models.varying import varying_coefficients
-from xstbayes.parameters.space import Parameter, Values, key_of
+from xstbayes.parameters.parameter import Parameter, Values, key_of
 
 _LATENT_DIMS = {
     "values": ("sample", "parameter"),
@@ -24,6 +27,29 @@ _LATENT_DIMS = {
     "paths": ("sample", "path", "step"),
 }
 _LEADING = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class KeptDraw:
+    """One draw that has its latent terms."""
+
+    values: Values
+    coefficients: Array
+    terms: list[TermDraw]  # one for each component
+
+
+@dataclass(frozen=True)
+class KeptDraws:
+    """All such draws, with no labels."""
+
+    keys: list[str]
+    values: Array
+    coefficients: Array
+    terms: KeptTerms
+
+    def draw(self, structure: Structure, sample: int) -> KeptDraw:
+        values = dict(zip(self.keys, self.values[sample].tolist(), strict=True))
+        return KeptDraw(values, self.coefficients[sample], self.terms.split(structure, sample))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +71,14 @@ class Outcome:
         """How many draws a prediction makes. A large fit keeps fewer fields than that, and reuses some."""
         return min(KEPT, self.posterior.sizes["chain"] * self.posterior.sizes["draw"])
 
+    @cached_property
+    def kept(self) -> KeptDraws:
+        latent = self.latent
+        terms = KeptTerms(*(latent[each.name].values for each in fields(KeptTerms)))
+        return KeptDraws(
+            latent["parameter"].values.tolist(), latent["values"].values, latent["coefficients"].values, terms
+        )
+
     def samples(self, count: int | None = None) -> Array:
         """Return the places in `latent` of `count` draws, spread evenly over the chains."""
         order = np.lexsort((self.latent["draw_of"].values, self.latent["chain_of"].values))
@@ -55,10 +89,14 @@ class Outcome:
         parameters, values = self.study.problem.space.parameters, self.latent["values"].values
         typical = np.median(values, axis=0)
         # The medians of a matrix's entries, or of several lags, need not make a valid whole. One draw's do.
-        joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or "lag" in dict(each.coords)]
+        joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or each.lies_on("lag")]
         apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + 1e-150)
         typical[joint] = values[(apart**2).sum(axis=1).argmin(), joint]
         return dict(zip(self.latent["parameter"].values, typical.tolist(), strict=True))
+
+
+def _index(labels: list[Any]) -> Array:
+    return np.array(labels, dtype=object if labels and isinstance(labels[0], str) else None)
 
 
 def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataArray]:
@@ -73,67 +111,66 @@ def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataAr
         table = np.full((*values.shape[:2], *(len(labels[dim]) for dim in dims)), np.nan)
         for place, each in members:
             table[(..., *(labels[dim][label] for dim, label in each.coords))] = values[..., place]
-        coords = {
-            dim: np.array(list(labels[dim]), dtype=object if isinstance(next(iter(labels[dim])), str) else None)
-            for dim in dims
-        }
+        coords = {dim: _index(list(labels[dim])) for dim in dims}
         yield xr.DataArray(table, coords, (*_LEADING, *dims), name=name)
 
 
-def assemble(study: Study, arrays: Arrays, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
-    """Label the arrays that a method returns."""
-    problem = study.problem
-    hyper, linear = reported(problem), problem.coefficients.parameters
-    values = np.concatenate([arrays["coefficients"], arrays["values"]], axis=2)
-    order = list(dict.fromkeys(each.name.replace("range", "decay") for each in linear + hyper))
-    variables = sorted(
-        _variables(linear + hyper, values), key=lambda each: order.index(str(each.name).replace("range", "decay"))
-    )
-    posterior = xr.Dataset(
-        {each.name: each for each in variables},
-        {dim: np.arange(n) for dim, n in zip(_LEADING, values.shape, strict=False)},
-    )
-    if "totals" in arrays:
-        terms = study.design.mean.terms
-        posterior = posterior.assign(
-            varying_coefficients(
-                problem.structure,
-                terms,
-                study.points,
-                arrays["coefficients"],
-                arrays["totals"],
-                arrays["every_path"],
-                _LEADING,
-            )
+def varying_coefficients(
+    structure: Structure, terms: Sequence[str], points: Points, beta: Array, by_site: Array, by_step: Array
+) -> dict[str, xr.DataArray]:
+    """Return `beta_site` and `beta_time` from their varying parts, for one draw or for (chain, draw) of them."""
+    found, names, leading = {}, np.array(terms, dtype=object), _LEADING[: beta.ndim - 1]
+    if features := structure.varying(SiteTerm):
+        coords = {name: each for name, each in points.data.coords.items() if set(each.dims) <= {"site"}}
+        coords["spatial_term"] = xr.DataArray(names[features], dims="spatial_term")
+        found["beta_site"] = xr.DataArray(
+            beta[..., features, None] + by_site, coords, (*leading, "spatial_term", "site")
         )
-    if units := problem.structure.support.metric.units:
-        posterior["range"].attrs["units"], posterior["decay"].attrs["units"] = units, f"{units}-1"
-    kept = arrays["chain_of"], arrays["draw_of"]
-    thinned = {**arrays, "values": arrays["values"][kept], "coefficients": arrays["coefficients"][kept]}
-    latent = xr.Dataset(
-        {name: (dims, thinned[name]) for name, dims in _LATENT_DIMS.items()},
-        {
-            "chain_of": ("sample", kept[0]),
-            "draw_of": ("sample", kept[1]),
-            "parameter": np.array([each.key for each in hyper], dtype=object),
-            "coefficient": np.array([each.key for each in linear], dtype=object),
-        },
+    if features := structure.varying(StepTerm):
+        labelled = points.labelled(beta[..., features, None] + by_step, (*leading, structure.dynamic_dim))
+        found["beta_time"] = labelled.assign_coords({structure.dynamic_dim: names[features]})
+    return found
+
+
+def assemble(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
+    """Label the draws that a method returns."""
+    structure, draws = study.structure, sample.draws
+    hyper, linear = reported(study.problem), study.problem.coefficients.parameters
+    values = np.concatenate([draws.coefficients, draws.values], axis=2)
+    variables = {str(each.name): each for each in _variables(linear + hyper, values)}
+    order = [name for name in variables if name != "range"]
+    order.insert(order.index("decay") + 1, "range")
+    coords = {dim: np.arange(size) for dim, size in zip(_LEADING, values.shape, strict=False)}
+    posterior = xr.Dataset({name: variables[name] for name in order}, coords).assign(
+        varying_coefficients(
+            structure, study.design.terms, study.points, draws.coefficients, draws.by_site, draws.by_step
+        )
     )
+    if units := structure.metric.units:
+        posterior["range"].attrs["units"], posterior["decay"].attrs["units"] = units, f"{units}-1"
+    kept = sample.chain_of, sample.draw_of
+    arrays = {"values": draws.values[kept], "coefficients": draws.coefficients[kept], **vars(sample.terms)}
+    labels = {
+        "chain_of": ("sample", sample.chain_of),
+        "draw_of": ("sample", sample.draw_of),
+        "parameter": np.array([each.key for each in hyper], dtype=object),
+        "coefficient": np.array([each.key for each in linear], dtype=object),
+    }
+    latent = xr.Dataset({name: (dims, arrays[name]) for name, dims in _LATENT_DIMS.items()}, labels)
     return Outcome(study, posterior, latent, facts, optimum)
 
 
 def fixed_keys(study: Study) -> set[str]:
     """Return the names of the parameters that the user fixed, and of the ranges that follow from them."""
-    problem = study.problem
-    space, coefficients = problem.space, problem.coefficients
-    keys = set(space.fixed) | {
-        each.key for each, fixed in zip(coefficients.parameters, coefficients.fixed, strict=True) if fixed
-    }
-    if "smoothness" not in [each.key for each in space.free]:
-        return keys | {key.replace("decay", "range", 1) for key in keys if key.startswith("decay")}
-    # The shape then moves whichever of the decay and the range was not the one fixed.
-    given_as_range = {each.key for each in space.ranges} & keys
-    return (keys - given_as_range) | {key.replace("decay", "range", 1) for key in given_as_range}
+    space, coefficients = study.problem.space, study.problem.coefficients
+    keys = set(space.fixed) | {coefficients.parameters[place].key for place in np.flatnonzero(coefficients.fixed)}
+    for decay in [each for each in space.parameters if each.correlation and each.key in keys]:
+        # A free smoothness moves whichever of the decay and the range was not the one fixed.
+        if decay.smoothness not in space.free:
+            keys.add(decay.range_key)
+        elif decay in space.ranges:
+            keys ^= {decay.key, decay.range_key}
+    return keys
 
 
 def flat_draws(outcome: Outcome, varying: bool = True) -> tuple[list[str], Array]:

@@ -4,32 +4,32 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
-from xstbayes.inference import laplace, maximum_likelihood, mcmc
+from xstbayes.arguments import check_count
+from xstbayes.inference import maximum_likelihood
 from xstbayes.inference.conditional_draws import drawing_seconds
+from xstbayes.inference.laplace import integration
+from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.objective import Objective, choose
 from xstbayes.inference.study import Study, prepare
 from xstbayes.models.gpp import GPP
 
 METHODS = ("mcmc", "laplace", "ml", "reml")
+# Finite differences in more dimensions than this cost more than MCMC.
 _MOST_HYPERPARAMETERS = 30
+# By default: the chains, which ML and REML do without, and their starts.
+_CHAINS, _STARTS = 4, 3
 # By default a fit takes MCMC if that is estimated at under this many seconds of one core.
 _QUICK = 8.0
 # A fit that is estimated to take longer than this says so.
 _LONG = 60.0
 # Advice must cut the time to this share.
 _WORTH_SAYING = 0.6
+# A predictive process on so many knots is advised where it would halve the nodes.
 _FEW_KNOTS = 100
 # Draws for each chain, and half as many where that saves these estimated seconds.
 _DRAWS, _WORTH_HALVING = 1000, 15.0
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Raise unless `value` is None or a whole number of at least `least`."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or value < least):
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -78,18 +78,13 @@ class Plan:
 
 
 def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
-    problem, starts = study.problem, options.starts or len(options.initials) or 3
-    chains = options.chains or (1 if options.maximises else 4)
+    problem = study.problem
+    starts = options.starts or len(options.initials) or _STARTS
+    chains = options.chains or (1 if options.maximises else _CHAINS)
     if method == "mcmc":
         objective = Objective(problem, choose(problem, options.solver, may_fill=True), stepwise=True)
-        return Plan(
-            method,
-            objective,
-            chains,
-            options.draws,
-            starts,
-            mcmc.mcmc_seconds(objective, chains, options.draws, options.warmup),
-        )
+        seconds = sampler.mcmc_seconds(objective, chains, options.draws, options.warmup)
+        return Plan(method, objective, chains, options.draws, starts, seconds)
     if study.spec.censor is not None:
         raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {method!r} cannot.")
     if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
@@ -98,22 +93,14 @@ def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
             f"step_covariance, and {study.model} has {len(problem.space.free)} here. Use method='mcmc'."
         )
     if options.maximises:
-        objective, draws = (
-            Objective(problem, choose(problem, options.solver), "ml" if method == "ml" else "reml"),
-            options.draws or _DRAWS,
-        )
-        return Plan(
-            method,
-            objective,
-            chains,
-            draws,
-            starts,
-            maximum_likelihood.maximum_seconds(objective, starts, chains * draws),
-        )
+        objective = Objective(problem, choose(problem, options.solver), "ml" if method == "ml" else "reml")
+        draws = options.draws or _DRAWS
+        seconds = maximum_likelihood.maximum_seconds(objective, starts, chains * draws)
+        return Plan(method, objective, chains, draws, starts, seconds)
     objective = Objective(problem, choose(problem, options.solver, may_estimate=True))
     saved = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
     draws = options.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
-    return Plan(method, objective, chains, draws, starts, laplace.laplace_seconds(objective, chains * draws))
+    return Plan(method, objective, chains, draws, starts, integration.laplace_seconds(objective, chains * draws))
 
 
 def plan(study: Study, options: FitOptions) -> Plan:
@@ -147,8 +134,10 @@ def _quicker(study: Study, options: FitOptions, own: Plan) -> list[str]:
         advice.append(f"method={default.method!r} with the other options at their defaults")
     if study.spec.flat and own.starts > 1:
         advice.append("starts=1")
-    simpler = {"the same model with site_effect=False": replace(study.model, site_effect=False)}
-    if len(problem.structure.support.nodes) > 2 * _FEW_KNOTS:
+    simpler = {}
+    if "site_sill" in problem.space.priors:
+        simpler["the same model with site_effect=False"] = replace(study.model, site_effect=False)
+    if len(problem.structure.nodes[0]) > 2 * _FEW_KNOTS:
         simpler[f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)"] = GPP(knots=_FEW_KNOTS, site_effect=False)
     for words, model in simpler.items():
         with suppress(ValueError, MemoryError):  # the priors may name parameters that it lacks
@@ -165,6 +154,6 @@ def announce(study: Study, options: FitOptions, own: Plan, workers: int, fits: i
     if (seconds := fits * own.seconds / workers) > _LONG:
         logging.getLogger("xstbayes").warning(
             f"{'This fit' if fits == 1 else f'These {fits} fits'} will take about {_duration(seconds)} on {workers} "
-            f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.objective.choice.name!r}). "
+            f"core{'s' * (workers > 1)} (method {own.method!r}, solver {own.objective.choice.solver.name!r}). "
             f"Quicker: {'; '.join(_quicker(study, options, own))}."
         )

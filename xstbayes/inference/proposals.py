@@ -10,6 +10,20 @@ from xstbayes.inference.newton import Peak
 
 # The posterior's tails on the log scale are exponential at worst, so these are heavier.
 _DEGREES = 8.0
+# A t's covariance is larger than its scale matrix, so that is this share of the fitted one.
+_SCALE_SHARE = 0.9
+# By default a widened mixture has this many times the spread.
+_WIDER = 1.5
+# A low peak keeps this weight, relative to the highest, in case it is wide.
+_LEAST_WEIGHT = 0.02
+# The best step of a random walk in one dimension, in standard deviations.
+_STRIDE = 2.2
+# In a refit, the old mixture is worth so many points for each parameter.
+_OLD_WORTH = 3
+# A component needs so many effective points, and so many more for each parameter.
+_POINTS_A_COMPONENT, _POINTS_A_PARAMETER = 10, 8
+# EM takes so many steps, and pulls each component's covariance toward this share of the whole's.
+_EM_STEPS, _COMPONENT_SHARE = 25, 0.7
 
 
 @dataclass(frozen=True)
@@ -22,7 +36,7 @@ class Mixture:
     def at(cls, peaks: list[Peak], places: Array | slice = slice(None)) -> "Mixture":
         """Return the normal approximation at each peak, for the parameters at these `places`."""
         heights = np.array([peak.height for peak in peaks])
-        weights = np.exp(heights - heights.max()) + 0.02
+        weights = np.exp(heights - heights.max()) + _LEAST_WEIGHT
         means, covariances = [peak.z[places] for peak in peaks], [peak.covariance for peak in peaks]
         return cls(weights / weights.sum(), np.array(means), np.array(covariances))
 
@@ -41,13 +55,13 @@ class Mixture:
             np.concatenate([self.covariances, other.covariances]),
         )
 
-    def widened(self, factor: float) -> "Mixture":
+    def widened(self, factor: float = _WIDER) -> "Mixture":
         """Return one component with the mixture's mean, and its spread multiplied by `factor`."""
         mean, covariance = self.moments()
         return Mixture(np.ones(1), mean[None], factor**2 * covariance[None])
 
     def whole(self) -> "Proposal":
-        return Block(self, np.arange(self.means.shape[1])).given(self.means[0])
+        return ParameterBlock(self, np.arange(self.means.shape[1])).given(self.means[0])
 
 
 def _whiteners(covariances: Array) -> tuple[Array, Array, Array]:
@@ -62,24 +76,21 @@ def _log_kernels(inverses: Array, apart: Array) -> Array:
     return -0.5 * (_DEGREES + apart.shape[2]) * np.log1p((white * white).sum(axis=2) / _DEGREES)
 
 
-class Block:
+class ParameterBlock:
     """The mixture's distribution of some parameters, `inside`, given the others."""
 
     def __init__(self, mixture: Mixture, inside: Array) -> None:
         self.inside, self._outside = inside, np.setdiff1d(np.arange(mixture.means.shape[1]), inside)
         self._mixture, covariances = mixture, mixture.covariances
-        cross, others = (
-            covariances[:, inside][:, :, self._outside],
-            covariances[:, self._outside][:, :, self._outside],
-        )
-        _, self._other_inverses, other_logdets = _whiteners(others)
+        cross = covariances[:, inside][:, :, self._outside]
+        _, self._other_inverses, other_logdets = _whiteners(mixture.marginal(self._outside).covariances)
         self._other_levels = np.log(mixture.weights) - other_logdets
         self._slopes = cross @ self._other_inverses.mT @ self._other_inverses
         within = covariances[:, inside][:, :, inside] - self._slopes @ cross.mT
         self.roots, self.inverses, self.logdets = _whiteners(within)
         self._means, self._other_means = mixture.means[:, inside], mixture.means[:, self._outside]
         #: The root of a random walk's covariance.
-        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * 2.2 / math.sqrt(len(inside))
+        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * _STRIDE / math.sqrt(len(inside))
 
     def given(self, x: Array) -> "Proposal":
         if not len(self._outside):
@@ -92,7 +103,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Proposal:
-    block: Block
+    block: ParameterBlock
     weights: Array
     means: Array
 
@@ -119,19 +130,18 @@ def refit(
     size = points.shape[1]
     weights = weights / weights.sum()
     old_mean, old = previous.moments()
-    trust = effective / (effective + 3 * size)
+    trust = effective / (effective + _OLD_WORTH * size)
     mean = weights @ points
     apart = points - mean
     spread = trust * (apart.T * weights @ apart) + (1 - trust) * old
     mixture = Mixture(np.ones(1), (trust * mean + (1 - trust) * old_mean)[None], spread[None])
-    count = int(min(most, effective // (8 * size + 10)))
+    count = int(min(most, effective // (_POINTS_A_PARAMETER * size + _POINTS_A_COMPONENT)))
     if count > 1:
         seeds = points[rng.choice(len(points), count, p=weights)]
         mixture = Mixture(np.full(count, 1 / count), (seeds + mean) / 2, np.repeat(spread[None], count, axis=0))
-        for _ in range(25):
+        for _ in range(_EM_STEPS):
             mixture = _improve(mixture, points, weights * effective, spread)
-    # A t's covariance is larger than its scale matrix.
-    return Mixture(mixture.weights, mixture.means, mixture.covariances * 0.9)
+    return Mixture(mixture.weights, mixture.means, mixture.covariances * _SCALE_SHARE)
 
 
 def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> Mixture:
@@ -143,5 +153,7 @@ def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> M
     totals, pull = shares.sum(axis=1), points.shape[1] + 2.0
     means = shares @ points / totals[:, None]
     apart = points - means[:, None]
-    covariances = ((apart * shares[..., None]).mT @ apart + 0.7 * pull * spread) / (totals + pull)[:, None, None]
+    covariances = ((apart * shares[..., None]).mT @ apart + _COMPONENT_SHARE * pull * spread) / (totals + pull)[
+        :, None, None
+    ]
     return Mixture((totals + pull) / (totals + pull).sum(), means, covariances)

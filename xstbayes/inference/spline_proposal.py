@@ -12,13 +12,17 @@ from xstbayes._types import Array
 from xstbayes.inference.penalised import penalised_regression
 from xstbayes.inference.proposals import Mixture
 
-_LEAST_TILT, _MOST_TILT = -2.0, 1.8
-# About one try in this many is kept.
-_TRIES = 8
-_MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 400, 3000, 14
+# The bounds of the log tilt. With these, about one try in `_TRIES` is kept.
+_LEAST_TILT, _MOST_TILT, _TRIES = -2.0, 1.8, 8
+# Beyond these, fitting the spline costs more than it saves.
+_KNOTS_A_PARAMETER, _MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 80, 400, 3000, 14
+# So many of the moves' starts set the level at which the tilt is 0.
+_TYPICAL = 200
+# Further down the slopes than this, plus the dimension, the posterior is too steep for a spline and no draw goes.
+_DEEPEST = 10
 
 
-class Guide:
+class SplineProposal:
     """The density `mixture × exp(tilt)`, up to a constant.
 
     The spline is fitted to what each move gained. Drawn gaps change the density's level from one sweep to the
@@ -30,13 +34,13 @@ class Guide:
         self._centre, covariance = mixture.moments()
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
         self._pairs = np.triu_indices(len(covariance))
-        knots = min(len(ends) // 2, _MOST_KNOTS, 80 * len(covariance))
+        knots = min(len(ends) // 2, _MOST_KNOTS, _KNOTS_A_PARAMETER * len(covariance))
         self._knots = (_some(ends, knots) - self._centre) @ self._whiten
         # A move that fell far says little about where the draws are.
         scales = (1 + (np.minimum(gains, 0) / 2) ** 2) ** -0.75
         changes = (self._features(ends) - self._features(starts)) * scales[:, None]
         self._weights = penalised_regression(changes[:, :-knots], changes[:, -knots:], gains * scales)
-        typical = _some(starts, 200)
+        typical = _some(starts, _TYPICAL)
         self._level = np.median(self._features(typical) @ self._weights - self._base.log_density(typical))
 
     def _features(self, points: Array) -> Array:
@@ -64,11 +68,11 @@ def _some(rows: Array, count: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
 
 
-def guide_through(mixture: Mixture, tried: Array) -> Guide | None:
-    """Return a guide from rows of a move's start, its end and its gain in log density, if there are enough."""
+def spline_through(mixture: Mixture, tried: Array) -> SplineProposal | None:
+    """Return a proposal from rows of a move's start, its end and its gain in log density, if there are enough."""
     size = mixture.means.shape[1]
-    # Far down the slopes the posterior falls too steeply for a spline, and no draw goes there.
-    near = _some(tried[abs(tried[:, -1]) < 10 + size], _MOST_MOVES)
+    near = _some(tried[abs(tried[:, -1]) < _DEEPEST + size], _MOST_MOVES)
+    # That is four moves for each coefficient of a quadratic, and some for the bends.
     if size > _MOST_PARAMETERS or len(near) < 2 * (size + 1) * (size + 2) + 20:
         return None
-    return Guide(mixture, near[:, :size], near[:, size:-1], near[:, -1])
+    return SplineProposal(mixture, near[:, :size], near[:, size:-1], near[:, -1])

@@ -11,22 +11,26 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
+from xstbayes.components.structure import Structure
 from xstbayes.data import transforms
 from xstbayes.data.clock import Clock
 from xstbayes.data.points import Points, absent
+from xstbayes.formula.features import Design, fitted_features, learn
 from xstbayes.formula.parsing import check_rank, parse
-from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.problem import Problem
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
-from xstbayes.models.design import Design, fitted_features, learn
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import Structure
 from xstbayes.parameters.coefficients import Coefficients, coefficient_parameters
-from xstbayes.parameters.space import Parameter, Space, key_of, unknown
+from xstbayes.parameters.given import spelt_out, unknown
+from xstbayes.parameters.parameter import Parameter
+from xstbayes.parameters.space import Space
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
+
+# Variation under these shares, of the response's size and of its spread, is rounding.
+_CONSTANT, _EXACT_FIT = 1e-14, 1e-7
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,10 @@ class Study:
     @property
     def transform(self) -> transforms.Transform:
         return self.spec.transform
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.structure
 
     @cached_property
     def data(self) -> xr.Dataset:
@@ -145,7 +153,7 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
 
     # Sites with no data still shape a mesh or the knots, so that they can be predicted.
     model = model.resolved(whole.data, points.labelled(response, ("site",)))
-    design, columns = learn(points, spec.formula, model, observed, name)
+    design, columns = learn_design(points, spec.formula, model, observed)
     where = places(points.data)
     features = fitted_features(design, columns, observed)
     rows, terms = features[:, observed].T, len(design.mean.terms)
@@ -154,8 +162,10 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     spread = _spread(rows[:, :terms], response[observed])
     setting = describe(points, where, model, spec, design, rows, observed, spread)
     structure = model.structure(setting)
-    if structure.recursive:
-        features = fitted_features(design, columns, _history(points, observed, columns))
+    needed = structure.trend.inputs(observed, points.lengths)
+    if (needed != observed).any():
+        _check_history(points, needed, columns)
+        features = fitted_features(design, columns, needed)
     check_noise(design, structure, features, observed)
 
     linear, space, given = split_priors(structure, setting, spec.priors, "priors")
@@ -174,6 +184,14 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     return Study(replace(spec, model=model), name, everywhere, points, where, design, problem)
 
 
+def learn_design(points: Points, formula: str, model: Model, observed: Array) -> tuple[Design, dict[str, Array]]:
+    """Return the design of a formula with whatever the model adds to it, and the columns that it reads."""
+    added, parsed = model.covariates(points.dates), parse(formula)
+    if clashes := [name for name in added if name in parsed.variables and name in points.data]:
+        raise ValueError(f"{clashes[0]!r} is both a variable and a basis function. Rename the variable.")
+    return learn(points, *model.formulas(formula, list(added)), added, observed, str(parsed.response))
+
+
 def _check_dims(ds: xr.Dataset, points: Points, name: str) -> None:
     """Refuse a response that would be counted many times over."""
     lacking = [dim for dim in points.dims if dim not in ds[name].dims and ds.sizes.get(dim, 1) > 1]
@@ -190,7 +208,7 @@ def _check_response(name: str, exact: Array) -> None:
             f"{name!r} has {len(exact)} observed values that are not censored, and a fit needs more. Check the "
             "selection, the missing-value markers and censor=."
         )
-    if np.ptp(exact) <= 1e-14 * np.abs(exact).max():
+    if np.ptp(exact) <= _CONSTANT * np.abs(exact).max():
         raise ValueError(
             f"{name!r} is constant, so there is no variation to model. Check that it is the right variable."
         )
@@ -201,7 +219,7 @@ def _spread(design: Array, response: Array) -> float:
     orthogonal = np.linalg.qr(design)[0]
     residuals = response - orthogonal @ (orthogonal.T @ response)
     spread = float(np.sqrt(residuals @ residuals / max(len(response) - design.shape[1], 1)))
-    return spread if spread > 1e-7 * response.std() else float(response.std())
+    return spread if spread > _EXACT_FIT * response.std() else float(response.std())
 
 
 def describe(
@@ -230,7 +248,7 @@ def describe(
         sizes=np.sqrt(np.mean(rows**2, axis=0)),
         spatial=design.mean.spatial,
         dynamic=design.mean.dynamic,
-        noise_terms=len(design.terms) - len(design.mean.terms),
+        coefficients=range(len(design.mean.terms)),
         added=design.added,
         has_own_site_means=_spans_sites(design, rows, observed) or (observed.sum(axis=1) > 1).sum() < 2,
     )
@@ -246,11 +264,8 @@ def _spans_sites(design: Design, rows: Array, observed: Array) -> bool:
     return bool(constant.any()) and np.linalg.matrix_rank(firsts[:, constant]) == len(observed)
 
 
-def _history(points: Points, observed: Array, columns: dict[str, Array]) -> Array:
-    """Return the points that a recursion reads, having checked that their covariates are there."""
-    needed = np.empty_like(observed)
-    for steps in segment_slices(points.lengths):
-        needed[:, steps] = np.logical_or.accumulate(observed[:, steps][:, ::-1], axis=1)[:, ::-1]
+def _check_history(points: Points, needed: Array, columns: dict[str, Array]) -> None:
+    """Check that the covariates are there at the gaps that a trend with lags runs through."""
     for name, column in columns.items():
         if (gaps := absent(column) & needed).any():
             raise ValueError(
@@ -258,12 +273,11 @@ def _history(points: Points, observed: Array, columns: dict[str, Array]) -> Arra
                 f"{gaps.sum()} points (first: {points.describe(gaps)}). Fill it, or use model='separable', "
                 "which needs it only where the response is observed."
             )
-    return needed
 
 
 def check_noise(design: Design, structure: Structure, features: Array, observed: Array) -> None:
     """Check that the nugget's features belong to sites, and give each site its own at every step."""
-    for column in structure.noise.features:
+    for column in structure.likelihood.features:
         own = features[column, np.arange(len(observed)), observed.argmax(axis=1)][:, None]
         if (features[column] != own)[observed].any():
             raise ValueError(
@@ -277,21 +291,11 @@ def split_priors(
 ) -> tuple[list[Parameter], Space, dict[str, Any]]:
     """Return the coefficients, the hyperparameters under their priors, and the coefficients' priors."""
     given = spelt_out(given)
-    initial = setting.each("segment")[0] if structure.recursive else []
-    linear = coefficient_parameters([setting.terms[column] for column in setting.coefficients], initial)
-    others = list(structure.parameters())
-    known = [name for each in linear + others for name, _ in each.spellings()]
+    linear = coefficient_parameters([setting.terms[column] for column in setting.coefficients], structure.trend.initial)
+    others = structure.parameters()
+    known = [name for each in linear + others for name in each.spellings()]
     for name in set(given) - set(known):
         raise unknown(name, known, argument)
-    own = {name for each in linear for name, _ in each.spellings()}
+    own = {name for each in linear for name in each.spellings()}
     space = Space(others, {name: prior for name, prior in given.items() if name not in own}, argument)
     return linear, space, {name: prior for name, prior in given.items() if name in own}
-
-
-def spelt_out(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Write ``{"beta": {"tmax": 1}}`` as ``{"beta[tmax]": 1}``."""
-    flat = {}
-    for name, value in given.items():
-        parts = value.items() if isinstance(value, Mapping) else ()
-        flat.update({key_of(name, [label]): part for label, part in parts} or {name: value})
-    return flat

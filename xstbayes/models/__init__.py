@@ -1,1 +1,1 @@
-"""Each model as a description of the linear-Gaussian system, and the priors."""
+"""Each model, as a few lines that list its components."""

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from xstbayes.components.field import Field
+from xstbayes.components.structure import Structure
+from xstbayes.components.trend import Trend
+from xstbayes.gaussian.system import FieldTerm
 from xstbayes.models.base import Model, check_order
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import FieldTerm, Structure
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,8 +34,10 @@ class AR(Model):
         super().__post_init__()
         check_order(self.order)
 
-    def field(self, setting: Setting) -> FieldTerm:
+    def field(self, setting: Setting) -> Field:
         return self.field_from_state(setting, self.order)
 
     def structure(self, setting: Setting) -> Structure:
-        return replace(super().structure(setting), recursive=True)
+        structure = super().structure(setting)
+        field, *_ = structure.of(FieldTerm)
+        return replace(structure, trend=Trend(field.rho, setting.each("segment")[0]))

@@ -1,18 +1,20 @@
 """The models by name."""
 
-from typing import Any
+import pkgutil
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal
 
-from xstbayes.models import (
-    autoregressive,  # noqa: F401
-    dynamic_lm,  # noqa: F401
-    gp,
-    gpp,  # noqa: F401
-    separable,
-    spde,  # noqa: F401
-    temporal_basis,  # noqa: F401
-)
 from xstbayes.models.base import MODELS, Model
+from xstbayes.models.gp import GP
+from xstbayes.models.separable import Separable
 from xstbayes.parameters import priors
+
+ModelLike = Model | type[Model] | Literal["gp", "separable", "ar", "gpp", "spde", "dynamic_lm", "temporal_basis"] | str
+
+# A model enters the catalogue when its class is defined.
+for _module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    import_module(f"{__package__}.{_module.name}")
 
 
 def _is_built_in(kind: type) -> bool:
@@ -34,7 +36,7 @@ def models() -> dict[str, type[Model]]:
 def model_for(model: Any, has_time: bool) -> Model:
     """Return the model that a ``model=`` argument stands for."""
     if model is None:
-        return separable.Separable() if has_time else gp.GP()
+        return Separable() if has_time else GP()
     if isinstance(model, str):
         by_name = {name.lower(): kind for name, kind in models().items()}
         model = by_name.get(model.lower().replace("_", "").replace("-", ""), model)

@@ -1,15 +1,23 @@
-"""The dynamic linear model: everything drifts."""
+"""The dynamic linear model: everything is a random walk."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from xstbayes.components.base import VariogramParameters
+from xstbayes.components.field import Field
+from xstbayes.components.nodes import Sites
+from xstbayes.components.time_series import TimeSeries
+from xstbayes.components.walking_field import WalkingField
+from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.models.base import Model
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import Drift, FieldTerm, Noise, Structure
+from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.priors import InverseWishart
-from xstbayes.parameters.space import Parameter
+
+# By default, a coefficient's step moves the response by about this share of the residuals.
+_USUAL_STEP = 0.1
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,34 +36,30 @@ class DynamicLM(Model):
     has_site_means = True
     needs_time = False
 
-    def field(self, setting: Setting) -> FieldTerm:
-        coords, role = setting.each("time")
-        sills = tuple(setting.variance("sill", 0.1, each, role) for each in coords)
-        decays = tuple(setting.decay("decay", self.correlations()[0], each, role) for each in coords)
-        return FieldTerm(sills, decays, start="walk")
-
-    def drifts(self, setting: Setting) -> tuple[Drift, ...]:
-        columns = [column for column in setting.coefficients if column not in dict(setting.dynamic)]
-        if not columns:
-            return super().drifts(setting)
-        scale = np.diag((0.1 * setting.spread / setting.sizes[columns]) ** 2)
-        prior = InverseWishart(len(columns) + 1, scale)
-        entries = tuple(
-            Parameter(
-                "step_covariance",
-                # One step says nothing about how the coefficients move.
-                prior if len(setting.steps) > 1 else scale[i, j],
-                scale[i, j],
-                (("step_term", setting.terms[row]), ("other_step_term", setting.terms[column])),
-                (-math.inf, math.inf),
-                "matrix",
-            )
-            for i, row in enumerate(columns)
-            for j, column in enumerate(columns)
+    def field(self, setting: Setting) -> Field:
+        (coords, role), own = setting.each("time"), self.correlations()[0]
+        first, *later = (
+            VariogramParameters(setting.variance("sill", 0.1, each, role), setting.decay("decay", own, each, role))
+            for each in coords
         )
-        return (Drift(tuple(columns), entries), *super().drifts(setting))
+        if not later:
+            return Field(setting.nodes, first, start="walk")
+        assert isinstance(setting.nodes, Sites)
+        return WalkingField(nodes=setting.nodes, variogram=first, start="walk", later=tuple(later))
 
-    def structure(self, setting: Setting) -> Structure:
+    def time_series(self, setting: Setting) -> tuple[TimeSeries, ...]:
+        features = [feature for feature in setting.coefficients if feature not in dict(setting.dynamic)]
+        if not features:
+            return super().time_series(setting)
+        scale = np.diag((_USUAL_STEP * setting.spread / setting.sizes[features]) ** 2)
+        prior, entries = InverseWishart(len(features) + 1, scale), []
+        for (row, column), start in np.ndenumerate(scale):
+            coords = (("step_term", setting.terms[features[row]]), ("other_step_term", setting.terms[features[column]]))
+            # One step says nothing about how the coefficients move.
+            default = prior if len(setting.steps) > 1 else start
+            entries.append(Parameter("step_covariance", default, start, coords, (-math.inf, math.inf), "matrix"))
+        return (TimeSeries(tuple(entries), tuple(features)), *super().time_series(setting))
+
+    def likelihood(self, setting: Setting) -> Gaussian:
         coords, role = setting.each("time")
-        nuggets = tuple(setting.variance("nugget", 0.1, each, role) for each in coords)
-        return replace(super().structure(setting), noise=Noise(nuggets))
+        return Gaussian(tuple(setting.variance("nugget", 0.1, each, role) for each in coords))

@@ -1,20 +1,18 @@
-"""The predictive process: a field carried by a few knots."""
+"""The predictive process: a field held at a few knots."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
+from xstbayes.components.field import Field
+from xstbayes.components.nodes import Knots, Nodes
 from xstbayes.models.base import Model
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import FieldTerm
-from xstbayes.models.supports import Knots, Support
 from xstbayes.spatial.crs import places
-from xstbayes.spatial.knots import place_knots
+from xstbayes.spatial.knots import KnotsLike, place_knots
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+# The cost grows with the cube of the knots, and few networks need more than these.
 _MOST_BY_DEFAULT = 100
 
 
@@ -22,7 +20,7 @@ _MOST_BY_DEFAULT = 100
 class GPP(Model):
     """``y = xβ + c(s)ᵀ S⁻¹ w_t + ε`` with ``w_t = ρ w_{t−1} + η_t`` at the knots (Sahu and Bakar 2012).
 
-    Its cost grows only linearly with the sites. It has no field beyond what the knots carry.
+    Its cost grows only linearly with the sites. It has no field beyond what the knots explain.
 
     Parameters
     ----------
@@ -36,16 +34,16 @@ class GPP(Model):
     GPP(knots=(4, 4))
     """
 
-    knots: Any = None
+    knots: KnotsLike | None = None
     needs_time = False
 
-    def resolved(self, sites: "xr.Dataset", response: "xr.DataArray") -> "GPP":
+    def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "GPP":
         where = places(sites)
         count = int(np.clip(len(np.unique(where.xy, axis=0)) // 2, 1, _MOST_BY_DEFAULT))
         return replace(self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs))
 
-    def support(self, setting: Setting) -> Support:
-        return Knots(setting.xy, setting.metric, self.knots)
+    def nodes(self, setting: Setting) -> Nodes:
+        return Knots(setting.xy, setting.metric, np.asarray(self.knots))
 
-    def field(self, setting: Setting) -> FieldTerm:
+    def field(self, setting: Setting) -> Field:
         return self.field_from_state(setting, 1)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from xstbayes.components.field import Field
 from xstbayes.models.base import Model, check_order
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import FieldTerm
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,5 +30,5 @@ class Separable(Model):
         super().__post_init__()
         check_order(self.order)
 
-    def field(self, setting: Setting) -> FieldTerm:
+    def field(self, setting: Setting) -> Field:
         return replace(super().field(setting), rho=setting.rho("rho", self.order))

@@ -2,16 +2,15 @@
 
 import dataclasses
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+import xarray as xr
+
+from xstbayes._types import CorrelationName
+from xstbayes.components.field import Field
+from xstbayes.components.nodes import Nodes, Vertices
 from xstbayes.models.base import Model
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import FieldTerm, Structure
-from xstbayes.models.supports import Support, Vertices
 from xstbayes.spatial import meshes
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +31,7 @@ class SPDE(Model):
     """
 
     mesh: meshes.Mesh | None = None
-    covariance: str = dataclasses.field(default="matern", kw_only=True)
+    covariance: CorrelationName = dataclasses.field(default="matern", kw_only=True)
     needs_time = False
 
     def __post_init__(self) -> None:
@@ -42,17 +41,14 @@ class SPDE(Model):
         if not isinstance(self.mesh, meshes.Mesh | None):
             raise TypeError(f"mesh must come from stb.mesh(...), not be a {type(self.mesh).__name__}.")
 
-    def resolved(self, sites: "xr.Dataset", response: "xr.DataArray") -> "SPDE":
+    def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "SPDE":
         return replace(self, mesh=meshes.mesh(sites)) if self.mesh is None else self
 
-    def support(self, setting: Setting) -> Support:
+    def nodes(self, setting: Setting) -> Nodes:
         assert self.mesh is not None
         if setting.metric.crs is not None and setting.metric.units is None:
             raise ValueError("SPDE measures distance on its mesh, not in degrees. Leave distance= out.")
         return Vertices(setting.xy, setting.metric, self.mesh)
 
-    def field(self, setting: Setting) -> FieldTerm:
+    def field(self, setting: Setting) -> Field:
         return replace(super().field(setting), rho=setting.rho("rho", 1) if len(setting.steps) > 1 else ())
-
-    def structure(self, setting: Setting) -> Structure:
-        return replace(super().structure(setting), shared=())

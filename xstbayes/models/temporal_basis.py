@@ -1,7 +1,6 @@
 """Smooth temporal trends whose coefficients vary in space."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -10,15 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstbayes._types import Array
+from xstbayes._types import Array, CorrelationName
+from xstbayes.components.base import Component
+from xstbayes.components.structure import Structure
+from xstbayes.components.surface import Surface
+from xstbayes.components.time_series import TimeSeries
 from xstbayes.exploration.basis import evaluate_basis, smooth_basis
 from xstbayes.formula.parsing import parse
-from xstbayes.models.base import SMOOTHNESS, Model
+from xstbayes.models.base import Model
 from xstbayes.models.gp import GP
 from xstbayes.models.setting import Setting
-from xstbayes.models.structure import Drift, Noise, Structure, Surface
-from xstbayes.parameters.priors import Normal
-from xstbayes.parameters.space import Parameter
 from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.warn import warn
 
@@ -52,13 +52,13 @@ class TemporalBasis(Model):
     '~ road + coast'
     """
 
-    basis: Any = 2
+    basis: int | xr.DataArray | Callable[[Array], Any] = 2
     fields: Sequence[str] | None = None
     nugget: str | None = None
     time_effect: bool = False
     residual: Model | None = None
     field_nugget: bool | Sequence[bool] = False
-    field_covariance: str | Sequence[str] | None = None
+    field_covariance: CorrelationName | Sequence[CorrelationName] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,7 +96,7 @@ class TemporalBasis(Model):
         return [*self._residual.correlations(), *map(correlation, names)]
 
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "TemporalBasis":
-        basis = self.basis
+        basis: Any = self.basis
         if isinstance(basis, Integral) and basis:
             if response.isnull().all():
                 raise ValueError("A basis cannot be estimated with no data. Give it as a function or a DataArray.")
@@ -114,7 +114,7 @@ class TemporalBasis(Model):
         return replace(self, basis=xr.DataArray(values, {"time": dates, "basis": list(labels)}, ("time", "basis")))
 
     def covariates(self, dates: Array) -> dict[str, Array]:
-        if isinstance(self.basis, Integral):
+        if isinstance(self.basis, Integral | int):
             return {}
         values, labels = evaluate_basis(self.basis, dates)
         return dict(zip(map(str, labels), values.T, strict=True))
@@ -134,37 +134,22 @@ class TemporalBasis(Model):
         names = ["Intercept", *setting.added]
         noisy = dict(zip(names, self._for_each("field_nugget", len(names), False), strict=True))
         kinds = dict(zip(names, self._for_each("field_covariance", len(names), self.covariance), strict=True))
-        if self.field_covariance and not structure.support.is_dense:
+        setting = setting.on(structure.nodes[0])
+        if self.field_covariance and setting.nodes.correlation:
             warn("field_covariance has no effect on a mesh, which carries only its own Matérn. Leave it out.")
 
-        def finished(surface: Surface) -> Surface:
-            if surface.feature is None or (name := setting.terms[surface.feature]) not in names:
-                return surface
-            nugget = setting.variance("field_nugget", 0.02, surface.sill.coords, "site", surface.feature)
-            own = correlation(kinds[name]) if structure.support.is_dense else surface.decay.correlation
-            return replace(
-                surface,
-                decay=replace(surface.decay, correlation=own),
-                nugget=nugget if noisy[name] else replace(nugget, default=0.0),
-            )
+        def with_own_options(component: Component) -> Component:
+            if not isinstance(component, Surface) or component.feature is None:
+                return component
+            if (name := setting.terms[component.feature]) not in names:
+                return component
+            coords = component.variogram.sill.coords
+            decay = setting.decay("field_decay", correlation(kinds[name]), coords, "site")
+            nugget = setting.variance("field_nugget", 0.02, coords, "site", component.feature)
+            nugget = nugget if noisy[name] else replace(nugget, default=0.0)
+            return replace(component, variogram=replace(component.variogram, decay=decay, nugget=nugget))
 
-        shaped = structure.support.is_dense and any(each.shaped for each in self.correlations())
-        shared = (Drift((), (setting.variance("time_variance", 0.1),)),) if self.time_effect else ()
-        return replace(
-            structure,
-            surfaces=tuple(map(finished, structure.surfaces)),
-            drifts=structure.drifts + shared,
-            noise=_log_linear(setting) if setting.noise_terms else structure.noise,
-            shared=(SMOOTHNESS,) if shaped else (),
-        )
-
-
-def _log_linear(setting: Setting) -> Noise:
-    columns = tuple(range(len(setting.coefficients), len(setting.terms)))
-    parameters = []
-    for column in columns:
-        term, unit = setting.terms[column], 1 / setting.sizes[column]
-        centre = math.log(0.1 * setting.spread**2) if term == "Intercept" else 0.0
-        prior, coords = Normal(centre, 3 * unit), (("nugget_term", term),)
-        parameters.append(Parameter("log_nugget", prior, centre, coords, (-math.inf, math.inf), unit=unit))
-    return Noise(tuple(parameters), columns)
+        components = list(map(with_own_options, structure.components))
+        if self.time_effect:
+            components.append(TimeSeries((setting.variance("time_variance", 0.1),)))
+        return replace(structure, components=components)

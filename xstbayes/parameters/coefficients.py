@@ -8,14 +8,15 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from xstbayes._types import Array
+from xstbayes.parameters.given import share_out
+from xstbayes.parameters.parameter import Coords, Parameter
 from xstbayes.parameters.priors import Normal
-from xstbayes.parameters.space import Parameter, share_out
 
-# The default prior's standard deviation, in standardised units.
-_WIDE = 100.0
+# The default priors' standard deviations in standardised units: of `beta`, and of an initial mean.
+_WIDE, _INITIAL = 100.0, 3.0
 
 
-def coefficient_parameters(terms: Sequence[str], initial: Sequence[Any]) -> list[Parameter]:
+def coefficient_parameters(terms: Sequence[str], initial: Sequence[Coords]) -> list[Parameter]:
     """Return `beta` for each term, then `initial_mean` with each of the `initial` coordinates."""
     betas = [Parameter("beta", None, 0.0, (("term", term),)) for term in terms]
     return betas + [Parameter("initial_mean", None, 0.0, coords) for coords in initial]
@@ -52,18 +53,20 @@ class Coefficients:
         self.basis = np.zeros((len(parameters), (~self.fixed).sum()))
         self.basis[~self.fixed] = block_diag(inverse * np.sqrt(len(design)), np.eye((~self.fixed[self.terms :]).sum()))
 
-        rows, self.priors = np.eye(len(parameters)), {}
-        size, constant = np.sqrt(np.mean(response**2)), "beta[Intercept]" in [each.key for each in parameters]
+        self.priors = {}
+        rows = np.eye(len(parameters))
+        has_intercept = "beta[Intercept]" in [each.key for each in parameters]
+        wide = _WIDE * np.sqrt(np.mean(response**2))
         for place, each in enumerate(parameters):
             if place >= self.terms:
-                default = Normal(response.mean(), 3 * response.std())
+                default = Normal(response.mean(), _INITIAL * response.std())
             elif each.key == "beta[Intercept]":
-                default = Normal(0, _WIDE * size)
+                default = Normal(0, wide)
                 if each not in given:  # it is then the level at the covariates' means
                     rows[place, free] = design[:, free].mean(axis=0)
             else:
                 column = design[:, place]
-                default = Normal(0, _WIDE * size / ((constant and column.std()) or np.sqrt(np.mean(column**2))))
+                default = Normal(0, wide / ((has_intercept and column.std()) or np.sqrt(np.mean(column**2))))
             self.priors[each.key] = given.get(each, default)
         normals = [prior for prior in self.priors.values() if isinstance(prior, Normal)]
         self._rows = rows[~self.fixed]

@@ -10,7 +10,7 @@ from scipy import special
 from xstbayes.parameters.priors import Discrete, Prior
 
 
-class Axis:
+class Constraint:
     """A map from the real line onto the values that a prior allows, with the density that it induces."""
 
     def __init__(self, prior: Prior, bounds: tuple[float, float], unit: float = 1.0) -> None:
@@ -21,6 +21,10 @@ class Axis:
         if self.high < math.inf:
             return self.low + (self.high - self.low) * special.expit(z)
         return self.low + np.exp(z) if self.low > -math.inf else z * self.unit
+
+    def relaxed(self, z: float) -> float:
+        """Return a value that is smooth in `z`, for an optimiser that needs a slope."""
+        return self.value(z)
 
     def log_slope(self, z: Any) -> Any:
         """Return the log of the derivative of `value`."""
@@ -45,7 +49,7 @@ class Axis:
         return next(self.position(x) for x in (value, self.prior.quantile(0.5), bounded) if self.allows(x))
 
 
-class DiscreteAxis(Axis):
+class DiscreteConstraint(Constraint):
     """Each value takes an equal share of a logistic variable, so that every sampler works unchanged."""
 
     def __init__(self, prior: Discrete) -> None:
@@ -56,7 +60,6 @@ class DiscreteAxis(Axis):
         return self.prior.quantile(special.expit(z))
 
     def relaxed(self, z: float) -> float:
-        """Return a value between the listed ones, for an optimiser that needs a slope."""
         count = len(self.values)
         return float(np.interp(special.expit(z) * (count - 1), np.arange(count), self.values))
 

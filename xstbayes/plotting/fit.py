@@ -9,10 +9,10 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.evaluation.criteria import fitted_values
+from xstbayes.gaussian.system import SiteTerm
 from xstbayes.inference.draws import spaced
 from xstbayes.inference.outcome import Outcome
-from xstbayes.models.varying import dynamic_dim
-from xstbayes.parameters.space import Parameter
+from xstbayes.parameters.parameter import Parameter
 from xstbayes.plotting import marginals, style
 from xstbayes.plotting.canvas import Canvas
 from xstbayes.plotting.checks import draw_bands, probabilities_of
@@ -175,7 +175,7 @@ class FitPlots(ParameterPlots):
                 "Nothing in this fit varies in time. Fit several steps, with dynamic(x) in the formula or "
                 "with stb.DynamicLM()."
             )
-        dim = dynamic_dim(study.problem.structure)
+        dim = study.structure.dynamic_dim
         series = {term: posterior["beta_time"].sel({dim: term}) for term in posterior[dim].values}
         for name in ("nugget", "sill", "decay", "range"):
             if name in posterior and "time" in posterior[name].dims:
@@ -213,15 +213,17 @@ class FitPlots(ParameterPlots):
         ax : matplotlib Axes, optional
         """
         study, share = self._outcome.study, probabilities_of([level])[0]
-        structure, metric = study.problem.structure, study.problem.structure.support.metric
+        structure, metric = study.structure, study.structure.metric
         if distance is not None and not 0 < distance < np.inf:
             raise ValueError(f"distance must be a number above 0, in {metric.unit_label}, not {distance!r}.")
         apart = np.linspace(0, distance or metric.extent(study.places.xy) or 1.0, 100)
-        steps = len(structure.field.decays)
-        families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field.decays}
-        for surface in structure.surfaces:
+        steps = len(structure.field_decays)
+        families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field_decays}
+        for surface in structure.of(SiteTerm):
             own = surface.feature
-            families["site effect" if own is None else _coefficient(study.design.terms[own])] = (surface.decay,)
+            families["site effect" if own is None else _coefficient(study.design.terms[own])] = [
+                surface.variogram.decay
+            ]
         ax, handles = style.axes(ax), []
         banded = self._outcome.optimum is None
         for at, decays in enumerate(families.values()):
@@ -233,7 +235,7 @@ class FitPlots(ParameterPlots):
                 if alone and banded:
                     ax.fill_between(apart, low, high, color=look["color"], alpha=0.18, linewidth=0)
             handles.append(line)
-        title = f"with {100 * share:g}% intervals" if banded and (steps == 1 or structure.surfaces) else None
+        title = f"with {100 * share:g}% intervals" if banded and (steps == 1 or structure.of(SiteTerm)) else None
         style.legend(ax, handles, list(families), title)
         ax.set(xlim=(0, apart[-1]), ylim=(0, 1.02), xlabel=f"distance [{metric.unit_label}]", ylabel="correlation")
         return ax
@@ -241,12 +243,15 @@ class FitPlots(ParameterPlots):
     def _correlations(self, decay: Parameter, apart: Array) -> Array:
         """Return the (draw, distance) correlations of one field."""
         assert decay.correlation is not None
-        decays, shapes = (marginals.draws_of(self._outcome, decay).ravel(), marginals.smoothness_of(self._outcome))
+        decays, shapes = (
+            marginals.draws_of(self._outcome, decay).ravel(),
+            marginals.smoothness_of(self._outcome, decay),
+        )
         some = spaced(min(_CURVES, len(decays)), len(decays))
         return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
 
     def mesh(self, *, boundary: Any = None, ax: Axes | None = None) -> Axes:
-        """Map the mesh or the knots that carry the field, with the sites.
+        """Map the mesh or the knots that hold the field, with the sites.
 
         Parameters
         ----------
@@ -255,23 +260,21 @@ class FitPlots(ParameterPlots):
         ax : matplotlib Axes, optional
         """
         study = self._outcome.study
-        support, sites = study.problem.structure.support, study.places.xy
-        if support.has_remainder:
+        nodes, sites = study.structure.nodes[0], study.places.xy
+        if nodes.has_remainder:
             raise ValueError(
                 "This fit has no mesh or knots, as stb.SPDE and stb.GPP do: its sites carry the field. Map "
                 "them with fit.data.stbayes.plot.network()."
             )
-        canvas = Canvas.around(ax, np.vstack([support.nodes, sites]), study.places.crs, study.points.data)
-        x, y = canvas.place(support.nodes).T
-        if support.is_dense:
-            nodes, name = canvas.ax.plot(x, y, "+", color=style.RED, markersize=9, zorder=4)[0], "knots"
+        canvas = Canvas.around(ax, np.vstack([nodes.xy, sites]), study.places.crs, study.points.data)
+        x, y = canvas.place(nodes.xy).T
+        if nodes.triangles is None:
+            marks, name = canvas.ax.plot(x, y, "+", color=style.RED, markersize=9, zorder=4)[0], "knots"
         else:
-            carrier: Any = getattr(study.model, "residual", None) or study.model
-            nodes = canvas.ax.triplot(x, y, carrier.mesh.triangles, color=style.GREY, linewidth=0.4)[0]
-            name = "vertices"
+            marks, name = canvas.ax.triplot(x, y, nodes.triangles, color=style.GREY, linewidth=0.4)[0], "vertices"
         dots = canvas.points(sites, color=style.BLUE, s=float(np.clip(1500 / len(sites), 4, 30)))
         canvas.overlay(None, boundary)
-        style.legend(canvas.ax, [dots, nodes], [f"{len(sites):,} sites", f"{len(x):,} {name}"])
+        style.legend(canvas.ax, [dots, marks], [f"{len(sites):,} sites", f"{len(x):,} {name}"])
         return canvas.ax
 
 

@@ -10,11 +10,16 @@ from scipy import ndimage, optimize
 from xstbayes._types import Array
 from xstbayes.gaussian.process import to_partial
 from xstbayes.inference.outcome import Outcome, flat_draws
+from xstbayes.parameters.given import unknown
+from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.priors import InverseGamma, Prior, covariance_matrix
-from xstbayes.parameters.space import Parameter, reach, unknown
 
+# More panels than this are too small to read.
 _MOST_PANELS = 36
-_BINS = 200
+# A density is smoothed from so many bins, by a kernel of this many times spread · draws^(−1/5).
+_BINS, _BANDWIDTH = 200, 1.3
+# Draws whose ends are this many times apart go on a log axis.
+_SKEWED = 30
 
 
 @dataclass(frozen=True)
@@ -51,17 +56,14 @@ def draws_of(outcome: Outcome, parameter: Parameter) -> Array:
     return outcome.posterior[parameter.name].sel(dict(parameter.coords)).transpose("chain", "draw").values
 
 
-def smoothness_of(outcome: Outcome) -> Array:
-    """Return the smoothness at each draw, with the chains end to end. It is 1 in a model that has none."""
-    posterior = outcome.posterior
-    if "smoothness" in posterior:
-        return posterior["smoothness"].values.ravel()
-    return np.ones(posterior.sizes["chain"] * posterior.sizes["draw"])
+def smoothness_of(outcome: Outcome, decay: Parameter) -> Array:
+    """Return the smoothness of a decay's correlation at each draw, with the chains end to end."""
+    return draws_of(outcome, decay.smoothness).ravel() if decay.smoothness else np.ones(draws_of(outcome, decay).size)
 
 
 def with_units(outcome: Outcome, key: str) -> str:
     """Return a parameter's name, with its unit if it is a range or a decay."""
-    name, units = key.partition("[")[0], outcome.study.problem.structure.support.metric.units
+    name, units = key.partition("[")[0], outcome.study.structure.metric.units
     if units and name.endswith(("range", "decay")):
         return f"{key} [{'1/' * name.endswith('decay')}{units}]"
     return key
@@ -77,14 +79,15 @@ def with_priors(outcome: Outcome) -> list[Marginal]:
     space = outcome.study.problem.space
     found = _coefficients(outcome)
     entries = [each for each in space.free if each.role == "matrix"]
-    for each, axis in zip(space.free, space.axes, strict=True):
-        draws, label, prior, bounds = draws_of(outcome, each), each.key, axis.prior, each.bounds
-        names = tuple(name for name, _ in each.spellings() if name.count(",") == each.key.count(","))
+    for each, constraint in zip(space.free, space.constraints, strict=True):
+        draws, label, prior, bounds = draws_of(outcome, each), each.key, constraint.prior, each.bounds
+        names = tuple(name for name in each.spellings() if name.count(",") == each.key.count(","))
         if each in space.ranges:
-            shapes, back = np.unique(smoothness_of(outcome), return_inverse=True)
-            reaches = np.array([reach(each, {"smoothness": shape}) for shape in shapes])
-            draws, label = reaches[back].reshape(draws.shape) / draws, each.spellings()[1][0]
-        elif "lag" in dict(each.coords):
+            assert each.correlation is not None
+            shapes, back = np.unique(smoothness_of(outcome, each), return_inverse=True)
+            reaches = np.array([each.correlation.reach(shape) for shape in shapes])
+            draws, label = reaches[back].reshape(draws.shape) / draws, each.range_key
+        elif each.lies_on("lag"):
             lags = [o for o in space.free if (o.name, o.coords[:-1]) == (each.name, each.coords[:-1])]
             whole = np.stack([draws_of(outcome, lag) for lag in lags], axis=-1)
             draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
@@ -152,7 +155,7 @@ def choose(outcome: Outcome, found: list[Marginal], wanted: str | Sequence[str] 
 def spans_decades(draws: Array) -> bool:
     """Whether positive draws are too skewed to be seen on a linear axis."""
     low, high = np.quantile(draws, [0.005, 0.995])
-    return bool(draws.min() > 0 and high > 30 * low)
+    return bool(draws.min() > 0 and high > _SKEWED * low)
 
 
 def smoothed(draws: Array) -> tuple[Array, Array]:
@@ -162,6 +165,6 @@ def smoothed(draws: Array) -> tuple[Array, Array]:
     """
     counts, edges = np.histogram(draws, _BINS, tuple(np.quantile(draws, [0.001, 0.999])))
     step, (low, high) = edges[1] - edges[0], np.quantile(draws, [0.25, 0.75])
-    width = 1.3 * min(draws.std(), (high - low) / 1.34 or math.inf) * draws.size**-0.2
+    width = _BANDWIDTH * min(draws.std(), (high - low) / 1.34 or math.inf) * draws.size**-0.2
     density = ndimage.gaussian_filter1d(counts / (draws.size * step), width / step, mode="reflect")
     return edges[:-1] + step / 2, density

@@ -5,10 +5,10 @@ Each is applied to every draw, on the response's original scale, so the result i
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -30,6 +30,9 @@ __all__ = [
     "quantile",
     "sum",
 ]
+
+# Up to this rank, striking out the highest values is several times faster than a partition.
+_FEW_RANKS = 10
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,11 @@ class Aggregate:
                 f"{values.shape[axis]}. Predict at more times, or choose another aggregate."
             )
         return np.asarray(self.function(values, axis), dtype=float)
+
+
+_One = Aggregate | Literal["mean", "max", "min", "sum"] | Callable[..., Array]
+#: What ``aggregate=`` takes.
+Aggregates = _One | Sequence[_One] | Mapping[str, _One]
 
 
 def mean() -> Aggregate:
@@ -249,9 +257,8 @@ def max_running_mean(window: int) -> Aggregate:
 
 
 def _nth_highest(n: int, values: Array, axis: int) -> Array:
-    if n > 10:
+    if n > _FEW_RANKS:
         return np.partition(values, -n, axis=axis).take(-n, axis=axis)
-    # Striking out the highest few is several times faster than a partition.
     rest = np.moveaxis(values, axis, -1).copy()
     rows = rest.reshape(-1, rest.shape[-1])
     for _ in range(n - 1):

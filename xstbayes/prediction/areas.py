@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from xstbayes._types import Array
-from xstbayes.inference.fitting import digest
+from xstbayes.hashing import digest
 from xstbayes.prediction.targets import Targets
 from xstbayes.spatial.crs import read_crs, with_crs
 from xstbayes.spatial.regions import region_weights

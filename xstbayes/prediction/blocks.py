@@ -1,20 +1,19 @@
 """One block of a target's places, as a task sees it: which can be predicted, and their features."""
 
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.components.cells import Cells
+from xstbayes.components.timeline import Timeline
+from xstbayes.components.trend import Trend
 from xstbayes.data import clock
 from xstbayes.data.points import absent, filling_advice
+from xstbayes.formula.features import Design
 from xstbayes.inference.study import Study
-from xstbayes.models.design import Design
 from xstbayes.prediction.targets import Targets
-from xstbayes.prediction.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -29,29 +28,23 @@ class Block:
     labels: Any = None  # of sites, for messages
     shares: Any = None  # the (region, place) weights
 
+    def spread_out(self, values: Array, rows: Array, axis: int) -> Array:
+        """Return values over some `rows` on all the block's dims, with NaN at the other places."""
+        if len(rows) < len(self.index):
+            whole = np.full((*values.shape[:axis], len(self.index), *values.shape[axis + 1 :]), np.nan)
+            whole[(slice(None),) * axis + (rows,)] = values
+            values = whole
+        return values.reshape(*values.shape[:axis], *self.shape, *values.shape[axis + 1 :])
+
 
 @dataclass(frozen=True)
-class Cells:
+class ReadBlock:
     """The places of a block that can be predicted."""
 
     rows: Array  # within the block
-    index: Array
-    xy: Array
-    sites: Array
-    features: Array  # (feature, place, working step), with 0 where unknown
-    unknown: Array | None  # (place, working step)
+    cells: Cells  # whose features are 0 where unknown
+    unknown: Array | None  # (cell, working step)
     columns: dict[str, Array]
-
-    def pieces(self, size: int) -> Iterator[tuple[slice, "Cells"]]:
-        """Yield these cells in even sets of up to about `size`, and where each lies among them."""
-        count = len(self.rows)
-        for start, stop in itertools.pairwise(np.linspace(0, count, math.ceil(count / size) + 1, dtype=int)):
-            at = slice(start, stop)
-            unknown = None if self.unknown is None else self.unknown[at]
-            yield (
-                at,
-                Cells(self.rows[at], self.index[at], self.xy[at], self.sites[at], self.features[:, at], unknown, {}),
-            )
 
 
 @dataclass(frozen=True)
@@ -63,22 +56,21 @@ class Reader:
     added: dict[str, Array]
     timeline: Timeline
     is_grid: bool
-    recursive: bool
+    trend: Trend
     lenient: bool
     advice: dict[str, str]  # on filling each variable
 
     @classmethod
     def of(cls, study: Study, targets: Targets, lenient: bool, with_features: bool = True) -> "Reader":
-        timeline, design = targets.timeline, study.design if with_features else None
-        added = study.model.covariates(timeline.dates) if with_features else {}
-        recursive = study.problem.structure.recursive
-        # A table of points need not have a row for every place at every time. A recursion needs them all.
-        lenient |= targets.has_unlisted and not recursive
+        timeline, trend = targets.timeline, study.structure.trend
+        design, added = (study.design, study.model.covariates(timeline.dates)) if with_features else (None, {})
+        # A table of points need not have a row for every place at every time. A trend with lags needs them all.
+        lenient |= targets.has_unlisted and not trend.lags
         advice = {
             name: filling_advice("target", name, targets.data) if name in targets.data else "Fill it"
             for name in targets.variables
         }
-        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, recursive, lenient, advice)
+        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, trend, lenient, advice)
 
     def _column(self, values: Array, shape: tuple[int, ...]) -> Array:
         """Return (*place dims, segment, time) values, any of size 1, as (place or 1, working step or 1)."""
@@ -92,7 +84,7 @@ class Reader:
             values = np.broadcast_to(values, (*shape, values.shape[-1]))
         return values.reshape(-1, values.shape[-1])
 
-    def __call__(self, block: Block, parts: tuple[Array, ...]) -> Cells:
+    def __call__(self, block: Block, parts: tuple[Array, ...]) -> ReadBlock:
         columns = {
             name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
         }
@@ -112,16 +104,16 @@ class Reader:
         if self.design and len(rows):
             features = self.design.features(columns, (len(rows), shape[1]))
             if self.lenient and np.isnan(features).any():
-                unknown, features = np.asarray(np.isnan(features).any(axis=0)), np.nan_to_num(features)
-                for run in self.timeline.runs if self.recursive else ():
-                    unknown[:, run.where] = np.logical_or.accumulate(unknown[:, run.where], axis=1)
-        return Cells(rows, block.index[rows], block.xy[rows], block.sites[rows], features, unknown, columns)
+                unknown = self.trend.affected(np.asarray(np.isnan(features).any(axis=0)), self.timeline.lengths)
+                features = np.nan_to_num(features)
+        cells = Cells(self.timeline, block.index[rows], block.xy[rows], block.sites[rows], features)
+        return ReadBlock(rows, cells, unknown, columns)
 
     def _missing(self, name: str, gaps: Array, block: Block) -> str:
         row, step = np.unravel_index(gaps.argmax(), gaps.shape)
         x, y = block.xy[row]
         place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[row]!r}"
-        other = ", or use model='separable' (Separable) and leave those times out" if self.recursive else ""
+        other = ", or use model='separable' (Separable) and leave those times out" if self.trend.lags else ""
         return (
             f"{name!r} is missing in the target at {place}, {clock.show(self.timeline.dates[step])}. "
             f"{self.advice[name]}{other or ', or leave those times or places out'}."

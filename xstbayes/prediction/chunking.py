@@ -9,18 +9,25 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from xstbayes import memory
+from xstbayes._types import Array
+from xstbayes.components.remainder import Together
+from xstbayes.components.structure import Structure
+from xstbayes.gaussian.system import FieldTerm
 from xstbayes.inference.outcome import Outcome
-from xstbayes.models.structure import Structure
-from xstbayes.prediction import tasks
 from xstbayes.prediction.blocks import Reader
-from xstbayes.prediction.drawing import Recipe
+from xstbayes.prediction.drawing import Recipe, extend
 from xstbayes.prediction.graph import Graph, chunk_sizes
 from xstbayes.prediction.targets import Targets
 from xstbayes.warn import warn
 
 # One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
 _VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
-_FACTOR_BYTES = 2**28
+# Work that is repeated for each set of places, for joint draws or for a covariance at each step, calls for larger sets.
+_LARGER_SETS = 8
+# Under so many places, or steps, the time goes to Python.
+_FEWEST_PLACES, _FEWEST_STEPS = 64, 16
+# A block's factors take up to these bytes. All the blocks share them if they fit in this share of the memory.
+_FACTOR_BYTES, _SHARED_FACTORS = 2**28, 0.1
 # A stored chunk should hold a megabyte. Blocks grow by this factor until it does, while their covariates stay modest.
 _VALUES_A_CHUNK, _GROWTH, _VALUES_A_COVARIATE = 2**17, 1.1, 2**23
 # Up to 32 blocks trouble no store, so they do not grow. With under 16, workers would stand idle at the end.
@@ -29,29 +36,38 @@ _FEW_CHUNKS, _FEWEST_CHUNKS = 32, 16
 
 def _factor_bytes(structure: Structure) -> int:
     """Return the size of one draw's kriging factors."""
-    return 8 * len(structure.support.nodes) ** 2 * (1 + len(structure.surfaces)) * structure.support.is_dense
+    return sum(8 * each.nodes.dense_weights**2 for each in structure.spatial)
+
+
+def _dense_weights(structure: Structure) -> int:
+    return max(nodes.dense_weights for nodes in structure.nodes)
+
+
+def together(structure: Structure, targets: Targets, wanted: Array) -> Together | None:
+    """Return the places that joint draws have to join, unless the nodes leave nothing to join."""
+    needed = wanted.any() and any(nodes.has_remainder for nodes in structure.nodes)
+    return Together.of(targets.places.xy, wanted) if needed else None
 
 
 class DrawBlocks:
     """The tasks that factorise each block of draws. The posterior is in the graph once."""
 
     def __init__(self, graph: Graph, outcome: Outcome, recipe: Recipe, count: int, chunk: int) -> None:
-        nodes, width = len(recipe.structure.support.nodes), recipe.timeline.width
+        nodes, width = sum(each.size for each in recipe.structure.of(FieldTerm)), recipe.timeline.width
         factors = _factor_bytes(recipe.structure)
         advice = "Ask for fewer draws=, or fewer times."
         memory.require(count * 4 * nodes * width + chunk * factors, f"{count} draws over {width:,} steps", advice)
-        latent = {str(name): each.values for name, each in outcome.latent.variables.items()}
-        self._graph, self._shared = graph, (graph.share("recipe", recipe), graph.share("posterior", latent))
+        self._graph, self._shared = graph, (graph.share("recipe", recipe), graph.share("posterior", outcome.kept))
         numbers, samples = np.arange(count), outcome.samples(count)
         self._parts = [(numbers[at : at + chunk], samples[at : at + chunk]) for at in range(0, count, chunk)]
         # Dask may hold all the draws' factors at once. If they would not fit, each block of places makes its own.
-        self._apart = count * factors > 0.1 * memory.limit()
+        self._apart = count * factors > _SHARED_FACTORS * memory.limit()
 
     def references(self, block: tuple[int, ...] = ()) -> Iterator[tuple[int, TaskRef]]:
         """Yield each block of draws' index and its task, for a block of places."""
         for place, part in enumerate(self._parts):
             number = (place, *block) if self._apart else (place,)
-            yield place, self._graph.add("factorise", number, tasks.prepare_draws, *self._shared, *part)
+            yield place, self._graph.add("factorise", number, extend, *self._shared, *part)
 
     def at_places(self, function: Callable[..., Any], *shared: TaskRef) -> dict[tuple[int, ...], TaskRef]:
         """Add ``function(*shared, draws, block, *variables)`` for each block of draws and of places."""
@@ -64,10 +80,10 @@ class DrawBlocks:
 
 def places_at_once(structure: Structure, targets: Targets, joint: bool) -> int:
     """Return how many places to draw together."""
-    nodes = len(structure.support.nodes) * structure.support.is_dense
-    # Work that is repeated for each set, for joint draws or for a covariance at each step, calls for larger ones.
-    roomy = 8 if joint or len(structure.field.sills) > 1 else 1
-    return max(roomy * _VALUES_A_DRAW // max(targets.timeline.width, nodes // 2, 16), 2 * nodes, 64)
+    nodes = _dense_weights(structure)
+    repeats_work = joint or any(len(each.variograms) > 1 for each in structure.spatial)
+    values = _VALUES_A_DRAW * (_LARGER_SETS if repeats_work else 1)
+    return max(values // max(targets.timeline.width, nodes // 2, _FEWEST_STEPS), 2 * nodes, _FEWEST_PLACES)
 
 
 def choose_chunks(
@@ -84,8 +100,7 @@ def choose_chunks(
 
     If the largest variable has `stored` of those, a block takes more places until its chunk suits an object store.
     """
-    structure, places, width = outcome.study.problem.structure, len(targets.sites), targets.timeline.width
-    nodes = len(structure.support.nodes) * structure.support.is_dense
+    structure, places, width = outcome.study.structure, len(targets.sites), targets.timeline.width
     wanted = places_at_once(structure, targets, joint)
     few = places <= _FEW_CHUNKS * wanted
     while True:
@@ -99,7 +114,7 @@ def choose_chunks(
         if suits or wanted * _FEWEST_CHUNKS > places or wanted * width > _VALUES_A_COVARIATE:
             break
     memory.require(
-        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(width, nodes),
+        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(width, _dense_weights(structure)),
         "One chunk",
         "Use smaller chunks=.",
     )
@@ -117,18 +132,14 @@ def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, x
 
 def check_places(outcome: Outcome, graph: Graph, reader: Reader) -> None:
     """Raise now what the tasks would, as far as that takes no computing."""
-    support = outcome.study.problem.structure.support
-    found = [(cells.xy, cells.unknown is not None) for cells in graph.check(reader)]
+    found = [(read.cells.xy, read.unknown is not None) for read in graph.check(reader)]
     xy = np.concatenate([np.zeros((0, 2)), *(each for each, _ in found)])
     if found and not len(xy):
         raise ValueError("No place in the target has covariates. Check its variables for NaN.")
-    if len(xy) and not support.is_dense:
-        support.locate(xy)
-    if (
-        reader.lenient
-        and not graph.targets.has_unlisted
-        and (any(some for _, some in found) or 0 < len(xy) < graph.wanted.sum())
-    ):
+    for nodes in outcome.study.structure.nodes if len(xy) else ():
+        nodes.check_reach(xy)
+    incomplete = any(some for _, some in found) or 0 < len(xy) < graph.wanted.sum()
+    if incomplete and reader.lenient and not graph.targets.has_unlisted:
         warn(
             "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
         )

@@ -1,20 +1,22 @@
 """Draw the response at a block of places, given one posterior draw."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.components.cells import Cells, Kriger
+from xstbayes.components.remainder import Together
+from xstbayes.components.structure import Structure
+from xstbayes.components.timeline import Timeline
 from xstbayes.data.transforms import Transform
-from xstbayes.models.structure import Structure, start_response
-from xstbayes.models.supports import Kriging
-from xstbayes.prediction import remainder
-from xstbayes.prediction.blocks import Cells
-from xstbayes.prediction.carried import Carried
+from xstbayes.inference.outcome import KeptDraws
+from xstbayes.parallel import one_thread
+from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.measured import Measured
-from xstbayes.prediction.streams import PlaceNoise, shared_stream
-from xstbayes.prediction.timeline import Timeline, as_slice
+from xstbayes.prediction.streams import PlaceNoise, Purpose, shared_stream
 
 
 @dataclass(frozen=True)
@@ -23,135 +25,100 @@ class Recipe:
 
     structure: Structure
     timeline: Timeline
-    terms: int  # how many features the regression has
     seed: int
     noisy: bool
-    joint: remainder.Exact | remainder.Waves | None
+    together: Together | None
     measured: Measured | None = None  # the values that stand, if any do
 
 
-class Drawer:
-    """Draws on the model's scale at some cells. Its arrays are reused, since fresh memory is slow to touch."""
+@dataclass(frozen=True)
+class ExtendedDraw:
+    """One posterior draw, made ready for any block of places: factorised once, and run on to the target's times."""
 
-    def __init__(self, recipe: Recipe, cells: Cells, surfaces_only: bool = False) -> None:
-        self._recipe, self._cells = recipe, cells
-        self._measured = recipe.measured and recipe.measured.at(cells.sites)
-        structure, timeline, count = recipe.structure, recipe.timeline, len(cells.rows)
-        self._located = structure.support.locate(cells.xy)
-        self._working, self._numbers = as_slice(timeline.working), timeline.numbers[timeline.working]
-        self._pointwise = structure.support.has_remainder and recipe.joint is None
-        # At independent steps the remainder is white like the noise, and one draw serves for both.
-        independent = structure.field.start == "stationary" and not structure.field.rho
-        self._merged = self._pointwise and recipe.noisy and independent
-        self._recent: dict[int, tuple[Kriging, Any, Array]] = {}
-        widths = [2 * len(structure.surfaces), 0, 0]
-        if not surfaces_only:
-            steps = len(timeline.working)
-            widths[1:] = timeline.width * (self._pointwise and not self._merged), steps * recipe.noisy
-            self._design = cells.features[: recipe.terms].reshape(recipe.terms, count * steps)
-            self._noise_features = cells.features[list(structure.noise.features)]
-            self._values, self._spare = np.empty((2, count, steps))
-            self._carried, self._left = np.empty((2, count, timeline.width))
-        self._noise = PlaceNoise(cells.index, widths)
+    number: int
+    values: Values
+    beta: Array
+    initial_means: Array
+    parts: list[Any]  # what each component made of its own
 
-    def _white(self, draw: Carried) -> list[Array]:
-        """Return noise for the surfaces, for the field's remainder, and for the measurement error."""
-        return self._noise(shared_stream(self._recipe.seed, draw.number, 3))
 
-    def _weights(self, place: int, kriging: Kriging) -> tuple[Any, Array]:
-        """Return the kriging weights, and the (cell, 1) standard deviation of a pointwise remainder."""
-        if place not in self._recent or self._recent[place][0] is not kriging:
-            weights = kriging.weights(self._located)
-            left = remainder.variance(kriging, weights) if self._pointwise else np.zeros(len(self._cells.rows))
-            self._recent[place] = kriging, weights, np.sqrt(left)[:, None]
-        return self._recent[place][1:]
-
-    def _remainder(
-        self, place: int, kriging: Kriging, white: Array, columns: int, rng: Any, out: Array | None = None
-    ) -> Array | None:
-        """Return (cell, column) remainders that are independent between the columns, if there are any."""
-        weights, sd = self._weights(place, kriging)
-        if joint := self._recipe.joint:
-            return joint.draw(kriging, weights, self._cells.index, self._cells.xy, columns, rng)
-        return np.multiply(white, sd, out=out) if white.size and self._pointwise else None
-
-    def surfaces(self, draw: Carried, white: Array | None = None) -> list[Array]:
-        """Return the (cell, 1) values of each surface."""
-        recipe, sites, found = self._recipe, self._cells.sites, []
-        white = self._white(draw)[0] if white is None else white
-        rng = recipe.joint and shared_stream(recipe.seed, draw.number, 1)
-        for place, (kriging, coordinates, noise) in enumerate(draw.surfaces):
-            fresh = np.sqrt(recipe.structure.surfaces[place].noise(draw.values)) * white[:, 2 * place]
-            values = (self._weights(place, kriging)[0] @ coordinates + np.where(sites >= 0, noise[sites], fresh))[
-                :, None
+def extend(recipe: Recipe, kept: KeptDraws, numbers: Array, samples: Array) -> list[ExtendedDraw]:
+    """Return the draws with these `numbers`, which come from these `samples` of the fit."""
+    structure, draws = recipe.structure, []
+    parts: list[Any] = [None] * len(structure.components)
+    with one_thread():
+        for number, sample in zip(numbers.tolist(), samples.tolist(), strict=True):
+            draw, rng = kept.draw(structure, sample), shared_stream(recipe.seed, number, Purpose.TIMES)
+            parts = [
+                component.extend(draw.values, term, recipe.timeline, rng, last)
+                for component, term, last in zip(structure.components, draw.terms, parts, strict=True)
             ]
-            left = self._remainder(place, kriging, white[:, 2 * place + 1, None], 1, rng)
-            found.append(values if left is None else values + left)
-        return found
+            beta, initial_means = np.split(draw.coefficients, [len(draw.coefficients) - len(structure.trend.initial)])
+            draws.append(ExtendedDraw(number, draw.values, beta, initial_means, parts))
+    return draws
 
-    def _colour(self, draw: Carried, innovations: Array) -> Array:
-        for run in self._recipe.timeline.runs:
-            draw.process.colour(innovations[:, run.where], run.segment)
-        return innovations
 
-    def _field(self, draw: Carried, white: Array) -> Array:
-        """Return the field over the simulated steps."""
-        recipe, timeline = self._recipe, self._recipe.timeline
-        rng = recipe.joint and shared_stream(recipe.seed, draw.number, 2)
-        if draw.kriging is not None:
-            weights, coordinates = self._weights(-1, draw.kriging)[0], draw.field.astype(float)
-            dense = isinstance(weights, np.ndarray)
-            field = np.matmul(weights, coordinates, out=self._carried) if dense else weights @ coordinates
-            left = self._remainder(-1, draw.kriging, white, timeline.width, rng, self._left)
-            if left is not None:
-                field += self._colour(draw, left)
-            return field
-        # Each step has its own covariance, so each increment is kriged with its own.
-        nodes = draw.field.astype(float)
-        increments = np.hstack([np.diff(nodes[:, run.where], prepend=0.0) for run in timeline.runs])
-        kernels = recipe.structure.field.kernels(draw.values)
-        which, field = np.minimum(timeline.numbers, len(kernels) - 1), self._carried
-        for number in np.unique(which):
-            steps = np.flatnonzero(which == number)
-            kriging = recipe.structure.support.kriging(kernels[number])
-            left = self._remainder(-1, kriging, white[:, steps] if white.size else white, len(steps), rng)
-            field[:, steps] = self._weights(-1, kriging)[0] @ kriging.whiten(increments[:, steps]) + left
-        return self._colour(draw, field)
+class Drawer:
+    """Draws at some cells. Its arrays are reused, since fresh memory is slow to touch."""
 
-    def _mean(self, draw: Carried, surfaces: list[Array]) -> Array:
-        """Return everything but the field and the noise, over the working steps."""
-        recipe, features = self._recipe, self._cells.features
-        structure, paths = recipe.structure, iter(draw.paths[:, self._working])
-        mean = self._values
-        np.dot(draw.coefficients[: recipe.terms], self._design, out=mean.reshape(-1))
-        parts = [(each.feature, values) for each, values in zip(structure.surfaces, surfaces, strict=True)]
-        parts += [(feature, next(paths)) for drift in structure.drifts for feature in drift.features or (None,)]
-        for feature, values in parts:
-            if feature is not None:
-                mean += np.multiply(features[feature], values, out=self._spare)
-        for run in recipe.timeline.runs if structure.recursive else ():
-            draw.process.recursion(mean[:, run.where])
-            mean[:, run.where] += draw.coefficients[recipe.terms + run.segment] * start_response(draw.process, run.stop)
-        for feature, values in parts:
-            if feature is None:
-                mean += values
-        return mean
+    def __init__(self, recipe: Recipe, cells: Cells, components: list[Any] | None = None) -> None:
+        self._recipe, self._cells = recipe, cells
+        self._kriger = Kriger(cells, recipe.together, merges=recipe.noisy)
+        self._measured = recipe.measured and recipe.measured.at(cells.sites)
+        every = recipe.structure.components
+        widths = [each.noise_width(self._kriger) if each in (components or every) else 0 for each in every]
+        self._noise = PlaceNoise(cells.index, [*widths, len(cells.timeline.working) if recipe.noisy else 0])
 
-    def __call__(self, draw: Carried) -> Array:
-        """Return (cell, working step) values, which the next call overwrites."""
-        lasting, white, noise = self._white(draw)
-        values = self._mean(draw, self.surfaces(draw, lasting))
-        values += self._field(draw, white)[:, self._working]
-        if self._recipe.noisy:
-            variance = self._recipe.structure.noise.variance(draw.values, self._noise_features, self._numbers)
-            if self._merged:
-                variance = variance + self._recent[-1][2] ** 2
-            sd = np.sqrt(variance)
-            noise = self._measured.below_limits(noise, values, sd) if self._measured else noise
-            values += np.multiply(noise, sd, out=self._spare)
-        return values
+    @cached_property
+    def _room(self) -> Array:
+        return np.empty((2, *self._cells.features.shape[1:]))
 
-    def original(self, draw: Carried, transform: Transform) -> Array:
+    @cached_property
+    def _design(self) -> Array:
+        return self._cells.features.reshape(len(self._cells.features), self._room[0].size)
+
+    def begin(self, draw: ExtendedDraw) -> None:
+        """Take up a draw, with its noise."""
+        recipe = self._recipe
+        self._draw, self._white = draw, self._noise(shared_stream(recipe.seed, draw.number, Purpose.NOISE))
+        self._joint_rng = recipe.together and shared_stream(recipe.seed, draw.number, Purpose.JOINT)
+
+    def component(self, place: int) -> list[Array]:
+        """Return one component's values in the draw that was begun. The next call may overwrite them."""
+        own = self._recipe.structure.components[place]
+        return own.draw_at(self._kriger, self._draw.parts[place], self._white[place], self._joint_rng)
+
+    def _signal(self, draw: ExtendedDraw) -> Array:
+        structure, timeline, features = self._recipe.structure, self._cells.timeline, self._cells.features
+        signal, spare = self._room
+        np.dot(draw.beta, self._design[: len(draw.beta)], out=signal.reshape(-1))
+        # Coefficients that vary are part of the trend, and so run through its lags. The others add to it.
+        for place, component in enumerate(structure.components):
+            if component.features:
+                for feature, values in zip(component.features, self.component(place), strict=True):
+                    signal += np.multiply(features[feature], values, out=spare)
+        covariates = structure.trend.covariates(draw.values, features, timeline.lengths)
+        structure.trend.accumulate(signal, covariates, draw.initial_means, timeline.starts_as)
+        for place, component in enumerate(structure.components):
+            if not component.features:
+                signal += self.component(place)[0]
+        return signal
+
+    def __call__(self, draw: ExtendedDraw) -> Array:
+        """Return (cell, working step) values on the model's scale, which the next call overwrites."""
+        structure, timeline = self._recipe.structure, self._cells.timeline
+        self.begin(draw)
+        signal = self._signal(draw)
+        if not self._recipe.noisy:
+            return signal
+        variance = structure.likelihood.variance(draw.values, self._cells.features, timeline.numbers[timeline.working])
+        for component, part in zip(structure.components, draw.parts, strict=True):
+            variance = variance + component.merged_variance(self._kriger, part)
+        if self._measured:
+            return self._measured.observe(structure.likelihood, signal, variance, self._white[-1])
+        return structure.likelihood.observe(signal, variance, self._white[-1], self._room[1])
+
+    def original(self, draw: ExtendedDraw, transform: Transform) -> Array:
         """Return those values on the response's own scale."""
         values = transform.inverse(self(draw))
         return self._measured.over(values) if self._measured else values

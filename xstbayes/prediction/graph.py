@@ -18,7 +18,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from xstbayes import _private
 from xstbayes._types import Array
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.prediction.blocks import Block, Cells, Reader
+from xstbayes.prediction.blocks import Block, ReadBlock, Reader
 from xstbayes.prediction.targets import Targets
 
 
@@ -67,6 +67,14 @@ class Output:
     attrs: dict[str, Any]
 
 
+def _part(array: Any, number: tuple[int, ...], region: tuple[slice, ...]) -> Any:
+    """Return a block of a variable, or a reference to it. The variable may have size 1 along a dim of the places."""
+    varies = [size > 1 for size in array.shape[: len(number)]]
+    if isinstance(array, da.Array):
+        return TaskRef((array.name, *(i if own else 0 for i, own in zip(number, varies, strict=True)), 0, 0))
+    return array[tuple(each if own else slice(None) for each, own in zip(region, varies, strict=True))]
+
+
 class Graph:
     """The tasks of one result, with the target's blocks and its variables as their inputs."""
 
@@ -99,29 +107,11 @@ class Graph:
             index = flat[region].ravel()
             names = None if labels is None else labels.values[index].tolist()
             shares = None if self._shares is None else self._shares[:, index]
-            block = Block(
-                flat[region].shape,
-                index,
-                targets.places.xy[index],
-                targets.sites[index],
-                self.wanted[index],
-                names,
-                shares,
-            )
-            parts = []
-            for array in self._arrays:
-                spans = [size > 1 for size in array.shape[: len(number)]]
-                if isinstance(array, da.Array):
-                    parts.append(
-                        TaskRef((array.name, *(i * span for i, span in zip(number, spans, strict=True)), 0, 0))
-                    )
-                else:
-                    parts.append(
-                        array[tuple(each if span else slice(None) for each, span in zip(region, spans, strict=True))]
-                    )
-            yield number, block, parts
+            xy, sites = targets.places.xy[index], targets.sites[index]
+            block = Block(flat[region].shape, index, xy, sites, self.wanted[index], names, shares)
+            yield number, block, [_part(array, number, region) for array in self._arrays]
 
-    def check(self, reader: Reader) -> Iterator[Cells]:
+    def check(self, reader: Reader) -> Iterator[ReadBlock]:
         """Read every block now, so that bad input fails early. A lazy target fails when it is computed."""
         if not any(isinstance(array, da.Array) for array in self._arrays):
             yield from (reader(block, tuple(parts)) for _, block, parts in self.blocks())
@@ -166,12 +156,3 @@ class Graph:
             array = da.Array(graph, name, tuple(chunks.values()), meta=np.empty((0,) * len(chunks)))
             variables[label] = xr.Variable(tuple(chunks), array, output.attrs)
         return variables
-
-
-def spread_out(values: Array, cells: Cells, block: Block, axis: int) -> Array:
-    """Return values over a block's predicted places on all its places' dims, with NaN at the others."""
-    if len(cells.rows) < len(block.index):
-        whole = np.full((*values.shape[:axis], len(block.index), *values.shape[axis + 1 :]), np.nan)
-        whole[(slice(None),) * axis + (cells.rows,)] = values
-        values = whole
-    return values.reshape(*values.shape[:axis], *block.shape, *values.shape[axis + 1 :])

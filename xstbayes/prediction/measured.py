@@ -7,6 +7,7 @@ from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.inference.study import Study
+from xstbayes.likelihoods.base import Likelihood
 from xstbayes.prediction.targets import Targets
 
 
@@ -38,14 +39,14 @@ class Measured:
 
         return Measured(rows(self.values), None if self.limits is None else rows(self.limits))
 
-    def below_limits(self, white: Array, mean: Array, sd: Array) -> Array:
-        """Return standard normal noise, truncated where a value is censored so that it falls below its limit."""
-        if self.limits is None:
-            return white
-        censored, white = ~np.isnan(self.limits), white.astype(float)
-        room = ((self.limits - mean) / sd)[censored]
-        white[censored] = special.ndtri_exp(special.log_ndtr(white[censored]) + special.log_ndtr(room))
-        return white
+    def observe(self, likelihood: Likelihood, signal: Array, variance: Array, white: Array) -> Array:
+        """Return observations on the model's scale, which are below their limits where they were censored."""
+        observed = likelihood.observe(signal.copy(), variance, white)
+        if self.limits is not None:
+            at = ~np.isnan(self.limits)
+            variance, log_uniform = np.broadcast_to(variance, at.shape)[at], special.log_ndtr(white[at].astype(float))
+            observed[at] = likelihood.observe_below(signal[at], variance, self.limits[at], log_uniform)
+        return observed
 
     def over(self, drawn: Array) -> Array:
         """Return draws on the original scale with the measurements in their places."""

@@ -1,32 +1,38 @@
 """Closed-form means and variances, at one value of the hyperparameters."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xstbayes import memory
 from xstbayes._types import Array
+from xstbayes.components.cross_covariance import CrossCovariance
+from xstbayes.components.timeline import Timeline
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import forward
 from xstbayes.gaussian.solvers.base import inner
 from xstbayes.gaussian.solvers.choice import Choice
+from xstbayes.gaussian.system import FieldTerm, SiteTerm
 from xstbayes.inference.objective import choose
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
-from xstbayes.models.structure import start_response
 from xstbayes.parallel import one_thread
-from xstbayes.parameters.space import Values
-from xstbayes.prediction import covariances
-from xstbayes.prediction import targets as targeting
-from xstbayes.prediction.blocks import Block, Cells, Reader
+from xstbayes.parameters.parameter import Values
+from xstbayes.prediction.blocks import Block, ReadBlock, Reader
 from xstbayes.prediction.chunking import arranged, check_places
-from xstbayes.prediction.covariances import Term
-from xstbayes.prediction.graph import Graph, Output, chunk_sizes, spread_out
-from xstbayes.prediction.timeline import Timeline
+from xstbayes.prediction.graph import Graph, Output, chunk_sizes
+from xstbayes.prediction.targets import read_targets
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
-_VALUES = 2**22
+# The largest arrays of a block hold about this many values, but a block has at least so many cells.
+_VALUES, _FEWEST_CELLS = 2**22, 16
+# A cell's steps are solved for up to so many at a time, since the covariance among them is formed too.
+_MOST_STEPS = 64
+# The sites' own directions are only solved for if they fit in so many batches.
+_MOST_BATCHES = 8
 _MEANINGS = {
     "estimate": "kriging mean",
     "variance": "kriging variance",
@@ -62,41 +68,24 @@ class _Solved:
 def _solve(job: _Job) -> _Solved:
     problem = job.problem
     with one_thread():
-        built = problem.build(job.values)
-        conditional = Conditional(built.system, problem.response - built.shift, job.choice.solver)
+        mean = problem.mean(job.values)
+        conditional = Conditional(problem.system(job.values), problem.response - mean.shift, job.choice.solver)
         gamma, lower = conditional.coefficient_moments()
         residuals = conditional.response - conditional.trend(gamma)
-        weights = conditional.solve(np.concatenate([residuals[None], built.system.regression.columns]))
-    return _Solved(conditional, built.origin + problem.coefficients.basis @ gamma, lower, weights)
+        weights = conditional.solve(np.concatenate([residuals[None], mean.regression.columns]))
+    return _Solved(conditional, mean.origin + problem.coefficients.basis @ gamma, lower, weights)
 
 
-def _design(job: _Job, cells: Cells) -> Array:
-    """Return the (coefficient, cell, working step) columns at the targets."""
-    problem, terms = job.problem, job.problem.coefficients.terms
-    if not problem.structure.recursive:
-        return cells.features[:terms]
-    process, runs = problem.structure.field.process(job.values), job.timeline.runs
-    design = np.zeros((len(problem.coefficients.fixed), *cells.features.shape[1:]))
-    design[:terms] = process.recursion.by_segment(cells.features[:terms], tuple(run.stop for run in runs))
-    for run in runs:
-        design[terms + run.segment, :, run.where] = start_response(process, run.stop)
-    return design
-
-
-def _covariance(conditional: Conditional, terms: list[Term], cell: int, functionals: Array) -> tuple[Array, Array]:
+def _covariance(
+    conditional: Conditional, terms: list[CrossCovariance], cell: int, functionals: Array
+) -> tuple[Array, Array]:
     """Return the prior covariance of weighted sums of one cell's steps, and that with the coefficients known."""
     columns = sum(term.columns(cell, functionals) for term in terms)
     prior = np.sum([term.prior(cell, functionals) for term in terms], axis=0)
     return prior, prior - inner(columns, conditional.solve(columns))  # type: ignore[arg-type]
 
 
-def _prior_variances(terms: list[Term]) -> Array:
-    return np.sum(
-        [term.variance[:, None] * term.at_cells * term.partner * term.own_time.diagonal() for term in terms], axis=0
-    )
-
-
-def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Array]:
+def _variances(conditional: Conditional, terms: list[CrossCovariance]) -> tuple[Array, Array]:
     """Return the (cell, step) prior variance, and that given the data with the coefficients known."""
     field, *others = terms
     if conditional.separates and len(others) == len(conditional.system.site_terms):
@@ -105,19 +94,20 @@ def _variances(conditional: Conditional, terms: list[Term]) -> tuple[Array, Arra
         def with_sites(step: int) -> Array:
             return np.hstack([term.at_cells[:, step, None] * term.space for term in others]).T
 
-        prior = _prior_variances(terms)
+        prior = np.sum([term.prior_variances() for term in terms], axis=0)
         return prior, prior - conditional.explained(field.space, field.time, with_sites)
     (cells, steps), (sites, fitted) = terms[0].at_cells.shape, terms[0].at_sites.shape
-    rank, batch = (sum(1 if term.space is None else sites for term in terms), max(_VALUES // (sites * fitted), 1))
+    rank = sum(1 if term.space is None else sites for term in terms)
+    batch = max(_VALUES // (sites * fitted), 1)
     prior, known = np.empty((2, cells, steps))
-    if cells <= rank or rank > 8 * batch or any(term.filters for term in terms):
-        parts = np.array_split(np.arange(steps), -(-steps // min(batch, 64)))
+    if cells <= rank or rank > _MOST_BATCHES * batch or any(term.filter.order for term in terms):
+        parts = np.array_split(np.arange(steps), math.ceil(steps / min(batch, _MOST_STEPS)))
         for cell, part in ((cell, part) for cell in range(cells) for part in parts):
             both = _covariance(conditional, terms, cell, 1.0 * (part[:, None] == np.arange(steps)))
             prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
         return prior, known
     # Many cells share the few directions that the sites span, so those are solved for instead.
-    prior[:] = _prior_variances(terms)
+    prior[:] = np.sum([term.prior_variances() for term in terms], axis=0)
     for step in range(steps):
         spans = [np.ones((1, sites)) if term.space is None else np.eye(sites) for term in terms]
         columns = np.concatenate(
@@ -143,13 +133,20 @@ def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, 
     return -np.exp(prior) * np.expm1(-known if estimator == "ml" else -unknown)
 
 
-def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
+def _moments(job: _Job, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
     """Return each variable as (cell, segment) averages, or as (cell, segment, time)."""
-    structure, timeline, conditional = job.problem.structure, job.timeline, solved.conditional
-    terms = covariances.terms(structure, conditional.system, job.values, timeline, cells)
-    design, parts = _design(job, cells), [term.contract(solved.weights) for term in terms]
-    total, trend = np.sum(parts, axis=0), np.tensordot(solved.coefficients, design, 1)
-    structured = trend + sum(part[0] for part, term in zip(parts, terms, strict=True) if term.structured)
+    structure, timeline, conditional, cells = job.problem.structure, job.timeline, solved.conditional, read.cells
+    covariates = structure.trend.covariates(job.values, cells.features, timeline.lengths)
+    design = structure.trend.columns(covariates, job.problem.coefficients.terms, timeline.starts_as)
+    trend = structured = np.tensordot(solved.coefficients, design, 1)
+    terms, total = [], np.zeros((len(solved.weights), *trend.shape))
+    for component, term in zip(structure.components, conditional.system.terms, strict=True):
+        own = component.cross_covariances(job.values, term, cells, covariates)
+        kriged = np.sum([each.contract(solved.weights) for each in own], axis=0)
+        terms += own
+        total += kriged
+        if component.features or component.kind is SiteTerm:
+            structured = structured + kriged[0]
     results = {"estimate": trend + total[0], "trend": trend, "structured": structured}
     # Whitened by the coefficients' precision: the design, and what kriging leaves of it.
     free = np.tensordot(job.problem.coefficients.basis.T, design, 1)
@@ -157,10 +154,10 @@ def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
         forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
         for each in (free, free - total[1:])
     )
-    features, numbers = cells.features[list(structure.noise.features)], timeline.numbers[timeline.working]
-    noise = np.broadcast_to(structure.noise.variance(job.values, features, numbers) * job.noisy, trend.shape)
-    if cells.unknown is not None:
-        results = {name: np.where(cells.unknown, np.nan, values) for name, values in results.items()}
+    noise = structure.likelihood.variance(job.values, cells.features, timeline.numbers[timeline.working])
+    noise = np.broadcast_to(noise if job.noisy else 0.0, trend.shape)
+    if read.unknown is not None:
+        results = {name: np.where(read.unknown, np.nan, values) for name, values in results.items()}
     if job.average:
         return _averages(job, conditional, terms, results, whole, left, noise)
     prior, known = (np.maximum(each, 0.0) + noise for each in _variances(conditional, terms))
@@ -176,7 +173,7 @@ def _moments(job: _Job, solved: _Solved, cells: Cells) -> dict[str, Array]:
 def _averages(
     job: _Job,
     conditional: Conditional,
-    terms: list[Term],
+    terms: list[CrossCovariance],
     means: dict[str, Array],
     whole: Array,
     left: Array,
@@ -208,10 +205,10 @@ def _averages(
 
 
 def _krige_block(job: _Job, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
-    cells, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
+    read, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
     with one_thread():
-        results = _moments(job, solved, cells) if len(cells.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
-    return {name: spread_out(values, cells, block, 0) for name, values in results.items()}
+        results = _moments(job, solved, read) if len(read.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
+    return {name: block.spread_out(values, read.rows, 0) for name, values in results.items()}
 
 
 def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: str, chunks: Any) -> xr.Dataset:
@@ -225,18 +222,17 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         )
     if len(problem.censored):
         raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
-    targets = targeting.read(study, target, study.design.variables, problem.structure.recursive)
+    targets = read_targets(study, target, study.design.variables, study.structure.trend)
     shift = {"log": 0.0, "log1p": -1.0}.get(study.transform.name)
     names = tuple(_MEANINGS)[: 4 if shift is None else 6]
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline
     choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _Job(problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names)
-    each = (
-        (timeline.width + len(study.places.xy))
-        * (len(problem.coefficients.fixed) + 1)
-        * len(problem.structure.field.sills)
-    )
-    sizes = chunk_sizes(targets, max(_VALUES // each, 16), chunks, {})
+    variograms = sum(len(each.variograms) for each in study.structure.of(FieldTerm))
+    steps = max(span.reach for span in timeline.spans) + problem.response.shape[1]
+    memory.require(8 * (variograms + 4) * steps**2, "Kriging over these times", "Use fit.predict instead.")
+    values_a_cell = (timeline.width + len(study.places.xy)) * (len(problem.coefficients.fixed) + 1) * variograms
+    sizes = chunk_sizes(targets, max(_VALUES // values_a_cell, _FEWEST_CELLS), chunks, {})
     graph = Graph(targets, sizes, targets.inside)
     check_places(outcome, graph, reader)
     shared = graph.share("job", job)

@@ -9,21 +9,21 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from xstbayes import _private
+from xstbayes.arguments import check_count, settle_seed
 from xstbayes.data import clock
 from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
-from xstbayes.inference.fitting import METHODS_VERSION, check_count, digest, settle_seed
+from xstbayes.hashing import digest
+from xstbayes.inference.fitting import METHODS_VERSION
 from xstbayes.inference.outcome import Outcome
 from xstbayes.prediction import aggregates, tasks
-from xstbayes.prediction import targets as targeting
 from xstbayes.prediction.areas import read_areas
 from xstbayes.prediction.blocks import Reader
-from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, places_at_once
+from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, places_at_once, together
 from xstbayes.prediction.drawing import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
-from xstbayes.prediction.remainder import joint_remainder
-from xstbayes.prediction.targets import Targets
+from xstbayes.prediction.targets import Targets, read_targets
 from xstbayes.storage.names import VERSION
 from xstbayes.warn import warn
 
@@ -64,7 +64,7 @@ def fingerprint(targets: Targets) -> str:
         targets.inside,
         timeline.real,
         timeline.simulated,
-        timeline.runs,
+        timeline.spans,
         clock.as_numbers(timeline.dates),
         variables,
     )
@@ -85,9 +85,9 @@ def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggr
                     f"The {aggregate.description} needs consecutive steps, but the target skips those after "
                     f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
                 )
-    if chosen and "segment" not in targets.time_dims and len(timeline.runs) > 1:
+    if chosen and "segment" not in targets.time_dims and len(timeline.spans) > 1:
         warn(
-            f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.runs)} "
+            f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.spans)} "
             "of the fit's segments. For one value in each, pass target.stbayes.segment('year') or the like."
         )
 
@@ -111,7 +111,7 @@ def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[s
 
 
 def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: Any) -> _Built:
-    study, structure = outcome.study, outcome.study.problem.structure
+    study, structure = outcome.study, outcome.study.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
         raise ValueError("weights= names a variable of the target, and only applies with regions=.")
@@ -124,33 +124,24 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     if keep and study.response in chosen:
         raise ValueError(f"The aggregate's name {study.response!r} is taken by the draws. Choose another.")
     names = dict.fromkeys([*study.design.variables, *filter(None, [request.weights])])
-    targets = targeting.read(study, target, list(names), structure.recursive)
+    targets = read_targets(study, target, list(names), structure.trend)
     _check_aggregates(outcome, targets, chosen)
     areas = None if request.regions is None else read_areas(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
-    joint = joint_remainder(structure.support, targets.places.xy, wanted) if request.joint or areas else None
+    joint = together(structure, targets, wanted) if request.joint or areas else None
     measured = Measured.of(study, targets) if request.keep_observed else None
-    terms = len(study.design.mean.terms)
-    recipe = Recipe(structure, targets.timeline, terms, seed, not request.latent, joint, measured)
+    recipe = Recipe(structure, targets.timeline, seed, not request.latent, joint, measured)
     reader = Reader.of(study, targets, request.lenient or target is None)
     piece = places_at_once(structure, targets, joint is not None)
     job = tasks.Job(recipe, reader, study.transform, study.response if keep else None, chosen, piece, request.weights)
 
     count, real = request.draws or outcome.default_draws, targets.timeline.real
-    kept = real.size * bool(keep or areas) + len(chosen) * len(real)
+    kept = len(chosen) * len(real) + (real.size if keep or areas else 0)
     stored = real.size if keep else len(real)
     regional = len(areas.labels) if areas else 0
     sizes = choose_chunks(outcome, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
-    options = (
-        keep,
-        request.latent,
-        joint is not None,
-        request.weights,
-        count,
-        [(n, a.token) for n, a in chosen.items()],
-        areas and areas.token,
-        request.keep_observed,
-    )
+    tokens = [(name, aggregate.token) for name, aggregate in chosen.items()], areas and areas.token
+    options = keep, request.latent, joint is not None, request.weights, count, request.keep_observed, tokens
     identity = {"fit": outcome.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
     if not request.lenient:
@@ -173,10 +164,12 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
             sums = [ref for key, ref in results.items() if key[0] == place]
             joined[place, 0] = graph.add("regions", (place,), tasks.join_regions, shared, labels, *sums)
         variables = graph.variables(joined, outputs, {"region": (len(areas.labels),)})
-        result = areas.label(targets.label(arranged(variables, targets), attrs, draw=np.arange(count)))
     else:
-        result = targets.label(arranged(graph.variables(results, outputs), targets), attrs, draw=np.arange(count))
-    return _Built(conforming(result), identity | {VERSION: METHODS_VERSION}, graph.lazy_inputs)
+        variables = graph.variables(results, outputs)
+    result = targets.label(arranged(variables, targets), attrs, draw=np.arange(count))
+    return _Built(
+        conforming(areas.label(result)) if areas else result, identity | {VERSION: METHODS_VERSION}, graph.lazy_inputs
+    )
 
 
 def predict(
@@ -192,7 +185,8 @@ def predict(
     seed = settle_seed(seed, store)
     if store is None:
         return _build(outcome, target, request, seed, chunks).result
-    from xstbayes.storage.blocks import unfinished_job, write_blocks
+    from xstbayes.storage.blocks import write_blocks
+    from xstbayes.storage.drafts import unfinished_job
 
     built, begun = _build(outcome, target, request, seed, chunks), unfinished_job(store) or {}
     if all(begun.get(key) == value for key, value in built.identity.items()):

@@ -65,7 +65,7 @@ def stretches(study: Study, dates: Array, rows: Array, labels: Array | None) -> 
             else:
                 continues = before >= 0 and steps[members[0]] - ends[before] <= pause
                 leads = after < len(names) and starts[after] - steps[members[-1]] <= pause
-            if leads and (before < 0 or study.problem.structure.stationary):
+            if leads and (before < 0 or study.structure.stationary):
                 # Days that lead into a fitted season belong with it, not with a long forecast of the one before.
                 reached = owners[inside & np.isin(rows, rows[members])]
                 owners[members] += not continues or (after in reached and before not in reached)

@@ -9,14 +9,13 @@ import xarray as xr
 
 from xstbayes.data import transforms
 from xstbayes.data.points import Points
+from xstbayes.formula.features import fitted_features
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
-from xstbayes.gaussian.system import simulate as simulate_latent
+from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, check_noise, describe, split_priors
+from xstbayes.inference.study import Specification, check_noise, describe, learn_design, split_priors
 from xstbayes.models.catalogue import model_for
-from xstbayes.models.design import fitted_features, learn
-from xstbayes.models.varying import varying_coefficients
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import places
 
@@ -31,7 +30,7 @@ def simulate(
     transform, everywhere = transforms.resolve(spec.transform), np.ones(points.shape, dtype=bool)
     known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
     model = model_for(spec.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
-    design, columns = learn(points, spec.formula, model, everywhere, name)
+    design, columns = learn_design(points, spec.formula, model, everywhere)
     features = fitted_features(design, columns, everywhere)
     rows = features[:, everywhere].T
     if model.site_effect is None:
@@ -48,10 +47,11 @@ def simulate(
     problem = Problem(
         structure, space, coefficients, Frame(everywhere, points.lengths), features, blank, blank[:0], 1.0
     )
-    built, rng = problem.build(space.decode(np.zeros(0))[0]), np.random.default_rng(seed)
-    drawn = simulate_latent(built.system, rng)
-    signal = built.shift + drawn.signal
-    response = signal + np.sqrt(built.system.nugget) * rng.standard_normal(points.shape)
+    values, rng = space.decode(np.zeros(0))[0], np.random.default_rng(seed)
+    mean, system = problem.mean(values), problem.system(values)
+    drawn = system.simulate(rng)
+    signal = mean.shift + drawn.signal
+    response = structure.likelihood.observe(signal.copy(), system.nugget, rng.standard_normal(points.shape))
 
     out = points.as_given(points.data)
     out[name] = points.labelled(transform.inverse(response), ("site",)).assign_attrs(
@@ -59,7 +59,7 @@ def simulate(
     )
     if latent:
         out["latent"] = points.labelled(transform.inverse(signal), ("site",))
-        totals = np.array([term.total for term in drawn.site_terms]).reshape(-1, points.shape[0])
-        paths = np.concatenate([np.zeros((0, points.shape[1])), *drawn.paths])
-        out = out.assign(varying_coefficients(structure, design.mean.terms, points, built.origin, totals, paths, ()))
+        out = out.assign(
+            varying_coefficients(structure, design.terms, points, mean.origin, *structure.varying_parts(drawn))
+        )
     return out

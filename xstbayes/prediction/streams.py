@@ -1,15 +1,25 @@
 """Random streams tied to a draw and a place, so that chunks do not change the answer."""
 
+from enum import IntEnum
+
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.prediction.timeline import as_slice
+from xstbayes.components.timeline import as_slice
 
 # Skipping fewer values than this costs more than drawing them.
 _SKIP = 2000
 
 
-def shared_stream(seed: int, draw: int, purpose: int) -> np.random.Generator:
+class Purpose(IntEnum):
+    """Each draw has a stream for each of these."""
+
+    TIMES = 0  # innovations beyond the fitted steps
+    JOINT = 1  # remainders that are correlated between places
+    NOISE = 2  # each place's own
+
+
+def shared_stream(seed: int, draw: int, purpose: Purpose) -> np.random.Generator:
     """Return a stream that every block of places sees alike."""
     return np.random.Generator(np.random.PCG64([seed, draw, purpose]))
 

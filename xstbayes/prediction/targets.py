@@ -10,16 +10,23 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.components.timeline import Timeline
+from xstbayes.components.trend import Trend
 from xstbayes.data import clock, layout
 from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.study import Study
 from xstbayes.prediction.covariates import covariate
-from xstbayes.prediction.timeline import Timeline, match
+from xstbayes.prediction.times import match
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
+
+# A position still matches a site's within these shares of the network, and of its own size.
+_REPROJECTION, _SINGLE_PRECISION = 1e-5, 2e-7
+# A place that is this many times the network's span from every site is probably in the wrong CRS.
+_FAR = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,21 +109,20 @@ def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
         return np.full(len(where.xy), -1)
     labels = pd.Index(study.points.data["site"].values.astype(str))
     found = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
-    metric = study.problem.structure.support.metric
+    metric = study.structure.metric
     own, theirs = metric.embed(study.places.xy), metric.embed(where.xy)
-    # Positions that went through single precision, or another CRS, still match.
-    near = 1e-5 * np.ptp(own, axis=0).max() + 2e-7 * abs(own).max()
+    near = _REPROJECTION * np.ptp(own, axis=0).max() + _SINGLE_PRECISION * abs(own).max()
     return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= near, found, -1)
 
 
 def _warn_if_far(study: Study, xy: Array) -> None:
     from scipy.spatial import KDTree
 
-    metric = study.problem.structure.support.metric
+    metric = study.structure.metric
     own = metric.embed(study.places.xy)
     extent = float(np.linalg.norm(np.ptp(own, axis=0)))
     nearest = KDTree(own).query(metric.embed(xy))[0]
-    if extent and (far := nearest > 2 * extent).any():
+    if extent and (far := nearest > _FAR * extent).any():
         warn(
             f"{far.sum():,} of the target's places are far from every site: up to {nearest.max():,.4g} "
             f"{metric.unit_label}, where the network spans {extent:,.4g}. Check their CRS and the order of "
@@ -136,8 +142,8 @@ def _check_listed(target: xr.Dataset, variables: dict[str, xr.Variable]) -> None
             )
 
 
-def read(study: Study, target: Any, names: Sequence[str], recursive: bool) -> Targets:
-    """Check a target, which is the fitted data if None, and pick out the variables called `names`."""
+def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend) -> Targets:
+    """Check a target, which is the fitted data if None, and pick out the variables called `names` for a `trend`."""
     target = study.data if target is None else as_target(target, timed=not is_timeless(study.data))
     if not places(target).dims:
         positions = list(position_names(target)[:2])
@@ -162,5 +168,5 @@ def read(study: Study, target: Any, names: Sequence[str], recursive: bool) -> Ta
         _check_listed(target, variables)
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
     labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
-    timeline = match(study, table, np.atleast_1d(target["segment"].values) if labelled else None, recursive)
+    timeline = match(study, table, np.atleast_1d(target["segment"].values) if labelled else None, trend)
     return Targets(target, where, sites, inside, time_dims, timeline, variables)

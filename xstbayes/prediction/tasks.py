@@ -1,19 +1,19 @@
 """What a prediction's tasks do: draw a block, carry it back to the original scale, and reduce it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.components.timeline import as_slice
 from xstbayes.data.transforms import Transform
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.aggregates import Aggregate
 from xstbayes.prediction.blocks import Block, Reader
-from xstbayes.prediction.carried import Carried, carry
-from xstbayes.prediction.drawing import Drawer, Recipe
-from xstbayes.prediction.graph import spread_out
-from xstbayes.prediction.timeline import as_slice
+from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
 
 
 @dataclass(frozen=True)
@@ -51,47 +51,53 @@ class Job:
             results[self.response][draw] = self.recipe.timeline.unfold(values)
 
 
-def prepare_draws(recipe: Recipe, latent: dict[str, Array], numbers: Array, samples: Array) -> list[Carried]:
-    with one_thread():
-        return carry(recipe.structure, recipe.timeline, recipe.seed, latent, numbers, samples)
-
-
-def predict_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -> dict[str, Array]:
+def predict_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) -> dict[str, Array]:
     """Return each variable's block."""
-    cells = job.reader(block, parts)
-    results = job.empty(len(draws), len(cells.rows))
+    read = job.reader(block, parts)
+    count = len(read.rows)
+    results = job.empty(len(draws), count)
+    edges = np.linspace(0, count, math.ceil(count / job.piece) + 1, dtype=int)
     with one_thread():
-        for rows, piece in cells.pieces(job.piece):
-            drawer, own = Drawer(job.recipe, piece), {name: values[:, rows] for name, values in results.items()}
+        for rows in map(slice, edges, edges[1:]):
+            drawer = Drawer(job.recipe, read.cells[rows])
+            own = {name: values[:, rows] for name, values in results.items()}
+            unknown = None if read.unknown is None else read.unknown[rows]
             for place, draw in enumerate(draws):
-                job.record(own, place, drawer.original(draw, job.transform), piece.unknown)
-    return {name: spread_out(values, cells, block, 1) for name, values in results.items()}
+                job.record(own, place, drawer.original(draw, job.transform), unknown)
+    return {name: block.spread_out(values, read.rows, 1) for name, values in results.items()}
 
 
-def sum_block(job: Job, draws: list[Carried], block: Block, *parts: Array) -> tuple[Array, Array, Array]:
-    """Return the regions that a block touches, their (draw, region, step) weighted sums, and their weights."""
-    cells, steps = job.reader(block, parts), len(job.recipe.timeline.working)
-    shares = block.shares[:, cells.rows].tocsr()
+class RegionSums(NamedTuple):
+    """A block's part of the regions' means."""
+
+    regions: Array  # those that it touches
+    sums: Array  # (draw, region, step), weighted
+    weights: Array  # (region, step)
+
+
+def sum_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) -> RegionSums:
+    read, steps = job.reader(block, parts), len(job.recipe.timeline.working)
+    shares = block.shares[:, read.rows].tocsr()
     touched = np.flatnonzero(np.diff(shares.indptr))
     shares, sums = shares[touched], np.zeros((len(draws), len(touched), steps))
-    weights = np.broadcast_to(cells.columns[job.weights] if job.weights else 1.0, (len(cells.rows), steps))
+    weights = np.broadcast_to(read.columns[job.weights] if job.weights else 1.0, (len(read.rows), steps))
     if not (weights >= 0).all():
         raise ValueError(
             f"The weights {job.weights!r} are missing or negative inside a region. Use .fillna(0) for empty cells."
         )
-    if cells.unknown is not None:
-        weights = weights * ~cells.unknown
+    if read.unknown is not None:
+        weights = weights * ~read.unknown
     if len(touched):
         with one_thread():
-            drawer = Drawer(job.recipe, cells)
+            drawer = Drawer(job.recipe, read.cells)
             for place, draw in enumerate(draws):
                 sums[place] = shares @ (drawer.original(draw, job.transform) * weights)
-    return touched, sums, shares @ weights
+    return RegionSums(touched, sums, shares @ weights)
 
 
-def join_regions(job: Job, labels: list, *blocks: tuple[Array, Array, Array]) -> dict[str, Array]:
+def join_regions(job: Job, labels: list, *blocks: RegionSums) -> dict[str, Array]:
     """Return each variable over the regions, from the sums of their blocks."""
-    draws, _, steps = blocks[0][1].shape
+    draws, _, steps = blocks[0].sums.shape
     sums, weights = np.zeros((draws, len(labels), steps)), np.zeros((len(labels), steps))
     for touched, own_sums, own_weights in blocks:
         sums[:, touched] += own_sums

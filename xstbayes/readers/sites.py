@@ -12,7 +12,8 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.readers.columns import Table, TextColumn, check_spelling, fold
-from xstbayes.spatial.crs import as_crs, check_positions, unit_scale, with_crs
+from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+from xstbayes.spatial.units import unit_scale
 
 _LON, _LAT = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
 _EAST, _NORTH = ("x", "easting", "utmx"), ("y", "northing", "utmy")

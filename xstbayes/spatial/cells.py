@@ -167,6 +167,3 @@ class GridCells:
         lost |= gaps > np.linalg.norm(down, axis=1) + np.linalg.norm(along, axis=1)
         outside = lost[:, None] | (np.abs(index - (shape - 1) / 2) > shape / 2 + _ROUNDING)
         return _bracket(index[:, 0], shape[0], outside[:, 0]), _bracket(index[:, 1], shape[1], outside[:, 1])
-
-
-Cells = GridCells  # the name by which data.colocate imports it

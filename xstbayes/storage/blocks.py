@@ -16,12 +16,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from xstbayes._types import Array, StoreLike
 from xstbayes.hashing import digest
 from xstbayes.storage import workers
-from xstbayes.storage.drafts import Draft, another_job, begin, marks, unfinished_job
+from xstbayes.storage.drafts import Draft, another_job, begin, marks
 from xstbayes.storage.encoding import encode
 from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.stores import Contents, open_arrays, open_dataset, prepare
-
-__all__ = ["unfinished_job", "write_blocks"]
 
 BlockIndex = tuple[int, ...]
 

@@ -18,12 +18,10 @@ from zarr.storage import MemoryStore
 from xstbayes import memory
 from xstbayes._types import StorageOptions, StoreLike
 from xstbayes.storage import workers
-from xstbayes.storage.drafts import FORMAT, WRITE, Draft, begin, readable, unfinished_job
+from xstbayes.storage.drafts import FORMAT, WRITE, Draft, begin, readable
 from xstbayes.storage.encoding import decode, encode
 from xstbayes.storage.locations import Location, locate
 from xstbayes.storage.names import safe_keys
-
-__all__ = ["open_dataset", "open_tree", "unfinished_job", "write_dataset", "write_tree"]
 
 
 @dataclass(frozen=True)

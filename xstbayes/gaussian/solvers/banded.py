@@ -1,6 +1,6 @@
-"""The banded solver: any gaps, any weights, paths, and fields whose covariance changes each step.
+"""The banded solver: any gaps, any weights, step terms, and fields whose covariance changes each step.
 
-The state at a step is the field's whitened coordinates followed by the paths'. Given the data, its
+The state at a step is each field's whitened coordinates, followed by the step terms'. Given the data, its
 precision `P = Q + Bᵀ W B` is banded, and `V⁻¹ = W − W B P⁻¹ Bᵀ W`.
 """
 
@@ -12,10 +12,11 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, check, forward
-from xstbayes.gaussian.process import Walk, segment_slices
-from xstbayes.gaussian.solvers.base import Factor, Products, inner, noise_products, site_sums
-from xstbayes.gaussian.system import Latent, System
+from xstbayes.gaussian.process import segment_slices
+from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
+from xstbayes.gaussian.system import Latent, System, TermDraw
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
 _MANY = 300
@@ -57,25 +58,50 @@ def _squares_less_gaps(root: Array, patterns: Array) -> Array:
     return blocks
 
 
-class Banded(Factor):
-    holds_paths = True
+class Banded(Solver):
+    name = "banded"
+    holds_step_terms = True
+
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        return True
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        state = size.rank + sum(len(term.root) for term in system.step_terms if cls.holds(term))
+        reach = max(field.process.bandwidth(state) for field in system.fields)
+        columns, rows = size.columns + size.site_columns, size.steps * state
+        seen = system.frame.count / size.points
+        if system.nugget.shape[1] > 1:
+            summed = float(size.points)
+        else:
+            summed = len(system.frame.patterns[0]) * size.sites * min(seen, 1 - seen)
+        products = 2 * summed * size.rank**2 + rows * (3 * reach**2 + columns * (4 * reach + columns))
+        passes = rows * (100 + 6 * reach + 5 * columns) + 3 * summed * size.rank
+        calls = 8 * size.steps if size.site_columns else 0
+        solve = seconds(8 * rows * reach + 4 * size.points * size.rank, 6 * size.points + 10 * rows)
+        return Cost(seconds(products, passes, calls), solve, rows * (reach + 2 * size.rank + columns))
 
     def __init__(self, system: System) -> None:
         self.system = system
-        frame, process = system.frame, system.field.process
-        self._root = system.field.covariance.root
-        self._paths = [path for path in system.paths if path.through is None]
-        sites, steps = frame.observed.shape
-        rank = self._root.shape[1]
-        self._loadings = np.concatenate([np.zeros((0, sites, steps))] + [p.white_loading for p in self._paths])
-        self._size = size = rank + len(self._loadings)
-        reach = 2 * size - 1 if isinstance(process, Walk) else max(process.order, 1) * size
-        self._reach = max([reach] + [path.process.order * size for path in self._paths])
+        sites, steps = system.frame.observed.shape
+        self._step_terms = [term for term in system.step_terms if self.holds(term)]
+        roots = [field.covariance.root for field in system.fields]
+        self._root = roots[0] if len(roots) == 1 else np.hstack(roots)
+        self._loadings = np.concatenate([np.zeros((0, sites, steps))] + [t.white_loading for t in self._step_terms])
+        #: Each term's place in the state.
+        self._parts = segment_slices((*(root.shape[1] for root in roots), *(len(t.root) for t in self._step_terms)))
+        self._size = size = self._parts[-1].stop
+        processes = [field.process for field in system.fields] + [term.process for term in self._step_terms]
+        self._reach = max(process.bandwidth(size) for process in processes)
 
         # The spare step keeps the skewed view of the last step inside the buffer.
         self._buffer = np.zeros((steps + 1, size, self._reach + 1))
         self._add_data()
-        prior = self._add_prior()
+        prior = sum(
+            process.add_precision(partial(self._blocks, part), system.frame.lengths)
+            for process, part in zip(processes, self._parts, strict=True)
+        )
         bands = self._buffer[:-1].reshape(steps * size, -1).T
         self._lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         check(info)
@@ -87,6 +113,10 @@ class Banded(Factor):
         shape = (len(self._buffer) - 1, self._size, width)
         return as_strided(self._buffer, shape, (self._buffer.strides[0], self._reach * item, item))
 
+    def _blocks(self, part: slice, lag: int) -> Array:
+        """View the blocks that link a part of the state to itself, `lag` steps later."""
+        return self._rows((lag + 1) * self._size)[:, part, lag * self._size :][..., part]
+
     def _add_data(self) -> None:
         system, root = self.system, self._root
         rank = root.shape[1]
@@ -97,42 +127,13 @@ class Banded(Factor):
             blocks = _squares_less_gaps(root / np.sqrt(system.nugget), patterns)
         blocks *= _upper(rank)
         rows = self._rows(self._size)
-        for start in range(0, len(rows), batch := _BATCH // rank**2 or 1):
+        batch = max(_BATCH // rank**2, 1)
+        for start in range(0, len(rows), batch):
             rows[start : start + batch, :rank, :rank] = blocks[which[start : start + batch]]
         if len(self._loadings):
             weighted = self._loadings * system.weights
             rows[:, :rank, rank:] = (root.T @ weighted).T
             rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._loadings) * _upper(len(weighted))
-
-    def _add_prior(self) -> float:
-        """Add Q to the bands, and return its log determinant."""
-        process, lengths, rank = self.system.field.process, self.system.frame.lengths, self._root.shape[1]
-        parts = [(path.process, len(path.root)) for path in self._paths]
-        if isinstance(process, Walk):
-            start, logdet = rank, self._add_walk(process)
-        else:
-            start, logdet = 0, 0.0
-            parts.insert(0, (process, rank))
-        for part, count in parts:
-            bands, each = part.precision(lengths)
-            for lag, band in enumerate(bands):
-                self._buffer[:-1, start : start + count, lag * self._size] += band[:, None]
-            start, logdet = start + count, logdet + count * each
-        return logdet
-
-    def _add_walk(self, walk: Walk) -> float:
-        rank, size = self._root.shape[1], self._size
-        rows, lengths = self._rows(2 * size), self.system.frame.lengths
-        segments = [rows[steps, :rank] for steps in segment_slices(lengths)]
-        precisions = walk.inverses.mT @ walk.inverses
-        for own in segments:
-            own[:-1, :, size : size + rank] -= precisions[1 : len(own)]
-        precisions *= _upper(rank)
-        for own in segments:
-            own[..., :rank] += precisions[: len(own)]
-            own[:-1, :, :rank] += precisions[1 : len(own)]
-        logdets = -2 * np.log(walk.roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return float(sum(logdets[:length].sum() for length in lengths))
 
     def _project(self, weighted: Array) -> Array:
         """Return Bᵀ weighted, as (column, step, state)."""
@@ -219,14 +220,14 @@ class Banded(Factor):
 
     def _latent(self, white: Array, rng: np.random.Generator) -> Latent:
         """Return the terms that (state, step) values stand for."""
-        system, rank = self.system, self._root.shape[1]
-        at_sites = self._root @ white[:rank]
-        latent = Latent(
-            system.field.covariance.lift(white[:rank], partial(system.field_prior, rng=rng), at_sites), [], [], at_sites
-        )
-        rest = white[rank:]
-        for path in self._paths:
-            latent.paths.append(path.root @ rest[: len(path.root)])
-            latent.signal += path.effect(latent.paths[-1], system.frame.lengths)
-            rest = rest[len(path.root) :]
+        frame, parts = self.system.frame, iter(self._parts)
+        latent = Latent(np.zeros(frame.observed.shape))
+        for field in self.system.fields:
+            own = white[next(parts)]
+            at_sites = field.covariance.root @ own
+            latent.fields.append(TermDraw(field.covariance.lift(own, field.prior(frame, rng), at_sites)))
+            latent.signal += at_sites
+        for term in self._step_terms:
+            latent.step_terms.append(TermDraw(term.root @ white[next(parts)]))
+            latent.signal += term.effect(latent.step_terms[-1], frame)
         return latent

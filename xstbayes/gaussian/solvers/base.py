@@ -1,19 +1,21 @@
 """What a solver provides: a factorisation of V, the covariance of what varies in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size
 from xstbayes.gaussian.linalg import left_product
-from xstbayes.gaussian.system import Latent, System
+from xstbayes.gaussian.system import Latent, StepTerm, System, TermDraw
 
 # Columns are solved for in batches of about this many values.
 _MOST_VALUES = 2**22
+# For up to this many pairs of long rows, BLAS spends longer packing them than multiplying.
+_FEW_PAIRS = 16
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,50 @@ class Products:
     gg: Array | LowRank
 
 
-class Factor(ABC):
-    """V covers the noise and the field, and whichever other terms the solver says it holds."""
+class Solver(ABC):
+    """V covers the noise and the fields, and whichever other terms the solver says it holds."""
 
-    holds_paths: ClassVar[bool] = False
+    #: What ``fit(solver=...)`` calls it.
+    name: ClassVar[str]
+    holds_step_terms: ClassVar[bool] = False
     holds_site_terms: ClassVar[bool] = False
     #: Whether `logdet` is computed, and not estimated.
     exact: ClassVar[bool] = True
+    #: Whether it has a `separable_products` of its own, which needs no solve for each column.
     separates: ClassVar[bool] = False
+    #: Whether it forms covariances among the sites, or their roots.
+    dense_in_space: ClassVar[bool] = True
+    #: How many times cheaper it must be than drawing the gaps, for MCMC to prefer it.
+    handicap_in_a_chain: ClassVar[float] = 1.0
     system: System
     logdet: float
 
     @abstractmethod
     def __init__(self, system: System) -> None: ...
+
+    @classmethod
+    @abstractmethod
+    def takes(cls, system: System) -> bool:
+        """Whether it can factorise this system."""
+
+    @classmethod
+    def rewards_filling(cls, filled: System) -> bool:
+        """Whether it is so quick on this system with no gaps that a sampler may do well to draw them."""
+        return False
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, system: System, size: Size) -> Cost: ...
+
+    @classmethod
+    def probed(cls, number: int) -> Callable[[System], "Solver"]:
+        """Return the solver. One that estimates takes other random probes for each `number`, and more of them."""
+        return cls
+
+    @classmethod
+    def holds(cls, term: StepTerm) -> bool:
+        """Whether V covers a step term. A filter spreads each of its values over later steps, which no state holds."""
+        return cls.holds_step_terms and not term.filter.order
 
     @abstractmethod
     def solve(self, values: Array) -> Array:
@@ -73,7 +106,7 @@ class Factor(ABC):
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
         """For each row of `time`, yield cᵀ V⁻¹ c and Gᵀ V⁻¹ c for the columns c = outer(row of `space`, that row).
 
-        Kriging variances are made of these. A solver that `separates` finds them with no solve for each column.
+        Kriging variances are made of these.
         """
         parts = np.array_split(space, min(len(space), 1 + space.size * time.shape[1] // _MOST_VALUES))
         for series in time:
@@ -86,20 +119,26 @@ class Factor(ABC):
 
 
 def draw_by_kriging(
-    factor: Factor, residuals: Array, rng: np.random.Generator, in_time: Array | None = None
+    solver: Solver, residuals: Array, rng: np.random.Generator, in_time: list[Array] | None = None
 ) -> list[Latent]:
-    """Draw the field as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
+    """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
 
-    `in_time` is the field's (step, step) covariance, unless the steps are independent.
+    `in_time` has each field's (step, step) covariance, unless the steps are independent.
     """
-    system, covariance = factor.system, factor.system.field.covariance
-    root, prior = covariance.root, partial(system.field_prior, rng=rng)
-    whites = np.stack([prior(root.shape[1]) for _ in residuals])
-    simulated = left_product(root, whites) + np.sqrt(system.nugget) * rng.standard_normal(residuals.shape)
-    pulled = left_product(root.T, factor.solve(residuals - simulated))
-    whites += pulled if in_time is None else pulled @ in_time
-    fields = zip(whites, left_product(root, whites), strict=True)
-    return [Latent(covariance.lift(white, prior, at_sites), [], [], at_sites) for white, at_sites in fields]
+    system = solver.system
+    roots = [field.covariance.root for field in system.fields]
+    priors = [field.prior(system.frame, rng) for field in system.fields]
+    whites = [np.stack([prior(root.shape[1]) for _ in residuals]) for root, prior in zip(roots, priors, strict=True)]
+    simulated = sum(map(left_product, roots, whites)) + system.draw_noise(residuals.shape, rng)
+    solved = solver.solve(residuals - simulated)
+    latents = [Latent(np.zeros(residuals.shape[1:])) for _ in residuals]
+    for number, (field, root, white) in enumerate(zip(system.fields, roots, whites, strict=True)):
+        pulled = left_product(root.T, solved)
+        white += pulled @ in_time[number] if in_time else pulled
+        for latent, own, at_sites in zip(latents, white, left_product(root, white), strict=True):
+            latent.fields.append(TermDraw(field.covariance.lift(own, priors[number], at_sites)))
+            latent.signal += at_sites
+    return latents
 
 
 def site_sums(values: Array, loadings: list[Array]) -> Array:
@@ -113,8 +152,7 @@ def site_sums(values: Array, loadings: list[Array]) -> Array:
 def inner(left: Array, right: Array) -> Array:
     """Return the inner products of two stacks of arrays."""
     left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
-    # For a few long rows, BLAS spends longer packing them than multiplying.
-    return np.vecdot(left[:, None], right) if len(left) * len(right) <= 16 else left @ right.T
+    return np.vecdot(left[:, None], right) if len(left) * len(right) <= _FEW_PAIRS else left @ right.T
 
 
 def noise_products(weights: Array, loadings: list[Array]) -> Array:

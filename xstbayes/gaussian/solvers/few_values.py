@@ -1,33 +1,52 @@
 """The solver for few values among many sites and steps: it factorises the values' own covariance."""
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, log_determinant
-from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.solvers.base import Factor, Products, draw_by_kriging
-from xstbayes.gaussian.system import Latent, System
+from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging
+from xstbayes.gaussian.system import FieldTerm, Latent, System
 
 
-class Values(Factor):
+class FewValues(Solver):
+    name = "values"
+
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        return system.separable
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        count, columns = system.frame.count, size.columns + size.site_columns
+        products = count**3 / 2.5 + 1.5 * count**2 * columns + count * columns**2 + size.steps**3
+        passes = len(system.fields) * (8 * count**2 + 5 * size.steps**2) + 2 * count * columns
+        solve = seconds(3 * count**2 + 2 * size.points * size.steps, 2 * size.points)
+        return Cost(seconds(products, passes, 30), solve, 3 * count**2 + 2 * count * columns + 2 * size.steps**2)
+
     def __init__(self, system: System) -> None:
-        self.system, frame, process = system, system.frame, system.field.process
-        assert isinstance(process, Autoregression)
+        self.system, frame = system, system.frame
         self._sites, self._steps = sites, steps = np.nonzero(frame.observed)
-        responses = process.colour_all(np.eye(sum(frame.lengths)), frame.lengths)
-        self._in_time = responses.T @ responses
-        covariance = self._in_time.take(steps, axis=1).take(steps, axis=0)
-        in_space = system.field.covariance.matrix
-        # With one value at each site, the sites are the values already.
-        covariance *= (
-            in_space if np.array_equal(sites, np.arange(len(in_space))) else in_space.take(sites, axis=1)[sites]
-        )
+        responses = (field.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths) for field in system.fields)
+        self._in_time = [each.T @ each for each in responses]
+        covariance = reduce(iadd, map(self._among_values, system.fields, self._in_time))
         covariance.flat[:: len(sites) + 1] += np.broadcast_to(system.nugget, frame.observed.shape)[sites, steps]
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)
 
+    def _among_values(self, field: FieldTerm, in_time: Array) -> Array:
+        in_space = field.covariance.matrix
+        # With one value at each site, the sites are the values already.
+        if not np.array_equal(self._sites, np.arange(len(in_space))):
+            in_space = in_space.take(self._sites, axis=1)[self._sites]
+        return in_time.take(self._steps, axis=1).take(self._steps, axis=0) * in_space
+
     def solve(self, values: Array) -> Array:
-        half, solved = forward(self._lower, values[:, self._sites, self._steps].T), np.zeros(values.shape)
+        half = forward(self._lower, values[:, self._sites, self._steps].T)
+        solved = np.zeros(values.shape)
         solved[:, self._sites, self._steps] = backward(self._lower, half).T
         return solved
 

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, invert_lower, log_determinant
-from xstbayes.gaussian.solvers.base import Factor, LowRank, Products, inner, site_sums
+from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner, site_sums
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.gaussian.system import Frame, Latent, System
+from xstbayes.gaussian.system import Latent, System
 
 # A weaker link between steps is lost in rounding. Raised to this, it can be divided by.
 _WEAKEST = 1e-16
@@ -24,15 +25,9 @@ _MOST_STEPS = 9
 _NARROWEST, _WIDEST = 48, 256
 
 
-def panel_width(rank: int) -> int:
+def _panel_width(rank: int) -> int:
     """Return the most gaps that a panel holds."""
     return int(np.clip(rank // 2, _NARROWEST, _WIDEST))
-
-
-def panel_count(frame: Frame, rank: int) -> int:
-    """Return about how many panels the gaps make."""
-    steps = frame.gaps[1]
-    return 1 + max(len(steps) // panel_width(rank), int(np.count_nonzero(np.diff(steps))) // _MOST_STEPS)
 
 
 @dataclass(frozen=True)
@@ -46,8 +41,33 @@ class _Panel:
     decay: Array  # (rank, 1): from its first step to the next panel's
 
 
-class Gaps(Factor):
+class Gaps(Solver):
+    name = "gaps"
     separates = True
+    # Where a chain mixes slowly for other reasons, integrating the gaps out gains nothing.
+    handicap_in_a_chain = 1.6
+
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        if system.frame.complete or not Spectral.takes(system.filled()):
+            return False
+        return system.fields[0].autoregression.order <= 1 and all(term.uniform for term in system.site_terms)
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        complete, rank, loaded = Spectral.cost(system, size), size.rank, size.site_columns
+        steps = system.frame.gaps[1]
+        gaps, columns = len(steps), size.columns + loaded
+        panels = 1 + max(gaps // _panel_width(rank), int(np.count_nonzero(np.diff(steps))) // _MOST_STEPS)
+        width = min(gaps / panels, _panel_width(rank))
+        products = 3 * rank**2 + 4 * width * rank + 2 * rank * loaded + columns * (4 * rank + 2 * width + columns)
+        passes = gaps * (6 * rank + 4 * width + 4 * columns) + panels * 1.5 * (rank + columns) ** 2
+        own = seconds(gaps * products, passes + 20 * rank * size.steps, 30 * panels + 40)
+        return Cost(
+            factorise=complete.factorise + own + size.columns * complete.solve / 2,
+            solve=2 * complete.solve + seconds(gaps * (8 * rank + 4 * width), 20 * gaps),
+            held=complete.held + gaps * (2 * rank + width) + 2 * loaded**2,
+        )
 
     def __init__(self, system: System) -> None:
         self.system, self._complete = system, Spectral(system.filled())
@@ -58,7 +78,7 @@ class Gaps(Factor):
     def _factorise(self) -> Iterator[_Panel]:
         basis, nugget = self._complete.basis, self._complete.nugget
         firsts = np.flatnonzero(np.diff(self._steps, prepend=-1))
-        steps, width = self._steps[firsts], panel_width(basis.shape[1])
+        steps, width = self._steps[firsts], _panel_width(basis.shape[1])
         which = np.append(np.searchsorted(steps, self._steps), len(steps))
         variances, ratios = self._complete.series.covariances()
         scales = np.ascontiguousarray(variances[:, steps].T / -(nugget**2))
@@ -80,7 +100,8 @@ class Gaps(Factor):
             # Only where the row's gap is the later one is this K_gg less the earlier panels' part.
             block = left @ reads.T
             block.flat[:: len(block) + 1] += 1 / nugget
-            whiten, decay = invert_lower(cholesky(block, overwrite=True)), reach[-1, :, None]
+            whiten = invert_lower(cholesky(block, overwrite=True))
+            decay = reach[-1, :, None]
             writes = whiten @ (left * decay.T)
             state *= decay * decay.T
             state += writes.T @ writes
@@ -133,7 +154,8 @@ class Gaps(Factor):
         complete, count = self._complete, len(columns)
         columns = columns * self.system.frame.observed
         solved = complete.solve(columns)
-        pulls, responses, gg = solved[:, self._sites, self._steps].T, np.zeros(0), np.zeros((0, 0))
+        pulls = solved[:, self._sites, self._steps].T
+        responses, gg = np.zeros(0), np.zeros((0, 0))
         if loadings:
             responses = complete.responses(loadings)
             whole = complete.site_products(loadings, responses)

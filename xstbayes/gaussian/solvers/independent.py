@@ -11,13 +11,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert_each, left_product, log_determinant
-from xstbayes.gaussian.solvers.base import Factor, Products, draw_by_kriging, inner, site_sums
+from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging, inner, site_sums
 from xstbayes.gaussian.system import Frame, Latent, System
 
 
 @dataclass(frozen=True)
-class _Gaps:
+class _GapGroup:
     """Steps with about as many gaps as each other, padded with observed sites to one width."""
 
     steps: Array  # (step,)
@@ -26,21 +27,22 @@ class _Gaps:
     real: Array  # (pattern, width): False for padding
 
 
-_GROUPS: WeakKeyDictionary[Frame, list[_Gaps]] = WeakKeyDictionary()
+_GROUPS: WeakKeyDictionary[Frame, list[_GapGroup]] = WeakKeyDictionary()
 
 
-def _group_gaps(frame: Frame) -> list[_Gaps]:
+def _group_gaps(frame: Frame) -> list[_GapGroup]:
     if frame not in _GROUPS:
         patterns, which = frame.patterns
         counts = (~patterns).sum(axis=1)
         partial = (counts > 0) & (counts < patterns.shape[1])
+        # A class spans a factor of 1.6 in the count of gaps, so that little is padding.
         classes = np.where(partial, np.ceil(1.5 * np.log2(np.maximum(counts, 4))), 0)
         groups = []
         for members in (np.flatnonzero(classes == size) for size in np.unique(classes[partial])):
             steps = np.flatnonzero(np.isin(which, members))
             sites = np.argsort(patterns[members], axis=1, kind="stable")[:, : counts[members].max()]
             real = np.arange(sites.shape[1]) < counts[members, None]
-            groups.append(_Gaps(steps, np.searchsorted(members, which[steps]), sites, real))
+            groups.append(_GapGroup(steps, np.searchsorted(members, which[steps]), sites, real))
         _GROUPS[frame] = groups
     return _GROUPS[frame]
 
@@ -58,10 +60,30 @@ def _invert(lowers: Array) -> Array:
     return inverses
 
 
-class Independent(Factor):
+class Independent(Solver):
+    name = "independent"
+
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        if not system.separable or system.nugget.shape[1] > 1:
+            return False
+        return all(field.autoregression.order == 0 for field in system.fields)
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        sites, loaded = size.sites, size.site_columns
+        patterns, which = system.frame.patterns
+        # A step with no values costs nothing, and the others are padded by up to a half.
+        gaps = (~patterns).sum(axis=1) % sites * 1.5
+        rows, squares = gaps[which].sum(), (gaps[which] ** 2).sum()
+        products = 2 * sites**3 + 4 * sites * size.points * size.columns + 10 * (gaps**3).sum() + rows * loaded**2
+        passes = 3 * size.points * size.columns + 15 * squares + 4 * rows * loaded
+        solve = seconds(4 * sites * size.points, 4 * size.points + squares)
+        return Cost(seconds(products, passes), solve, 5 * sites**2 + 3 * squares + 3 * rows * loaded)
+
     def __init__(self, system: System) -> None:
         self.system = system
-        covariance = system.field.covariance.matrix.copy()
+        covariance = np.sum([field.covariance.matrix for field in system.fields], axis=0)
         covariance.flat[:: len(covariance) + 1] += system.nugget[:, 0]
         self._lower = cholesky(covariance)
         self.logdet = log_determinant(self._lower) * int(system.frame.observed.any(axis=0).sum())

@@ -7,29 +7,30 @@ probes show its error.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, forward
-from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.site_terms import SiteEffects, evidence, integrate
-from xstbayes.gaussian.solvers.base import Factor, LowRank, Products, inner
+from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner
 from xstbayes.gaussian.solvers.series import Series
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import Frame, Latent, System
 
-_FEWEST_PROBES, _MOST_PROBES = 2, 6
 # Up to this many values in all the probes, more of them save more checks than they cost.
-_PROBE_VALUES = 300_000
+_PROBE_VALUES, _FEWEST_PROBES, _MOST_PROBES = 300_000, 2, 6
 # Conjugate gradients stop at a squared error, in units of the gaps' own variance. For a probe that bounds the error of
 # the log determinant. For a draw it is for each gap, and means a hundredth of a standard deviation.
 _PROBE_ERROR, _DRAW_ERROR = 0.1, 1e-4
 # A column has no such unit, so it stops at this share of the squared error that it began with.
 _COLUMN_SHARE = 2e-9
-_MOST_STEPS = 2000
+# The steps that conjugate gradients usually take, and those after which they have failed.
+_USUAL_STEPS, _MOST_STEPS = 10, 2000
 # K is a difference from I / nugget. Single precision, which is twice as fast, will do if it keeps this share of that.
 _LEAST_SHARE_IN_SINGLE = 0.1
 
@@ -38,8 +39,7 @@ class _OwnSeries:
     """The preconditioner: each site as an autoregression with noise, matched to its own block of K."""
 
     def __init__(self, system: System, complete: Spectral) -> None:
-        process, frame, nugget = system.field.process, system.frame, complete.nugget
-        assert isinstance(process, Autoregression)
+        process, frame, nugget = complete.field.autoregression, system.frame, complete.nugget
         self._process, self._frame = process, frame
         # Where Q has the eigenvalue q, the site's variance given the others is matched by sill / q + noise.
         high = 2 * (1 + process.rho @ process.rho)
@@ -164,14 +164,9 @@ class _GapSystem:
         return filled
 
 
-def probe_count(points: int) -> int:
+def _probe_count(points: int) -> int:
     """Return how many probes suit this many sites × steps."""
     return int(np.clip(_PROBE_VALUES // points, _FEWEST_PROBES, _MOST_PROBES))
-
-
-def takes(system: System) -> bool:
-    """Whether the only site term, if there is one, is a site effect."""
-    return len(system.site_terms) <= 1 and all(term.uniform and (term.loading == 1).all() for term in system.site_terms)
 
 
 def _with_errors(products: Array | LowRank, errors: Array) -> Array | LowRank:
@@ -186,17 +181,37 @@ def _with_errors(products: Array | LowRank, errors: Array) -> Array | LowRank:
     return products - half.T @ half
 
 
-class Iterative(Factor):
+class Iterative(Solver):
     """A column for each site would cost a solve for each, so the site effect joins the complete data's covariance.
 
     Its products then give the likelihood at the system's own site effect, and its mean. For other values of its
     parameters they are approximate: the gaps' share of each site's error is taken to be independent of the others'.
     """
 
+    name = "iterative"
     exact = False
 
-    def __init__(self, system: System, probes: int | None = None, seed: int = 0) -> None:
-        probes = probes or probe_count(system.frame.observed.size)
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        site_effects = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
+        only_a_site_effect = len(system.site_terms) == len(site_effects) <= 1
+        return only_a_site_effect and not system.frame.complete and Spectral.takes(system.filled())
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        complete, probes = Spectral.cost(system, size), _probe_count(size.points)
+        gaps = size.points - system.frame.count
+        # Most of it is in single precision.
+        step = seconds(2 * size.points * size.rank, 4 * size.points + 30 * gaps)
+        solve = _USUAL_STEPS * step + 4 * complete.solve
+        factorise = complete.factorise + (size.columns + probes) * solve + seconds(calls=10 * _USUAL_STEPS * size.steps)
+        return Cost(factorise, solve, complete.held + 10 * size.points * probes, complete.low_rank)
+
+    @classmethod
+    def probed(cls, number: int) -> Callable[[System], Solver]:
+        return partial(cls, more_probes=number, seed=number)
+
+    def __init__(self, system: System, more_probes: int = 0, seed: int = 0) -> None:
         self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
         own, sites = _OwnSeries(system, self._spectral), None
         self._gg: Array | LowRank = np.zeros((0, 0))
@@ -208,7 +223,7 @@ class Iterative(Factor):
             sites = integrate(system.site_terms, evidence(complete))
             self.logdet += sites.logdet - integrate(system.site_terms, evidence(self._gg)).logdet
         self._plain, self._whole = (_GapSystem(frame, self._spectral, own, each) for each in (None, sites))
-        white = self.probes(probes, seed)
+        white = self.probes(_probe_count(frame.observed.size) + more_probes, seed)
         self.logdet += float(self._whole.iterate(own.colour(white), _PROBE_ERROR)[1].mean())
 
     def probes(self, count: int, seed: int) -> Array:
@@ -230,7 +245,8 @@ class Iterative(Factor):
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
         system, basis = self.system, self._spectral.basis
-        simulated = np.stack([basis @ system.field_prior(basis.shape[1], rng) for _ in residuals])
-        simulated += np.sqrt(system.nugget) * rng.standard_normal(simulated.shape)
+        prior = self._spectral.field.prior(system.frame, rng)
+        simulated = np.stack([basis @ prior(basis.shape[1]) for _ in residuals])
+        simulated += system.draw_noise(simulated.shape, rng)
         simulated += self._plain.fill(residuals - simulated, _DRAW_ERROR * len(system.frame.gaps[0]))
         return self._spectral.draw(simulated, rng)

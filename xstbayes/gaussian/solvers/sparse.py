@@ -10,14 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.covariance import Covariance, Markov
 from xstbayes.gaussian.frontal import SparseCholesky
-from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.solvers.base import Factor, Products, inner
-from xstbayes.gaussian.system import Latent, SiteValues, System
+from xstbayes.gaussian.solvers.base import Products, Solver, inner
+from xstbayes.gaussian.system import Latent, System, TermDraw
 
 
-def rotates_apart(system: System) -> bool:
+def _rotates_apart(system: System) -> bool:
     """Whether the steps can be rotated apart."""
     return system.frame.complete and system.nugget.size == 1 and not system.site_terms
 
@@ -27,13 +27,32 @@ def _markov(covariance: Covariance) -> Markov:
     return covariance
 
 
-class Sparse(Factor):
+class Sparse(Solver):
+    name = "sparse"
     holds_site_terms = separates = True
+    dense_in_space = False
+
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        return len(system.fields) == 1 and system.separable and isinstance(system.fields[0].covariance, Markov)
+
+    @classmethod
+    def rewards_filling(cls, filled: System) -> bool:
+        return cls.takes(filled) and _rotates_apart(filled)
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        dissection, steps = _markov(system.fields[0].covariance).elements.dissection, size.steps
+        batch, width = (steps, 1) if _rotates_apart(system) else (1, steps + len(system.site_terms))
+        operations, stored = dissection.size()
+        held = batch * width**2 * (3 * stored + 2 * len(dissection.rows) + 4 * size.sites)
+        products = batch * width**2 * (1.5 * operations * width + 2 * stored * size.columns) + 25 * steps**3
+        solve = seconds(8 * batch * width**2 * stored, 30 * batch * width * len(dissection.order) + 10 * size.points)
+        return Cost(seconds(products, 3 * held, 100 * len(dissection.fronts)), solve, held)
 
     def __init__(self, system: System) -> None:
         self.system = system
-        field, process = _markov(system.field.covariance), system.field.process
-        assert isinstance(process, Autoregression)
+        field, process = _markov(system.fields[0].covariance), system.fields[0].autoregression
         self._projection, shares = field.elements.projection, field.elements.entries[1]
         in_space, space_logdet = field.precision()
         in_time, time_logdet = process.dense_precision(system.frame.lengths)
@@ -41,7 +60,7 @@ class Sparse(Factor):
         self.logdet = system.noise_logdet
         self.logdet -= steps * space_logdet + self._projection.shape[1] * time_logdet
         self._rotation: Array | None = None
-        if rotates_apart(system):
+        if _rotates_apart(system):
             scales, self._rotation = np.linalg.eigh(in_time)
             blocks = (scales[:, None] * in_space + shares.sum(axis=1) / system.nugget.item())[..., None, None]
         else:
@@ -59,7 +78,7 @@ class Sparse(Factor):
         """Return what each site's data adds to the precision of the terms there."""
         weights = self.system.weights
         (sites, steps), terms = weights.shape, self.system.site_terms
-        # A site's own lasting noise joins its errors: one rank-one change to their precision.
+        # A site's own noise, being constant in time, joins its errors: one rank-one change to their precision.
         self._noise = weights[:, :, None] * np.eye(steps)
         self._design = np.zeros((sites, steps, steps + len(terms)))
         self._design[:, :, :steps] = np.eye(steps)
@@ -114,12 +133,10 @@ class Sparse(Factor):
         half = self._half_solve(self._weigh(residuals))
         nodes, at_sites, signal = self._finish(half + rng.standard_normal(half.shape))
         noises = self._draw_site_noise(residuals - signal, rng) if system.site_terms else []
-        latents = [Latent(nodes[:, :steps, k], [], [], signal[..., k]) for k in range(signal.shape[2])]
+        latents = [Latent(signal[..., k], [TermDraw(nodes[:, :steps, k])]) for k in range(signal.shape[2])]
         for place, (term, noise) in enumerate(zip(system.site_terms, noises, strict=True), steps):
             for k, latent in enumerate(latents):
-                latent.site_terms.append(
-                    SiteValues(nodes[:, place, k], noise[:, k], at_sites[:, place, k] + noise[:, k])
-                )
+                latent.site_terms.append(TermDraw(nodes[:, place, k], noise[:, k], at_sites[:, place, k] + noise[:, k]))
                 latent.signal += term.loading * noise[:, k, None]
         return latents
 

@@ -5,37 +5,64 @@ own, with a banded precision `Q + λ / nugget`.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.cost import Cost, Size, seconds
+from xstbayes.gaussian.covariance import AtSites
 from xstbayes.gaussian.linalg import left_product
-from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.solvers.base import Factor, LowRank, Products, inner, noise_products, site_sums
+from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.solvers.series import Series
-from xstbayes.gaussian.system import Latent, System
+from xstbayes.gaussian.system import Latent, System, TermDraw
 
+# So many values stay in the processor's cache.
 _CACHED_VALUES = 2**16
 # A matrix product does about this many times the work of a loop over picked rows, in the same time.
 _PRODUCT_GAIN = 50
 
 
-def keeps_low_rank(terms: int, sites: int, rank: int) -> bool:
+def _keeps_low_rank(terms: int, sites: int, rank: int) -> bool:
     """Whether the products of site terms with uniform loadings are left as a `LowRank` matrix."""
     return terms == 1 and 3 * rank <= sites
 
 
-class Spectral(Factor):
+class Spectral(Solver):
+    name = "spectral"
     separates = True
 
+    @classmethod
+    def takes(cls, system: System) -> bool:
+        return system.frame.complete and system.nugget.size == 1 and system.separable and len(system.fields) == 1
+
+    @classmethod
+    def rewards_filling(cls, filled: System) -> bool:
+        return cls.takes(filled)
+
+    @classmethod
+    def cost(cls, system: System, size: Size) -> Cost:
+        sites, steps, rank, loaded = size.sites, size.steps, size.rank, size.site_columns
+        products = 6 * rank**3 + 2 * size.points * rank * size.columns
+        if not isinstance(system.fields[0].covariance, AtSites):  # its root has to be rotated
+            products += 4 * sites * rank**2
+        passes = 50 * rank**2 + 3 * size.points * size.columns
+        passes += rank * steps * (12 + 6 * size.columns + 8 * len(system.site_terms))
+        held = 4 * sites * rank + 6 * rank * steps
+        if not all(term.uniform for term in system.site_terms):
+            products += 2 * loaded**2 * rank * steps
+            passes += 10 * loaded * rank * steps
+            held += 3 * loaded * rank * steps
+        solve = seconds(4 * size.points * rank, 3 * size.points + 6 * rank * steps)
+        return Cost(seconds(products, passes, 30), solve, held, _keeps_low_rank(len(system.site_terms), sites, rank))
+
     def __init__(self, system: System) -> None:
-        self.system, process = system, system.field.process
-        assert isinstance(process, Autoregression) and system.frame.complete
-        self.nugget = nugget = system.nugget.item()
-        self.basis, self._norms = system.field.covariance.principal()
-        bands, prior = process.precision(system.frame.lengths)
-        self.series = Series(bands, self._norms[:, None] / nugget)
+        self.system, (self.field,) = system, system.fields
+        self.nugget = system.nugget.item()
+        self._uniform = all(term.uniform for term in system.site_terms)
+        self.basis, self._norms = self.field.covariance.principal()
+        bands, prior = self.field.autoregression.precision(system.frame.lengths)
+        self.series = Series(bands, self._norms[:, None] / self.nugget)
         self.logdet = self.series.logdet - len(self._norms) * prior + system.noise_logdet
 
     def _pieces(self, values: Array) -> list[slice]:
@@ -57,7 +84,8 @@ class Spectral(Factor):
 
     def solve_at(self, values: Array, sites: Array, steps: Array) -> Array:
         """Return what `solve` gives at some points, as (point, column)."""
-        solved, few = np.empty((len(sites), len(values))), len(sites) * _PRODUCT_GAIN < values[0].size
+        solved = np.empty((len(sites), len(values)))
+        few = len(sites) * _PRODUCT_GAIN < values[0].size
         for piece in self._pieces(values):
             rotated = self.series.solve(left_product(self._scaled, values[piece]))
             if few:
@@ -76,7 +104,7 @@ class Spectral(Factor):
         basis, series, terms = self.basis, np.concatenate(loadings), range(len(loadings))
         dips, levels = responses @ series.T / self.nugget, series @ series.T / self.nugget
         blocks = [[LowRank(levels[i, j], basis, dips[i, :, j], self._norms) for j in terms] for i in terms]
-        if keeps_low_rank(len(loadings), *basis.shape):
+        if _keeps_low_rank(len(loadings), *basis.shape):
             return blocks[0][0]
         return np.block([[each.dense() for each in row] for row in blocks])
 
@@ -99,7 +127,7 @@ class Spectral(Factor):
         xx = inner(columns, columns) / nugget - inner(projected, solved)
         if not loadings:
             return Products(xx, np.zeros((0, len(columns))), np.zeros((0, 0)))
-        if all(len(loading) == 1 for loading in loadings):
+        if self._uniform:
             explained = np.concatenate([basis @ (solved @ loading[0]).T for loading in loadings])
             gx = (site_sums(columns, loadings) - explained) / nugget
             return Products(xx, gx, self.site_products(loadings, self.responses(loadings)))
@@ -120,15 +148,15 @@ class Spectral(Factor):
             yield squares, np.concatenate([np.zeros((0, len(space))), *sums]), projected, response
 
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
-        if any(len(loading) > 1 for loading in loadings):
+        if not self._uniform:
             return super().separable_products(space, time, loadings)
         return ((squares, sums) for squares, sums, *_ in self.separable_parts(space, time, loadings))
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
-        lift, prior = self.system.field.covariance.lift_principal, partial(self.system.field_prior, rng=rng)
+        lift, prior = self.field.covariance.lift_principal, self.field.prior(self.system.frame, rng)
         latents = []
         for piece in self._pieces(residuals):
             rotated = self.series.draw(left_product(self._scaled, residuals[piece]), rng)
             fields = zip(rotated, left_product(self.basis, rotated), strict=True)
-            latents += [Latent(lift(each, prior, at_sites), [], [], at_sites) for each, at_sites in fields]
+            latents += [Latent(at_sites, [TermDraw(lift(each, prior, at_sites))]) for each, at_sites in fields]
         return latents

@@ -11,9 +11,14 @@ from xstbayes.inference.proposals import Mixture, refit
 
 # The proposal is refitted, to at most this many points, while the weights are worth less than this share of them.
 _MOST_FITTED, _EFFICIENT = 1500, 0.6
+# The most components that it then has.
 _COMPONENTS = 6
+# Sampling gives up if less than this share of a batch can be computed.
+_LEAST_POSSIBLE = 0.2
 # Weights with a Pareto k over this are worth less than they seem, so sampling goes on.
 _HEAVY = 0.6
+#: A wider copy of a fitted proposal takes this share, which keeps the weights bounded.
+GUARD_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -49,17 +54,16 @@ def weigh(
         proposed = np.concatenate([earlier, np.logaddexp.reduce([each.log_density(fresh) for each in proposals])])
         points, found = np.concatenate([points, fresh]), np.concatenate([found, heights(fresh)])
         possible = np.isfinite(found)
-        if possible.sum() < batch / 5:
+        if possible.sum() < _LEAST_POSSIBLE * batch:
             return Weighted(points, found, np.ones(len(points)), np.inf, mixture, 1.0)
         log_weights, k = diagnostics.smoothed((found - proposed)[possible])
         sample = Weighted(
             points[possible], found[possible], np.exp(log_weights), float(k), mixture, 1 - possible.mean()
         )
-        if len(points) >= most or (
-            sample.effective >= enough and (k <= _HEAVY or sample.effective > _EFFICIENT * len(points))
-        ):
+        reliable = k <= _HEAVY or sample.effective > _EFFICIENT * len(points)
+        if len(points) >= most or (sample.effective >= enough and reliable):
             return sample
         if sample.effective < _EFFICIENT * len(points):
             some, counts = np.unique(resample(sample.weights, _MOST_FITTED, rng), return_counts=True)
             fitted = refit(mixture, sample.points[some], counts, min(sample.effective, len(some)), _COMPONENTS, rng)
-            mixture = fitted.mixed_with(fitted.widened(1.5), 0.15)
+            mixture = fitted.mixed_with(fitted.widened(), GUARD_SHARE)

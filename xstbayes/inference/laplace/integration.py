@@ -15,15 +15,15 @@ from xstbayes._types import Array
 from xstbayes.inference import diagnostics
 from xstbayes.inference.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density
-from xstbayes.inference.draws import Arrays, judge
-from xstbayes.inference.emulator import Emulator
-from xstbayes.inference.importance import Weighted, resample, weigh
+from xstbayes.inference.draws import Sample, judge
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.mode import discrete_axes, posterior_peaks
+from xstbayes.inference.laplace.emulator import Emulator
+from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
+from xstbayes.inference.laplace.site_parameters import SiteProposal
+from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture, refit
-from xstbayes.inference.site_parameters import CheapProposal
 from xstbayes.warn import ConvergenceWarning, warn
 
 #: An error with this standard deviation moves no mean by more than this many posterior standard deviations.
@@ -32,6 +32,7 @@ GREATEST_ERROR = 0.12
 _TEMPER = 0.7
 # A check's factorisations for each costly parameter, and the points on each of those for each cheap one.
 _FRESH, _CHEAP_POINTS = 5, 10
+# Fewer points cannot judge an error, and more checks seldom bring it down.
 _FEWEST_FRESH, _MOST_CHECKS = 16, 15
 # Errors beyond this are all equally bad.
 _WORST_ERROR = 3.0
@@ -41,7 +42,14 @@ _CHECK_SECONDS = 0.05
 _FEWEST_JUDGED, _LEAST_EFFICIENCY = 400, 0.2
 # Importance sampling: what the weights should be worth, and about how many exact points that takes.
 _EXACT_ESS, _EXACT_POINTS = 1000, 3000
+# Its batches, and the points and estimated seconds at which it stops short.
 _EXACT_BATCH, _MOST_EXACT, _MOST_EXACT_SECONDS = 300, 9000, 1200.0
+# Its first proposal has so many components from the emulator, and gives this share to the normals at the peaks.
+_COMPONENTS, _PEAKS_SHARE = 4, 0.2
+# It fails if these shares of its points are impossible: for an invalid correlation, or for any reason.
+_MOST_INDEFINITE, _MOST_IMPOSSIBLE = 0.1, 0.8
+# Draws from the emulator are chosen among so many times as many, and at least so many.
+_CHOICE, _LEAST_CHOICE = 4, 500
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,11 @@ def _compare(exact: Array, expected: Array) -> _Check:
     return _Check(float(np.sqrt(np.cov(errors, aweights=weights))), diagnostics.hill_estimate(errors))
 
 
+def _is_smooth(objective: Objective) -> bool:
+    """A discrete prior makes steps in the density, which no emulator can follow."""
+    return not objective.discrete
+
+
 def _fresh_count(objective: Objective) -> int:
     return max(_FRESH * len(objective.costly), _FEWEST_FRESH)
 
@@ -75,14 +88,14 @@ class _Approximation:
             peaks[0],
             np.random.default_rng([seed, 6]),
         )
-        self._cheap = CheapProposal(objective, journal, peaks, seed) if len(objective.cheap) else None
+        self._cheap = SiteProposal(objective, journal, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
 
     def _costly_draws(self, count: int, power: float = 1.0) -> Array:
         """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
-        enough = max(4 * count, 500)
+        enough = max(_CHOICE * count, _LEAST_CHOICE)
         sample = weigh(
             lambda points: power * self._emulator(points), self._mixture, enough, enough, 5 * enough, self._rng
         )
@@ -135,7 +148,8 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     each = _fresh_count(objective) * (choice.seconds + 2 * _CHEAP_POINTS * len(objective.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
     # Two sets of an estimated likelihood's probes may err alike by chance, so a third has its say.
-    fewest, check = 1 if choice.solver.exact else 2, approximation.check()
+    fewest = 1 if choice.solver.exact else 2
+    check = approximation.check()
     while len(approximation.checks) < (most if check.error > GREATEST_ERROR else fewest):
         check = approximation.check()
     return check
@@ -145,10 +159,10 @@ def _exactly(
     objective: Objective, journal: Journal, mixture: Mixture, count: int, rng: np.random.Generator
 ) -> Weighted:
     """Return points with exact importance weights."""
-    enough = np.clip(count, 1.25 * diagnostics.LEAST_ESS, _EXACT_ESS)
+    enough = np.clip(count, diagnostics.AIMED_ESS, _EXACT_ESS)
     most = int(np.clip(_MOST_EXACT_SECONDS / objective.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
     sample = weigh(Density(objective, journal), mixture, _EXACT_BATCH, enough, most, rng)
-    if sample.impossible > (0.1 if objective.indefinite else 0.8):
+    if sample.impossible > (_MOST_INDEFINITE if objective.indefinite else _MOST_IMPOSSIBLE):
         raise objective.failure()
     if not sample.pareto_k <= diagnostics.GREATEST_PARETO_K or sample.effective < diagnostics.LEAST_ESS:
         warn(
@@ -163,8 +177,9 @@ def _exactly(
 def laplace_seconds(objective: Objective, count: int) -> float:
     """Estimate the cost of a fit with `count` draws."""
     costly, choice = len(objective.costly), objective.choice
+    # About a dozen gradients and a Hessian find the mode. The checks and the strata follow.
     factorisations = 12 * (costly + 1) + costly**2 + (1 + costly // 4) * _fresh_count(objective) + FEWEST_STRATA
-    if discrete_axes(objective):
+    if not _is_smooth(objective):
         factorisations += _EXACT_POINTS
     site_moves = 1000 * len(objective.cheap)
     return factorisations * choice.seconds + site_moves * choice.site_seconds + drawing_seconds(objective, count)
@@ -177,14 +192,15 @@ def _approximately(
     check: _Check,
     shape: tuple[int, int],
     seed: int,
-) -> Arrays | None:
+) -> Sample | None:
     """Return (chain, draw) draws from the approximation, or None if exact weights would do better."""
     # Weights from an estimated likelihood would be no better than the emulator.
-    last_resort, count = not objective.choice.solver.exact, shape[0] * shape[1]
+    last_resort = not objective.choice.solver.exact
+    count = shape[0] * shape[1]
     if check.error > GREATEST_ERROR and not last_resort:
         return None
-    arrays = draw_at(objective, journal, *approximation.draws(count), shape[0], seed)
-    worst = judge(objective.problem, arrays["values"], arrays["coefficients"])
+    drawn = draw_at(objective, journal, *approximation.draws(count), shape[0], seed)
+    worst = judge(objective.problem, drawn.draws)
     # Too many of the cheap parameters' proposals may have been refused.
     stuck = count >= _FEWEST_JUDGED and worst.ess < min(diagnostics.LEAST_ESS, _LEAST_EFFICIENCY * count)
     if stuck and not last_resort:
@@ -195,12 +211,12 @@ def _approximately(
             f"{GREATEST_ERROR}), and {worst}. Use method='mcmc'.",
             ConvergenceWarning,
         )
-    return arrays
+    return drawn
 
 
 def integrate(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
-) -> tuple[Arrays, dict]:
+) -> tuple[Sample, dict]:
     """Return the draws, and facts about their accuracy."""
     count, rng = chains * draws, np.random.default_rng([seed, 7])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
@@ -209,16 +225,16 @@ def integrate(
     journal.expect(0, "Finding the mode")
     peaks = posterior_peaks(objective, journal, given, seed)[0]
     mixture = Mixture.at(peaks)
-    # A discrete prior makes steps in the density, which nothing smooth can follow.
-    if not discrete_axes(objective):
+    if _is_smooth(objective):
         journal.expect(0, "Checking")
         approximation = _Approximation(objective, journal, peaks, seed)
-        check, facts["checks"] = _refine(objective, approximation), len(approximation.checks)
-        if arrays := _approximately(objective, journal, approximation, check, (chains, draws), seed):
-            return arrays, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
+        check = _refine(objective, approximation)
+        facts["checks"] = len(approximation.checks)
+        if drawn := _approximately(objective, journal, approximation, check, (chains, draws), seed):
+            return drawn, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
         points = approximation.draws(_EXACT_ESS)[0]
-        fitted = refit(mixture, points, np.ones(len(points)), len(points), 4, rng)
-        mixture = fitted.mixed_with(mixture, 0.2).mixed_with(fitted.widened(1.5), 0.15)
+        fitted = refit(mixture, points, np.ones(len(points)), len(points), _COMPONENTS, rng)
+        mixture = fitted.mixed_with(mixture, _PEAKS_SHARE).mixed_with(fitted.widened(), GUARD_SHARE)
     journal.expect(0, "Weighing")
     sample = _exactly(objective, journal, mixture, count, rng)
     points = sample.points[resample(sample.weights, count, rng)]

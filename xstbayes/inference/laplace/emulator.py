@@ -29,6 +29,8 @@ _TRUST_IN_NORMAL = 0.1
 _SAME = 3.0
 # No posterior reaches this far from its peak on the unconstrained scale.
 _FURTHEST = 25.0
+# Knots stop when every point is this near one. Points with less than this weight do not count as covered ground.
+_COVERED, _LEAST_SCALE = 0.05, 0.05
 
 
 def _powers(offsets: Array, exponents: Array) -> Array:
@@ -62,7 +64,7 @@ class _Smooth:
         chosen, gaps = [int(weights.argmax())], np.full(len(white), np.inf)
         while len(chosen) < _MOST_KNOTS:
             gaps = np.minimum(gaps, np.linalg.norm(white - white[chosen[-1]], axis=1) * weights**0.25)
-            if gaps.max() < 0.05:
+            if gaps.max() < _COVERED:
                 break
             chosen.append(int(gaps.argmax()))
         self._knots = white[chosen]
@@ -78,8 +80,9 @@ class _Hill:
     """The log likelihood around one peak, as a function of the offsets from it."""
 
     def __init__(self, offsets: Array, likelihoods: Array, scales: Array, groups: list[Array]) -> None:
-        size, self._level = offsets.shape[1], likelihoods[scales.argmax()]
-        self._ceiling, values = likelihoods.max() + _HEADROOM, (likelihoods - self._level) * scales
+        self._level, self._ceiling = likelihoods[scales.argmax()], likelihoods.max() + _HEADROOM
+        size = offsets.shape[1]
+        values = (likelihoods - self._level) * scales
 
         def errors(exponents: Array) -> Array:
             powers = _powers(offsets, exponents)
@@ -93,8 +96,8 @@ class _Hill:
         powers = _powers(offsets, self._exponents)
         self._mean, self._whiten = _whitener(powers, scales**2)
         white = (powers - self._mean) @ self._whiten
-        self._radius = np.linalg.norm(white[scales > 0.05], axis=1).max()
-        everything = [np.arange(size)] * (len(groups) > 1)
+        self._radius = np.linalg.norm(white[scales > _LEAST_SCALE], axis=1).max()
+        everything = [np.arange(size)] if len(groups) > 1 else []
         self._smooths = [_Smooth(offsets, scales**2, places) for places in groups + everything]
         plain = _quadratic(white)
         bends = np.hstack([each.kernel(offsets) @ each.scaling for each in self._smooths])

@@ -4,19 +4,20 @@ They are those of the site terms. Only the sites inform them, so their posterior
 variance may vanish if the other takes its place, and a sill may grow with its range.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.system import SiteTerm
 from xstbayes.inference.density import Conditions, LocalDensity
-from xstbayes.inference.draws import Arrays
-from xstbayes.inference.importance import resample, weigh
 from xstbayes.inference.journal import Journal
+from xstbayes.inference.laplace.importance import resample, weigh
 from xstbayes.inference.newton import Heights, Peak, climb_cheaply
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture, Proposal
-from xstbayes.inference.spline_proposal import Guide, guide_through
+from xstbayes.inference.spline_proposal import SplineProposal, spline_through
 from xstbayes.inference.strata import stratify
-from xstbayes.parameters.space import reach
 
 # Offsets up to about this, on the unconstrained scale, are left as they are.
 _STRAIGHT = 1.2
@@ -32,6 +33,8 @@ _TEMPER = 0.7
 _BATCH, _ENOUGH, _MOST = 80, 130, 320
 # Rounds go on until a trial of the proposal has weights that are worth this share of it.
 _EFFICIENT, _TRIAL, _MOST_ROUNDS = 0.8, 300, 3
+# The first proposal gives these shares to the arms, and to a copy of the peak that is twice as wide.
+_ARMS_SHARE, _WIDE_SHARE = 0.4, 0.3
 
 
 class _Chart:
@@ -43,11 +46,9 @@ class _Chart:
 
     def __init__(self, objective: Objective, z: Array) -> None:
         self._space, self._places = objective.problem.space, objective.cheap
-        self._values, at = (
-            self._space.decode(z)[0],
-            {self._space.free[place]: i for i, place in enumerate(objective.cheap)},
-        )
-        surfaces = [each for each in objective.problem.structure.surfaces if each.sill in at]
+        self._values = self._space.decode(z)[0]
+        at = {self._space.free[place]: i for i, place in enumerate(objective.cheap)}
+        surfaces = [each.variogram for each in objective.problem.structure.of(SiteTerm) if each.variogram.sill in at]
         self._decays = [(at[each.sill], at[each.decay]) for each in surfaces if each.decay in at]
         self._nuggets = [(at[each.sill], at[each.nugget]) for each in surfaces if each.nugget in at]
         self._top = self._straightened(z[None, objective.cheap])[0]
@@ -56,10 +57,10 @@ class _Chart:
 
     def _log_semivariance(self, decay_at: int, z: Array) -> Array:
         place = self._places[decay_at]
-        parameter, value = self._space.free[place], self._space.axes[place].value(z)
+        parameter, value = self._space.free[place], self._space.constraints[place].value(z)
         assert parameter.correlation is not None
-        decay = reach(parameter, self._values) / value if parameter in self._space.ranges else value
-        correlation = parameter.correlation(decay * _PINNED * parameter.start, self._values.get("smoothness", 1.0))
+        decay = parameter.reach(self._values) / value if parameter in self._space.ranges else value
+        correlation = parameter.correlation(decay * _PINNED * parameter.start, parameter.smoothness_in(self._values))
         return np.log(np.maximum(1 - correlation, 1e-9))
 
     def _straightened(self, points: Array) -> Array:
@@ -85,19 +86,26 @@ class _Chart:
             points[:, sill] -= self._log_semivariance(decay, points[:, decay])
         return points, np.log(np.cosh(scaled)).sum(axis=1)
 
-    def carry(self, mixture: Mixture) -> Mixture:
+    def convert(self, mixture: Mixture) -> Mixture:
         """Return a mixture over the cheap parameters in these coordinates, to first order."""
         means, steps = self.coordinates(mixture.means), _STEP * np.eye(len(self._top))
         slopes = np.stack([self.coordinates(mixture.means + step) - means for step in steps], axis=2) / _STEP
         return Mixture(mixture.weights, means, slopes @ mixture.covariances @ slopes.mT)
 
 
-def _proposal(found: Arrays) -> Guide | Proposal:
-    mixture = Mixture(found["weights"], found["means"], found["covariances"])
-    points, heights = found["points"], found["heights"]
-    typical = np.resize(found["typical"], len(points))
-    moves = np.column_stack([points[typical], points, heights - heights[typical]])
-    return guide_through(mixture, moves) or mixture.whole()
+@dataclass(frozen=True)
+class _Learnt:
+    """Points with their exact heights, which of them are a sample, and a mixture that covers them."""
+
+    points: Array
+    heights: Array
+    typical: Array
+    mixture: Mixture
+
+    def proposal(self) -> SplineProposal | Proposal:
+        typical = np.resize(self.typical, len(self.points))
+        moves = np.column_stack([self.points[typical], self.points, self.heights - self.heights[typical]])
+        return spline_through(self.mixture, moves) or self.mixture.whole()
 
 
 def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
@@ -112,11 +120,10 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
                 curvature = np.eye(size) / _ARM_SD**2
                 curvature[np.ix_(others, others)] = arm.curvature / 2 + np.eye(size - 1) / _ARM**2
                 arms.append(Peak(arm.z, arm.height * _TEMPER, curvature))
-    return mixture.mixed_with(Mixture.at(arms), 0.4) if arms else mixture
+    return mixture.mixed_with(Mixture.at(arms), _ARMS_SHARE) if arms else mixture
 
 
-def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> Arrays:
-    """Return points with their exact heights, which of them are a sample, and a mixture that covers them."""
+def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> _Learnt:
     density, size, rng = LocalDensity(objective, Conditions()), len(objective.cheap), np.random.default_rng([seed, 8])
     chart = _Chart(objective, z)
     density(z[None])
@@ -133,8 +140,8 @@ def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> Array
         mixture, own = sample.mixture, sample.heights / _TEMPER
         typical = len(points) + resample(sample.weights * np.exp((1 - _TEMPER) * (own - own.max())), len(own), rng)
         points, heights = np.concatenate([points, sample.points]), np.concatenate([heights, own])
-        found = {"points": points, "heights": heights, "typical": rng.permutation(typical), **vars(mixture)}
-        proposal = _proposal(found)
+        found = _Learnt(points, heights, rng.permutation(typical), mixture)
+        proposal = found.proposal()
         trial = proposal.draw(_TRIAL, rng)
         ratios = exact(trial) - proposal.log_density(trial)
         weights = np.exp(ratios - ratios.max())
@@ -143,15 +150,15 @@ def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> Array
     return found
 
 
-class CheapProposal:
-    """Importance sampling finds their posterior at the peak, and a guide through its points follows that closely."""
+class SiteProposal:
+    """Importance sampling finds their posterior at the peak, and a spline through its points follows that closely."""
 
     def __init__(self, objective: Objective, journal: Journal, peaks: list[Peak], seed: int) -> None:
         self._chart = _Chart(objective, peaks[0].z)
-        first = self._chart.carry(Mixture.at(peaks).marginal(objective.cheap))
-        found = journal.here(_learn, peaks[0].z, first.mixed_with(first.widened(2.0), 0.3), seed)
+        first = self._chart.convert(Mixture.at(peaks).marginal(objective.cheap))
+        found = journal.here(_learn, peaks[0].z, first.mixed_with(first.widened(2.0), _WIDE_SHARE), seed)
         journal.factorisations += 1
-        self._sample, self._proposal = found["points"][found["typical"]], _proposal(found)
+        self._sample, self._proposal = found.points[found.typical], found.proposal()
 
     def representatives(self, count: int, rng: np.random.Generator) -> Array:
         """Return a few points that have the posterior's mean and covariance between them."""

@@ -8,7 +8,9 @@ from xstbayes._types import Array
 from xstbayes.data import categories
 from xstbayes.data.points import Points, absent, missing_covariate
 from xstbayes.formula.parsing import Encoder, parse
-from xstbayes.models.base import Model
+
+# Site and step levels that fill a feature's gaps settle in so many passes.
+_PASSES = 4
 
 
 def _encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
@@ -48,13 +50,12 @@ class Design:
 
 
 def learn(
-    points: Points, formula: str, model: Model, observed: Array, response: str
+    points: Points, mean: str, noise: str | None, added: dict[str, Array], observed: Array, response: str
 ) -> tuple[Design, dict[str, Array]]:
-    """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads."""
-    added = model.covariates(points.dates)
-    if clashes := [name for name in added if name in parse(formula).variables and name in points.data]:
-        raise ValueError(f"{clashes[0]!r} is both a variable and a basis function. Rename the variable.")
-    mean, noise = model.formulas(formula, list(added))
+    """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads.
+
+    The formulas may also use the functions of time that the model has `added`.
+    """
     formulas = [parse(mean), *([parse(noise, response=False)] if noise else [])]
     columns = {name: np.broadcast_to(values, points.shape) for name, values in added.items()}
     encoders = []
@@ -98,7 +99,7 @@ def _fill_smoothly(feature: Array) -> None:
         feature[:] = np.where(np.isnan(least), np.nanmedian(least), least)
         return
     left, filled = np.where(known, feature, 0.0), np.zeros_like(feature)
-    for axis in (1, 0) * 4:
+    for axis in (1, 0) * _PASSES:
         level = left.sum(axis, keepdims=True) / np.maximum(known.sum(axis, keepdims=True), 1)
         filled += level
         left -= level * known

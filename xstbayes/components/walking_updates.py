@@ -4,70 +4,78 @@ Each is moved with the field held, which is cheap. The two variances are then mo
 their step integrated out, which lets either sink toward zero and come back.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import cholesky_each, invert_each
-from xstbayes.gaussian.process import Walk, step_numbers
-from xstbayes.gaussian.system import Latent
-from xstbayes.inference.objective import State
-from xstbayes.inference.per_step import Family, any_scale
-from xstbayes.inference.problem import Problem
-from xstbayes.models.supports import Sites
+from xstbayes.components.base import GivenDraw, VariogramParameters
+from xstbayes.components.nodes import Kernel, Sites
+from xstbayes.gaussian.linalg import cholesky_each, invert_each, log_determinants
+from xstbayes.gaussian.process import step_numbers
+from xstbayes.gaussian.system import Frame
+from xstbayes.parameters.parameter import Parameters
+from xstbayes.parameters.per_step import PerStep, any_scale
+from xstbayes.parameters.space import Space
 
-_CELLS, _FACTORS = 56, 28
-# The cells widen toward the ends, where a prior's tail is long on the unconstrained scale. They reach a
+# A decay is proposed from a histogram of so many bins, interpolated between so many factorisations.
+_BINS, _FACTORS = 56, 28
+# The bins widen toward the ends, where a prior's tail is long on the unconstrained scale. They reach a
 # factor of ten million from its median.
-_EDGES = 3 * np.sinh(np.linspace(-2.4, 2.4, _CELLS + 1))
+_EDGES = 3 * np.sinh(np.linspace(-2.4, 2.4, _BINS + 1))
 _WIDTHS = np.diff(_EDGES)
+# No bin's log weight is further down than this, so that a chain can leave any of them.
+_LEAST_LOG_WEIGHT = -30.0
+# This share of the reflections lands within so much of the opposite quantile. The others land anywhere.
+_SHARP_SHARE, _SHARP_BLUR = 0.8, 0.1
+# How far the nugget and the sill each go in the moves with the field integrated out, and the range of those steps.
+_COLLAPSED_MOVES, _STEP_SIZES = ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]), (0.6, 4)
+# The best step of a random walk, in standard deviations.
+_STRIDE = 2.2
 
 
 class _DecayTable:
-    """Cells along each step's decay, and factors of the correlation at a few decays that all steps share."""
+    """Bins along each step's decay, and factors of the correlation at a few decays that all steps share."""
 
-    def __init__(self, decay: Family, factor: Callable[[Array], tuple[Array, Array]], smoothness: float | None) -> None:
-        self.smoothness, self.middles = smoothness, decay.middles()
-        decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
+    def __init__(self, decay: PerStep, nodes: Sites, kernel: Kernel) -> None:
+        self.smoothness, self.middles = kernel.smoothness, decay.middles()
+        _, decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
         self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
-        # Factors lie densely where the cells do, with some spread evenly to bridge the rest.
+        # Factors lie densely where the bins do, with some spread evenly to bridge the rest.
         even = np.linspace(np.log(decays.min()), np.log(decays.max()) + 1e-9, _FACTORS)
         logs = (np.quantile(np.log(decays), np.linspace(0, 1, _FACTORS)) + even) / 2
-        roots, valid = factor(np.exp(logs))
+        roots, valid = nodes.correlation_roots(kernel, np.exp(logs))
         roots[~valid] = np.eye(roots.shape[1])
         self._inverses = invert_each(roots).reshape(-1, roots.shape[1])
         place = np.interp(np.log(decays), logs, np.arange(_FACTORS))
         self._lower = np.minimum(place.astype(int), _FACTORS - 2)
         self._share = place - self._lower
-        logdets = np.where(valid, _log_determinants(roots), np.nan)
+        logdets = np.where(valid, log_determinants(roots), np.nan)
         self.logdets = self._between(np.repeat(logdets[:, None], decays.shape[1], axis=1))
 
     def _between(self, values: Array) -> Array:
-        """Interpolate (factor, step) values to (cell, step)."""
+        """Interpolate (factor, step) values to (bin, step)."""
         steps = np.arange(values.shape[1])
         lower = values[self._lower, steps]
         return lower + self._share * (values[self._lower + 1, steps] - lower)
 
     def log_squares(self, increments: Array) -> Array:
-        """Return the (cell, step) log of the whitened increments' sum of squares."""
+        """Return the (bin, step) log of the whitened increments' sum of squares."""
         steps, nodes, segments = increments.shape
-        white = (self._inverses @ increments.swapaxes(0, 1).reshape(nodes, -1)).reshape(
-            _FACTORS, nodes, steps, segments
-        )
+        white = self._inverses @ increments.swapaxes(0, 1).reshape(nodes, -1)
+        white = white.reshape(_FACTORS, nodes, steps, segments)
         return self._between(np.log(np.einsum("fnts,fnts->ft", white, white)))
 
 
-class WalkingField:
+class WalkingUpdate:
     """Each step's nugget, sill and decay. Arrays here are (step, node, segment), zero past a segment's end."""
 
-    def __init__(self, problem: Problem) -> None:
-        structure, frame = problem.structure, problem.frame
-        assert isinstance(structure.support, Sites)
-        self._structure, self._observed = structure, frame.observed
-        families = (structure.noise.parameters, structure.field.sills, structure.field.decays)
-        self._nugget, self._sill, self._decay = (Family(problem.space, each) for each in families)
-        self._to_nodes = np.eye(len(structure.support.nodes))[:, structure.support.node_of]
+    def __init__(
+        self, nodes: Sites, variograms: tuple[VariogramParameters, ...], nuggets: Parameters, space: Space, frame: Frame
+    ) -> None:
+        self._nodes, self._first, self._observed = nodes, variograms[0], frame.observed
+        self._nugget = PerStep(space, nuggets)
+        self._sill = PerStep(space, tuple(each.sill for each in variograms))
+        self._decay = PerStep(space, tuple(each.decay for each in variograms))
+        self._to_nodes = np.eye(len(nodes))[:, nodes.node_of]
         self._steps = step_numbers(frame.lengths)
         self._segments = np.repeat(np.arange(len(frame.lengths)), frame.lengths)
         self._real = self._fold(np.ones((1, len(self._steps))))
@@ -81,30 +89,24 @@ class WalkingField:
         folded[self._steps, :, self._segments] = values.T
         return folded
 
-    def update(self, state: State, errors: Array, latent: Latent, z: Array, rng: np.random.Generator) -> None:
-        for family in (self._nugget, self._sill, self._decay):
-            family.load(state)
-        errors = errors * self._observed
+    def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
+        for parameter in (self._nugget, self._sill, self._decay):
+            parameter.load(z, given.values)
+        errors = given.errors * self._observed
         self._errors = self._fold(self._to_nodes @ errors) / np.maximum(self._counts, 1)
         # What the instruments at one node differ by does not depend on the field.
         total = self._fold(errors**2).sum(axis=(1, 2))
         self._within = np.maximum(total - _sums(self._counts * self._errors**2), 0.0)
-        self._increments = np.diff(self._fold(latent.field), axis=0, prepend=0.0) * self._real
-        self._smoothness = state.values.get("smoothness")
-        walk, scales = state.built.system.field.process, np.sqrt(self._sill.values)[:, None, None]
-        assert isinstance(walk, Walk)
+        self._increments = np.diff(self._fold(given.draw.nodes), axis=0, prepend=0.0) * self._real
+        self._kernel = self._first.kernel(given.values)
         # These are of the correlations, without the sills.
-        self._inverses = walk.inverses * scales
+        self._inverses = given.term.process.inverses * np.sqrt(self._sill.values)[:, None, None]
         if self._decay.free.any():
             self._move_decay(rng)
         self._move_variances(rng)
-        for family in (self._nugget, self._sill, self._decay):
-            family.store(z)
+        for parameter in (self._nugget, self._sill, self._decay):
+            parameter.store(z)
         del self._inverses  # with many sites they are large, and a new factorisation comes next
-
-    def _factor(self, decays: Array) -> tuple[Array, Array]:
-        """Return the correlations' roots, and which of them exist."""
-        return self._structure.field.correlation_roots(self._structure.support, decays, self._smoothness)
 
     def _field_density(self, logdets: Array, squares: Array, sills: Array) -> Array:
         return -0.5 * (self._fields * (logdets + self._inverses.shape[1] * np.log(sills)) + squares / sills)
@@ -112,28 +114,29 @@ class WalkingField:
     def _move_decay(self, rng: np.random.Generator) -> None:
         """Propose from a table of the conditional, with the sill following the ridge that the two make."""
         sill, decay, steps = self._sill, self._decay, np.arange(len(self._fields))
-        if self._table is None or self._table.smoothness != self._smoothness:
-            self._table = _DecayTable(decay, self._factor, self._smoothness)
+        if self._table is None or self._table.smoothness != self._kernel.smoothness:
+            self._table = _DecayTable(decay, self._nodes, self._kernel)
         table = self._table
+        offsets = decay.z - table.middles
+        old = np.clip(_EDGES.searchsorted(offsets) - 1, 0, _BINS - 1)
         log_squares = table.log_squares(self._increments)
-        place = _EDGES.searchsorted(decay.z - table.middles) - 1
-        old = np.clip(place, 0, _CELLS - 1), steps
-        shifts = log_squares - log_squares[old]
-        _, sills, sill_priors = sill.propose(shifts)
-        weights = self._field_density(table.logdets, np.exp(log_squares), sills) + sill_priors + table.log_prior
-        weights = np.fmax(weights - np.fmax.reduce(weights, axis=0), -30.0)
-        cells, within = _reflect(weights, old[0], (decay.z - table.middles - _EDGES[old[0]]) / _WIDTHS[old[0]], rng)
-        new, weights = (cells, steps), weights - np.log(_WIDTHS)[:, None]
-        new_decay = decay.propose(table.middles + _EDGES[cells] + within * _WIDTHS[cells] - decay.z)
-        new_sill = sill.propose(shifts[new])
-        roots, valid = self._factor(new_decay[1])
+        shifts = log_squares - log_squares[old, steps]
+        following = sill.propose(shifts)
+        weights = self._field_density(table.logdets, np.exp(log_squares), following.values)
+        weights = weights + following.log_prior + table.log_prior
+        weights = np.fmax(weights - np.fmax.reduce(weights, axis=0), _LEAST_LOG_WEIGHT)
+        new, within = _reflect(weights, old, (offsets - _EDGES[old]) / _WIDTHS[old], rng)
+        proposal = weights - np.log(_WIDTHS)[:, None]
+        new_decay = decay.propose(table.middles + _EDGES[new] + within * _WIDTHS[new] - decay.z)
+        new_sill = sill.propose(shifts[new, steps])
+        roots, valid = self._nodes.correlation_roots(self._kernel, new_decay.values)
         inverses = invert_each(roots)
 
         def density(own: Array, sills: Array) -> Array:
-            return self._field_density(-_log_determinants(own), _sums((own @ self._increments) ** 2), sills)
+            return self._field_density(-log_determinants(own), _sums((own @ self._increments) ** 2), sills)
 
-        gain = density(inverses, new_sill[1]) + new_sill[2] + new_decay[2] - weights[new]
-        gain -= density(self._inverses, sill.values) + sill.log_prior + decay.log_prior - weights[old]
+        gain = density(inverses, new_sill.values) + new_sill.log_prior + new_decay.log_prior - proposal[new, steps]
+        gain -= density(self._inverses, sill.values) + sill.log_prior + decay.log_prior - proposal[old, steps]
         accepted = valid & decay.free & (gain > -rng.standard_exponential(len(steps)))
         decay.accept(accepted, new_decay)
         sill.accept(accepted, new_sill)
@@ -171,49 +174,41 @@ class WalkingField:
             bordered[:, -1, :-1] = counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
             bordered[:, -1, -1] = 1e300
             roots, valid = cholesky_each(bordered)
-            each = (roots[:, -1, :-1] ** 2).sum(axis=1) - _log_determinants(roots[:, :-1, :-1])
-            plain = (
-                totals * np.log(nuggets)
-                + squares / nuggets
-                + self._fields * len(nodes) * np.log(sills)
-                + roughness / sills
-            )
+            each = (roots[:, -1, :-1] ** 2).sum(axis=1) - log_determinants(roots[:, :-1, :-1])
+            noise = totals * np.log(nuggets) + squares / nuggets
+            plain = noise + self._fields * len(nodes) * np.log(sills) + roughness / sills
             return 0.5 * (np.bincount(steps, np.where(valid, each, np.nan), count) - plain)
 
         current = log_likelihood(nugget.values, sill.values) + nugget.log_prior + sill.log_prior
-        for which in ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]):
-            jumps = any_scale((2, count), 0.6, 4, rng) * turn * np.c_[which]
+        for which in _COLLAPSED_MOVES:
+            jumps = any_scale((2, count), *_STEP_SIZES, rng) * turn * np.c_[which]
             new_nugget, new_sill = nugget.propose(jumps[0]), sill.propose(jumps[1])
-            density = log_likelihood(new_nugget[1], new_sill[1]) + new_nugget[2] + new_sill[2]
+            density = log_likelihood(new_nugget.values, new_sill.values) + new_nugget.log_prior + new_sill.log_prior
             accepted = turn & (density - current > -rng.standard_exponential(count))
             nugget.accept(accepted, new_nugget)
             sill.accept(accepted, new_sill)
             np.copyto(current, density, where=accepted)
 
 
-def _reflect(log_masses: Array, cells: Array, within: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _reflect(log_masses: Array, bins: Array, within: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Move reversibly on each column's histogram, mostly to near the opposite quantile.
 
     The field holds a decay near its last value. Overshooting works against that drag.
     """
-    masses, steps = np.exp(log_masses), np.arange(len(cells))
+    masses, steps = np.exp(log_masses), np.arange(len(bins))
     masses /= masses.sum(axis=0)
     below = masses.cumsum(axis=0) - masses
-    share = below[cells, steps] + np.clip(within, 0, 1) * masses[cells, steps]
-    blur = np.where(rng.random(len(cells)) < 0.8, 0.1, 1.0)
-    share = 1 - abs((1 - share + blur * rng.standard_normal(len(cells))) % 2 - 1)
-    cells = (below <= share).sum(axis=0) - 1
-    return cells, np.minimum((share - below[cells, steps]) / masses[cells, steps], 1.0)
+    share = below[bins, steps] + np.clip(within, 0, 1) * masses[bins, steps]
+    blur = np.where(rng.random(len(bins)) < _SHARP_SHARE, _SHARP_BLUR, 1.0)
+    share = 1 - abs((1 - share + blur * rng.standard_normal(len(bins))) % 2 - 1)
+    bins = (below <= share).sum(axis=0) - 1
+    return bins, np.minimum((share - below[bins, steps]) / masses[bins, steps], 1.0)
 
 
 def _sums(values: Array) -> Array:
     return values.sum(axis=(1, 2))
 
 
-def _log_determinants(roots: Array) -> Array:
-    return 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
-
-
-def _move_variance(family: Family, counts: Array, squares: Array, rng: np.random.Generator) -> None:
-    jumps = rng.standard_normal((2, len(counts))) * 2.2 * np.sqrt(2 / (counts + 1))
-    family.metropolis(lambda values: -0.5 * (counts * np.log(values) + squares / values), jumps, rng)
+def _move_variance(parameter: PerStep, counts: Array, squares: Array, rng: np.random.Generator) -> None:
+    jumps = rng.standard_normal((2, len(counts))) * _STRIDE * np.sqrt(2 / (counts + 1))
+    parameter.metropolis(lambda values: -0.5 * (counts * np.log(values) + squares / values), jumps, rng)

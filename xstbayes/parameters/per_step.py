@@ -1,17 +1,25 @@
 """A parameter that each step or segment has, moved at all of them at once."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.objective import State
-from xstbayes.models.structure import Parameters, gather
-from xstbayes.parameters.constraints import Axis
-from xstbayes.parameters.space import Space, reach
+from xstbayes.parameters.constraints import Constraint
+from xstbayes.parameters.parameter import Parameters, Values, gather
+from xstbayes.parameters.space import Space
 
 
-class Family:
+class Positions(NamedTuple):
+    """(..., step) positions on the unconstrained scale, with their values and log priors."""
+
+    z: Array
+    values: Array
+    log_prior: Array
+
+
+class PerStep:
     """One parameter over all the steps, with its positions on the unconstrained scale."""
 
     def __init__(self, space: Space, parameters: Parameters) -> None:
@@ -20,51 +28,54 @@ class Family:
         self.free = np.array([each in place for each in parameters])
         self._places = [place[each] for each in parameters if each in place]
         self._is_range = np.array([each in place and each in space.ranges for each in parameters])
-        groups: dict[object, tuple[Axis, list[int]]] = {}
+        groups: dict[object, tuple[Constraint, list[int]]] = {}
         for step in np.flatnonzero(self.free).tolist():
-            axis = space.axes[place[parameters[step]]]
-            groups.setdefault(axis.prior, (axis, []))[1].append(step)
+            constraint = space.constraints[place[parameters[step]]]
+            groups.setdefault(constraint.prior, (constraint, []))[1].append(step)
         self._groups = list(groups.values())
         self._whole = self._groups[0][0] if len(groups) == 1 and self.free.all() else None
 
-    def load(self, state: State) -> None:
+    def load(self, z: Array, values: Values) -> None:
+        """Take up the positions and the values of all the model's parameters."""
         self.z = np.zeros(len(self.free))
-        self.z[self.free] = state.z[self._places]
-        self.values = gather(self._parameters, state.values)
-        self._reach = reach(self._parameters[0], state.values) if self._is_range.any() else None
-        self.log_prior = self.decode(self.z)[1]
+        self.z[self.free] = z[self._places]
+        self.values = gather(self._parameters, values)
+        self._reach = self._parameters[0].reach(values) if self._is_range.any() else None
+        self.log_prior = self.decode(self.z).log_prior
 
     def store(self, z: Array) -> None:
         z[self._places] = self.z[self.free]
 
-    def decode(self, z: Array) -> tuple[Array, Array]:
-        """Return the values and the log prior of (..., step) positions."""
+    def decode(self, z: Array) -> Positions:
         if self._whole:
             values = self._whole.value(z)
             log_prior = self._whole.log_prior(z, values)
         else:
             values, log_prior = self.values + np.zeros(z.shape), np.zeros(z.shape)
-            for axis, steps in self._groups:
-                values[..., steps] = own = axis.value(z[..., steps])
-                log_prior[..., steps] = axis.log_prior(z[..., steps], own)
-        return (np.where(self._is_range, self._reach / values, values) if self._reach else values), log_prior
+            for constraint, steps in self._groups:
+                values[..., steps] = own = constraint.value(z[..., steps])
+                log_prior[..., steps] = constraint.log_prior(z[..., steps], own)
+        if self._reach:
+            values = np.where(self._is_range, self._reach / values, values)
+        return Positions(z, values, log_prior)
 
-    def propose(self, jump: Array) -> tuple[Array, Array, Array]:
-        z = self.z + jump * self.free
-        return z, *self.decode(z)
+    def propose(self, jump: Array) -> Positions:
+        return self.decode(self.z + jump * self.free)
 
     def may_vanish(self) -> bool:
         """Whether the prior lets some step's value be far below its median."""
-        return any(axis.prior.quantile(0.01) < 0.1 * axis.prior.quantile(0.5) for axis, _ in self._groups)
+        return any(
+            constraint.prior.quantile(0.01) < 0.1 * constraint.prior.quantile(0.5) for constraint, _ in self._groups
+        )
 
     def middles(self) -> Array:
         """Return each step's position in the middle of its prior."""
         middles = np.zeros(len(self.free))
-        for axis, steps in self._groups:
-            middles[steps] = axis.start(axis.prior.quantile(0.5))
+        for constraint, steps in self._groups:
+            middles[steps] = constraint.start(constraint.prior.quantile(0.5))
         return middles
 
-    def accept(self, where: Array, proposed: tuple[Array, Array, Array]) -> None:
+    def accept(self, where: Array, proposed: Positions) -> None:
         for own, new in zip((self.z, self.values, self.log_prior), proposed, strict=True):
             np.copyto(own, new, where=where)
 
@@ -73,7 +84,7 @@ class Family:
         current = log_likelihood(self.values) + self.log_prior
         for jump, slack in zip(jumps, rng.standard_exponential(jumps.shape), strict=True):
             proposed = self.propose(jump)
-            density = log_likelihood(proposed[1]) + proposed[2]
+            density = log_likelihood(proposed.values) + proposed.log_prior
             accepted = density - current > -slack
             self.accept(accepted, proposed)
             np.copyto(current, density, where=accepted)

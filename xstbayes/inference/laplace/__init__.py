@@ -1,0 +1,1 @@
+"""An approximation to the hyperparameters' posterior, which measures its own error."""

@@ -1,0 +1,1 @@
+"""MCMC over the hyperparameters, with everything Gaussian integrated out."""

@@ -1,0 +1,82 @@
+"""One chain's sweeps. `advance` is a pure function of a state and a random stream.
+
+A sweep moves the hyperparameters with everything Gaussian integrated out, and then draws the
+coefficients and the latent terms exactly.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.components.base import GivenDraw
+from xstbayes.inference import augmentation
+from xstbayes.inference.draws import Recorder, Recording
+from xstbayes.inference.mcmc.moves import Mover
+from xstbayes.inference.mcmc.tuning import MOVES, Tuning
+from xstbayes.inference.objective import Objective
+
+# Censored values mix slowly, so a sweep draws them so many times more.
+_CENSORED_REFRESHES = 2
+# A correlation is invalid, and not just at a wild proposal, if it fails in this share of the sweeps and so many more.
+_MOST_REFUSED, _SPARE_REFUSALS = 0.05, 2
+
+
+@dataclass(frozen=True)
+class ChainState:
+    z: Array
+    hidden: Array  # the drawn values of the response
+
+
+@dataclass(frozen=True)
+class Leg:
+    """Some sweeps: where they ended, and their draws or else what warm-up learns from."""
+
+    end: ChainState
+    recording: Recording
+    trace: Array  # (sweep, explored parameter)
+    tally: Array  # see `Mover`
+    tried: Array
+
+
+def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array | int, seed: list[int]) -> Leg:
+    """Run a chain on. `keep` says for each sweep whether its latent terms are kept, or in warm-up is their number."""
+    rng, problem, structure = np.random.default_rng(seed), objective.problem, objective.problem.structure
+    warming = isinstance(keep, int)
+    mover = Mover(objective, tuning, rng) if len(objective.explored) else None
+    updates = [each.updates(problem.space, problem.frame, structure.likelihood) for each in structure.components]
+    state = objective.require(start.z, objective.response_with(start.hidden))
+    recorder, refusals, trace = Recorder(problem), objective.refusals, []
+    for kept in np.zeros(keep, bool) if isinstance(keep, int) else keep:
+        state = mover(state) if mover else state
+        trace.append(state.z[objective.explored])
+        gamma, latent = state.conditional.draw_coefficients(rng), None
+        collapses = len(objective.gaps) and rng.random() < tuning.collapsed_share
+        if collapses:
+            state = augmentation.collapsed(objective, state, gamma, rng)
+        redraws = len(problem.censored) or (len(objective.gaps) and not collapses)
+        if redraws or any(updates) or (not warming and recorder.needs_latent(kept)):
+            latent = state.conditional.draw_latent(gamma, rng)
+        if not warming:
+            recorder.add(state, gamma, latent, kept)
+        if latent is None or not (redraws or any(updates)):
+            continue
+        signal = state.signal(gamma, latent)
+        response = augmentation.given_signal(objective, state, signal, rng) if redraws else state.response
+        if any(updates):
+            z = state.z.copy()
+            for own, term, draw in zip(updates, state.conditional.system.terms, latent.terms, strict=True):
+                for update in own:
+                    update(GivenDraw(state.values, term, draw, response - signal), z, rng)
+            state = objective.evaluate(z, response) or state
+        else:
+            state = state.with_response(response)
+        for _ in range(_CENSORED_REFRESHES if len(problem.censored) else 0):
+            state = augmentation.refresh(objective, state, rng)
+    too_often = objective.refusals - refusals > _MOST_REFUSED * len(trace) + _SPARE_REFUSALS
+    if objective.indefinite and too_often and not warming:
+        raise objective.indefinite
+    tally = mover.tally if mover else np.zeros((len(MOVES), 3))
+    tried = np.reshape(mover.tried if mover and warming else [], (-1, 2 * len(objective.explored) + 1))
+    end = ChainState(state.z, state.response.flat[objective.hidden])
+    return Leg(end, recorder.recording(), np.array(trace), tally, tried)

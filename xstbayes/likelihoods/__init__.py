@@ -1,0 +1,1 @@
+"""How observations arise from the signal: one file for each family."""
