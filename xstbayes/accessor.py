@@ -33,7 +33,7 @@ class _VariogramOptions(_Scales, total=False):
     lags: int | Sequence[int] | None
 
 
-class _FitOptions(_Scales, total=False):
+class _EachFit(_Scales, total=False):
     priors: Priors | None
     censor: float | str | None
     method: Method | None
@@ -165,7 +165,7 @@ class Accessor:
         horizon: int = 1,
         refit: bool = True,
         reuse: Fit | None = None,
-        **fit_options: Unpack[_FitOptions],
+        **fit_options: Unpack[_EachFit],
     ) -> xr.Dataset:
         """Predict each fold from the others. `stb.score` takes the result.
 
@@ -232,13 +232,59 @@ class Accessor:
         return simulation.simulate(self._ds, options, parameters, seed, latent)
 
     def segment(self, by: Segmenting) -> xr.Dataset:
-        """Split time into segments: by "year", "month", "season", months such as "NDJFM", a variable or labels."""
+        """Split time into segments, each of which restarts the temporal process.
+
+        Parameters
+        ----------
+        by : str, array or callable
+            One of:
+
+            - ``"year"``, ``"month"`` or ``"season"`` (DJF, MAM, JJA, SON);
+            - ``"YS-OCT"``, for years that start in October, or in any other month;
+            - the initials of a run of months, such as ``"NDJFM"``, which leaves out the other months;
+            - the name of a variable, which goes before the rules ``"year"`` and ``"season"``;
+            - an array with a label for each time;
+            - a function from a DataArray of the timestamps to such an array.
+
+            A season that spans New Year is labelled with the year in which it starts. Times to which an
+            array or a function gives a missing label are left out.
+
+        Returns
+        -------
+        Dataset
+            The same data on (segment, time), with `date(segment, time)`. Lazy data stay lazy.
+
+        Examples
+        --------
+        >>> days = xr.date_range("2020-12-30", periods=5)
+        >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
+        >>> ds.stbayes.segment("year").rain.values
+        array([[ 1.,  2., nan],
+               [ 3.,  4.,  5.]])
+        >>> ds.stbayes.segment("season").segment.values.tolist()
+        ['2020-DJF']
+        """
         from xstbayes.data import layout
 
         return layout.segment(self._ds, by)
 
     def flatten(self) -> xr.Dataset:
-        """Join the segments into one `time` dim of timestamps."""
+        """Join the segments into one `time` dim of timestamps, in order and with no padding.
+
+        A variable with one value for each segment is repeated over that segment's steps.
+
+        Returns
+        -------
+        Dataset
+            The same data with no `segment` dim and no `date`. Lazy data stay lazy.
+
+        Examples
+        --------
+        >>> days = xr.date_range("2020-12-30", periods=5)
+        >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
+        >>> ds.stbayes.segment("year").stbayes.flatten().rain.values
+        array([1., 2., 3., 4., 5.])
+        """
         from xstbayes.data import layout
 
         return layout.flatten(self._ds)
@@ -250,17 +296,56 @@ class Accessor:
         *,
         average: Literal["time"] | bool | None = None,
     ) -> xr.Dataset:
-        """Add a gridded product's values at the sites, by "nearest" cell or "bilinear", matched by timestamp.
+        """Return the sites' data with a grid's variables added, at each site and timestamp.
 
-        For a grid that is finer in time, ``average="time"`` takes its mean over each of the sites' steps, and
-        False its values at their timestamps. By default it takes those, with a warning.
+        The grid may be in any CRS, with any convention for longitude, and may have two-dimensional
+        coordinates. Variables backed by Dask stay lazy. The sites may be another grid. If they have no time,
+        they take the grid's.
+
+        Parameters
+        ----------
+        gridded : Dataset or DataArray
+            Each variable that lies on the grid is added. Timestamps must match exactly; where the grid lacks
+            some, the result is NaN, with a warning.
+        method : {"nearest", "bilinear"}
+            The cell that holds the site, or a blend of the four centres around it, which is NaN if one of them
+            is. Text and booleans always come from the nearest cell.
+        average : {"time", False}, optional
+            For a grid that is finer in time than the sites: its mean over each of their steps, or with False its
+            values at their timestamps. By default it gives those, with a warning.
+
+        Raises
+        ------
+        ValueError
+            If a site lies outside every cell.
+
+        Examples
+        --------
+        >>> model = xr.DataArray([[0.0, 4.0], [2.0, 6.0]], {"lat": [50, 51], "lon": [358, 359]}, name="tmax")
+        >>> sites = xr.Dataset(coords={"lon": ("site", [-1.25]), "lat": ("site", [50.5])})
+        >>> sites.stbayes.colocate(model, "bilinear").tmax.values
+        array([4.])
         """
         from xstbayes.data.colocate import colocate
 
         return colocate(self._ds, gridded, method, average)
 
     def to_geodataframe(self) -> geopandas.GeoDataFrame:
-        """Return the sites as points, or a regional prediction as its polygons."""
+        """Return the data as a table with a geometry and a CRS: points for sites or a grid, and polygons for regions.
+
+        Returns
+        -------
+        GeoDataFrame
+            A row for each place and each combination of the variables' other dims, with no padding. The dims
+            are columns, except that `date` stands for `time`.
+
+        Examples
+        --------
+        >>> ds = xr.Dataset({"rain": ("site", [5.0])}, {"lon": ("site", [4.0]), "lat": ("site", [50.0])})
+        >>> ds.stbayes.to_geodataframe()
+           site  rain      geometry
+        0     0   5.0  POINT (4 50)
+        """
         from xstbayes.exploration.frames import to_geodataframe
 
         return to_geodataframe(self._ds)
@@ -286,7 +371,7 @@ class Accessor:
         Parameters
         ----------
         by : str, optional
-            For a table: a category of the sites.
+            For a table: a category of the sites. Its rows follow those for "all".
         above : float, list of float or dict, optional
             For a prediction: thresholds whose chance of being exceeded is wanted. A dict gives them by variable.
         quantiles : list of float, optional
@@ -295,9 +380,18 @@ class Accessor:
         Returns
         -------
         DataFrame or Dataset
-            For data, each variable's sites, dates, gaps and range. For draws of ``ozone``, the variables
+            For data, a row for each variable: the `sites` that have a value, the `first` and `last` times, `values`,
+            `gaps` and the range. An absent step is a gap, and the padding of a short segment is not.
+            For draws of ``ozone``, the variables
             ``ozone_mean``, ``ozone_sd``, ``ozone_q2_5`` and so on, and ``ozone_chance_above_70``, with their units
             and the CRS.
+
+        Examples
+        --------
+        >>> ds = xr.Dataset({"rain": (("site", "time"), [[5.0, 1.0, 3.0]])}, {"time": [2001, 2002, 2004]})
+        >>> ds.stbayes.summarize()
+              sites  first  last  values  gaps  min  median  mean  max   sd
+        rain      1   2001  2004       3     1  1.0     3.0   3.0  5.0  2.0
         """
         if "draw" in self._given.dims and by is None:
             from xstbayes.prediction import summaries
@@ -312,10 +406,36 @@ class Accessor:
     def variogram(
         self, formula: str, bins: int | Sequence[float] | None = None, **options: Unpack[_VariogramOptions]
     ) -> xr.Dataset:
-        """Return `pairs`, `distance` and `semivariance` of a variable, or of a regression's residuals.
+        """Estimate the semivariance against distance, pooled over time.
 
-        `bins` is a count or the edges. The options are `estimator` ("classical" or "robust"), `lags` (in
-        steps), `transform`, `distance` and `units`.
+        Parameters
+        ----------
+        formula : str
+            A variable, or a regression such as ``"ozone ~ tmax"``, whose least-squares residuals are used.
+        bins : int or array, optional
+            The edges, or a count of equal bins up to half the network's extent; 12 by default. A bin holds its
+            upper edge, and the first holds its lower edge too.
+        estimator : {"classical", "robust"}
+            Half the mean squared difference, or Cressie and Hawkins's (mean √|d|)⁴ / (0.914 + 0.988 / pairs).
+        lags : int or list of int, optional
+            Pair values this many steps apart, within a segment. One number stands for 0 up to it. With a lag
+            above 0, a first bin is added, at distance 0, which pairs each site with itself.
+        distance : {"geodetic", "euclidean", "chordal"}, optional
+        units : {"km", "m", "mile"}, optional
+        transform : str or Transform, optional
+            Applied to the response first.
+
+        Returns
+        -------
+        Dataset
+            ``pairs``, their mean ``distance`` and their ``semivariance``, on ``bin``, and on ``lag`` if `lags` is
+            given. ``lower`` and ``upper`` are the edges. An empty bin is NaN.
+
+        Examples
+        --------
+        >>> ds = xr.Dataset({"pm": ("site", [1, 3, 7])}, {"x": ("site", [0, 1, 2]), "y": ("site", [0, 0, 0])})
+        >>> ds.stbayes.variogram("pm", bins=[0, 1, 2]).semivariance.values
+        array([ 5., 18.])
         """
         from xstbayes.exploration.variogram import variogram
 

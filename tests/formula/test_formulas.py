@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from xstbayes.formula.parsing import check_rank, parse
+from xstbayes.formula.encoding import check_rank
+from xstbayes.formula.parsing import parse
 
 
 def table(rows=60, seed=0, low=1.0, high=5.0):

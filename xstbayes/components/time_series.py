@@ -42,13 +42,13 @@ class TimeSeries(Component):
     def _root(self, values: Values) -> Array:
         return np.linalg.cholesky(gather(self.covariance, values).reshape(self.size, self.size))
 
-    def _process(self, values: Values) -> Autoregression:
+    def process(self, values: Values) -> Autoregression:
         if self.rho:
             return Autoregression.stationary(gather(self.rho, values))
         return RANDOM_WALK if self.features else WHITE_NOISE
 
     def term(self, values: Values, covariates: Covariates) -> StepTerm:
-        root, process = self._root(values), self._process(values)
+        root, process = self._root(values), self.process(values)
         if not self.features:
             return StepTerm(np.ones((1, *covariates.features.shape[1:])), root, process)
         return StepTerm(covariates.features[list(self.features)], root, process, covariates.filter)
@@ -63,7 +63,7 @@ class TimeSeries(Component):
             return rng.standard_normal((self.size, len(steps)))
 
         root = self._root(values)
-        white = timeline.extend(np.linalg.solve(root, kept.nodes), self._process(values), innovations)
+        white = timeline.extend(np.linalg.solve(root, kept.nodes), self.process(values), innovations)
         return root @ white[:, timeline.to_working]
 
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:

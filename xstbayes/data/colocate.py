@@ -207,37 +207,7 @@ def _match_times(wanted: xr.DataArray, offered: xr.DataArray, average: bool | No
 def colocate(
     ds: xr.Dataset, gridded: xr.Dataset | xr.DataArray, method: str = "nearest", average: str | bool | None = None
 ) -> xr.Dataset:
-    """Return the sites' data with a grid's variables added, at each site and timestamp.
-
-    The grid may be in any CRS, with any convention for longitude, and may have two-dimensional
-    coordinates. Variables backed by Dask stay lazy.
-
-    Parameters
-    ----------
-    ds : Dataset
-        Sites, or another grid. If it has no time, it takes the grid's.
-    gridded : Dataset or DataArray
-        Each variable that lies on the grid is added. Timestamps must match exactly; where the grid lacks
-        some, the result is NaN, with a warning.
-    method : {"nearest", "bilinear"}
-        The cell that holds the site, or a blend of the four centres around it, which is NaN if one of them
-        is. Text and booleans always come from the nearest cell.
-    average : {"time", False}, optional
-        For a grid that is finer in time than the sites: its mean over each of their steps, or with False its
-        values at their timestamps. By default it gives those, with a warning.
-
-    Raises
-    ------
-    ValueError
-        If a site lies outside every cell.
-
-    Examples
-    --------
-    >>> model = xr.DataArray([[0.0, 4.0], [2.0, 6.0]], {"lat": [50, 51], "lon": [358, 359]}, name="tmax")
-    >>> sites = xr.Dataset(coords={"lon": ("site", [-1.25]), "lat": ("site", [50.5])})
-    >>> colocate(sites, model, "bilinear").tmax.values
-    array([4.])
-    """
+    """Return the sites' data with a grid's variables added, at each site and timestamp."""
     if method not in _METHODS:
         raise ValueError(f"Unknown method {method!r}. Choose from {list(_METHODS)}.")
     if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "mean"):

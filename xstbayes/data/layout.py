@@ -178,26 +178,7 @@ def _rebuilt(
 
 
 def flatten(ds: Data) -> Data:
-    """Join the segments into one `time` dim of timestamps, in order and with no padding.
-
-    Parameters
-    ----------
-    ds : Dataset or DataArray
-        Station data, a grid or a prediction. A variable with one value for each segment is repeated
-        over that segment's steps.
-
-    Returns
-    -------
-    Dataset or DataArray
-        The same data with no `segment` dim and no `date`. Lazy data stay lazy.
-
-    Examples
-    --------
-    >>> days = pd.date_range("2020-12-30", periods=5)
-    >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
-    >>> flatten(segment(ds, "year")).rain.values
-    array([1., 2., 3., 4., 5.])
-    """
+    """Join the segments into one `time` dim of timestamps, in order and with no padding."""
     if isinstance(ds, xr.DataArray):
         return flatten(ds.to_dataset(name=_VALUES))[_VALUES].rename(ds.name)
     dates, _ = _table(ds)
@@ -221,40 +202,7 @@ def flatten(ds: Data) -> Data:
 
 
 def segment(ds: Data, by: Segmenting) -> Data:
-    """Split time into segments, each of which restarts the temporal process.
-
-    Parameters
-    ----------
-    ds : Dataset or DataArray
-        Station data or a grid, with one `time` dim or already in segments.
-    by : str, array or callable
-        One of:
-
-        - ``"year"``, ``"month"`` or ``"season"`` (DJF, MAM, JJA, SON);
-        - ``"YS-OCT"``, for years that start in October, or in any other month;
-        - the initials of a run of months, such as ``"NDJFM"``, which leaves out the other months;
-        - the name of a variable, which goes before the rules ``"year"`` and ``"season"``;
-        - an array with a label for each time;
-        - a function from a DataArray of the timestamps to such an array.
-
-        A season that spans New Year is labelled with the year in which it starts. Times to which an
-        array or a function gives a missing label are left out.
-
-    Returns
-    -------
-    Dataset or DataArray
-        The same data on (segment, time), with `date(segment, time)`. Lazy data stay lazy.
-
-    Examples
-    --------
-    >>> days = pd.date_range("2020-12-30", periods=5)
-    >>> ds = xr.Dataset({"rain": ("time", [1.0, 2.0, 3.0, 4.0, 5.0])}, {"time": days})
-    >>> segment(ds, "year").rain.values
-    array([[ 1.,  2., nan],
-           [ 3.,  4.,  5.]])
-    >>> segment(ds, "season").segment.values.tolist()
-    ['2020-DJF']
-    """
+    """Split time into segments, each of which restarts the temporal process."""
     if isinstance(ds, xr.DataArray):
         return segment(ds.to_dataset(name=_VALUES), by)[_VALUES].rename(ds.name)
     if isinstance(by, str) and by in ds.variables and by not in ("time", "month"):

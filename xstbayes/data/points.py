@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
@@ -74,11 +73,6 @@ class Points:
         data = data.squeeze(absent, drop=True)
         undated = clock.is_numeric(self.dates) and self.dates[0] == 0
         return data.assign_coords(date=self.dates[0]) if self.dims == ("site",) and not undated else data
-
-
-def absent(column: Array) -> Array:
-    """Return where a column of numbers or text has no value."""
-    return np.asarray(pd.isna(column))
 
 
 def filling_advice(dataset: str, name: str, data: xr.Dataset) -> str:

@@ -70,7 +70,9 @@ class LeftOut:
             at_sites = field.effect(draw, system.frame)
             fields.append(field.process.given_neighbours(field.covariance, draw.nodes, at_sites, system.frame.lengths))
             residuals += at_sites - fields[-1].mean
-        classes = np.unique([each.classes for each in fields], axis=1, return_inverse=True)[1]
+        # Steps share a factorisation if their fields' covariances agree, and their nuggets too.
+        nuggets = np.broadcast_to(np.arange(system.nugget.shape[1]), mean.shape[1])
+        classes = np.unique([nuggets, *(each.classes for each in fields)], axis=1, return_inverse=True)[1]
         for steps in (np.flatnonzero(classes == each) for each in range(classes.max() + 1)):
             covariance = AtSites(np.sum([each.covariance(steps[0]) for each in fields], axis=0), np.arange(len(mean)))
             frame, field = self._frame(steps), FieldTerm(covariance, WHITE_NOISE)

@@ -16,26 +16,7 @@ if TYPE_CHECKING:
 
 
 def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
-    """Return the data as a table with a geometry and a CRS.
-
-    Parameters
-    ----------
-    ds : Dataset or DataArray
-        Sites or a grid, which give points; or regions, whose `geometry` coordinate holds WKT.
-
-    Returns
-    -------
-    GeoDataFrame
-        A row for each place and each combination of the variables' other dims, with no padding. The dims
-        are columns, except that `date` stands for `time`.
-
-    Examples
-    --------
-    >>> ds = xr.Dataset({"rain": ("site", [5.0])}, {"lon": ("site", [4.0]), "lat": ("site", [50.0])})
-    >>> to_geodataframe(ds)
-       site  rain      geometry
-    0     0   5.0  POINT (4 50)
-    """
+    """Return the data as a table with a geometry and a CRS."""
     import geopandas
     import shapely
 
@@ -78,30 +59,7 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
 
 
 def summarize(ds: xr.Dataset, by: Hashable | None = None) -> pd.DataFrame:
-    """Count each variable's sites, values and gaps, and give its span in time and its range.
-
-    Parameters
-    ----------
-    ds : Dataset
-        Station data.
-    by : str, optional
-        A variable on `site`, such as the kind of station. Its categories follow the rows for "all".
-
-    Returns
-    -------
-    DataFrame
-        A row for each variable, or for each category and variable. `sites` counts the sites with a value,
-        and `first` and `last` are the times of the first and last value. `values` and `gaps` are counted
-        on the variable's own dims: an absent step is a gap, and the padding of a short segment is not.
-        `min`, `median`, `mean`, `max` and `sd` are NaN for text.
-
-    Examples
-    --------
-    >>> ds = xr.Dataset({"rain": (("site", "time"), [[5.0, 1.0, 3.0]])}, {"time": [2001, 2002, 2004]})
-    >>> summarize(ds)
-          sites  first  last  values  gaps  min  median  mean  max   sd
-    rain      1   2001  2004       3     1  1.0     3.0   3.0  5.0  2.0
-    """
+    """Count each variable's sites, values and gaps, and give its span in time and its range."""
     flat = layout.flatten(layout.canonical(ds))
     if by is not None and (by not in flat.variables or flat[by].dims != ("site",)):
         known = [name for name, v in flat.variables.items() if v.dims == ("site",) and name != "site"]

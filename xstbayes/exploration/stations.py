@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import categories, suspect, transforms
 from xstbayes.data.layout import DIMS
-from xstbayes.data.points import Points, absent, missing_covariate
-from xstbayes.formula.parsing import Encoder, Formula, check_rank, parse
+from xstbayes.data.points import Points, missing_covariate
+from xstbayes.formula.encoding import Encoder, check_rank
+from xstbayes.formula.parsing import Formula, parse
 from xstbayes.spatial.crs import Places, places
 
 
@@ -82,7 +84,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     columns, observed = {}, seen.reshape(shape)[:, points.real]
     for covariate in parsed.variables:
         columns[covariate] = column(ds[covariate], sizes)[seen]
-        if (gaps := absent(points.values(covariate)) & observed).any():
+        if (gaps := pd.isna(points.values(covariate)) & observed).any():
             raise missing_covariate(points, covariate, name, gaps)
     suspect.check(points, name, values.reshape(shape)[:, points.real], parsed.variables)
     rows = int(seen.sum())

@@ -29,39 +29,7 @@ def variogram(
     units: str | None = None,
     transform: str | Transform | None = None,
 ) -> xr.Dataset:
-    """Estimate the semivariance against distance, pooled over time.
-
-    Parameters
-    ----------
-    ds : Dataset
-        Station data.
-    formula : str
-        A variable, or a regression such as ``"ozone ~ tmax"``, whose least-squares residuals are used.
-    bins : int or array, optional
-        The edges, or a count of equal bins up to half the network's extent; 12 by default. A bin holds its
-        upper edge, and the first holds its lower edge too.
-    estimator : {"classical", "robust"}
-        Half the mean squared difference, or Cressie and Hawkins's (mean √|d|)⁴ / (0.914 + 0.988 / pairs).
-    lags : int or list of int, optional
-        Pair values this many steps apart, within a segment. One number stands for 0 up to it. With a lag
-        above 0, a first bin is added, at distance 0, which pairs each site with itself.
-    distance : {"geodetic", "euclidean", "chordal"}, optional
-    units : {"km", "m", "mile"}, optional
-    transform : str or Transform, optional
-        Applied to the response first.
-
-    Returns
-    -------
-    Dataset
-        ``pairs``, their mean ``distance`` and their ``semivariance``, on ``bin``, and on ``lag`` if `lags` is
-        given. ``lower`` and ``upper`` are the edges. An empty bin is NaN.
-
-    Examples
-    --------
-    >>> ds = xr.Dataset({"pm": ("site", [1, 3, 7])}, {"x": ("site", [0, 1, 2]), "y": ("site", [0, 0, 0])})
-    >>> variogram(ds, "pm", bins=[0, 1, 2]).semivariance.values
-    array([ 5., 18.])
-    """
+    """Estimate the semivariance against distance, pooled over time."""
     data = stations.read(ds, formula, transform)
     return empirical(data, Metric.choose(data.places.crs, distance, units), bins, estimator, lags)
 

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from xstbayes._types import Array
 from xstbayes.data import categories
-from xstbayes.data.points import Points, absent, missing_covariate
-from xstbayes.formula.parsing import Encoder, parse
+from xstbayes.data.points import Points, missing_covariate
+from xstbayes.formula.encoding import Encoder
+from xstbayes.formula.parsing import parse
 
 # Site and step levels that fill a feature's gaps settle in so many passes.
 _PASSES = 4
@@ -64,7 +66,7 @@ def learn(
         for name in set(each.variables) - set(columns):
             columns[name] = points.values(name)
         for name in each.variables:
-            gaps = absent(columns[name]) & observed
+            gaps = pd.isna(columns[name]) & observed
             if gaps.any():
                 raise missing_covariate(points, name, response, gaps)
         rows = {name: columns[name][observed] for name in each.variables}

@@ -14,10 +14,8 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.formula import encoding, expressions
-from xstbayes.formula.encoding import Encoder, Factor, Term, check_rank
+from xstbayes.formula.encoding import Encoder, Factor, Term
 from xstbayes.formula.expressions import called, literal, options, refusal
-
-__all__ = ["Encoder", "Formula", "check_rank", "parse"]
 
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly")
 # Far past any real model, these keep a slip from taking minutes to expand or fit.
@@ -26,19 +24,11 @@ _MOST_CHARACTERS, _MOST_TERMS, _HIGHEST_ORDER = 10_000, 10_000, 50
 
 @dataclass(frozen=True)
 class Formula:
-    """A formula that has been checked. Make one with `parse`.
-
-    Attributes
-    ----------
-    text : str
-    response : str or None
-    variables : tuple of str
-        The names of the data that the right-hand side needs.
-    """
+    """A formula that has been checked. Make one with `parse`."""
 
     text: str
     response: str | None
-    variables: tuple[str, ...]
+    variables: tuple[str, ...]  # the data that the right-hand side needs
     _factors: tuple[Factor, ...] = field(repr=False, compare=False)
     _terms: tuple[Term, ...] = field(repr=False, compare=False)
 

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward, cholesky, forward
-from xstbayes.gaussian.site_terms import evidence, integrate
 from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
+from xstbayes.gaussian.solvers.site_terms import evidence, integrate
 from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermDraw
 
 _LOG_2PI = float(np.log(2 * np.pi))

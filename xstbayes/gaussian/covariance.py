@@ -1,4 +1,4 @@
-"""Covariances among the sites, each with a root and a way back to the nodes that carry the field.
+"""Covariances among the sites, each with a root and a way back to the nodes that hold the field.
 
 The nodes are the sites themselves, knots, or the vertices of a mesh. Solvers work on the whitened
 coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for prediction.
@@ -85,7 +85,7 @@ class Covariance:
 
 
 class AtSites(Covariance):
-    """A field carried by the sites themselves. `nodes` picks one site for each distinct position."""
+    """A field held at the sites themselves. `nodes` picks one site for each distinct position."""
 
     def __init__(self, matrix: Array, nodes: Array) -> None:
         self.matrix, self._nodes, self.node_count = matrix, nodes, len(nodes)

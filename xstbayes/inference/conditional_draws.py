@@ -47,6 +47,7 @@ class _Stratum:
     shared: Array  # the points with the leader's costly parameters
     proposed: Array | None  # the log density under which the cheap parameters were drawn, unless that was exact
     keep: Array
+    fallback: Array  # usual values of the cheap parameters
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,10 @@ def _chain(objective: Objective, stratum: _Stratum, rng: np.random.Generator) ->
         if proposed is not None and ratio - excess > -rng.standard_exponential():
             state, own, excess = proposed, stratum.points[place], ratio
         if place >= 0:
-            if state is None:
-                raise objective.failure()
+            if state is None:  # every proposal so far was impossible, as one from the far tail may be
+                z, own = z.copy(), stratum.points[place].copy()
+                z[objective.cheap] = own[objective.cheap] = stratum.fallback
+                state = objective.require(z, response)
             yield _Pending(state, own, state.conditional.draw_coefficients(rng), bool(stratum.keep[place]))
 
 
@@ -135,11 +138,11 @@ def _strata(
         count = len(batches(keep, drawing_seconds(objective, len(points)), shortest=_SHORTEST_TASK * seconds))
     members, leaders = stratify(costly, count, rng)
     kept = np.isin(np.arange(len(points)), spaced(keep, len(points)))
-    strata = []
+    strata, usual = [], np.median(points[:, objective.cheap], axis=0)
     for own, leader, places in zip(members, leaders, segment_slices(tuple(map(len, members))), strict=True):
         shared = points[own]
         shared[:, objective.costly] = costly[leader]
-        strata.append(_Stratum(points[own], shared, None if proposed is None else proposed[own], kept[places]))
+        strata.append(_Stratum(points[own], shared, None if proposed is None else proposed[own], kept[places], usual))
     return strata
 
 

@@ -89,7 +89,8 @@ def combine(kind: type[Record], function: Callable[[list[Array]], Array], record
 
 def reported(problem: Problem) -> list[Parameter]:
     """Return the hyperparameters, followed by the fields' ranges."""
-    return problem.space.parameters + [replace(each, name="range") for each in problem.structure.field_decays]
+    ranges = [replace(each, name=each.name.replace("decay", "range")) for each in problem.structure.field_decays]
+    return problem.space.parameters + ranges
 
 
 def report(problem: Problem, values: Values) -> list[float]:

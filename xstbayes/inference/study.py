@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xstbayes import memory
@@ -14,9 +15,10 @@ from xstbayes._types import Array
 from xstbayes.components.structure import Structure
 from xstbayes.data import transforms
 from xstbayes.data.clock import Clock
-from xstbayes.data.points import Points, absent
+from xstbayes.data.points import Points
+from xstbayes.formula.encoding import check_rank
 from xstbayes.formula.features import Design, fitted_features, learn
-from xstbayes.formula.parsing import check_rank, parse
+from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.problem import Problem
 from xstbayes.models.base import Model
@@ -267,7 +269,7 @@ def _spans_sites(design: Design, rows: Array, observed: Array) -> bool:
 def _check_history(points: Points, needed: Array, columns: dict[str, Array]) -> None:
     """Check that the covariates are there at the gaps that a trend with lags runs through."""
     for name, column in columns.items():
-        if (gaps := absent(column) & needed).any():
+        if (gaps := pd.isna(column) & needed).any():
             raise ValueError(
                 f"AR needs {name!r} at every step from a segment's start, gaps included, but it is missing at "
                 f"{gaps.sum()} points (first: {points.describe(gaps)}). Fill it, or use model='separable', "

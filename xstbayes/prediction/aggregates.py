@@ -321,11 +321,6 @@ _BY_NAME = {"mean": mean, "max": max, "min": min, "sum": sum}
 def resolve(aggregate: Any) -> dict[str, Aggregate]:
     """Turn whatever was given as ``aggregate=`` into aggregates, by the name of their variable.
 
-    Parameters
-    ----------
-    aggregate : None, str, Aggregate, callable, list or dict
-        A callable takes an array and an axis. A dict's keys name the variables.
-
     Examples
     --------
     >>> list(resolve(["mean", nth_highest(4), np.median]))

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock
-from xstbayes.data.points import absent, filling_advice
+from xstbayes.data.points import filling_advice
 from xstbayes.formula.features import Design
 from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
@@ -90,7 +91,7 @@ class Reader:
         }
         shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
         needed = self.design.variables if self.design else ()
-        gaps = {name: np.broadcast_to(absent(columns[name]), shape) for name in needed}
+        gaps = {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in needed}
         if self.is_grid or self.lenient:
             for each in gaps.values():
                 wanted = wanted & ~each.all(axis=1)

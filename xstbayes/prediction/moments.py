@@ -44,7 +44,7 @@ _MEANINGS = {
 
 
 @dataclass(frozen=True)
-class _Job:
+class _KrigingJob:
     problem: Problem
     values: Values
     choice: Choice
@@ -65,7 +65,7 @@ class _Solved:
     weights: Array  # Σ⁻¹ of the residuals, then of each column
 
 
-def _solve(job: _Job) -> _Solved:
+def _solve(job: _KrigingJob) -> _Solved:
     problem = job.problem
     with one_thread():
         mean = problem.mean(job.values)
@@ -133,7 +133,7 @@ def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, 
     return -np.exp(prior) * np.expm1(-known if estimator == "ml" else -unknown)
 
 
-def _moments(job: _Job, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
+def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
     """Return each variable as (cell, segment) averages, or as (cell, segment, time)."""
     structure, timeline, conditional, cells = job.problem.structure, job.timeline, solved.conditional, read.cells
     covariates = structure.trend.covariates(job.values, cells.features, timeline.lengths)
@@ -171,7 +171,7 @@ def _moments(job: _Job, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
 
 
 def _averages(
-    job: _Job,
+    job: _KrigingJob,
     conditional: Conditional,
     terms: list[CrossCovariance],
     means: dict[str, Array],
@@ -204,7 +204,7 @@ def _averages(
     return results
 
 
-def _krige_block(job: _Job, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
+def _krige_block(job: _KrigingJob, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
     read, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
     with one_thread():
         results = _moments(job, solved, read) if len(read.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
@@ -227,7 +227,9 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     names = tuple(_MEANINGS)[: 4 if shift is None else 6]
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline
     choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
-    job = _Job(problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names)
+    job = _KrigingJob(
+        problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names
+    )
     variograms = sum(len(each.variograms) for each in study.structure.of(FieldTerm))
     steps = max(span.reach for span in timeline.spans) + problem.response.shape[1]
     memory.require(8 * (variograms + 4) * steps**2, "Kriging over these times", "Use fit.predict instead.")

@@ -44,7 +44,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class _Built:
+class _Planned:
     result: xr.Dataset
     identity: dict[str, Any]  # whatever decides the values, but for those of the `inputs`
     inputs: list[xr.Variable]  # the target's lazy variables
@@ -110,7 +110,7 @@ def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[s
     return outputs
 
 
-def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: Any) -> _Built:
+def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: Any) -> _Planned:
     study, structure = outcome.study, outcome.study.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
@@ -167,7 +167,7 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     else:
         variables = graph.variables(results, outputs)
     result = targets.label(arranged(variables, targets), attrs, draw=np.arange(count))
-    return _Built(
+    return _Planned(
         conforming(areas.label(result)) if areas else result, identity | {VERSION: METHODS_VERSION}, graph.lazy_inputs
     )
 

@@ -31,7 +31,7 @@ def write_blocks(
     overwrite: bool = False,
     inputs: Sequence[xr.Variable] = (),
 ) -> xr.Dataset:
-    """Compute a lazy Dataset into a Zarr store, on the active Dask scheduler.
+    """Compute a lazy Dataset into a Zarr store, on the active Dask scheduler, and return that opened.
 
     Each task writes one block of every variable, and then marks the block done. Until all are done the store
     says ``complete = 0``, and the same call computes only the blocks that are missing.
@@ -49,11 +49,6 @@ def write_blocks(
     inputs : list of Variable
         Dask variables that `ds` is computed from, chunked like it along the dims that they share. A block's mark
         holds a digest of its part of them, since no name can show that a file has not been rewritten.
-
-    Returns
-    -------
-    Dataset
-        The store, opened lazily.
 
     Examples
     --------

@@ -19,15 +19,7 @@ from xstbayes.storage.workers import check_reachable
 class Checkpoint:
     """The store of a fit in progress: a list of records, until `finish` puts the fit in their place.
 
-    Use it from one process.
-
-    Parameters
-    ----------
-    store : path, fsspec URL or Zarr store
-    job : dict
-        Whatever decides the fit. An unfinished store is resumed only by an equal job.
-    overwrite : bool
-        Replace a complete store, or another job's. The old store stays whole until `finish`.
+    Use it from one process. Only an equal `job` resumes it, and a store that it overwrites stays whole until `finish`.
 
     Examples
     --------

@@ -34,16 +34,7 @@ _BACKUP = f"{WORK}/old"
 def check_writable(store: "StoreLike | Location", overwrite: bool) -> None:
     """Raise if `store` may not be written. Nothing is created or changed.
 
-    Parameters
-    ----------
-    store : path, fsspec URL or Zarr store
-    overwrite : bool
-        Whether a Zarr store that is there may be replaced. Nothing else ever is.
-
-    Raises
-    ------
-    FileExistsError
-        If something is there, and it is not a Zarr store or `overwrite` is false.
+    Only a Zarr store is ever replaced, and only with `overwrite`.
 
     Examples
     --------

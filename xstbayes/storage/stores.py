@@ -118,13 +118,7 @@ def _write(contents: Contents, store: "StoreLike | Location", kind: str, overwri
 def write_dataset(ds: xr.Dataset, store: "StoreLike | Location", overwrite: bool = False) -> None:
     """Write a Dataset to a Zarr store, which `open_dataset` and ``xr.open_zarr`` read.
 
-    Parameters
-    ----------
-    ds : Dataset
-        Dask arrays are written chunk by chunk, and may come from the store that they replace.
-    store : path, fsspec URL or Zarr store
-    overwrite : bool
-        Replace a Zarr store that is there. It stays whole if the writing fails.
+    Dask arrays may come from the store that they replace, which stays whole if the writing fails.
 
     Examples
     --------
@@ -138,15 +132,6 @@ def write_dataset(ds: xr.Dataset, store: "StoreLike | Location", overwrite: bool
 
 def write_tree(tree: xr.DataTree, store: "StoreLike | Location", kind: str, overwrite: bool = False) -> None:
     """Write a DataTree to a Zarr store, which `open_tree` and ``xr.open_datatree`` read.
-
-    Parameters
-    ----------
-    tree : DataTree
-    store : path, fsspec URL or Zarr store
-    kind : {"data", "fit", "prediction"}
-        What the store says that it holds.
-    overwrite : bool
-        Replace a Zarr store that is there. It stays whole if the writing fails.
 
     Examples
     --------
@@ -198,20 +183,7 @@ def _chunked(raw: xr.Dataset, place: Location) -> xr.Dataset:
 
 
 def open_tree(store: "StoreLike | Location", kind: str) -> xr.DataTree:
-    """Read into memory the DataTree that `write_tree` was given.
-
-    Parameters
-    ----------
-    store : path, fsspec URL or Zarr store
-    kind : {"data", "fit", "prediction"}
-        What the store must hold.
-
-    Raises
-    ------
-    FileNotFoundError
-        If nothing is there.
-    ValueError
-        If the store is of another kind, incomplete, or in a newer format.
+    """Read into memory the DataTree that `write_tree` was given, if the store is whole and of this `kind`.
 
     Examples
     --------

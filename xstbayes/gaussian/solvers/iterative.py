@@ -16,9 +16,9 @@ from scipy.linalg import eigh_tridiagonal
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, forward
-from xstbayes.gaussian.site_terms import SiteEffects, evidence, integrate
 from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner
 from xstbayes.gaussian.solvers.series import Series
+from xstbayes.gaussian.solvers.site_terms import SiteEffects, evidence, integrate
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import Frame, Latent, System
 

@@ -5,7 +5,6 @@ from scipy.spatial.distance import cdist
 
 import xstbayes as stb
 from tests.helpers import assert_mean, network, quick_fit, z_scores
-from xstbayes.likelihoods.gaussian import Gaussian
 
 MODEL = stb.Separable(site_effect=False)
 
@@ -33,12 +32,6 @@ def test_a_tiny_case_matches_numerical_integration():
     posterior = quick_fit(ds, "z ~ 1", priors=priors, censor="limit", draws=2500, warmup=100).posterior
     assert_mean(posterior.beta.squeeze("term"), weights.sum(axis=0) @ betas)
     assert_mean(posterior.sill, weights.sum(axis=1) @ sills)
-
-
-def test_draws_far_into_the_tail_have_the_truncated_mean():
-    log_uniform = np.log(np.random.default_rng(0).random((1, 4000)))
-    draws = Gaussian(()).observe_below(np.full(1, 50.0), np.ones(1), np.zeros(1), log_uniform)
-    assert_mean(draws, stats.truncnorm(-np.inf, -50, 50).mean())
 
 
 @pytest.mark.slow

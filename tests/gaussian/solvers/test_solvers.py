@@ -10,10 +10,10 @@ from tests.dense import Dense, signal_covariance
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
 from xstbayes.gaussian.conditional import Conditional, draw_latents
 from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.site_terms import LowRankSites
 from xstbayes.gaussian.solvers import banded, iterative
 from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
+from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.inference.study import Specification, prepare
 

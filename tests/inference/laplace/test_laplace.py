@@ -13,7 +13,7 @@ from tests.helpers import assert_mean, assert_same_posterior, network
 from tests.oracle import stationary
 from tests.reference import networks
 from xstbayes.inference import conditional_draws
-from xstbayes.inference.laplace import integration
+from xstbayes.inference.laplace import integration, site_parameters
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 PLAIN = stb.Separable(site_effect=False)
@@ -184,3 +184,16 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
         fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr")
     monkeypatch.setattr("xstbayes.inference.laplace.site_parameters._with_arms", None)  # what was saved is not redone
     xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)
+
+
+def test_an_impossible_proposal_that_is_alone_in_its_stratum_does_not_end_the_fit(monkeypatch):
+    draw = site_parameters.SiteProposal.draw
+
+    def wild(self, count, rng):
+        points, densities = draw(self, count, rng)
+        points[::7] += 100
+        return points, densities
+
+    monkeypatch.setattr(site_parameters.SiteProposal, "draw", wild)
+    fit = fit_of(networks.scattered(10, 20), None, draws=20, chains=1)
+    assert fit.posterior.site_sill.max() < 1e6
