@@ -7,7 +7,6 @@ import pandas as pd
 import xarray as xr
 
 import xstbayes as stb
-from xstbayes.parameters.priors import Gamma, InverseGamma, InverseWishart, LogNormal, Normal, Uniform
 
 NEW_YORK = "o8hrmax ~ cMAXTMP + WDSP + RH"
 PIEMONTE = "PM10 ~ A + x + y + WS + TEMP + HMIX + PREC + EMI"
@@ -31,17 +30,17 @@ def new_york_case(case):
         "separable": stb.Separable(site_effect=False),
         "separable_site_effect": stb.Separable(),
     }[case]
-    variance, wide = InverseGamma(2, 1), Normal(0, 1e5)
+    variance, wide = stb.priors.InverseGamma(2, 1), stb.priors.Normal(0, 1e5)
     own = {
         "ar": {"initial_mean": wide, "initial_sill": variance},
         "gpp": {"initial_sill": variance},
         "separable_site_effect": {
-            "site_nugget": InverseGamma(2, 0.1),
-            "site_sill": InverseGamma(2, 0.1),
-            "site_decay": LogNormal(np.log(0.01), 1),
+            "site_nugget": stb.priors.InverseGamma(2, 0.1),
+            "site_sill": stb.priors.InverseGamma(2, 0.1),
+            "site_decay": stb.priors.LogNormal(np.log(0.01), 1),
         },
     }
-    priors = {"beta": wide, "nugget": variance, "sill": variance, "decay": Gamma(2, 1), **own.get(case, {})}
+    priors = {"beta": wide, "nugget": variance, "sill": variance, "decay": stb.priors.Gamma(2, 1), **own.get(case, {})}
     return {"formula": NEW_YORK, "model": model, "transform": "sqrt", "priors": priors}
 
 
@@ -52,11 +51,11 @@ def new_england_case():
     steps = table("new_england").query("parameter == 'held_out'").step.to_numpy() - 1
     ds["temperature"][{"site": 4, "time": steps}] = np.nan
     priors = {
-        "beta": Normal(0, 1000**0.5),
-        "sill": InverseGamma(2, 10),
-        "nugget": InverseGamma(2, 5),
-        "decay": Uniform(3 / (0.9 * 646.46), 3 / (0.05 * 646.46)),
-        "step_covariance": InverseWishart(2, 0.001 * np.eye(2)),
+        "beta": stb.priors.Normal(0, 1000**0.5),
+        "sill": stb.priors.InverseGamma(2, 10),
+        "nugget": stb.priors.InverseGamma(2, 5),
+        "decay": stb.priors.Uniform(3 / (0.9 * 646.46), 3 / (0.05 * 646.46)),
+        "step_covariance": stb.priors.InverseWishart(2, 0.001 * np.eye(2)),
     }
     return ds, {"formula": "temperature ~ elev", "model": stb.DynamicLM(), "priors": priors}
 
