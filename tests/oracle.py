@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 import xstbayes as stb
 
 BETA_SD = 2.0
+RATIO, ANGLE, VERTICAL = 2.5, 30.0, 0.05
 KNOTS = np.array([[10.0, 10], [90, 15], [50, 50], [15, 85], [85, 90]])
 
 
@@ -40,18 +41,33 @@ def walk(steps):
     return np.minimum.outer(np.arange(steps), np.arange(steps)) + 1.0
 
 
+@dataclass(frozen=True)
+class Part:
+    """One field of a sum. Its `options` are "independent", "constant", "anisotropic" or "vertical"."""
+
+    kind: str
+    rho: tuple = ()
+    options: tuple = ()
+
+    @property
+    def has_range(self):
+        return not {"independent", "constant"} & set(self.options)
+
+
 @dataclass
 class World:
     """`fitted` sites are seen for `lengths` steps. Three more sites and `ahead` more steps are not."""
 
     kind: str
     rho: tuple = ()
-    terms: tuple = ()  # of "site", "spatial", "walk", "ar"
+    terms: tuple = ()  # of "site", "spatial", "walk", "ar", and for the errors "nugget", "drifting", "error"
     lengths: tuple = (6, 4)
     fitted: int = 7
     ahead: int = 2
     gaps: float = 0.2
     priors: dict = field(default_factory=dict)
+    parts: tuple = ()  # if the `kind` is "sum"
+    options: tuple = ()  # otherwise, those of its one part
 
     def __post_init__(self):
         rng = np.random.default_rng(5)
@@ -69,18 +85,27 @@ class World:
         self.seen[: self.fitted, 0] = True
         if self.gaps:
             self.seen[:, 2] = False
-        self.mesh = stb.mesh(self.xy, max_edge=(25, 50), offset=40) if self.kind == "spde" else None
+        self.height, self.sd = rng.uniform(0, 900, self.sites), rng.uniform(0.1, 0.8, self.y.shape)
+        self.cheap = np.arange(self.sites) % 2
+        self.parts = self.parts or (Part(self.kind, self.rho, self.options),)
+        self.meshes = {
+            place: stb.mesh(self.xy, max_edge=(25 + 15 * place, 50 + 10 * place), offset=40)
+            for place, part in enumerate(self.parts)
+            if part.kind == "spde"
+        }
         self.covariance, self.design = self._moments()
 
     def dataset(self, training):
         steps = self.past if training else np.ones(self.steps, dtype=bool)
         dates = pd.to_datetime([f"{2000 + each}-06-01" for each in self.segment]) + pd.to_timedelta(self.number, "D")
-        values = {"a": self.a, "b": self.b, "z": np.where(self.seen, self.y, np.nan)}
+        values = {"a": self.a, "b": self.b, "sd": self.sd, "z": np.where(self.seen, self.y, np.nan)}
         coords = {
             "site": np.arange(self.sites),
             "time": dates,
             "x": ("site", self.xy[:, 0]),
             "y": ("site", self.xy[:, 1]),
+            "height": ("site", self.height),
+            "instrument": ("site", np.array(["monitor", "sensor"], dtype=object)[self.cheap]),
         }
         ds = xr.Dataset({name: (("site", "time"), each) for name, each in values.items()}, coords)
         return ds.isel(time=steps, site=slice(self.fitted if training else None)).stbayes.segment("year")
@@ -97,66 +122,110 @@ class World:
             "dynamic(b)" if "walk" in self.terms else "dynamic(b, ar=2)" if "ar" in self.terms else "b"
         )
 
+    def _model(self, place, **options):
+        part = self.parts[place]
+        stretches = {"anisotropic": True, "vertical": "height"}
+        for option in part.options:
+            options |= {option: stretches[option]} if option in stretches else {"covariance": option}
+        return {
+            "gp": lambda: stb.GP(**options),
+            "separable": lambda: stb.Separable(len(part.rho), **options),
+            "ar": lambda: stb.AR(len(part.rho), **options),
+            "gpp": lambda: stb.GPP(KNOTS, **options),
+            "spde": lambda: stb.SPDE(self.meshes[place], **options),
+            "dlm": lambda: stb.DynamicLM(**options),
+        }[part.kind]()
+
     @property
     def model(self):
-        site, order = {"site_effect": "site" in self.terms}, len(self.rho)
-        return {
-            "gp": lambda: stb.GP(**site),
-            "separable": lambda: stb.Separable(order, **site),
-            "ar": lambda: stb.AR(order, **site),
-            "gpp": lambda: stb.GPP(KNOTS, **site),
-            "spde": lambda: stb.SPDE(self.mesh, **site),
-            "dlm": lambda: stb.DynamicLM(**site),
-        }[self.kind]()
+        if self.kind != "sum":
+            return self._model(0, site_effect="site" in self.terms)
+        return stb.Sum({f"p{k}": self._model(k) for k in range(len(self.parts))}, site_effect="site" in self.terms)
+
+    @property
+    def errors(self):
+        """The arguments that describe the errors."""
+        given = {"nugget": {"nugget": "~ instrument"}, "drifting": {"nugget": "~ a"}, "error": {"error": "sd"}}
+        return {key: value for term in self.terms for key, value in given.get(term, {}).items()}
 
     def fit(self, method="laplace", **options):
-        options = {"priors": self.priors, "seed": 1, "progress": False, **options}
+        options = {"priors": self.priors, "seed": 1, "progress": False, **self.errors, **options}
         return self.dataset(True).stbayes.fit(self.formula, self.model, method=method, **options)
 
-    def space(self, decay):
-        if self.kind == "spde":
-            mass, stiffness = self.mesh.matrices()
-            kappa, g, weights = 2 * decay, stiffness.toarray(), self.mesh.project(self.xy, None).toarray()
+    def _stretched(self, xy, heights, part):
+        """The long axis points `ANGLE` degrees east of north."""
+        if "anisotropic" in part.options:
+            along = np.array([np.sin(np.radians(ANGLE)), np.cos(np.radians(ANGLE))])
+            xy = np.column_stack([xy @ along / RATIO**0.5, xy @ [along[1], -along[0]] * RATIO**0.5])
+        return np.column_stack([xy, VERTICAL * heights]) if "vertical" in part.options else xy
+
+    def space(self, decay, place=None):
+        """The correlation of a part, or by default of the site terms, which the first part with a range holds."""
+        if place is None:
+            place = next((k for k, part in enumerate(self.parts) if part.has_range), None)
+        part = Part("gp") if place is None else self.parts[place]
+        if not part.has_range:
+            return np.eye(self.sites) if "independent" in part.options else np.ones((self.sites, self.sites))
+        xy = self._stretched(self.xy, self.height, part)
+        if part.kind == "spde":
+            mesh = self.meshes[place]
+            mass, stiffness = type(mesh)(self._stretched(mesh.vertices, None, part), mesh.triangles).matrices()
+            kappa, g, weights = 2 * decay, stiffness.toarray(), mesh.project(self.xy, None).toarray()
             precision = (kappa**4 * np.diag(mass) + 2 * kappa**2 * g + g / mass @ g) / (4 * np.pi * kappa**2)
             return weights @ np.linalg.solve(precision, weights.T)
-        if self.kind == "gpp":
-            cross = np.exp(-decay * cdist(self.xy, KNOTS))
-            return cross @ np.linalg.solve(np.exp(-decay * cdist(KNOTS, KNOTS)), cross.T)
-        return np.exp(-decay * cdist(self.xy, self.xy))
+        if part.kind == "gpp":
+            knots = self._stretched(KNOTS, self.height[cdist(KNOTS, self.xy[: self.fitted]).argmin(axis=1)], part)
+            cross = np.exp(-decay * cdist(xy, knots))
+            return cross @ np.linalg.solve(np.exp(-decay * cdist(knots, knots)), cross.T)
+        return np.exp(-decay * cdist(xy, xy))
 
-    def _field(self):
-        priors, rho, whole = self.priors, list(self.rho), self.whole
-        if self.kind == "dlm":
-            count = max(self.lengths)
-            own = {
-                "nugget": np.linspace(0.2, 0.4, count),
-                "sill": np.linspace(0.5, 0.2, count),
-                "decay": np.linspace(0.01, 0.03, count),
-            }
-            priors.update(own)
-            self.nugget = np.tile(own["nugget"][np.minimum(self.number, count - 1)], self.sites)
-            total = 0
-            for step in range(max(whole)):
-                reached = block_diag(*[np.outer(np.arange(n) >= step, np.arange(n) >= step) for n in whole])
-                k = min(step, count - 1)
-                total = total + own["sill"][k] * np.kron(self.space(own["decay"][k]), reached)
-            return total
-        priors.update(nugget=0.3, sill=0.7, decay=0.02, **({"rho": rho} if rho else {}))
-        self.nugget = np.full(self.y.size, 0.3)
-        if self.kind in ("ar", "gpp"):
-            priors["initial_sill"] = initial = np.linspace(0.4, 1.5, len(whole))
+    def _walking_field(self):
+        count, whole = max(self.lengths), self.whole
+        sills, decays = np.linspace(0.5, 0.2, count), np.linspace(0.01, 0.03, count)
+        self.priors.update(sill=sills, decay=decays)
+        total = 0
+        for step in range(max(whole)):
+            reached = block_diag(*[np.outer(np.arange(n) >= step, np.arange(n) >= step) for n in whole])
+            k = min(step, count - 1)
+            total = total + sills[k] * np.kron(self.space(decays[k]), reached)
+        return total
+
+    def _field(self, place):
+        part, whole = self.parts[place], self.whole
+        rho, sill, decay = list(part.rho), 0.7 / (1 + place), 0.02 * (1 + place)
+        own = {"anisotropy": RATIO, "angle": ANGLE} if "anisotropic" in part.options else {}
+        own |= {"vertical_scale": VERTICAL} if "vertical" in part.options else {}
+        if part.kind == "dlm":
+            self.priors.update(own)
+            return self._walking_field()
+        own |= {"sill": sill} | ({"decay": decay} if part.has_range else {}) | ({"rho": rho} if rho else {})
+        if part.kind in ("ar", "gpp"):
+            own["initial_sill"] = initial = np.linspace(0.4, 1.5, len(whole))
             blocks = [
-                0.7 * response_matrix(rho, n) @ response_matrix(rho, n).T
+                sill * response_matrix(rho, n) @ response_matrix(rho, n).T
                 + v * np.outer(from_start(rho, n), from_start(rho, n))
                 for n, v in zip(whole, initial, strict=True)
             ]
         else:
-            blocks = [0.7 * (stationary(rho, n) if rho else np.eye(n)) for n in whole]
-        return np.kron(self.space(0.02), block_diag(*blocks))
+            blocks = [sill * (stationary(rho, n) if rho else np.eye(n)) for n in whole]
+        self.priors.update({f"{key}[p{place}]" if self.kind == "sum" else key: value for key, value in own.items()})
+        return np.kron(self.space(decay, place), block_diag(*blocks))
+
+    def _nugget(self):
+        if "nugget" in self.errors:
+            self.priors["log_nugget"] = [-1.5, 0.8]
+            nugget = np.exp(-1.5 + 0.8 * (self.a if "drifting" in self.terms else self.cheap[:, None]))
+        elif self.kind == "dlm" and not self.errors:
+            self.priors["nugget"] = each = np.linspace(0.2, 0.4, max(self.lengths))
+            nugget = each[np.minimum(self.number, len(each) - 1)]
+        else:
+            self.priors["nugget"] = nugget = 0.3
+        return (nugget + self.sd**2 * ("error" in self.terms)).ravel()
 
     def _moments(self):
         priors, sites, whole = self.priors, self.sites, self.whole
-        covariance, inner = self._field(), np.zeros((self.y.size,) * 2)
+        self.fields, self.nugget = [self._field(place) for place in range(len(self.parts))], self._nugget()
+        covariance, inner = sum(self.fields), np.zeros((self.y.size,) * 2)
         design = np.column_stack([np.ones(self.y.size), self.a.ravel(), self.b.ravel()])
         lasting, shared = np.ones((self.steps,) * 2), np.ones((sites, sites))
         priors["beta"] = stb.priors.Normal(0.5, BETA_SD)

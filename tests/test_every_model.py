@@ -22,6 +22,10 @@ MODELS = {
         1, ["~ lat", "~ 1"], "~ kind", time_effect=True, residual=stb.Separable(), field_nugget=True
     ),
     "basis_function": stb.TemporalBasis(lambda dates: np.sin(dates.day / 5)),
+    "sum": stb.Sum(
+        broad=stb.GPP((2, 2), anisotropic=True), local=stb.Separable(covariance="independent"), near=stb.GP()
+    ),
+    "basis_and_sum": stb.TemporalBasis(1, residual=stb.Sum(a=stb.SPDE(), b=stb.GP(covariance="constant"))),
 }
 FORMULAS = ["ozone ~ tmax + kind", "ozone ~ spatial(tmax) + dynamic(wind, ar=1)"]
 
@@ -99,7 +103,7 @@ def test_every_operation(data, name, formula, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["laplace", "reml"])
-@pytest.mark.parametrize("name", ["ar", "gpp", "spde", "basis_function"])
+@pytest.mark.parametrize("name", ["ar", "gpp", "spde", "basis_function", "sum"])
 def test_every_method_returns_the_same_kind_of_fit(ozone, name, method, tmp_path):
     fit = quick_fit(
         ozone.isel(time=slice(8)),

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from xstbayes.models.gpp import GPP as GPP
     from xstbayes.models.separable import Separable as Separable
     from xstbayes.models.spde import SPDE as SPDE
+    from xstbayes.models.sum import Sum as Sum
     from xstbayes.models.temporal_basis import TemporalBasis as TemporalBasis
     from xstbayes.parameters import priors as priors
     from xstbayes.prediction import aggregates as aggregates
@@ -54,6 +55,7 @@ _NAMES = {
     "GPP": "models.gpp",
     "SPDE": "models.spde",
     "Separable": "models.separable",
+    "Sum": "models.sum",
     "TemporalBasis": "models.temporal_basis",
     "basis_scores": "exploration.basis",
     "compare": "evaluation.criteria",

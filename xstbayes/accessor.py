@@ -31,11 +31,14 @@ class _Scales(TypedDict, total=False):
 class _VariogramOptions(_Scales, total=False):
     estimator: Literal["classical", "robust"]
     lags: int | Sequence[int] | None
+    directions: int | Sequence[float] | None
 
 
 class _EachFit(_Scales, total=False):
     priors: Priors | None
     censor: float | str | None
+    nugget: str | None
+    error: str | None
     method: Method | None
     draws: int | None
     warmup: int | None
@@ -97,6 +100,8 @@ class Accessor:
         starts: int | None = None,
         solver: SolverName | None = None,
         storage_options: StorageOptions | None = None,
+        nugget: str | None = None,
+        error: str | None = None,
     ) -> Fit:
         """Fit a model to station data.
 
@@ -141,6 +146,11 @@ class Accessor:
             By default the cheapest. All are exact but "iterative", which only Laplace takes, and checks.
         storage_options : dict, optional
             For a `store` that is a URL: what fsspec needs to reach it, such as credentials.
+        nugget : str, optional
+            A right-hand side, such as ``"~ instrument"``, for the log of the error's variance. Its coefficients
+            are `log_nugget`.
+        error : str, optional
+            A variable of known standard errors, on the model's scale. Their squares add to the nugget.
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting
@@ -148,7 +158,7 @@ class Accessor:
 
         options = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
         spec = fitting.Specification(
-            formula, model, transform, priors or {}, distance, units, censor, options.maximises
+            formula, model, transform, priors or {}, distance, units, censor, options.maximises, nugget, error
         )
         location = reached(store, storage_options)
         return Fit(fitting.fit(fitting.prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
@@ -214,12 +224,14 @@ class Accessor:
         distance: Distance | None = None,
         units: DistanceUnits | None = None,
         latent: bool = False,
+        nugget: str | None = None,
+        error: str | None = None,
     ) -> xr.Dataset:
         """Return the data with the formula's response drawn from a model, at every site and step.
 
         Parameters
         ----------
-        formula, model, seed, transform, distance, units
+        formula, model, seed, transform, distance, units, nugget, error
             As for `fit`. Unless the model says otherwise, it has a site effect if `parameters` has.
         parameters : dict
             A value for each parameter. `beta` may be a list, or a dict by term.
@@ -228,7 +240,9 @@ class Accessor:
         """
         from xstbayes.prediction import simulation
 
-        options = simulation.Specification(formula, model, transform, distance=distance, units=units)
+        options = simulation.Specification(
+            formula, model, transform, distance=distance, units=units, nugget=nugget, error=error
+        )
         return simulation.simulate(self._ds, options, parameters, seed, latent)
 
     def segment(self, by: Segmenting) -> xr.Dataset:
@@ -420,6 +434,9 @@ class Accessor:
         lags : int or list of int, optional
             Pair values this many steps apart, within a segment. One number stands for 0 up to it. With a lag
             above 0, a first bin is added, at distance 0, which pairs each site with itself.
+        directions : int or list of float, optional
+            Split the pairs by direction, in degrees clockwise from north. A count spreads so many evenly from 0.
+            Each takes the pairs within 90 / count degrees of it.
         distance : {"geodetic", "euclidean", "chordal"}, optional
         units : {"km", "m", "mile"}, optional
         transform : str or Transform, optional
@@ -428,8 +445,8 @@ class Accessor:
         Returns
         -------
         Dataset
-            ``pairs``, their mean ``distance`` and their ``semivariance``, on ``bin``, and on ``lag`` if `lags` is
-            given. ``lower`` and ``upper`` are the edges. An empty bin is NaN.
+            ``pairs``, their mean ``distance`` and their ``semivariance``, on ``bin``, and on ``lag`` and
+            ``direction`` if those are given. ``lower`` and ``upper`` are the edges. An empty bin is NaN.
 
         Examples
         --------

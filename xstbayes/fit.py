@@ -253,6 +253,32 @@ class Fit:
 
         return coefficients(self._outcome, target, draws, joint, seed, chunks)
 
+    def components(
+        self,
+        target: xr.Dataset | pd.DataFrame | None = None,
+        *,
+        joint: bool = False,
+        draws: int | None = None,
+        chunks: Chunks | None = None,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Return lazy draws of the `trend`, the `site_effect` and each field, on the model's scale.
+
+        A part of a `Sum` goes by its name, and any other model's field is `field`. Coefficients that vary are in the
+        trend. With one seed, the variables add up to what ``predict(latent=True)`` draws before any transform is
+        undone. The arguments are as for `predict`.
+
+        Examples
+        --------
+        >>> import xstbayes as stb
+        >>> ds = stb.datasets.simulated_ozone(sites=10, days=20)
+        >>> list(ds.stbayes.fit("ozone ~ tmax", method="ml", seed=1).components(draws=10))
+        ['trend', 'field', 'site_effect']
+        """
+        from xstbayes.prediction.parts import parts
+
+        return parts(self._outcome, target, draws, joint, seed, chunks)
+
     def to_datatree(self, *, log_likelihood: bool | None = None) -> xr.DataTree:
         """Return the fit in ArviZ's groups.
 

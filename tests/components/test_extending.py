@@ -41,7 +41,7 @@ def model(monkeypatch):
     class Several(stb.Separable):
         def components(self, setting):
             own = setting.variance("broad_sill", 0.2), setting.decay("broad_decay", self.correlations()[0])
-            broad = replace(Model.field(self, setting), nodes=Knots(setting.xy, setting.metric, KNOTS))
+            broad = replace(Model.field(self, setting), nodes=Knots(setting.sites, setting.nodes.geometry, KNOTS))
             echo = Echo((setting.variance("echo_variance", 0.1),))
             return [echo, *super().components(setting), replace(broad, variogram=VariogramParameters(*own))]
 

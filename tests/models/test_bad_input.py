@@ -48,7 +48,12 @@ def no_sampling(monkeypatch):
         ({"censor": 40, "method": "laplace"}, "needs method='mcmc'"),
         ({"model": "dynamiclm", "method": "ml"}, "Use method='mcmc'"),
         ({"model": stb.TemporalBasis(1, ["~ 1"])}, "there are 2 fields"),
-        ({"model": stb.TemporalBasis(1, nugget="~ wind")}, "changes in time"),
+        ({"model": stb.TemporalBasis(1, nugget="~ lat"), "nugget": "~ wind"}, "only one of them"),
+        ({"nugget": 0.1}, "use priors="),
+        ({"nugget": "~ spatial(wind)"}, "plain terms"),
+        ({"error": "sd"}, "error= must name a variable"),
+        ({"model": stb.GP(vertical="elev")}, "not a variable of the data"),
+        ({"model": stb.GP(vertical="wind")}, "'wind'"),
     ],
 )
 def test_a_bad_option_is_refused(ozone, options, message):

@@ -46,6 +46,20 @@ def beijing(name="missing"):
     return xr.Dataset({"pm25": (("site", "time"), table.to_numpy(float).T)}, {"site": list(table), **coords})
 
 
+def beijing_gaps():
+    """Return the values that were hidden in March, June, September and December."""
+    seen, measured = beijing(), beijing("ground")
+    return measured.where(seen.pm25.isnull() & (seen.time.dt.month % 3 == 0))
+
+
+def modis():
+    """Return the cells that were seen, and those that clouds of another day hide."""
+    rows = pd.read_csv(_path("extracts/heaton_satellite.csv.gz")).dropna(subset="TrueTemp")
+    coords = {"site": rows.index, "x": ("site", rows.Lon), "y": ("site", rows.Lat)}
+    ds, seen = xr.Dataset({"temperature": ("site", rows.TrueTemp)}, coords), rows.MaskTemp.notna().to_numpy()
+    return ds.isel(site=seen), ds.isel(site=~seen)
+
+
 def pacific_cod():
     """Return the trawls of four surveys, each at a place of its own."""
     rows = _r_table("pcod_2011.rda").reset_index(drop=True).rename_axis("trawl").reset_index()

@@ -9,7 +9,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells, Kriger
 from xstbayes.components.cross_covariance import CrossCovariance
-from xstbayes.components.nodes import Kernel, Nodes
+from xstbayes.components.nodes import Interpolation, Kernel, Nodes
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.system import Frame, SystemTerm, TermDraw
@@ -23,13 +23,12 @@ class VariogramParameters:
     """The parameters of a covariance in space."""
 
     sill: Parameter
-    decay: Parameter
+    decay: Parameter | None = None  # on nodes that know distance
     nugget: Parameter | None = None
 
-    def kernel(self, values: Values) -> Kernel:
-        decay = self.decay
-        assert decay.correlation is not None
-        return Kernel(decay.correlation, values[self.sill.key], values[decay.key], decay.smoothness_in(values))
+    @property
+    def smoothness(self) -> Parameter | None:
+        return self.decay and self.decay.smoothness
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class GivenDraw:
     term: Any  # the component's term in the system
     draw: TermDraw
     errors: Array  # (site, step): the response less the signal
+    nugget: Array  # their variance
 
 
 class Update(Protocol):
@@ -58,6 +58,8 @@ class Component(ABC):
     kind: ClassVar[type[SystemTerm]]
     #: The features whose coefficients it varies. With none, it adds to the response as it is.
     features: tuple[int, ...] = ()
+    #: What `fit.components` then calls it.
+    label: str
 
     @abstractmethod
     def parameters(self) -> Parameters: ...
@@ -124,3 +126,15 @@ class SpatialComponent(Component):
     @property
     def size(self) -> int:
         return len(self.nodes)
+
+    def kernel(self, values: Values, step: int = 0) -> Kernel:
+        own = self.variograms[step]
+        if own.decay is None:
+            return Kernel(values[own.sill.key])
+        shape = own.decay.correlation, values[own.decay.key], own.decay.smoothness_in(values)
+        return Kernel(values[own.sill.key], *shape, self.nodes.geometry.stretch(values))
+
+    def interpolation(self, values: Values, last: Interpolation | None) -> Interpolation:
+        """Fixed hyperparameters, and a chain that stood still, need no new factor."""
+        kernel = self.kernel(values)
+        return last if last and last.kernel == kernel else self.nodes.interpolation(kernel)

@@ -8,13 +8,10 @@ from typing import Any
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.components.geometry import Locations
 from xstbayes.components.nodes import Interpolation, Nodes
 from xstbayes.components.remainder import Together
 from xstbayes.components.timeline import Timeline
-from xstbayes.gaussian.kriging import kriging_variance
-
-# A remainder below this share of the sill is rounding: the place is on a node.
-_ZERO = 1e-11
 
 
 @dataclass(frozen=True)
@@ -23,15 +20,14 @@ class Cells:
 
     timeline: Timeline
     index: Array  # among all the target's places
-    xy: Array
-    sites: Array  # each one's index among the fitted sites, or -1
+    where: Locations
     features: Array  # (feature, cell, working step)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, rows: slice) -> "Cells":
-        return Cells(self.timeline, self.index[rows], self.xy[rows], self.sites[rows], self.features[:, rows])
+        return Cells(self.timeline, self.index[rows], self.where[rows], self.features[:, rows])
 
 
 class Kriger:
@@ -42,8 +38,8 @@ class Kriger:
 
     def __init__(self, cells: Cells, together: Together | None, merges: bool) -> None:
         self.cells, self.together, self.merges = cells, together, merges
-        self._located = cache(lambda nodes: nodes.locate(cells.xy))
-        self._joint: Any = cache(lambda nodes: together and together.remainder(nodes, cells.index, cells.xy))
+        self._located = cache(lambda nodes: nodes.locate(cells.where))
+        self._joint: Any = cache(lambda nodes: together and together.remainder(nodes, cells.index, cells.where))
         self._recent: dict[Hashable, tuple[Interpolation, Any, Array]] = {}
 
     @cached_property
@@ -53,14 +49,14 @@ class Kriger:
 
     def is_pointwise(self, nodes: Nodes) -> bool:
         """Whether each cell draws a remainder of its own."""
-        return nodes.has_remainder and self.together is None
+        return nodes.has_remainder and not (self.together and nodes.joins_remainders)
 
     def weights(self, owner: Hashable, nodes: Nodes, interpolation: Interpolation) -> tuple[Any, Array]:
         """Return the kriging weights and the (cell, 1) sd of a pointwise remainder. An `owner`'s last are reused."""
         if owner not in self._recent or self._recent[owner][0] is not interpolation:
             weights, left = interpolation.weights_at(self._located(nodes)), np.zeros(len(self.cells))
             if self.is_pointwise(nodes):
-                left = kriging_variance(interpolation.kernel.sill * (1 - _ZERO), weights)
+                left = interpolation.remainder_variance(weights)
             self._recent[owner] = interpolation, weights, np.sqrt(left)[:, None]
         return self._recent[owner][1:]
 
@@ -69,6 +65,6 @@ class Kriger:
     ) -> Array:
         """Return independent columns of the remainder, as many as `out` has. A pointwise one scales `white` noise."""
         weights, sd = self.weights(owner, nodes, interpolation)
-        if self.together:
+        if not self.is_pointwise(nodes):
             return self._joint(nodes).draw(interpolation, weights, out.shape[1], rng)
         return np.multiply(white, sd, out=out)

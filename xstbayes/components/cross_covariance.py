@@ -41,6 +41,11 @@ class CrossCovariance:
         columns = (self._weights(cell, functionals) @ self.time)[:, None] * in_space
         return self.filter.by_segment(columns, self.timeline.fitted_lengths)
 
+    def columns_at(self, cells: Array, step: int) -> Array:
+        """Return the (cell, site, fitted step) covariance of some cells at one step, where there is no filter."""
+        in_space = self.at_cells[cells, step, None] * (1.0 if self.space is None else self.space[cells])
+        return in_space[:, :, None] * (self.at_sites * self.time[step])
+
     def prior(self, cell: int, functionals: Array) -> Array:
         """Return the prior covariance of those sums."""
         weights = self._weights(cell, functionals)

@@ -41,6 +41,7 @@ class Field(SpatialComponent):
     rho: Parameters = ()
     start: Literal["stationary", "state", "walk"] = "stationary"
     initial_sills: Parameters = ()
+    label: str = "field"
     kind = FieldTerm
 
     @property
@@ -49,7 +50,8 @@ class Field(SpatialComponent):
 
     def parameters(self) -> Parameters:
         sills, decays = [each.sill for each in self.variograms], [each.decay for each in self.variograms]
-        return tuple(filter(None, (*sills, *decays, decays[0].smoothness, *self.rho, *self.initial_sills)))
+        shape = self.variogram.smoothness, *self.nodes.geometry.parameters
+        return tuple(filter(None, (*sills, *decays, *shape, *self.rho, *self.initial_sills)))
 
     @property
     def stationary(self) -> bool:
@@ -64,19 +66,17 @@ class Field(SpatialComponent):
         return Autoregression.stationary(gather(self.rho, values)) if self.rho else WHITE_NOISE
 
     def term(self, values: Values, covariates: Covariates) -> FieldTerm:
-        return FieldTerm(self.nodes.covariance(self.variogram.kernel(values)), self.process(values))
+        return FieldTerm(self.nodes.covariance(self.kernel(values)), self.process(values))
 
     def updates(self, space: Space, frame: Frame, likelihood: Likelihood) -> list[Update]:
         sills = PerStep(space, self.initial_sills)
         return [_InitialSills(self, sills, frame.lengths)] if sills.free.any() else []
 
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
-        return replace(kept, at_sites=self.nodes.at_sites(self.variogram.kernel(values), kept.nodes))
+        return replace(kept, at_sites=self.nodes.at_sites(self.kernel(values), kept.nodes))
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
-        kernel, process = self.variogram.kernel(values), self.process(values)
-        # Fixed hyperparameters, and a chain that stood still, need no new factor.
-        own = last.interpolation if last and last.interpolation.kernel == kernel else self.nodes.interpolation(kernel)
+        own, process = self.interpolation(values, last and last.interpolation), self.process(values)
         coordinates = timeline.extend(own.whiten(kept.nodes), process, lambda steps: own.innovations(len(steps), rng))
         return ExtendedField(own, process, coordinates.astype(np.float32))
 
@@ -103,12 +103,12 @@ class Field(SpatialComponent):
     def cross_covariances(
         self, values: Values, term: Any, cells: Cells, covariates: Covariates
     ) -> list[CrossCovariance]:
-        located, timeline, found = self.nodes.locate(cells.xy), cells.timeline, []
+        located, timeline, found = self.nodes.locate(cells.where), cells.timeline, []
         at_cells = np.ones(cells.features.shape[1:])
         for number, variogram in enumerate(self.variograms):
             # The last variogram holds for every later step.
             steps = slice(number, None if variogram is self.variograms[-1] else number + 1)
-            space, variance = self.nodes.with_sites(variogram.kernel(values), located)
+            space, variance = self.nodes.with_sites(self.kernel(values, number), located)
             time, own_time = timeline.covariances(self.process(values), steps)
             at_sites = np.broadcast_to(1.0, (space.shape[1], time.shape[1]))
             found.append(CrossCovariance(timeline, space, variance, time, own_time, at_cells, at_sites))
@@ -124,7 +124,7 @@ class _InitialSills:
     lengths: tuple[int, ...]
 
     def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
-        kernel, rho = self.field.variogram.kernel(given.values), gather(self.field.rho, given.values)
+        kernel, rho = self.field.kernel(given.values), gather(self.field.rho, given.values)
         real = np.arange(len(rho)) < np.array(self.lengths)[:, None]
         first = (np.cumsum([0, *self.lengths[:-1]])[:, None] + np.arange(len(rho))) * real
         white = self.field.nodes.interpolation(kernel).whiten(given.draw.nodes[:, first.ravel()])

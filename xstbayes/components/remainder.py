@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.components.geometry import Locations
 from xstbayes.components.nodes import Interpolation, Nodes
 from xstbayes.gaussian.linalg import pivoted_root
 
@@ -23,25 +24,25 @@ class Together:
     """The places whose draws are joint. Their sorted indices and positions are only given if they are few."""
 
     index: Array | None = None
-    xy: Array | None = None
+    where: Locations | None = None
 
     @classmethod
-    def of(cls, xy: Array, wanted: Array) -> "Together":
+    def of(cls, where: Locations, wanted: Array) -> "Together":
         index = np.flatnonzero(wanted)
-        return cls(index, xy[index]) if len(index) <= MOST_EXACT else cls()
+        return cls(index, where[index]) if len(index) <= MOST_EXACT else cls()
 
-    def remainder(self, nodes: Nodes, index: Array, xy: Array) -> "Exact | Waves":
+    def remainder(self, nodes: Nodes, index: Array, where: Locations) -> "Exact | Waves":
         """Return what draws the remainder at some of the places."""
-        if self.index is None or self.xy is None:
-            return Waves(nodes, xy)
-        return Exact(nodes, self.xy, np.searchsorted(self.index, index))
+        if self.index is None or self.where is None:
+            return Waves(nodes, where)
+        return Exact(nodes, self.where, np.searchsorted(self.index, index))
 
 
 class Exact:
     """Joint draws from a factor of the remainder's covariance among all the places, of which `rows` are wanted."""
 
-    def __init__(self, nodes: Nodes, xy: Array, rows: Array) -> None:
-        self._located, self._among, self._rows = nodes.locate(xy), nodes.metric.among(xy), rows
+    def __init__(self, nodes: Nodes, where: Locations, rows: Array) -> None:
+        self._located, self._among, self._rows = nodes.locate(where), nodes.geometry.among(where), rows
 
     def draw(self, interpolation: Interpolation, weights: Array, columns: int, rng: np.random.Generator) -> Array:
         """Return (place, column) draws at the places whose kriging `weights` are given."""
@@ -58,9 +59,9 @@ class Waves:
     waves of its own, so the covariance over the draws is exact, and a place needs to know of no other.
     """
 
-    def __init__(self, nodes: Nodes, xy: Array) -> None:
-        own = nodes.metric.embed(nodes.xy)
-        self._nodes, self._points = len(own), np.concatenate([own, nodes.metric.embed(xy)]) - own.mean(axis=0)
+    def __init__(self, nodes: Nodes, where: Locations) -> None:
+        own, others = map(nodes.geometry.embed, (nodes.where, where))
+        self._nodes, self._points = len(own), np.concatenate([own, others]) - own.mean(axis=0)
 
     def draw(self, interpolation: Interpolation, weights: Array, columns: int, rng: np.random.Generator) -> Array:
         kernel = interpolation.kernel
@@ -70,6 +71,8 @@ class Waves:
         frequencies = np.minimum(numbers, _HIGHEST_WAVENUMBER) * kernel.decay / (2 * np.pi)
         directions = rng.standard_normal((3, _WAVES))
         directions /= np.linalg.norm(directions, axis=0)
+        if kernel.stretch:
+            directions = kernel.stretch.matrix @ directions
         sds = np.tile(tail * np.sqrt(3 * kernel.sill / _WAVES), 2)
         amplitudes = sds[:, None] * rng.standard_normal((2 * _WAVES, columns))
         at_nodes, at_places = np.split(_sum_waves(self._points, directions * frequencies, amplitudes), [self._nodes])

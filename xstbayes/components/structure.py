@@ -51,7 +51,17 @@ class Structure:
 
     @cached_property
     def field_decays(self) -> list[Parameter]:
-        return [variogram.decay for each in self.of(FieldTerm) for variogram in each.variograms]
+        return [variogram.decay for each in self.of(FieldTerm) for variogram in each.variograms if variogram.decay]
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of what adds up to the signal. Coefficients that vary are part of the trend."""
+        return list(dict.fromkeys(["trend", *(each.label for each in self.components if not each.features)]))
+
+    @property
+    def heights(self) -> list[str]:
+        """The variables that some field takes as its third coordinate."""
+        return list(dict.fromkeys(filter(None, (each.geometry.vertical for each in self.nodes))))
 
     @property
     def stationary(self) -> bool:

@@ -31,7 +31,7 @@ class Surface(SpatialComponent):
     nodes: Nodes
     variogram: VariogramParameters
     feature: int | None = None  # None for the site effect
-    kind = SiteTerm
+    kind, label = SiteTerm, "site_effect"
 
     @property
     def features(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -43,30 +43,29 @@ class Surface(SpatialComponent):
 
     def parameters(self) -> Parameters:
         own = self.variogram
-        return tuple(filter(None, (own.sill, own.decay, own.nugget, own.decay.smoothness)))
+        return tuple(filter(None, (own.sill, own.decay, own.nugget, own.smoothness, *self.nodes.geometry.parameters)))
 
     def _nugget(self, values: Values) -> float:
         return values[self.variogram.nugget.key] if self.variogram.nugget else 0.0
 
     def term(self, values: Values, covariates: Covariates) -> SiteTerm:
-        covariance = self.nodes.covariance(self.variogram.kernel(values))
+        covariance = self.nodes.covariance(self.kernel(values))
         return SiteTerm(covariates.loading(self.feature), covariance, self._nugget(values))
 
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         assert kept.noise is not None
-        return replace(kept, at_sites=self.nodes.at_sites(self.variogram.kernel(values), kept.nodes) + kept.noise)
+        return replace(kept, at_sites=self.nodes.at_sites(self.kernel(values), kept.nodes) + kept.noise)
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         assert kept.noise is not None
-        kernel = self.variogram.kernel(values)
-        own = last.interpolation if last and last.interpolation.kernel == kernel else self.nodes.interpolation(kernel)
+        own = self.interpolation(values, last and last.interpolation)
         return _ExtendedSurface(own, own.whiten(kept.nodes), kept.noise, self._nugget(values))
 
     def noise_width(self, kriger: Kriger) -> int:
         return 2  # for a new site's independent part, and for the remainder
 
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:
-        sites, own = kriger.cells.sites, extended.interpolation
+        sites, own = kriger.cells.where.sites, extended.interpolation
         noise = np.where(sites >= 0, extended.noise[sites], np.sqrt(extended.nugget) * white[:, 0])
         values = (kriger.weights(self, self.nodes, own)[0] @ extended.coordinates + noise)[:, None]
         if self.nodes.has_remainder:
@@ -76,9 +75,9 @@ class Surface(SpatialComponent):
     def cross_covariances(
         self, values: Values, term: Any, cells: Cells, covariates: Covariates
     ) -> list[CrossCovariance]:
-        space, variance = self.nodes.with_sites(self.variogram.kernel(values), self.nodes.locate(cells.xy))
-        fitted = np.flatnonzero(cells.sites >= 0)
-        space[fitted, cells.sites[fitted]] += term.nugget
+        space, variance = self.nodes.with_sites(self.kernel(values), self.nodes.locate(cells.where))
+        fitted = np.flatnonzero(cells.where.sites >= 0)
+        space[fitted, cells.where.sites[fitted]] += term.nugget
         at_cells = np.broadcast_to(covariates.loading(self.feature), cells.features.shape[1:])
         at_sites = np.broadcast_to(term.loading, (space.shape[1], term.loading.shape[1]))
         steps = at_cells.shape[1]

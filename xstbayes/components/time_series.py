@@ -26,6 +26,7 @@ class TimeSeries(Component):
     covariance: Parameters  # of the innovations, row by row
     features: tuple[int, ...] = ()
     rho: Parameters = ()
+    label: str = "time_effect"
     kind = StepTerm
 
     def parameters(self) -> Parameters:

@@ -42,8 +42,11 @@ class WalkingField(Field):
     def variograms(self) -> tuple[VariogramParameters, ...]:
         return (self.variogram, *self.later)
 
+    def _kernels(self, values: Values) -> list[Kernel]:
+        return [self.kernel(values, step) for step in range(len(self.variograms))]
+
     def term(self, values: Values, covariates: Covariates) -> FieldTerm:
-        kernels = [each.kernel(values) for each in self.variograms]
+        kernels = self._kernels(values)
         roots, valid = self.nodes.correlation_roots(kernels[0], np.array([each.decay for each in kernels]))
         check(not valid.all())
         roots *= np.sqrt([each.sill for each in kernels])[:, None, None]
@@ -53,10 +56,10 @@ class WalkingField(Field):
     def updates(self, space: Space, frame: Frame, likelihood: Likelihood) -> list[Update]:
         if not len(space.indices("local")):
             return []
-        return [WalkingUpdate(self.nodes, self.variograms, likelihood.parameters, space, frame)]
+        return [WalkingUpdate(self, self.nodes, likelihood.parameters, space, frame)]
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
-        kernels = [each.kernel(values) for each in self.variograms]
+        kernels = self._kernels(values)
 
         def white(steps: int, rows: int) -> Array:
             return rng.standard_normal((rows, steps))

@@ -7,12 +7,12 @@ their step integrated out, which lets either sink toward zero and come back.
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.base import GivenDraw, VariogramParameters
+from xstbayes.components.base import GivenDraw, SpatialComponent
 from xstbayes.components.nodes import Kernel, Sites
 from xstbayes.gaussian.linalg import cholesky_each, invert_each, log_determinants
 from xstbayes.gaussian.process import step_numbers
 from xstbayes.gaussian.system import Frame
-from xstbayes.parameters.parameter import Parameters
+from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.per_step import PerStep, any_scale
 from xstbayes.parameters.space import Space
 
@@ -30,13 +30,14 @@ _SHARP_SHARE, _SHARP_BLUR = 0.8, 0.1
 _COLLAPSED_MOVES, _STEP_SIZES = ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]), (0.6, 4)
 # The best step of a random walk, in standard deviations.
 _STRIDE = 2.2
+_ONE = Parameter("one", 1.0, 1.0)
 
 
 class _DecayTable:
     """Bins along each step's decay, and factors of the correlation at a few decays that all steps share."""
 
     def __init__(self, decay: PerStep, nodes: Sites, kernel: Kernel) -> None:
-        self.smoothness, self.middles = kernel.smoothness, decay.middles()
+        self.shape, self.middles = (kernel.smoothness, kernel.stretch), decay.middles()
         _, decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
         self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
         # Factors lie densely where the bins do, with some spread evenly to bridge the rest.
@@ -68,18 +69,17 @@ class _DecayTable:
 class WalkingUpdate:
     """Each step's nugget, sill and decay. Arrays here are (step, node, segment), zero past a segment's end."""
 
-    def __init__(
-        self, nodes: Sites, variograms: tuple[VariogramParameters, ...], nuggets: Parameters, space: Space, frame: Frame
-    ) -> None:
-        self._nodes, self._first, self._observed = nodes, variograms[0], frame.observed
-        self._nugget = PerStep(space, nuggets)
-        self._sill = PerStep(space, tuple(each.sill for each in variograms))
-        self._decay = PerStep(space, tuple(each.decay for each in variograms))
+    def __init__(self, field: SpatialComponent, nodes: Sites, nuggets: Parameters, space: Space, frame: Frame) -> None:
+        self._field, self._nodes, self._observed = field, nodes, frame.observed
+        # Errors whose variance is not each step's own are weighted, and then have a nugget of 1.
+        self._weighted = not nuggets[0].lies_on("time")
+        self._nugget = PerStep(space, (_ONE,) * len(field.variograms) if self._weighted else nuggets)
+        self._sill = PerStep(space, tuple(each.sill for each in field.variograms))
+        self._decay = PerStep(space, tuple(filter(None, (each.decay for each in field.variograms))))
         self._to_nodes = np.eye(len(nodes))[:, nodes.node_of]
         self._steps = step_numbers(frame.lengths)
         self._segments = np.repeat(np.arange(len(frame.lengths)), frame.lengths)
         self._real = self._fold(np.ones((1, len(self._steps))))
-        self._counts = self._fold(self._to_nodes @ frame.observed)
         self._fields = self._real.sum(axis=(1, 2))
         self._may_vanish = self._nugget.may_vanish() or self._sill.may_vanish()
         self._table: _DecayTable | None = None
@@ -91,14 +91,15 @@ class WalkingUpdate:
 
     def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
         for parameter in (self._nugget, self._sill, self._decay):
-            parameter.load(z, given.values)
-        errors = given.errors * self._observed
-        self._errors = self._fold(self._to_nodes @ errors) / np.maximum(self._counts, 1)
+            parameter.load(z, given.values | {_ONE.key: 1.0})
+        weights = self._observed / (given.nugget if self._weighted else 1.0)
+        self._counts = self._fold(self._to_nodes @ weights)
+        self._errors = self._fold(self._to_nodes @ (weights * given.errors)) / np.where(self._counts, self._counts, 1)
         # What the instruments at one node differ by does not depend on the field.
-        total = self._fold(errors**2).sum(axis=(1, 2))
+        total = _sums(self._fold(weights * given.errors**2))
         self._within = np.maximum(total - _sums(self._counts * self._errors**2), 0.0)
         self._increments = np.diff(self._fold(given.draw.nodes), axis=0, prepend=0.0) * self._real
-        self._kernel = self._first.kernel(given.values)
+        self._kernel = self._field.kernel(given.values)
         # These are of the correlations, without the sills.
         self._inverses = given.term.process.inverses * np.sqrt(self._sill.values)[:, None, None]
         if self._decay.free.any():
@@ -114,7 +115,7 @@ class WalkingUpdate:
     def _move_decay(self, rng: np.random.Generator) -> None:
         """Propose from a table of the conditional, with the sill following the ridge that the two make."""
         sill, decay, steps = self._sill, self._decay, np.arange(len(self._fields))
-        if self._table is None or self._table.smoothness != self._kernel.smoothness:
+        if self._table is None or self._table.shape != (self._kernel.smoothness, self._kernel.stretch):
             self._table = _DecayTable(decay, self._nodes, self._kernel)
         table = self._table
         offsets = decay.z - table.middles

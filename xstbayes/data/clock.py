@@ -15,6 +15,7 @@ _SECOND = 1_000_000
 DAY = 86_400 * _SECOND
 _DURATIONS = {"day": DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
 _RESAMPLE_CODES = {"year": "Y", "month": "M", "day": "D", "hour": "h", "minute": "min", "second": "s"}
+_YEAR_LENGTHS = {"julian": 365.25, "noleap": 365.0, "all_leap": 366.0, "360_day": 360.0}
 _EPOCH = "microseconds since 1970-01-01"
 # Times decoded from floats miss their step by a little. This is the share of a step that is forgiven.
 _ROUNDING = 1e-4
@@ -174,7 +175,7 @@ class Clock:
         if self.unit == "month":
             elapsed = _months(known, self.anchor) - _months(origin, self.anchor)
         else:
-            elapsed = _ticks(_in_calendar_of(known, origin)) - _ticks(origin)
+            elapsed = _ticks(in_calendar_of(known, origin)) - _ticks(origin)
         if self.step is None:
             if elapsed.any():
                 raise ValueError(
@@ -249,7 +250,7 @@ def _calendar(dates: Array) -> str:
     return "proleptic_gregorian" if dates.dtype.kind == "M" else dates[0].calendar
 
 
-def _in_calendar_of(dates: Array, like: Array) -> Array:
+def in_calendar_of(dates: Array, like: Array) -> Array:
     """Return the dates of the same name in the calendar of `like`."""
     if is_numeric(dates) or _calendar(dates) == _calendar(like):
         return dates
@@ -261,6 +262,18 @@ def _in_calendar_of(dates: Array, like: Array) -> Array:
     if (absent := parts.day > length).any():
         raise ValueError(f"{show(dates[absent][0])} is not a day of the {_calendar(like)} calendar. {advice}")
     return _from_ticks(_ticks(first) + (parts.day - 1) * DAY + parts.time_of_day, like)
+
+
+def days_in_a_year(dates: Array) -> float:
+    """Return the mean length of a year in the dates' calendar."""
+    return _YEAR_LENGTHS.get(_calendar(dates), 365.2425)
+
+
+def share_of_the_year(dates: Array) -> Array:
+    """Return how much of its own year has passed at each date."""
+    januaries = fields(dates).year * 12
+    start, end = (_ticks(_month_starts(months, dates)[0]) for months in (januaries, januaries + 12))
+    return (_ticks(dates) - start) / (end - start)
 
 
 def ordinals(dates: Array) -> Array:

@@ -1,5 +1,6 @@
 """Between labelled (site, segment, time) data and plain (site, step) arrays, with the segments end to end."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -52,6 +53,14 @@ class Points:
         sizes = {"site": variable.sizes.get("site", 1), "segment": len(self.real), "time": self.real.shape[1]}
         table = np.asarray(xr.Variable(variable.dims, variable.values).set_dims(sizes).values)
         return np.broadcast_to(table[:, self.real], self.shape)
+
+    def numbers(self, name: str) -> Array:
+        """Return the same as new floats."""
+        variable, values = self.data[name], self.values(name)
+        with suppress(TypeError, ValueError):
+            if variable.dtype.kind in "biufO":
+                return values.astype(float)
+        raise TypeError(f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first.")
 
     def describe(self, where: Array) -> str:
         """Name the first point of a (site, step) mask."""

@@ -143,7 +143,7 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
 
 def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
     of_run = [each.name for each in fields(FitOptions)]
-    of_model = ["transform", "priors", "distance", "units", "censor"]
+    of_model = ["transform", "priors", "distance", "units", "censor", "nugget", "error"]
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")

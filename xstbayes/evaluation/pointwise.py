@@ -11,9 +11,12 @@ from xstbayes.gaussian.process import WHITE_NOISE
 from xstbayes.gaussian.solvers.independent import Independent
 from xstbayes.gaussian.system import FieldTerm, Frame, System, TermDraw
 from xstbayes.inference.outcome import Outcome
+from xstbayes.parallel import one_thread
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
 _MANY_SITES = 300
+# So many draws place a part's variance well enough for a picture.
+_VARIANCE_DRAWS = 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,24 @@ def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
         for term, own in zip(system.terms, terms, strict=True):
             mean += term.effect(own, system.frame)
         yield Signal(system, terms, mean)
+
+
+def part_variances(outcome: Outcome) -> dict[str, Array]:
+    """Return draws of each part's variance over the observed points, and of the measurement error's."""
+    structure, frame = outcome.study.structure, outcome.study.problem.frame
+    found: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
+    with one_thread():
+        for signal in signals(outcome, outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"]))):
+            parts = {label: np.zeros(frame.observed.shape) for label in structure.labels} | {"trend": signal.mean}
+            for component, term, draw in zip(structure.components, signal.system.terms, signal.terms, strict=True):
+                if not component.features:
+                    effect = term.effect(draw, frame)
+                    parts[component.label] += effect
+                    parts["trend"] -= effect
+            for label, values in parts.items():
+                found[label].append(values[frame.observed].var())
+            found["error"].append(np.broadcast_to(signal.system.nugget, frame.observed.shape)[frame.observed].mean())
+    return {label: np.array(each) for label, each in found.items()}
 
 
 class LeftOut:

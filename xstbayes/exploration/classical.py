@@ -15,6 +15,7 @@ from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import dates_of
 from xstbayes.exploration import stations
 from xstbayes.exploration.variogram import check_parameters, empirical, fit_variogram
+from xstbayes.formula.calendar import DateVariable
 from xstbayes.gaussian.kriging import Kriging, kriging_variance
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.correlation import correlation
@@ -42,6 +43,8 @@ def krige(
 ) -> xr.Dataset:
     """Return what `ds.stbayes.krige` documents."""
     data = stations.read(ds, formula, transform)
+    if dated := [name for name in data.formula.variables if isinstance(name, DateVariable)]:
+        raise ValueError(f"Each step is kriged with its own coefficients, so {dated[0]} adds nothing. Leave it out.")
     shape = correlation(covariance)
     metric = Metric.choose(data.places.crs, distance, units, smooth=shape.smooth)
     given = dict(parameters or {})

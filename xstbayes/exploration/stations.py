@@ -12,6 +12,7 @@ from xstbayes._types import Array
 from xstbayes.data import categories, suspect, transforms
 from xstbayes.data.layout import DIMS
 from xstbayes.data.points import Points, missing_covariate
+from xstbayes.formula.calendar import Calendar
 from xstbayes.formula.encoding import Encoder, check_rank
 from xstbayes.formula.parsing import Formula, parse
 from xstbayes.spatial.crs import Places, places
@@ -82,11 +83,15 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     if not seen.any():
         raise ValueError(f"{name!r} is missing everywhere. Check the selection that made the data.")
     columns, observed = {}, seen.reshape(shape)[:, points.real]
-    for covariate in parsed.variables:
+    dated = Calendar.of(parsed.variables, points.dates)(points.dates)
+    for covariate, series in dated.items():
+        columns[covariate] = np.broadcast_to(series, observed.shape)[observed]
+    variables = [each for each in parsed.variables if each not in dated]
+    for covariate in variables:
         columns[covariate] = column(ds[covariate], sizes)[seen]
         if (gaps := pd.isna(points.values(covariate)) & observed).any():
             raise missing_covariate(points, covariate, name, gaps)
-    suspect.check(points, name, values.reshape(shape)[:, points.real], parsed.variables)
+    suspect.check(points, name, values.reshape(shape)[:, points.real], variables)
     rows = int(seen.sum())
     encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:

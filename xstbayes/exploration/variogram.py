@@ -13,8 +13,10 @@ from xstbayes.data.transforms import Transform
 from xstbayes.exploration import stations
 from xstbayes.spatial.correlation import correlation
 from xstbayes.spatial.distance import Metric
+from xstbayes.spatial.plane import Plane, azimuths
 
 _BINS = 12  # few enough that tens of sites leave pairs in each
+_MOST_DIRECTIONS = 36  # of 5 degrees each
 _SMOOTHNESS = (0.25, 5.0)  # a variogram can hardly tell apart values beyond these
 
 
@@ -25,17 +27,24 @@ def variogram(
     *,
     estimator: str = "classical",
     lags: int | Sequence[int] | None = None,
+    directions: int | Sequence[float] | None = None,
     distance: str | None = None,
     units: str | None = None,
     transform: str | Transform | None = None,
 ) -> xr.Dataset:
     """Estimate the semivariance against distance, pooled over time."""
     data = stations.read(ds, formula, transform)
-    return empirical(data, Metric.choose(data.places.crs, distance, units), bins, estimator, lags)
+    metric = Metric.choose(data.places.crs, distance, units)
+    return empirical(data, metric, bins, estimator, lags, directions)
 
 
 def empirical(
-    data: stations.Stations, metric: Metric, bins: Any = None, estimator: str = "classical", lags: Any = None
+    data: stations.Stations,
+    metric: Metric,
+    bins: Any = None,
+    estimator: str = "classical",
+    lags: Any = None,
+    directions: Any = None,
 ) -> xr.Dataset:
     """Return the variogram of data that have been read. Memory is of the order of the data's."""
     if estimator not in ("classical", "robust"):
@@ -45,7 +54,8 @@ def empirical(
     residuals = data.residuals()[observed]
     edges = _edges(bins, metric, xy)
     steps = _lags(lags, residuals.shape[2])
-    sums = _sum_pairs(residuals, xy, metric, edges, steps, np.square if estimator == "classical" else np.sqrt)
+    angles, term = _directions(directions), np.square if estimator == "classical" else np.sqrt
+    sums = _sum_pairs(residuals, xy, metric, edges, steps, angles, term)
     if not sums[0].any():
         raise ValueError(
             f"No two values at one step lie {edges[0]:.4g} to {edges[-1]:.4g} {metric.unit_label} apart. "
@@ -55,7 +65,7 @@ def empirical(
     pairs, lengths, terms = sums[..., start:]
     count = np.where(pairs > 0, pairs, np.nan)
     gamma = terms / count / 2 if estimator == "classical" else (terms / count) ** 4 / (0.914 + 0.988 / count)
-    dims = ("lag", "bin")
+    dims = ("direction", "lag", "bin")
     length = {"units": metric.unit_label}
     squared = {"units": stations.squared(data.units)} if data.units else {}
     what = data.label if data.encoder.terms == ("Intercept",) else f"residuals of {data.label}"
@@ -66,36 +76,45 @@ def empirical(
             "semivariance": (dims, gamma, {"long_name": f"semivariance of {what}"} | squared),
         },
         {
+            "direction": ("direction", angles, {"long_name": "direction, clockwise from north", "units": "degree"}),
             "lag": ("lag", steps, {"long_name": "lag", "units": "steps"}),
             "lower": ("bin", np.append(0, edges[:-1])[start:], length),
             "upper": ("bin", np.append(0, edges[1:])[start:], length),
         },
         {"formula": data.formula.text, "estimator": estimator, "metric": metric.kind},
     )
-    return result.isel(lag=0, drop=True) if lags is None else result
+    unasked = [dim for dim, given in (("direction", directions), ("lag", lags)) if given is None]
+    return result.isel(dict.fromkeys(unasked, 0), drop=True)
 
 
-def _sum_pairs(residuals: Array, xy: Array, metric: Metric, edges: Array, lags: list[int], term: np.ufunc) -> Array:
-    """Return (3, lag, bin) sums over pairs: of 1, their distance, and `term` of their difference.
+def _sum_pairs(
+    residuals: Array, xy: Array, metric: Metric, edges: Array, lags: list[int], angles: Array, term: np.ufunc
+) -> Array:
+    """Return (3, direction, lag, bin) sums over pairs: of 1, their distance, and `term` of their difference.
 
-    Bin 0 pairs a site with itself.
+    Bin 0 pairs a site with itself. A pair at one position counts in every direction.
     """
-    sums = np.zeros((3, len(lags), len(edges)))
+    sums = np.zeros((3, len(angles), len(lags), len(edges)))
+    flat = Plane(metric, xy)(xy) if len(angles) > 1 else xy
     for site, own in enumerate(residuals):
         apart = np.append(0, metric.between(xy[site : site + 1], xy[site + 1 :]) if site + 1 < len(xy) else [])
         near = np.flatnonzero(((apart >= edges[0]) & (apart <= edges[-1])) | (np.arange(len(apart)) == 0))
         which = np.where(near == 0, 0, np.searchsorted(edges, apart[near]).clip(min=1))
         others = residuals[site + near]
+        turns = (azimuths(flat[site + near] - flat[site]) - angles[:, None] + 90) % 180 - 90
+        half = 90 / len(angles)
+        along = ((turns >= -half) & (turns < half)) | (apart[near] == 0)
         for at, lag in enumerate(lags):
             early, late = slice(0, residuals.shape[2] - lag), slice(lag, None)
-            # At lag 0 the two directions are one pair. A site and itself have one direction.
-            directions = [(1, early, late), (0, late, early)] if lag else [(1, early, late)]
-            for first, ours, theirs in directions:
+            # At lag 0 the two orders in time are one pair. A site and itself have one order.
+            orders = [(1, early, late), (0, late, early)] if lag else [(1, early, late)]
+            for first, ours, theirs in orders:
                 gaps = np.abs(others[first:, :, theirs] - own[:, ours])
                 count = np.count_nonzero(~np.isnan(gaps), axis=(1, 2))
                 terms = np.nansum(term(gaps), axis=(1, 2))
-                for row, values in zip(sums[:, at], (count, count * apart[near[first:]], terms), strict=True):
-                    row += np.bincount(which[first:], values, minlength=len(edges))
+                for rows, values in zip(sums[:, :, at], (count, count * apart[near[first:]], terms), strict=True):
+                    for row, within in zip(rows, along[:, first:], strict=True):
+                        row += np.bincount(which[first:], values * within, minlength=len(edges))
     return sums
 
 
@@ -109,6 +128,21 @@ def _edges(bins: Any, metric: Metric, xy: Array) -> Array:
     if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or not (np.diff(edges) > 0).all():
         raise ValueError(f"bins must be a count from 1 to 10,000, or edges that rise from 0 or more, not {bins!r}.")
     return edges
+
+
+def _directions(directions: Any) -> Array:
+    """Return the directions. A single one takes in every pair."""
+    if directions is None:
+        return np.zeros(1)
+    given = np.asarray(directions)
+    if given.dtype.kind in "iu" and not given.ndim and 2 <= given <= _MOST_DIRECTIONS:
+        return np.arange(int(given)) * 180 / given
+    if given.dtype.kind not in "iuf" or given.ndim != 1 or not np.isfinite(given).all() or len(set(given % 180)) < 2:
+        raise ValueError(
+            f"directions must be a count from 2 to {_MOST_DIRECTIONS}, or two or more angles that differ by other than "
+            f"180 degrees, not {directions!r}."
+        )
+    return given.astype(float)
 
 
 def _lags(lags: Any, steps: int) -> list[int]:
@@ -215,6 +249,8 @@ def _filled_bins(variogram: xr.Dataset, needed: int) -> tuple[Array, Array, Arra
     columns = ("pairs", "distance", "semivariance")
     if not isinstance(variogram, xr.Dataset) or not set(columns) <= set(variogram.variables):
         raise TypeError(f"A variogram is a Dataset of {columns}. Make one with ds.stbayes.variogram.")
+    if "direction" in variogram.dims:
+        raise ValueError("This variogram has several directions. Fit one, as with variogram.isel(direction=0).")
     if "lag" in variogram.dims:
         if 0 not in variogram.indexes["lag"]:
             raise ValueError("The covariance in space is fitted at lag 0, which this variogram lacks. Add it to lags=.")

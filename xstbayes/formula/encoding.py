@@ -126,6 +126,8 @@ class Encoder:
         The data that they need.
     spatial : tuple of int
         The columns whose coefficients vary in space.
+    groups : tuple of str
+        For each of those, the name under which it has a sill and a decay. A cycle's harmonics share theirs.
     dynamic : tuple of (int, int or None)
         The columns whose coefficients vary in time, each with its AR order, or None for a random walk.
     """
@@ -133,6 +135,7 @@ class Encoder:
     terms: tuple[str, ...]
     variables: tuple[str, ...]
     spatial: tuple[int, ...]
+    groups: tuple[str, ...]
     dynamic: tuple[tuple[int, int | None], ...]
     _factors: tuple[Factor, ...]
     _text: tuple[str, ...]
@@ -245,9 +248,12 @@ def learn(
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The formula gives two columns called {twice!r}. Rename the variable.")
     spatial = tuple(i for i, term in enumerate(owners) if term.spatial)
+    cycles = {label for label, factor in named.items() if expressions.called(factor.tree) == "cycle"}
+    groups = tuple(next(iter(cycles.intersection(owners[i].factors)), names[i]) for i in spatial)
     dynamic = tuple((i, term.ar) for i, term in enumerate(owners) if term.dynamic)
     text = tuple(name for name in variables if expressions.is_text(data[name]))
-    return Encoder(tuple(names), variables, spatial, dynamic, tuple(factors), text, states, levels, tuple(products))
+    learnt = tuple(factors), text, states, levels, tuple(products)
+    return Encoder(tuple(names), variables, spatial, groups, dynamic, *learnt)
 
 
 def _limit(count: float, labels: Sequence[str], rows: int) -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from xstbayes import _private
 from xstbayes._types import Array
+from xstbayes.formula import calendar
 
 _UNARY = "abs sqrt exp expm1 log log1p log2 log10 sin cos tan tanh floor ceil sign radians deg2rad"
 FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in [*_UNARY.split(), "minimum", "maximum"]}
@@ -134,6 +135,14 @@ def _settings(call: ast.Call) -> dict[str, Any]:
     return given
 
 
+def _date_variable(call: ast.Call) -> calendar.DateVariable:
+    known = calendar.ARGUMENTS[str(called(call))]
+    given = dict(zip(known, call.args, strict=False)) | {str(each.arg): each.value for each in call.keywords}
+    if len(given) != len(call.args) + len(call.keywords) or set(given) - set(known) or known[0] not in given:
+        raise refusal(call, f"{called(call)} takes {list(known)}, as in cycle('year', 2) and elapsed('decade').")
+    return calendar.DateVariable.of(str(called(call)), *(literal(given[name]) for name in known if name in given))
+
+
 def _operation(node: ast.expr) -> tuple[Any, list[ast.expr]]:
     """Return the NumPy function that a node stands for, and its operands."""
     if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
@@ -148,7 +157,7 @@ def _operation(node: ast.expr) -> tuple[Any, list[ast.expr]]:
         raise refusal(node, f"{called(node)}(...) cannot stand inside an expression.")
     function = FUNCTIONS.get(str(called(node)).removeprefix("np."))
     if function is None:
-        known = ", ".join([*FUNCTIONS, *STATEFUL, "C", "spatial", "dynamic"])
+        known = ", ".join([*FUNCTIONS, *STATEFUL, *calendar.ARGUMENTS, "C", "spatial", "dynamic"])
         raise refusal(node, f"The functions are {known}. Compute anything else as a variable of the Dataset.")
     if node.keywords or len(node.args) != function.nin:
         raise refusal(node, f"{called(node)} takes {function.nin} argument(s) and no options.")
@@ -161,6 +170,10 @@ def check(node: ast.expr, outermost: bool = True) -> list[str]:
         return [] if node.id in _CONSTANTS else [node.id.strip("`")]
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and abs(node.value) < 1e300:
         return []
+    if isinstance(node, ast.Call) and called(node) in calendar.ARGUMENTS:
+        if not outermost and called(node) == "cycle":
+            raise refusal(node, "It gives several columns, so it cannot stand inside an expression.")
+        return [_date_variable(node)]
     if isinstance(node, ast.Call) and called(node) in STATEFUL:
         if not outermost and called(node) not in ("center", "scale"):
             raise refusal(node, "It gives several columns, so it cannot stand inside an expression.")
@@ -239,6 +252,9 @@ def evaluate(node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], ce
         return _CONSTANTS[node.id] if node.id in _CONSTANTS else data[node.id.strip("`")]
     if isinstance(node, ast.Constant):
         return node.value
+    if isinstance(node, ast.Call) and called(node) in calendar.ARGUMENTS:
+        variable = _date_variable(node)
+        return variable.columns(data[variable])
     with np.errstate(all="ignore"):
         if isinstance(node, ast.Call) and called(node) in STATEFUL:
             inputs = [_numbers(evaluate(node.args[0], data, states), node, node.args[0])]

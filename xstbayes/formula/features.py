@@ -1,4 +1,4 @@
-"""The features of a model: its regression's columns, then those of the log nugget."""
+"""The features of a model: its regression's columns, then those of the log nugget, then any known variance."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ import pandas as pd
 from xstbayes._types import Array
 from xstbayes.data import categories
 from xstbayes.data.points import Points, missing_covariate
+from xstbayes.formula.calendar import Calendar
 from xstbayes.formula.encoding import Encoder
 from xstbayes.formula.parsing import parse
 
@@ -31,6 +32,8 @@ class Design:
     mean: Encoder
     noise: Encoder | None
     added: tuple[str, ...]  # the variables that the model supplies
+    calendar: Calendar
+    error: str | None  # the variable of known standard errors
 
     @property
     def encoders(self) -> list[Encoder]:
@@ -38,28 +41,57 @@ class Design:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return tuple(term for encoder in self.encoders for term in encoder.terms)
+        terms = tuple(term for encoder in self.encoders for term in encoder.terms)
+        return (*terms, f"{self.error}²") if self.error else terms
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that the data, and every target, must hold."""
         names = (name for encoder in self.encoders for name in encoder.variables)
-        return tuple(dict.fromkeys(name for name in names if name not in self.added))
+        return tuple(dict.fromkeys(name for name in names if name not in (*self.added, *self.calendar.variables)))
 
     def features(self, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
-        """Return (feature, place, step) values, which are NaN where a variable is missing."""
-        return np.concatenate([_encode(encoder, columns, shape) for encoder in self.encoders])
+        """Return (feature, place, step) values, which are NaN where a variable is missing. A missing error is 0."""
+        features = [_encode(encoder, columns, shape) for encoder in self.encoders]
+        if self.error:
+            features.append(np.broadcast_to(np.nan_to_num(columns[self.error].astype(float)) ** 2, (1, *shape)))
+        return np.concatenate(features)
+
+
+def bad_errors(name: str, errors: Array, where: str) -> ValueError:
+    """Return the error for standard errors that are missing or negative."""
+    return ValueError(
+        f"The standard error {name!r} is {errors[0]:g} at {where}, and {len(errors):,} of its values are missing, "
+        "infinite or negative. Give each measurement one, with 0 where none is known."
+    )
+
+
+def _known_errors(points: Points, name: object, observed: Array) -> Array:
+    if not isinstance(name, str) or name not in points.data.variables:
+        known = [str(each) for each in points.data.data_vars]
+        raise ValueError(f"error= must name a variable of standard errors, not {name!r}. The data has {known}.")
+    errors = points.numbers(name)
+    if (bad := observed & ~((errors >= 0) & (errors < np.inf))).any():
+        raise bad_errors(name, errors[bad], points.describe(bad))
+    return errors
 
 
 def learn(
-    points: Points, mean: str, noise: str | None, added: dict[str, Array], observed: Array, response: str
+    points: Points,
+    mean: str,
+    noise: str | None,
+    error: str | None,
+    added: dict[str, Array],
+    observed: Array,
+    response: str,
 ) -> tuple[Design, dict[str, Array]]:
     """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads.
 
     The formulas may also use the functions of time that the model has `added`.
     """
     formulas = [parse(mean), *([parse(noise, response=False)] if noise else [])]
-    columns = {name: np.broadcast_to(values, points.shape) for name, values in added.items()}
+    calendar = Calendar.of((name for each in formulas for name in each.variables), points.dates)
+    columns = {name: np.broadcast_to(each, points.shape) for name, each in (added | calendar(points.dates)).items()}
     encoders = []
     for each in formulas:
         each.check(points.data.assign(dict.fromkeys(added, 0)), response=False)
@@ -71,7 +103,11 @@ def learn(
                 raise missing_covariate(points, name, response, gaps)
         rows = {name: columns[name][observed] for name in each.variables}
         encoders.append(each.learn(rows, int(observed.sum()), categories.orders(points.data, each.variables)))
-    return Design(encoders[0], encoders[1] if noise else None, tuple(added)), columns
+    if noise and (encoders[1].spatial or encoders[1].dynamic or response in encoders[1].variables):
+        raise ValueError(f"The nugget's formula, {noise!r}, takes plain terms of covariates. Take the others out.")
+    if error is not None:
+        columns[error] = _known_errors(points, error, observed)
+    return Design(encoders[0], encoders[1] if noise else None, tuple(added), calendar, error), columns
 
 
 def fitted_features(design: Design, columns: dict[str, Array], needed: Array) -> Array:

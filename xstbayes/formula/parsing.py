@@ -14,6 +14,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.formula import encoding, expressions
+from xstbayes.formula.calendar import DateVariable
 from xstbayes.formula.encoding import Encoder, Factor, Term
 from xstbayes.formula.expressions import called, literal, options, refusal
 
@@ -36,7 +37,7 @@ class Formula:
         """Raise `ValueError` if the Dataset lacks a variable. With ``response=False`` it may lack that."""
         known = [str(name) for name in ds.variables if name != "spatial_ref"]
         for name in (self.response if response else None, *self.variables):
-            if name is not None and name not in known:
+            if name is not None and name not in known and not isinstance(name, DateVariable):
                 close = [each for each in known if each.lower() == name.lower()]
                 close = close or difflib.get_close_matches(name, known, 1)
                 raise ValueError(
@@ -183,9 +184,9 @@ def parse(text: str, response: bool = True) -> Formula:
     text : str
         A bare response, ``~``, and terms joined by ``+ - * : /``. A term is a variable, which is a category
         if it holds text; arithmetic in ``I(...)``; a function such as ``log``, ``sqrt`` or ``sin``;
-        ``C(x)``; ``center``, ``scale``, ``poly``, ``bs``, ``cr`` or ``cc``; or ``spatial(x)`` and
-        ``dynamic(x, ar=None)``, which add x with a coefficient that varies. Put unusual names in backticks.
-        ``cr`` and ``cc`` are centred if there is an intercept.
+        ``C(x)``; ``center``, ``scale``, ``poly``, ``bs``, ``cr`` or ``cc``; ``cycle(period, k)`` and
+        ``elapsed(unit)``, from the dates; or ``spatial(x)`` and ``dynamic(x, ar=None)``, which add x with a
+        coefficient that varies. Put unusual names in backticks. ``cr`` and ``cc`` are centred if there is an intercept.
     response : bool
         False for a right-hand side alone, such as ``"~ a + b"``.
 

@@ -5,7 +5,9 @@ coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for pr
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +16,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import seconds
-from xstbayes.gaussian.frontal import Dissection
 from xstbayes.gaussian.linalg import INDEFINITE, IndefiniteError, any_root, backward, check, forward, pivoted_root
 
 #: Draws so many rows of whitened coordinates from their prior.
@@ -123,13 +124,27 @@ class Projected(Covariance):
 class Elements:
     """The finite-element matrices of a mesh, and the (site, vertex) weights of the sites in it."""
 
-    def __init__(self, vertices: Array, mass: Array, stiffness: sparse.csr_array, projection: sparse.csr_array) -> None:
-        self.vertices, self.mass = vertices, mass
-        self.stiffness, self.projection = sparse.csr_array(stiffness), sparse.csr_array(projection)
-        self.order = reverse_cuthill_mckee(self.stiffness, symmetric_mode=True)
+    def __init__(self, vertices: Array, triangles: Array, mass: Array, stiffness: Any, projection: Any) -> None:
+        self.vertices, self.mass, self.projection = vertices, mass, sparse.csr_array(projection)
+        corners = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+        #: Where the stiffness is not zero, however the mesh is stretched.
+        self.neighbours = sparse.csr_array((np.ones(len(corners[0])), corners))
+        self.order = reverse_cuthill_mckee(self.neighbours, symmetric_mode=True)
         self.rank = np.argsort(self.order)
+        #: The mesh before any stretch, and what solvers have worked out for it and others.
+        self.original: Elements = self
+        self.layouts: dict[tuple[Elements, ...], Any] = {}
+        self._take(stiffness)
+
+    def _take(self, stiffness: Any) -> None:
+        self.stiffness = sparse.csr_array(stiffness)
         lower = sparse.tril(self.stiffness[self.order][:, self.order]).tocoo()
         self._band_entries = (lower.row - lower.col, lower.col), lower.data
+
+    def with_stiffness(self, stiffness: Any) -> "Elements":
+        changed = copy(self)
+        changed._take(stiffness)
+        return changed
 
     def stiffness_bands(self) -> Array:
         """Return the reordered stiffness in LAPACK's lower band storage."""
@@ -138,20 +153,11 @@ class Elements:
         bands[where] = values
         return bands
 
-    @cached_property
-    def dissection(self) -> Dissection:
-        touching = abs(self.stiffness) + self.projection.T @ self.projection
-        return Dissection(touching + abs(self.stiffness) @ abs(self.stiffness), self.vertices)
-
-    @cached_property
-    def entries(self) -> tuple[Array, sparse.csr_array]:
-        """M, G and G M⁻¹ G on the dissection's entries, and each site's share of each entry of AᵀA."""
-        rows, columns = self.dissection.rows, self.dissection.columns
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """Return M, G and G M⁻¹ G at some entries."""
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         mass = np.where(rows == columns, self.mass[rows], 0.0)
-        by_vertex = self.projection.T.tocsr()
-        shares = by_vertex[rows].multiply(by_vertex[columns]).tocsr()
-        return np.array([mass, self.stiffness[rows, columns], squared[rows, columns]]), shares
+        return np.array([mass, self.stiffness[rows, columns], squared[rows, columns]])
 
 
 class Markov(Covariance):
@@ -191,9 +197,9 @@ class Markov(Covariance):
         nodes = self.to_nodes(prior(self.node_count))
         return nodes, self.elements.projection @ nodes
 
-    def precision(self) -> tuple[Array, float]:
-        """Return the precision on the dissection's entries, and its log determinant."""
+    def precision(self, entries: Array) -> tuple[Array, float]:
+        """Return the precision where the elements have these `entries`, and its log determinant."""
         mass = self.elements.mass
-        values = np.array([self.kappa**4, 2 * self.kappa**2, 1.0]) @ self.elements.entries[0]
+        values = np.array([self.kappa**4, 2 * self.kappa**2, 1.0]) @ entries
         logdet = 4 * np.log(self._operator[0]).sum() - np.log(mass * self.variance).sum()
         return values / self.variance, float(logdet)

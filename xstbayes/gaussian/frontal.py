@@ -28,13 +28,14 @@ class _Front:
 class Dissection:
     """An elimination order for a symmetric pattern whose vertices have positions.
 
-    A matrix is given by its blocks at `(rows, columns)`: one triangle, and the diagonal.
+    A matrix is given by its blocks at `(rows, columns)`: one triangle, and the diagonal. Where meshes overlap, a
+    vertex of the one with more `coarseness` links to many of the other's, so it is the better one to cut at.
     """
 
-    def __init__(self, pattern: sparse.csr_array, positions: Array) -> None:
+    def __init__(self, pattern: sparse.csr_array, positions: Array, coarseness: Array) -> None:
         pattern = sparse.csr_array(pattern)
         groups: list[tuple[Array, int]] = []
-        _dissect(pattern, positions, np.arange(len(positions)), groups)
+        _dissect(pattern, positions, coarseness, np.arange(len(positions)), groups)
         self.order = np.concatenate([vertices for vertices, _ in groups])
         self.rank = np.argsort(self.order)
         lower = sparse.tril(pattern[self.order][:, self.order]).tocsc()
@@ -60,21 +61,23 @@ class Dissection:
         return float((own * (own + border) ** 2).sum()), float((own * (own + border)).sum())
 
 
-def _dissect(pattern: sparse.csr_array, positions: Array, vertices: Array, groups: list) -> None:
+def _dissect(pattern: sparse.csr_array, positions: Array, coarseness: Array, vertices: Array, groups: list) -> None:
     """Append (vertices, number of children) for a subtree, children first."""
     best: tuple[Array, ...] | None = None
     if len(vertices) > _LEAF:
         for direction in ([1, 0], [0, 1], [1, 1], [1, -1]):
             along = vertices[np.argsort(positions[vertices] @ direction, kind="stable")]
             left, right = np.array_split(along, 2)
-            cut = np.diff(pattern[left][:, right].indptr) > 0
-            if cut.any() and (best is None or cut.sum() < len(best[0])):
+            links = pattern[left][:, right].tocoo()
+            ends = left[links.row], right[links.col]
+            cut = np.unique(np.where(coarseness[ends[1]] > coarseness[ends[0]], ends[1], ends[0]))
+            if len(cut) and (best is None or len(cut) < len(best[0])):
                 # Sorted along the cut, a child's border falls into a few runs of its parent's front.
-                across = positions[left[cut]] @ [-direction[1], direction[0]]
-                best = left[cut][np.argsort(across, kind="stable")], left[~cut], right
+                cut = cut[np.lexsort((positions[cut] @ [-direction[1], direction[0]], coarseness[cut]))]
+                best = cut, left[~np.isin(left, cut)], right[~np.isin(right, cut)]
     parts = [part for part in best[1:] if len(part)] if best else []
     for part in parts:
-        _dissect(pattern, positions, part, groups)
+        _dissect(pattern, positions, coarseness, part, groups)
     groups.append((best[0] if best else vertices, len(parts)))
 
 

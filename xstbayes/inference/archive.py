@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -28,6 +29,11 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
     if is_dataclass(value):
         parts = {each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups) for each in fields(value)}
         return {"class": name_of(type(value)), **parts}
+    if isinstance(value, Mapping):
+        return {
+            "class": "dict",
+            "items": [[key, _encode(each, f"{name}_{key}", groups)] for key, each in value.items()],
+        }
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [_encode(each, name, groups) for each in value] if isinstance(value, list | tuple) else value
@@ -37,6 +43,8 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     if not isinstance(value, dict):
         return value
     kind, parts = value["class"], {key: part for key, part in value.items() if key != "class"}
+    if kind == "dict":
+        return {key: _decode(each, tree) for key, each in parts["items"]}
     if "group" in parts:
         group = tree[parts["group"]].to_dataset()
         return Mesh.from_dataset(group) if kind == "Mesh" else group["values"]
@@ -67,6 +75,8 @@ def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
         "units": spec.units,
         "censor": _encode(spec.censor, "censor", groups),
         "flat": spec.flat,
+        "nugget": spec.nugget,
+        "error": spec.error,
     }
     return json.dumps(text), groups
 

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstbayes._types import Array
 from xstbayes.arguments import settle_seed
 from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
 from xstbayes.hashing import digest
 from xstbayes.inference import archive, maximum_likelihood
+from xstbayes.inference.identification import check_parts
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
@@ -29,10 +31,17 @@ _MOST_TASKS = 8
 
 def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
     problem, (spec, groups) = study.problem, archive.describe(study)
-    arrays = problem.response, problem.frame.observed, problem.features, problem.censored, study.places.xy
+    arrays: tuple[Array, ...] = (
+        problem.response,
+        problem.frame.observed,
+        problem.features,
+        problem.censored,
+        study.places.xy,
+    )
+    arrays += tuple(study.sites.heights.values())
     return {
         "data": digest(*arrays, as_numbers(study.points.dates), study.points.data["site"].values.tolist()),
-        "model": digest(spec, *(each.xy for each in study.structure.nodes), list(groups)),
+        "model": digest(spec, *(each.where.xy for each in study.structure.nodes), list(groups)),
         "options": digest(options),
         "seed": seed,
         VERSION: METHODS_VERSION,
@@ -87,4 +96,5 @@ def fit(
     outcome = assemble(study, sample, facts, optimum)
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
+    check_parts(outcome)
     return outcome

@@ -46,7 +46,11 @@ def _errors(objective: Objective, z: Array, curvature: Array) -> Array:
     estimates, root = _estimates(objective, z)
     slopes = np.zeros((len(estimates), len(z)))
     for place, step in enumerate(_STEP * np.eye(len(z))):
-        slopes[:, place] = (_estimates(objective, z + step)[0] - estimates) / _STEP
+        changes = _estimates(objective, z + step)[0] - estimates
+        for row, each in enumerate(objective.problem.space.parameters):
+            if each.period:  # an angle may have come round
+                changes[row] -= each.period * np.rint(changes[row] / each.period)
+        slopes[:, place] = changes / _STEP
     values, vectors = np.linalg.eigh(curvature)
     curved = values > _FLAT
     variances = ((slopes @ vectors[:, curved]) ** 2 / values[curved]).sum(axis=1)

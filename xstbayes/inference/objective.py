@@ -48,7 +48,8 @@ def choose(
     advice = (
         "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
     )
-    squares = sum(len(each.variograms) * min(each.size, sites) ** 2 for each in problem.structure.of(FieldTerm))
+    fields = problem.structure.of(FieldTerm)
+    squares = sum(len(each.variograms) * min(each.nodes.dense_weights, sites) ** 2 for each in fields)
     memory.require(32 * squares, "The field's covariances", advice)
     options = choices(problem.typical_system(), may_fill, may_estimate)
 
@@ -95,10 +96,9 @@ class Objective:
     def groups(self) -> list[Array]:
         """The explored parameters of each site term, and the rest. Different groups hardly interact."""
         free, cheap = self.problem.space.free, self.problem.space.indices("site")
-        terms = [
-            np.array([place for place in cheap if free[place] in surface.parameters()], dtype=int)
-            for surface in self.problem.structure.of(SiteTerm)
-        ]
+        # Surfaces may share their parameters.
+        distinct = dict.fromkeys(surface.parameters() for surface in self.problem.structure.of(SiteTerm))
+        terms = [np.array([place for place in cheap if free[place] in own], dtype=int) for own in distinct]
         rest = np.setdiff1d(self.explored, self.problem.space.indices("site"))
         return [group for group in (rest, *terms) if len(group)]
 

@@ -132,22 +132,33 @@ def varying_coefficients(
     return found
 
 
+def _unwrapped(angles: Array, period: float) -> Array:
+    """Return angles within half a period of their circular mean, so that their quantiles mean something."""
+    middle = np.angle(np.exp(2j * np.pi * angles / period).mean()) * period / (2 * np.pi) % period
+    return angles - period * np.rint((angles - middle) / period)
+
+
 def assemble(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
     """Label the draws that a method returns."""
     structure, draws = study.structure, sample.draws
     hyper, linear = reported(study.problem), study.problem.coefficients.parameters
+    for place, each in enumerate(hyper):
+        if each.period and each.key not in study.problem.space.fixed:
+            draws.values[..., place] = _unwrapped(draws.values[..., place], each.period)
     values = np.concatenate([draws.coefficients, draws.values], axis=2)
     variables = {str(each.name): each for each in _variables(linear + hyper, values)}
-    order = [name for name in variables if name != "range"]
-    order.insert(order.index("decay") + 1, "range")
+    decays = [name.replace("range", "decay") for name in variables]
+    order = sorted(variables, key=lambda name: decays.index(name.replace("range", "decay")))
     coords = {dim: np.arange(size) for dim, size in zip(_LEADING, values.shape, strict=False)}
     posterior = xr.Dataset({name: variables[name] for name in order}, coords).assign(
         varying_coefficients(
             structure, study.design.terms, study.points, draws.coefficients, draws.by_site, draws.by_step
         )
     )
-    if units := structure.metric.units:
+    if (units := structure.metric.units) and "range" in posterior:
         posterior["range"].attrs["units"], posterior["decay"].attrs["units"] = units, f"{units}-1"
+    if "angle" in posterior:
+        posterior["angle"].attrs = {"long_name": "direction of the long axis, clockwise from north", "units": "degree"}
     kept = sample.chain_of, sample.draw_of
     arrays = {"values": draws.values[kept], "coefficients": draws.coefficients[kept], **vars(sample.terms)}
     labels = {
@@ -156,7 +167,10 @@ def assemble(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Da
         "parameter": np.array([each.key for each in hyper], dtype=object),
         "coefficient": np.array([each.key for each in linear], dtype=object),
     }
-    latent = xr.Dataset({name: (dims, arrays[name]) for name, dims in _LATENT_DIMS.items()}, labels)
+    dims = dict(_LATENT_DIMS)
+    if sample.terms.surface_nodes.shape[2] != sample.terms.field.shape[1]:
+        dims["surface_nodes"] = ("sample", "surface", "surface_node")
+    latent = xr.Dataset({name: (own, arrays[name]) for name, own in dims.items()}, labels)
     return Outcome(study, posterior, latent, facts, optimum)
 
 

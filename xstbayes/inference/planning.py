@@ -137,7 +137,7 @@ def _quicker(study: Study, options: FitOptions, own: Plan) -> list[str]:
     simpler = {}
     if "site_sill" in problem.space.priors:
         simpler["the same model with site_effect=False"] = replace(study.model, site_effect=False)
-    if len(problem.structure.nodes[0]) > 2 * _FEW_KNOTS:
+    if max(map(len, problem.structure.nodes)) > 2 * _FEW_KNOTS:
         simpler[f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)"] = GPP(knots=_FEW_KNOTS, site_effect=False)
     for words, model in simpler.items():
         with suppress(ValueError, MemoryError):  # the priors may name parameters that it lacks

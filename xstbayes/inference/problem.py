@@ -50,6 +50,12 @@ class Problem:
         return step_numbers(self.frame.lengths)
 
     @cached_property
+    def _noise_features(self) -> Array:
+        """The features, at one step if that tells the errors' variance at all."""
+        own = self.features[self.structure.likelihood.reads]
+        return self.features[:, :, :1] if (own == own[:, :, :1]).all() else self.features
+
+    @cached_property
     def _uniform(self) -> Array:
         """Which of the solvers' columns are the same at every site."""
         varies, terms = np.zeros(len(self.coefficients.fixed)), self.coefficients.terms
@@ -78,8 +84,7 @@ class Problem:
         """Return the system at these values of the hyperparameters."""
         structure, mean = self.structure, self.mean(values)
         terms = [tuple(each.term(values, mean.covariates) for each in structure.of(kind)) for kind in KINDS]
-        # A site's features for the nugget are the same at every step.
-        nugget = structure.likelihood.variance(values, self.features[:, :, :1], self._step_numbers)
+        nugget = structure.likelihood.variance(values, self._noise_features, self._step_numbers)
         return System(self.frame, mean.regression, nugget, *terms)
 
     def typical_system(self) -> System:

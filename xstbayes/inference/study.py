@@ -12,9 +12,11 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
+from xstbayes.components.geometry import Locations
 from xstbayes.components.structure import Structure
 from xstbayes.data import transforms
 from xstbayes.data.clock import Clock
+from xstbayes.data.layout import per_site
 from xstbayes.data.points import Points
 from xstbayes.formula.encoding import check_rank
 from xstbayes.formula.features import Design, fitted_features, learn
@@ -47,6 +49,8 @@ class Specification:
     units: str | None = None
     censor: float | str | None = None
     flat: bool = False  # whether the coefficients have no prior, as under ML and REML
+    nugget: str | None = None
+    error: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class Study:
     everywhere: Points
     points: Points
     places: Places
+    sites: Locations
     design: Design
     problem: Problem
 
@@ -85,11 +90,11 @@ class Study:
 
 def read_response(points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
     """Return the (site, step) response on the model's scale, with its limit where censored, and where that is."""
-    values = _numbers(points, name)
+    values = points.numbers(name)
     censored = np.zeros(points.shape, dtype=bool)
     if (censor := spec.censor) is not None:
         if isinstance(censor, str) and censor in points.data.variables:
-            limit = _numbers(points, censor)
+            limit = points.numbers(censor)
         elif isinstance(censor, Real) and not isinstance(censor, bool) and np.isfinite(float(censor)):
             limit = np.full(points.shape, float(censor))
         else:
@@ -103,18 +108,6 @@ def read_response(points: Points, name: str, spec: Specification) -> tuple[Array
             f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     return spec.transform.forward(values, name), censored
-
-
-def _numbers(points: Points, name: str) -> Array:
-    variable = points.data[name]
-    try:
-        if variable.dtype.kind not in "biufO":
-            raise TypeError
-        return points.values(name).astype(float)
-    except (TypeError, ValueError) as error:
-        if set(variable.dims) - {"site", "segment", "time"}:
-            raise
-        raise TypeError(f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first.") from error
 
 
 def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -155,20 +148,21 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
 
     # Sites with no data still shape a mesh or the knots, so that they can be predicted.
     model = model.resolved(whole.data, points.labelled(response, ("site",)))
-    design, columns = learn_design(points, spec.formula, model, observed)
+    design, columns = learn_design(points, spec, model, observed)
     where = places(points.data)
     features = fitted_features(design, columns, observed)
     rows, terms = features[:, observed].T, len(design.mean.terms)
     check_rank(rows[:, :terms], design.mean.terms)
-    check_rank(rows[:, terms:], design.terms[terms:])
+    if design.noise:
+        check_rank(rows[:, terms : terms + len(design.noise.terms)], design.noise.terms)
     spread = _spread(rows[:, :terms], response[observed])
     setting = describe(points, where, model, spec, design, rows, observed, spread)
     structure = model.structure(setting)
     needed = structure.trend.inputs(observed, points.lengths)
     if (needed != observed).any():
-        _check_history(points, needed, columns)
+        _check_history(points, needed, {name: each for name, each in columns.items() if name != design.error})
         features = fitted_features(design, columns, needed)
-    check_noise(design, structure, features, observed)
+    settle_noise(structure, features, observed)
 
     linear, space, given = split_priors(structure, setting, spec.priors, "priors")
     problem = Problem(
@@ -181,17 +175,41 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
         np.flatnonzero(censored),
         spread,
     )
-    kept = select(whole.data, [name, *design.variables, str(spec.censor)]).compute()
+    kept = select(whole.data, [name, *design.variables, *model.heights(), str(spec.censor), str(spec.error)]).compute()
     everywhere, points = replace(whole, data=kept), replace(whole, data=kept.isel(site=has_data))
-    return Study(replace(spec, model=model), name, everywhere, points, where, design, problem)
+    return Study(replace(spec, model=model), name, everywhere, points, where, setting.sites, design, problem)
 
 
-def learn_design(points: Points, formula: str, model: Model, observed: Array) -> tuple[Design, dict[str, Array]]:
+def learn_design(points: Points, spec: Specification, model: Model, observed: Array) -> tuple[Design, dict[str, Array]]:
     """Return the design of a formula with whatever the model adds to it, and the columns that it reads."""
-    added, parsed = model.covariates(points.dates), parse(formula)
+    added, parsed = model.covariates(points.dates), parse(spec.formula)
     if clashes := [name for name in added if name in parsed.variables and name in points.data]:
         raise ValueError(f"{clashes[0]!r} is both a variable and a basis function. Rename the variable.")
-    return learn(points, *model.formulas(formula, list(added)), added, observed, str(parsed.response))
+    mean, noise = model.formulas(spec.formula, list(added))
+    if spec.nugget is not None:
+        if not isinstance(spec.nugget, str):
+            raise TypeError(
+                f"nugget= is a formula for the log of the error's variance, such as '~ instrument', not "
+                f"{spec.nugget!r}. To fix the nugget or give it a prior, use priors={{'nugget': ...}}."
+            )
+        if noise:
+            raise ValueError("Both the model and the fit have a formula for the nugget. Give only one of them.")
+        noise = spec.nugget if parse(spec.nugget, response=False).variables else None
+    return learn(points, mean, noise, spec.error, added, observed, str(parsed.response))
+
+
+def _heights(points: Points, name: str) -> Array:
+    """Return each site's height."""
+    if name not in points.data.variables:
+        known = [str(each) for each in points.data.variables if "site" in points.data[each].dims]
+        raise ValueError(f"vertical={name!r} is not a variable of the data. The sites have {known}.")
+    table, labels = points.numbers(name), points.data["site"].values
+    heights = per_site(name, table.ravel(), np.repeat(np.arange(len(table)), table.shape[1]), labels)
+    if (absent := ~np.isfinite(heights)).any():
+        raise ValueError(f"Site {labels.tolist()[absent.argmax()]!r} has no {name!r}. Give it one, or leave it out.")
+    if not np.ptp(heights):
+        raise ValueError(f"All the sites have the same {name!r}, so its scale cannot be learnt. Leave vertical= out.")
+    return heights
 
 
 def _check_dims(ds: xr.Dataset, points: Points, name: str) -> None:
@@ -239,8 +257,9 @@ def describe(
     metric = Metric.choose(where.crs, spec.distance, spec.units, smooth)
     if design.mean.dynamic and max(points.lengths) < 2:
         raise ValueError("dynamic(...) needs two steps or more, and the data have one. Use the plain term.")
+    terms, noise = len(design.mean.terms), len(design.noise.terms) if design.noise else 0
     return Setting(
-        xy=where.xy,
+        sites=Locations(where.xy, np.arange(len(where.xy)), {name: _heights(points, name) for name in model.heights()}),
         metric=metric,
         extent=metric.extent(where.xy) or 1.0,
         spread=spread,
@@ -250,7 +269,11 @@ def describe(
         sizes=np.sqrt(np.mean(rows**2, axis=0)),
         spatial=design.mean.spatial,
         dynamic=design.mean.dynamic,
-        coefficients=range(len(design.mean.terms)),
+        groups=design.mean.groups,
+        coefficients=range(terms),
+        nugget_features=tuple(range(terms, terms + noise)),
+        known_variance=terms + noise if design.error else None,
+        needs_nugget=not (design.error and rows[:, -1].all()),
         added=design.added,
         has_own_site_means=_spans_sites(design, rows, observed) or (observed.sum(axis=1) > 1).sum() < 2,
     )
@@ -277,15 +300,10 @@ def _check_history(points: Points, needed: Array, columns: dict[str, Array]) -> 
             )
 
 
-def check_noise(design: Design, structure: Structure, features: Array, observed: Array) -> None:
-    """Check that the nugget's features belong to sites, and give each site its own at every step."""
-    for column in structure.likelihood.features:
-        own = features[column, np.arange(len(observed)), observed.argmax(axis=1)][:, None]
-        if (features[column] != own)[observed].any():
-            raise ValueError(
-                f"The nugget depends on {design.terms[column]!r}, which changes in time. Use site covariates."
-            )
-        features[column] = own
+def settle_noise(structure: Structure, features: Array, observed: Array) -> None:
+    """Give a site's gaps its first value of each feature of the errors. One that is constant in time then is so."""
+    for own in (features[feature] for feature in structure.likelihood.reads):
+        np.copyto(own, own[np.arange(len(observed)), observed.argmax(axis=1)][:, None], where=~observed)
 
 
 def split_priors(

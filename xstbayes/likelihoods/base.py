@@ -15,7 +15,12 @@ class Likelihood(ABC):
     """
 
     parameters: Parameters
-    features: tuple[int, ...] = ()  # those that it reads
+    features: tuple[int, ...] = ()  # those that its parameters are the coefficients of
+
+    @property
+    def reads(self) -> list[int]:
+        """All the features that it depends on."""
+        return list(self.features)
 
     @abstractmethod
     def variance(self, values: Values, features: Array, steps: Array) -> Array:

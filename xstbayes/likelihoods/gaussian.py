@@ -1,5 +1,7 @@
 """Normal measurement errors."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -8,14 +10,23 @@ from xstbayes.likelihoods.base import Likelihood
 from xstbayes.parameters.parameter import Values, gather
 
 
+@dataclass(frozen=True)
 class Gaussian(Likelihood):
     """There is one nugget, or one for each step, or the parameters are those of a log variance in `features`."""
+
+    known: int | None = None  # the feature that holds a known variance, which is added
+
+    @property
+    def reads(self) -> list[int]:
+        return [*self.features, *([] if self.known is None else [self.known])]
 
     def variance(self, values: Values, features: Array, steps: Array) -> Array:
         own = gather(self.parameters, values)
         if self.features:
-            return np.exp(np.tensordot(own, features[list(self.features)], 1))
-        return own[None, np.clip(steps, 0, len(own) - 1)] if len(own) > 1 else own[None]
+            nugget = np.exp(np.tensordot(own, features[list(self.features)], 1))
+        else:
+            nugget = own[None, np.clip(steps, 0, len(own) - 1)] if len(own) > 1 else own[None]
+        return nugget if self.known is None else nugget + features[self.known]
 
     def observe(self, signal: Array, variance: Array, white: Array, spare: Array | None = None) -> Array:
         signal += np.multiply(white, np.sqrt(variance), out=spare)

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import xarray as xr
 
 from xstbayes._types import Array, CorrelationName
 from xstbayes.components.base import Component, VariogramParameters
 from xstbayes.components.field import Field
-from xstbayes.components.nodes import Nodes, Sites
+from xstbayes.components.geometry import Geometry, LearntGeometry
+from xstbayes.components.nodes import WITHOUT_DISTANCE, Nodes, Sites
 from xstbayes.components.structure import Structure
 from xstbayes.components.surface import Surface
 from xstbayes.components.time_series import TimeSeries
@@ -31,19 +32,29 @@ class Model:
 
     Parameters
     ----------
-    covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy"}
-        The correlation in space.
+    covariance : {"exponential", "gaussian", "spherical", "matern", "cubic", "cauchy", "independent", "constant"}
+        The correlation in space. The last two have no decay: no correlation between sites, and one series for all.
     site_effect : bool, optional
         Whether each site has an offset, constant in time. By default it has one wherever the data can identify
         it and no other term does its job. False gives the published model.
+    anisotropic : bool
+        Learn a direction in which the correlation reaches further. `anisotropy` is the long axis over the short,
+        and `angle` the long axis's direction, in degrees clockwise from north. `range` is the axes' geometric mean.
+    vertical : str, optional
+        A variable that holds each site's height, which then counts in distances. `vertical_scale` is the distance
+        across that equals one unit up. Every target needs the variable too.
     """
 
-    covariance: CorrelationName = "exponential"
+    covariance: CorrelationName | Literal["independent", "constant"] = "exponential"
     site_effect: bool | None = None
+    anisotropic: bool = False
+    vertical: str | None = None
 
     #: Whether the model gives the sites means of their own with no site effect.
     has_site_means: ClassVar[bool] = False
     needs_time: ClassVar[bool] = True
+    #: Whether its field is built on distance, so that it cannot be independent or constant.
+    needs_distance: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         MODELS[f"{cls.__module__}.{cls.__name__}"] = cls
@@ -53,9 +64,26 @@ class Model:
                     setattr(cls, other, vars(cls)[name])
 
     def __post_init__(self) -> None:
-        correlation(self.covariance)
+        self._correlation()
         if self.site_effect not in (None, True, False):
             raise ValueError(f"site_effect must be True, False or None, not {self.site_effect!r}.")
+        if self.anisotropic not in (True, False):
+            raise ValueError(f"anisotropic must be True or False, not {self.anisotropic!r}. Fix its values in priors=.")
+        if not isinstance(self.vertical, str | None):
+            raise TypeError(f"vertical must be the name of the variable that holds heights, not {self.vertical!r}.")
+        if not self.has_distance and (self.needs_distance or self.anisotropic or self.vertical):
+            raise ValueError(
+                f"covariance={self.covariance!r} has no distance, which {self} needs. Use it in a plain GP, "
+                "Separable or AR, which may be a part of a Sum."
+            )
+
+    @property
+    def has_distance(self) -> bool:
+        return not (isinstance(self.covariance, str) and self.covariance in WITHOUT_DISTANCE)
+
+    def _correlation(self) -> Correlation:
+        """Where the field has no distance, the site effect and the coefficients' fields take the default."""
+        return correlation(self.covariance if self.has_distance else Model.covariance)
 
     def __repr__(self) -> str:
         shown = []
@@ -69,7 +97,11 @@ class Model:
 
     def correlations(self) -> list[Correlation]:
         """Return the correlation functions in use, the field's first."""
-        return [correlation(self.covariance)]
+        return [self._correlation()]
+
+    def heights(self) -> list[str]:
+        """Return the variables that it takes as heights."""
+        return [self.vertical] if self.vertical else []
 
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "Model":
         """Return the model with whatever it takes from the data made concrete, such as its knots."""
@@ -87,14 +119,26 @@ class Model:
         """Return the functions of time that the model adds to the data."""
         return {}
 
+    def geometry(self, setting: Setting) -> Geometry:
+        """Return how the fields measure distance."""
+        learnt = list(setting.ellipse()) if self.anisotropic else []
+        if self.vertical:
+            learnt.append(setting.vertical_scale(setting.sites.heights[self.vertical]))
+        if not learnt:
+            return Geometry(setting.metric)
+        return LearntGeometry(setting.metric, setting.xy, {each.name: each for each in learnt}, self.vertical)
+
     def nodes(self, setting: Setting) -> Nodes:
         """Return the points at which the fields are held. The methods below find them in `setting.nodes`."""
-        return Sites(setting.xy, setting.metric)
+        return Sites(setting.sites, self.geometry(setting))
 
     def field(self, setting: Setting) -> Field:
         """Return the space-time field: here, independent at each step."""
-        variogram = VariogramParameters(setting.variance("sill", 0.4), setting.decay("decay", self.correlations()[0]))
-        return Field(setting.nodes, variogram)
+        sill = setting.variance("sill", 0.4)
+        if not self.has_distance:
+            nodes = WITHOUT_DISTANCE[self.covariance](setting.sites, Geometry(setting.metric))
+            return Field(nodes, VariogramParameters(sill))
+        return Field(setting.nodes, VariogramParameters(sill, setting.decay("decay", self.correlations()[0])))
 
     def field_from_state(self, setting: Setting, order: int) -> Field:
         """Return an autoregressive field that starts each segment from a state of its own."""
@@ -104,17 +148,20 @@ class Model:
 
     def surfaces(self, setting: Setting) -> tuple[Surface, ...]:
         """Return the site effect, and a surface for each ``spatial()`` term."""
-        own, surfaces = correlation(self.covariance), []
+        own, surfaces = self._correlation(), []
         covered = setting.has_own_site_means or "Intercept" in [setting.terms[k] for k in setting.spatial]
         if self.site_effect or (self.site_effect is None and not (covered or self.has_site_means)):
             sill, nugget = (setting.variance(name, 0.1, role="site") for name in ("site_sill", "site_nugget"))
             decay = setting.decay("site_decay", own, role="site")
             surfaces.append(Surface(setting.nodes, VariogramParameters(sill, decay, nugget)))
-        for feature in setting.spatial:
-            coords = (("spatial_term", setting.terms[feature]),)
-            sill = setting.variance("field_sill", 0.1, coords, "site", feature)
-            decay = setting.decay("field_decay", own, coords, "site")
-            surfaces.append(Surface(setting.nodes, VariogramParameters(sill, decay), feature))
+        # Where some terms share their parameters, those cannot lie on the terms' own dim.
+        dim = "spatial_term" if len(set(setting.groups)) == len(setting.groups) else "spatial_group"
+        variograms: dict[str, VariogramParameters] = {}
+        for feature, group in zip(setting.spatial, setting.groups, strict=True):
+            if group not in variograms:
+                sill = setting.variance("field_sill", 0.1, ((dim, group),), "site", feature)
+                variograms[group] = VariogramParameters(sill, setting.decay("field_decay", own, sill.coords, "site"))
+            surfaces.append(Surface(setting.nodes, variograms[group], feature))
         return tuple(surfaces)
 
     def time_series(self, setting: Setting) -> tuple[TimeSeries, ...]:
@@ -131,9 +178,10 @@ class Model:
         return [self.field(setting), *self.surfaces(setting), *self.time_series(setting)]
 
     def likelihood(self, setting: Setting) -> Likelihood:
-        if setting.nugget_features:
-            return Gaussian(tuple(map(setting.log_nugget, setting.nugget_features)), setting.nugget_features)
-        return Gaussian((setting.variance("nugget", 0.2),))
+        if features := setting.nugget_features:
+            return Gaussian(tuple(map(setting.log_nugget, features)), features, setting.known_variance)
+        nugget = replace(setting.variance("nugget", 0.2), may_be_zero=not setting.needs_nugget)
+        return Gaussian((nugget,), known=setting.known_variance)
 
     def structure(self, setting: Setting) -> Structure:
         """Lay the model out on a data set."""

@@ -10,6 +10,7 @@ from xstbayes.components.field import Field
 from xstbayes.components.nodes import Sites
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.components.walking_field import WalkingField
+from xstbayes.likelihoods.base import Likelihood
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.models.base import Model
 from xstbayes.models.setting import Setting
@@ -26,6 +27,7 @@ class DynamicLM(Model):
 
     Each step has its own `nugget`, `sill` and `decay`: give one prior for all, or a list with one for
     each. A coefficient named in ``dynamic(x)`` follows that term instead of the joint walk.
+    With ``nugget=`` or ``error=`` in the fit, the steps share their nugget's parameters.
 
     Examples
     --------
@@ -34,7 +36,7 @@ class DynamicLM(Model):
     """
 
     has_site_means = True
-    needs_time = False
+    needs_time, needs_distance = False, True
 
     def field(self, setting: Setting) -> Field:
         (coords, role), own = setting.each("time"), self.correlations()[0]
@@ -60,6 +62,8 @@ class DynamicLM(Model):
             entries.append(Parameter("step_covariance", default, start, coords, (-math.inf, math.inf), "matrix"))
         return (TimeSeries(tuple(entries), tuple(features)), *super().time_series(setting))
 
-    def likelihood(self, setting: Setting) -> Gaussian:
+    def likelihood(self, setting: Setting) -> Likelihood:
+        if setting.nugget_features or setting.known_variance is not None:
+            return super().likelihood(setting)
         coords, role = setting.each("time")
         return Gaussian(tuple(setting.variance("nugget", 0.1, each, role) for each in coords))

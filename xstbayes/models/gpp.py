@@ -35,7 +35,7 @@ class GPP(Model):
     """
 
     knots: KnotsLike | None = None
-    needs_time = False
+    needs_time, needs_distance = False, True
 
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "GPP":
         where = places(sites)
@@ -43,7 +43,7 @@ class GPP(Model):
         return replace(self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs))
 
     def nodes(self, setting: Setting) -> Nodes:
-        return Knots(setting.xy, setting.metric, np.asarray(self.knots))
+        return Knots(setting.sites, self.geometry(setting), np.asarray(self.knots))
 
     def field(self, setting: Setting) -> Field:
         return self.field_from_state(setting, 1)

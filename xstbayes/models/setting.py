@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from xstbayes._types import Array
+from xstbayes.components.geometry import Locations
 from xstbayes.components.nodes import Nodes
 from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Coords, Parameter, Role
@@ -10,22 +11,26 @@ from xstbayes.spatial.correlation import Correlation
 from xstbayes.spatial.distance import Metric
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Setting(Defaults):
     """The sites and the formula of one data set, with its scales. Features are given by their places in `terms`."""
 
-    xy: Array
+    sites: Locations
     metric: Metric
     coefficients: range  # the regression's features
     spatial: tuple[int, ...]
+    groups: tuple[str, ...]  # the name under which each of those has its sill and its decay
     dynamic: tuple[tuple[int, int | None], ...]  # each with the order of its autoregression, or None for a walk
+    nugget_features: tuple[int, ...]
+    known_variance: int | None  # the feature that holds it
+    needs_nugget: bool  # some value has no known error
     added: tuple[str, ...]  # the covariates that the model itself supplies
     has_own_site_means: bool  # the formula gives each site a mean, or no site has two values
     _nodes: Nodes | None = None
 
     @property
-    def nugget_features(self) -> tuple[int, ...]:
-        return tuple(range(len(self.coefficients), len(self.terms)))
+    def xy(self) -> Array:
+        return self.sites.xy
 
     @property
     def nodes(self) -> Nodes:

@@ -38,6 +38,11 @@ class SPDE(Model):
         super().__post_init__()
         if self.covariance != "matern":
             raise ValueError(f"SPDE is Matérn with smoothness 1. For {self.covariance!r}, use Separable or GPP.")
+        if self.vertical:
+            raise ValueError(
+                f"SPDE's mesh is flat, so it cannot take vertical={self.vertical!r}. Put that in the formula, or use "
+                "Separable or GPP."
+            )
         if not isinstance(self.mesh, meshes.Mesh | None):
             raise TypeError(f"mesh must come from stb.mesh(...), not be a {type(self.mesh).__name__}.")
 
@@ -48,7 +53,7 @@ class SPDE(Model):
         assert self.mesh is not None
         if setting.metric.crs is not None and setting.metric.units is None:
             raise ValueError("SPDE measures distance on its mesh, not in degrees. Leave distance= out.")
-        return Vertices(setting.xy, setting.metric, self.mesh)
+        return Vertices(setting.sites, self.geometry(setting), self.mesh)
 
     def field(self, setting: Setting) -> Field:
         return replace(super().field(setting), rho=setting.rho("rho", 1) if len(setting.steps) > 1 else ())

@@ -16,6 +16,7 @@ from xstbayes.components.surface import Surface
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.exploration.basis import evaluate_basis, smooth_basis
 from xstbayes.formula.parsing import parse
+from xstbayes.gaussian.system import SiteTerm
 from xstbayes.models.base import Model
 from xstbayes.models.gp import GP
 from xstbayes.models.setting import Setting
@@ -70,13 +71,15 @@ class TemporalBasis(Model):
             raise TypeError(f"residual must be a model such as stb.GP() or stb.Separable(), not {self.residual!r}.")
         if self.residual and {self.site_effect, self.residual.site_effect} == {True, False}:
             warn(f"site_effect={self.site_effect} overrides the residual's own site_effect. Give only one of them.")
+        if self.residual and (self.anisotropic or self.vertical):
+            raise ValueError("The fields measure distance as the residual does. Give anisotropic= and vertical= to it.")
         self.correlations()
 
-    has_site_means = True
+    has_site_means = needs_distance = True
 
     @property
     def _residual(self) -> Model:
-        residual = self.residual or GP(covariance=self.covariance)
+        residual = self.residual or GP(covariance=self.covariance, anisotropic=self.anisotropic, vertical=self.vertical)
         return replace(
             residual, site_effect=bool(residual.site_effect if self.site_effect is None else self.site_effect)
         )
@@ -94,6 +97,9 @@ class TemporalBasis(Model):
     def correlations(self) -> list[Correlation]:
         names = np.atleast_1d(self.field_covariance or self.covariance).tolist()
         return [*self._residual.correlations(), *map(correlation, names)]
+
+    def heights(self) -> list[str]:
+        return self._residual.heights()
 
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "TemporalBasis":
         basis: Any = self.basis
@@ -134,7 +140,9 @@ class TemporalBasis(Model):
         names = ["Intercept", *setting.added]
         noisy = dict(zip(names, self._for_each("field_nugget", len(names), False), strict=True))
         kinds = dict(zip(names, self._for_each("field_covariance", len(names), self.covariance), strict=True))
-        setting = setting.on(structure.nodes[0])
+        setting = setting.on(structure.of(SiteTerm)[0].nodes)
+        # The fields take the residual's smoothness, if it has one.
+        smoothness = next((each for each in structure.parameters() if each.name == "smoothness"), setting.smoothness)
         if self.field_covariance and setting.nodes.correlation:
             warn("field_covariance has no effect on a mesh, which carries only its own Matérn. Leave it out.")
 
@@ -145,6 +153,7 @@ class TemporalBasis(Model):
                 return component
             coords = component.variogram.sill.coords
             decay = setting.decay("field_decay", correlation(kinds[name]), coords, "site")
+            decay = replace(decay, smoothness=decay.smoothness and smoothness)
             nugget = setting.variance("field_nugget", 0.02, coords, "site", component.feature)
             nugget = nugget if noisy[name] else replace(nugget, default=0.0)
             return replace(component, variogram=replace(component.variogram, decay=decay, nugget=nugget))

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from xstbayes._types import Array
 from xstbayes.parameters.parameter import Coords, Parameter, Parameters, Role
-from xstbayes.parameters.priors import LogNormal, Normal, PCRange, PCVariance, Uniform
+from xstbayes.parameters.priors import LogNormal, LogRayleigh, Normal, PCRange, PCVariance, Uniform
 from xstbayes.spatial.correlation import Correlation
 
 # It is this unlikely that a standard deviation is over so many times the residuals', or a range under this share
@@ -15,11 +16,26 @@ _UNLIKELY, _LARGE_SD, _SHORT_RANGE = 0.05, 3, 1 / 20
 _LEAST_NUGGET = 1e-9
 # A log nugget is centred on this share of the residual variance, give or take so much for each covariate.
 _USUAL_NUGGET, _LOG_NUGGET_SD = 0.1, 3
-#: Every correlation of a model that takes a smoothness takes this one.
-SMOOTHNESS = Parameter("smoothness", LogNormal(0, 0.5), 1.0)
+# Half of all anisotropies are under 2.3 by this, and one in fourteen is over 5.
+_ANISOTROPY_SD = 0.7
+# The sites' whole span of heights counts for about this share of the network, give or take this on the log scale.
+_HEIGHTS_SHARE, _VERTICAL_SD = 0.25, 2.0
+# Each later part of a sum is expected to have a range this many times shorter, and starts this much less persistent.
+_SHORTER, _LESS_PERSISTENT = 5, 0.7
 
 
 @dataclass(frozen=True)
+class Part:
+    """Which of a sum's parts is being described. A model that is not a sum is its own only part."""
+
+    coords: Coords = ()
+    scale: int = 0  # how many parts with a range come before it
+    place: int = 0
+    count: int = 1
+    lagged: bool = False  # whether some part has several lags, so that `rho` has that dim in all
+
+
+@dataclass(frozen=True, kw_only=True)
 class Defaults:
     """The scales and the labels of one data set."""
 
@@ -29,6 +45,16 @@ class Defaults:
     steps: Array  # the labels of a segment's steps
     terms: tuple[str, ...]  # of the features: the regression's, then the nugget's
     sizes: Array  # each one's root mean square
+    part: Part = Part()
+
+    def _labels(self, coords: Coords, role: Role) -> Coords:
+        """Site terms belong to the whole model, and all else to the part."""
+        return coords if role == "site" else self.part.coords + coords
+
+    @cached_property
+    def smoothness(self) -> Parameter:
+        """Every correlation of a part that takes a smoothness takes this one."""
+        return Parameter("smoothness", LogNormal(0, 0.5), 1.0, self.part.coords)
 
     def variance(
         self, name: str, share: float, coords: Coords = (), role: Role = "field", feature: int | None = None
@@ -36,15 +62,31 @@ class Defaults:
         """A variance on the scale of the residuals, or of a `feature`'s coefficient, that starts at a `share`."""
         scale = self.spread / (1.0 if feature is None else self.sizes[feature])
         bounds = (_LEAST_NUGGET * scale**2 if name == "nugget" else 0.0, math.inf)
-        return Parameter(name, PCVariance(_LARGE_SD * scale, _UNLIKELY), share * scale**2, coords, bounds, role)
+        start = share * scale**2 / (1 if role == "site" else self.part.count)
+        prior, optional = PCVariance(_LARGE_SD * scale, _UNLIKELY), name.endswith("_nugget")
+        return Parameter(name, prior, start, self._labels(coords, role), bounds, role, may_be_zero=optional)
 
     def decay(self, name: str, correlation: Correlation, coords: Coords = (), role: Role = "field") -> Parameter:
-        """A decay whose range starts at half the network."""
-        prior = PCRange(_SHORT_RANGE * self.extent, _UNLIKELY)
-        smoothness = SMOOTHNESS if correlation.shaped else None
-        return Parameter(
-            name, prior, self.extent / 2, coords, role=role, correlation=correlation, smoothness=smoothness
+        """A decay whose range starts at half the network, or at less in a later part."""
+        extent = self.extent / (1 if role == "site" else _SHORTER**self.part.scale)
+        prior, coords = PCRange(_SHORT_RANGE * extent, _UNLIKELY), self._labels(coords, role)
+        smoothness = self.smoothness if correlation.shaped else None
+        return Parameter(name, prior, extent / 2, coords, role=role, correlation=correlation, smoothness=smoothness)
+
+    def ellipse(self) -> tuple[Parameter, Parameter]:
+        """The long axis over the short, and the long axis's direction in degrees clockwise from north."""
+        ratio = Parameter("anisotropy", LogRayleigh(_ANISOTROPY_SD), 1.0, self.part.coords, (1.0, math.inf))
+        anywhere = -math.inf, math.inf
+        angle = Parameter(
+            "angle", Uniform(0, 180), 90.0, self.part.coords, anywhere, unit=45.0, period=180, follows=ratio
         )
+        return ratio, angle
+
+    def vertical_scale(self, heights: Array) -> Parameter:
+        """The distance across that counts the same as one unit up."""
+        usual = _HEIGHTS_SHARE * self.extent / (heights.max() - heights.min())
+        prior = LogNormal(math.log(usual), _VERTICAL_SD)
+        return Parameter("vertical_scale", prior, usual, self.part.coords, may_be_zero=True)
 
     def rho(self, name: str, order: int, coords: Coords = (), lagged: bool = False) -> Parameters:
         """The coefficients of an autoregression, each partial autocorrelation uniform."""
@@ -53,10 +95,11 @@ class Defaults:
                 f"An autoregression of order {order} needs longer segments than these, of {len(self.steps)} "
                 "steps. Lower the order."
             )
+        lagged |= self.part.lagged
         lags: list[Coords] = [(("lag", lag),) for lag in range(1, order + 1)] if lagged or order > 1 else [()]
-        starts = [0.5] + [0.0] * (order - 1)
+        starts = [0.5 * _LESS_PERSISTENT**self.part.place] + [0.0] * (order - 1)
         return tuple(
-            Parameter(name, Uniform(-1, 1), start, coords + lag, (-1.0, 1.0))
+            Parameter(name, Uniform(-1, 1), start, self.part.coords + coords + lag, (-1.0, 1.0))
             for lag, start in zip(lags, starts, strict=True)
         )
 

@@ -40,6 +40,10 @@ class Parameter:
     correlation: Correlation | None = None
     smoothness: "Parameter | None" = None  # of that correlation, unless it is 1
     unit: float = 1.0  # the size of a large change, if it is unbounded
+    may_be_zero: bool = False  # whether fixing it at 0 leaves a model
+    period: float | None = None  # of an angle
+    #: For an angle, the anisotropy that it turns. For a decay, that of the like part whose range is longer.
+    follows: "Parameter | None" = None
 
     @cached_property
     def key(self) -> str:

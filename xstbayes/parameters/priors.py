@@ -24,6 +24,7 @@ __all__ = [
     "InverseGamma",
     "InverseWishart",
     "LogNormal",
+    "LogRayleigh",
     "Normal",
     "PCCorrelation",
     "PCRange",
@@ -98,6 +99,25 @@ class LogNormal(Prior):
 
     def quantile(self, p: Any) -> Any:
         return np.exp(self.mu + self.sigma * special.ndtri(p))
+
+
+@dataclass(frozen=True)
+class LogRayleigh(Prior):
+    """For a ratio of at least 1, whose logarithm is the length of two normals with standard deviation `sigma`."""
+
+    sigma: float
+    _positive = ("sigma",)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 1.0, math.inf
+
+    def logpdf(self, x: Any) -> Any:
+        log = np.log(x)
+        return np.log(log / self.sigma**2) - 0.5 * (log / self.sigma) ** 2 - log
+
+    def quantile(self, p: Any) -> Any:
+        return np.exp(self.sigma * np.sqrt(-2 * np.log1p(-np.asarray(p))))
 
 
 @dataclass(frozen=True)

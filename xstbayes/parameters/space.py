@@ -10,6 +10,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.process import from_partial, to_partial
 from xstbayes.parameters.constraints import Constraint, DiscreteConstraint, MatrixEntry
+from xstbayes.parameters.couplings import couplings
 from xstbayes.parameters.given import Given, share_out
 from xstbayes.parameters.parameter import Parameter, Role, Values
 from xstbayes.parameters.priors import Discrete, InverseWishart, PCRange, Prior, covariance_matrix
@@ -44,8 +45,13 @@ class Space:
             raise ValueError("Fix the whole of 'step_covariance' or none of it.")
         if self.wishart:
             covariance_matrix(self.wishart.scale, math.isqrt(len(entries)), "InverseWishart's scale")
+        keys = [each.key for each in self.free]
+        self._couplings = {each: list(map(keys.index, each.keys)) for each in couplings(self.free, self.priors)}
+        self._coupled = {place for places in self._couplings.values() for place in places}
         alike: dict[tuple, list[int]] = {}
         for place, constraint in enumerate(self.constraints):
+            if place in self._coupled:
+                continue
             alike.setdefault((constraint.prior, self.free[place].bounds, self.free[place].unit), []).append(place)
         self._batches = [(self.constraints[own[0]], own, [self.free[i].key for i in own]) for own in alike.values()]
         self._lags = self._lag_groups()
@@ -56,8 +62,8 @@ class Space:
             prior = prior.values[0]
         self.priors[key] = prior
         if isinstance(prior, Real) and not isinstance(prior, bool):
-            # A field's own noise may be absent. A floor above zero only binds a sampler.
-            absent = prior == 0 and parameter.name in ("site_nugget", "field_nugget")
+            # A floor above zero only binds a sampler.
+            absent = prior == 0 and parameter.may_be_zero
             lagged = parameter.lies_on("lag")
             if not (absent or lagged or min(low, 0.0) < float(prior) < high):
                 raise ValueError(
@@ -118,6 +124,10 @@ class Space:
             for place, key in zip(places, keys, strict=True):
                 values[key] = value = (constraint.relaxed if relaxed else constraint.value)(positions[place])
                 log_prior += constraint.log_prior(positions[place], value)
+        for coupling, places in self._couplings.items():
+            own, density = coupling.decode(z[places])
+            values.update(zip(coupling.keys, own.tolist(), strict=True))
+            log_prior += float(density)
         for keys in self._lags:
             values.update(zip(keys, from_partial(np.array([values[key] for key in keys])), strict=True))
         for parameter in self.ranges:
@@ -126,8 +136,12 @@ class Space:
 
     def log_priors(self, points: Array, places: Array) -> Array:
         """Return the log prior of each row of `points`, which holds the parameters at these `places`."""
-        total = np.zeros(len(points))
-        for constraint, z in zip([self.constraints[place] for place in places], points.T, strict=True):
+        total, columns = np.zeros(len(points)), dict(zip(places.tolist(), points.T, strict=True))
+        for coupling, own in self._couplings.items():
+            if own[0] in columns:
+                total += coupling.decode(np.column_stack([columns.pop(place) for place in own]))[1]
+        for place, z in columns.items():
+            constraint = self.constraints[place]
             try:
                 total += constraint.log_prior(z, constraint.value(z))
             except (TypeError, ValueError):  # a user's prior may take one number at a time
@@ -144,12 +158,17 @@ class Space:
             raw[parameter.key] = float(value)
         for keys in self._lags:
             raw.update(zip(keys, to_partial(np.array([raw[key] for key in keys])), strict=True))
-        z = []
-        for parameter, constraint in zip(self.free, self.constraints, strict=True):
+        z = np.empty(len(self.free))
+        for place, (parameter, constraint) in enumerate(zip(self.free, self.constraints, strict=True)):
             value, is_range = raw[parameter.key], parameter not in given or given[parameter].is_range
             if parameter.correlation and is_range != (parameter in self.ranges) and value > 0:
                 value = parameter.reach(raw) / value
-            if parameter in given and not constraint.allows(value):
+            if place in self._coupled:
+                z[place] = value
+            elif parameter in given and not constraint.allows(value):
                 raise ValueError(f"The initial value of {parameter.key!r} is outside its prior, {constraint.prior}.")
-            z.append(constraint.start(value))
-        return np.array(z)
+            else:
+                z[place] = constraint.start(value)
+        for coupling, places in self._couplings.items():
+            z[places] = coupling.position(z[places])
+        return z

@@ -138,7 +138,7 @@ class DistributionPlots:
         covariance : str
         ax : matplotlib Axes, optional
         **options
-            For ``ds.stbayes.variogram``, such as ``bins`` and ``lags``.
+            For ``ds.stbayes.variogram``, such as ``bins``, ``lags`` and ``directions``.
         """
         table = self._ds
         if formula is not None or "semivariance" not in table:
@@ -150,7 +150,8 @@ class DistributionPlots:
         if parameters is not None and (absent := set(check_parameters(parameters, covariance)) - set(parameters)):
             raise ValueError(f"The curve needs {sorted(absent)} too. Get them from stb.fit_variogram.")
         ax = style.axes(ax)
-        rows = [table.isel(lag=at) for at in range(table.sizes["lag"])] if "lag" in table.dims else [table]
+        dims = [dim for dim in ("direction", "lag") if dim in table.dims]
+        rows = [table.isel(dict(zip(dims, at, strict=True))) for at in np.ndindex(*(table.sizes[dim] for dim in dims))]
         handles: list[Any] = []
         for at, row in enumerate(rows):
             x, y, pairs = (row[name].values[row["pairs"].values > 0] for name in ("distance", "semivariance", "pairs"))
@@ -160,7 +161,9 @@ class DistributionPlots:
             handles.append(ax.scatter(x, y, s=area, color=look["color"], marker=marker, clip_on=False, zorder=3))
             if len(rows) > 1:
                 ax.plot(x, y, linewidth=0.8, **look)
-        names = [f"lag {int(row['lag'])}" if "lag" in row.coords else "estimate" for row in rows]
+        patterns = {"direction": "{:g}°", "lag": "lag {:g}"}
+        labels = [[each.format(float(row[dim])) for dim, each in patterns.items() if dim in row.coords] for row in rows]
+        names = [", ".join(each) or "estimate" for each in labels]
         if parameters is not None:
             apart = np.linspace(0, 1.05 * float(table["distance"].max()), 200)
             handles += ax.plot(apart, semivariance(apart, covariance, parameters), color="black")

@@ -9,7 +9,8 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.evaluation.criteria import fitted_values
-from xstbayes.gaussian.system import SiteTerm
+from xstbayes.evaluation.pointwise import part_variances
+from xstbayes.gaussian.system import FieldTerm
 from xstbayes.inference.draws import spaced
 from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.parameter import Parameter
@@ -35,7 +36,7 @@ class FitPlots(ParameterPlots):
     | Parameters | `trace`, `density`, `prior_posterior` |
     | The fit to the data | `residuals`, `fitted` |
     | What varies | `over_space`, `over_time` |
-    | The field | `correlation`, `mesh` |
+    | The fields | `components`, `correlation`, `mesh` |
 
     Parameters
     ----------
@@ -202,7 +203,8 @@ class FitPlots(ParameterPlots):
         """Plot the correlation against distance: of the field, the site effect and any coefficients' fields.
 
         Each has its posterior median and a central interval, or under ML and REML its estimate. A field with
-        a decay for each step has each step's median.
+        a decay for each step has each step's median. Where distance is learnt, it is on the level, and halfway between
+        the long axis and the short.
 
         Parameters
         ----------
@@ -217,13 +219,14 @@ class FitPlots(ParameterPlots):
         if distance is not None and not 0 < distance < np.inf:
             raise ValueError(f"distance must be a number above 0, in {metric.unit_label}, not {distance!r}.")
         apart = np.linspace(0, distance or metric.extent(study.places.xy) or 1.0, 100)
-        steps = len(structure.field_decays)
-        families = {"field" if steps == 1 else f"field, at each of {steps} steps": structure.field_decays}
-        for surface in structure.of(SiteTerm):
-            own = surface.feature
-            families["site effect" if own is None else _coefficient(study.design.terms[own])] = [
-                surface.variogram.decay
-            ]
+        families = {}
+        for each in structure.spatial:
+            decays = [variogram.decay for variogram in each.variograms if variogram.decay]
+            name = _coefficient(decays[0].coords[0][1]) if each.features else each.label.replace("_", " ")
+            if decays:
+                families[name if len(decays) == 1 else f"{name}, at each of {len(decays)} steps"] = decays
+        if not families:
+            raise ValueError("No field of this fit depends on distance, so there is no correlation to plot.")
         ax, handles = style.axes(ax), []
         banded = self._outcome.optimum is None
         for at, decays in enumerate(families.values()):
@@ -235,7 +238,7 @@ class FitPlots(ParameterPlots):
                 if alone and banded:
                     ax.fill_between(apart, low, high, color=look["color"], alpha=0.18, linewidth=0)
             handles.append(line)
-        title = f"with {100 * share:g}% intervals" if banded and (steps == 1 or structure.of(SiteTerm)) else None
+        title = f"with {100 * share:g}% intervals" if banded and min(map(len, families.values())) == 1 else None
         style.legend(ax, handles, list(families), title)
         ax.set(xlim=(0, apart[-1]), ylim=(0, 1.02), xlabel=f"distance [{metric.unit_label}]", ylabel="correlation")
         return ax
@@ -260,22 +263,51 @@ class FitPlots(ParameterPlots):
         ax : matplotlib Axes, optional
         """
         study = self._outcome.study
-        nodes, sites = study.structure.nodes[0], study.places.xy
-        if nodes.has_remainder:
+        sites, fields = study.places.xy, study.structure.of(FieldTerm)
+        fields = [each for each in fields if each.variogram.decay and not each.nodes.has_remainder]
+        if not fields:
             raise ValueError(
                 "This fit has no mesh or knots, as stb.SPDE and stb.GPP do: its sites carry the field. Map "
                 "them with fit.data.stbayes.plot.network()."
             )
-        canvas = Canvas.around(ax, np.vstack([nodes.xy, sites]), study.places.crs, study.points.data)
-        x, y = canvas.place(nodes.xy).T
-        if nodes.triangles is None:
-            marks, name = canvas.ax.plot(x, y, "+", color=style.RED, markersize=9, zorder=4)[0], "knots"
-        else:
-            marks, name = canvas.ax.triplot(x, y, nodes.triangles, color=style.GREY, linewidth=0.4)[0], "vertices"
+        everything = np.vstack([*(each.nodes.where.xy for each in fields), sites])
+        canvas, marks, names = Canvas.around(ax, everything, study.places.crs, study.points.data), [], []
+        for place, each in enumerate(fields):
+            x, y = canvas.place(each.nodes.where.xy).T
+            if each.nodes.triangles is None:
+                colour = style.COLOURS[1 + place % (len(style.COLOURS) - 1)]
+                mark, kind = canvas.ax.plot(x, y, "+", color=colour, markersize=9, zorder=4)[0], "knots"
+            else:
+                colour = style.COLOURS[1 + place % (len(style.COLOURS) - 1)] if place else style.GREY
+                mark, kind = canvas.ax.triplot(x, y, each.nodes.triangles, color=colour, linewidth=0.4)[0], "vertices"
+            marks.append(mark)
+            names.append(f"{len(x):,} {kind}" + (f" of {each.label}" if each.label != "field" else ""))
         dots = canvas.points(sites, color=style.BLUE, s=float(np.clip(1500 / len(sites), 4, 30)))
         canvas.overlay(None, boundary)
-        style.legend(canvas.ax, [dots, marks], [f"{len(sites):,} sites", f"{len(x):,} {name}"])
+        style.legend(canvas.ax, [dots, *marks], [f"{len(sites):,} sites", *names])
         return canvas.ax
+
+    def components(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Plot each part's share of the variance: the trend, the site effect, each field and the measurement error.
+
+        A part's variance is that of its draws over the observed points, on the model's scale. The bars are
+        posterior medians.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the intervals.
+        ax : matplotlib Axes, optional
+        """
+        share, variances = probabilities_of([level])[0], part_variances(self._outcome)
+        shares = 100 * np.array(list(variances.values())) / np.sum(list(variances.values()), axis=0)
+        low, median, high = np.quantile(shares, [(1 - share) / 2, 0.5, (1 + share) / 2], axis=1)
+        ax, rows = style.axes(ax), np.arange(len(variances))
+        ax.barh(rows, median, xerr=[median - low, high - median], color=style.BLUE, ecolor="black", capsize=3)
+        ax.set_yticks(rows, [style.text(name.replace("_", " ")) for name in variances])
+        ax.set(xlim=(0, 100), ylim=(len(rows) - 0.4, -0.6))
+        ax.set_xlabel(f"share of the variance [%], with {100 * share:g}% intervals")
+        return ax
 
 
 def _coefficient(term: str) -> str:

@@ -66,7 +66,7 @@ def with_units(outcome: Outcome, key: str) -> str:
     name, units = key.partition("[")[0], outcome.study.structure.metric.units
     if units and name.endswith(("range", "decay")):
         return f"{key} [{'1/' * name.endswith('decay')}{units}]"
-    return key
+    return f"{key} [degrees]" if name == "angle" else key
 
 
 def as_reported(outcome: Outcome) -> list[Marginal]:

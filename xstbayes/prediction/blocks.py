@@ -8,11 +8,12 @@ import pandas as pd
 
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells
+from xstbayes.components.geometry import Locations
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock
 from xstbayes.data.points import filling_advice
-from xstbayes.formula.features import Design
+from xstbayes.formula.features import Design, bad_errors
 from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
 
@@ -23,8 +24,7 @@ class Block:
 
     shape: tuple[int, ...]
     index: Array  # among all the target's places
-    xy: Array
-    sites: Array
+    where: Locations
     wanted: Array
     labels: Any = None  # of sites, for messages
     shares: Any = None  # the (region, place) weights
@@ -64,7 +64,9 @@ class Reader:
     @classmethod
     def of(cls, study: Study, targets: Targets, lenient: bool, with_features: bool = True) -> "Reader":
         timeline, trend = targets.timeline, study.structure.trend
-        design, added = (study.design, study.model.covariates(timeline.dates)) if with_features else (None, {})
+        design, added = None, {}
+        if with_features:
+            design, added = study.design, study.model.covariates(timeline.dates) | study.design.calendar(timeline.dates)
         # A table of points need not have a row for every place at every time. A trend with lags needs them all.
         lenient |= targets.has_unlisted and not trend.lags
         advice = {
@@ -99,6 +101,10 @@ class Reader:
         for name, each in gaps.items():
             if not self.lenient and each[rows].any():
                 raise ValueError(self._missing(name, each & wanted[:, None], block))
+        if self.design and self.design.error:
+            errors = np.broadcast_to(columns[self.design.error], shape)
+            if (bad := ((errors < 0) | (errors == np.inf)) & wanted[:, None]).any():
+                raise bad_errors(self.design.error, errors[bad], f"{self._first(bad, block)} in the target")
         columns = {name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()}
         columns |= {name: values[None] for name, values in self.added.items()}
         features, unknown = np.zeros((0, len(rows), shape[1])), None
@@ -107,16 +113,19 @@ class Reader:
             if self.lenient and np.isnan(features).any():
                 unknown = self.trend.affected(np.asarray(np.isnan(features).any(axis=0)), self.timeline.lengths)
                 features = np.nan_to_num(features)
-        cells = Cells(self.timeline, block.index[rows], block.xy[rows], block.sites[rows], features)
+        cells = Cells(self.timeline, block.index[rows], block.where[rows], features)
         return ReadBlock(rows, cells, unknown, columns)
 
-    def _missing(self, name: str, gaps: Array, block: Block) -> str:
+    def _first(self, gaps: Array, block: Block) -> str:
         row, step = np.unravel_index(gaps.argmax(), gaps.shape)
-        x, y = block.xy[row]
+        x, y = block.where.xy[row]
         place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[row]!r}"
+        return f"{place}, {clock.show(self.timeline.dates[step])}"
+
+    def _missing(self, name: str, gaps: Array, block: Block) -> str:
         other = ", or use model='separable' (Separable) and leave those times out" if self.trend.lags else ""
         return (
-            f"{name!r} is missing in the target at {place}, {clock.show(self.timeline.dates[step])}. "
+            f"{name!r} is missing in the target at {self._first(gaps, block)}. "
             f"{self.advice[name]}{other or ', or leave those times or places out'}."
             + (" A cell is only skipped if it is missing at every time." if self.is_grid else "")
         )

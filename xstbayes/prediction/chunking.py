@@ -45,8 +45,8 @@ def _dense_weights(structure: Structure) -> int:
 
 def together(structure: Structure, targets: Targets, wanted: Array) -> Together | None:
     """Return the places that joint draws have to join, unless the nodes leave nothing to join."""
-    needed = wanted.any() and any(nodes.has_remainder for nodes in structure.nodes)
-    return Together.of(targets.places.xy, wanted) if needed else None
+    needed = wanted.any() and any(nodes.joins_remainders for nodes in structure.nodes)
+    return Together.of(targets.where, wanted) if needed else None
 
 
 class DrawBlocks:
@@ -132,13 +132,13 @@ def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, x
 
 def check_places(outcome: Outcome, graph: Graph, reader: Reader) -> None:
     """Raise now what the tasks would, as far as that takes no computing."""
-    found = [(read.cells.xy, read.unknown is not None) for read in graph.check(reader)]
-    xy = np.concatenate([np.zeros((0, 2)), *(each for each, _ in found)])
-    if found and not len(xy):
+    found = [(read.cells.index, read.unknown is not None) for read in graph.check(reader)]
+    index = np.concatenate([np.zeros(0, int), *(each for each, _ in found)])
+    if found and not len(index):
         raise ValueError("No place in the target has covariates. Check its variables for NaN.")
-    for nodes in outcome.study.structure.nodes if len(xy) else ():
-        nodes.check_reach(xy)
-    incomplete = any(some for _, some in found) or 0 < len(xy) < graph.wanted.sum()
+    for nodes in outcome.study.structure.nodes if len(index) else ():
+        nodes.check_reach(graph.targets.where[index])
+    incomplete = any(some for _, some in found) or 0 < len(index) < graph.wanted.sum()
     if incomplete and reader.lenient and not graph.targets.has_unlisted:
         warn(
             "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."

@@ -9,8 +9,10 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import TIME_DIMS
+from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.study import Study
 from xstbayes.spatial.crs import Places, position_names
+from xstbayes.warn import warn
 
 
 def _from_fit(study: Study, name: str, table: Array) -> xr.Variable | None:
@@ -91,3 +93,45 @@ def covariate(study: Study, target: xr.Dataset, name: str, where: Places, table:
             f"the same unit set target[{name!r}].attrs['units'] = {fitted!r}."
         )
     return variable
+
+
+def height(study: Study, target: xr.Dataset, name: str, where: Places, table: Array, sites: Array) -> Array:
+    """Return each place's height, or NaN. A fitted site has its own."""
+    fitted = np.where(sites >= 0, study.sites.heights[name][sites], np.nan)
+    if name not in target.variables and (sites >= 0).all():
+        return fitted
+    variable = covariate(study, target, name, where, table)
+    if variable.dtype.kind not in "iuf":
+        raise TypeError(f"The target's {name!r} must hold numbers, not {variable.dtype} values. Convert it first.")
+    in_time = [dim for dim in TIME_DIMS if dim in variable.dims]
+    low, high = variable.min(in_time).compute(), variable.max(in_time).compute()
+    if (low < high).any():
+        raise ValueError(f"The target's {name!r} changes in time, but a place has one height. Select one time of it.")
+    own = low.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
+    return np.where(sites >= 0, fitted, own)
+
+
+def known_errors(study: Study, target: xr.Dataset, where: Places, table: Array) -> xr.Variable:
+    """Return the standard errors of the readings to be predicted. With none given, they have only the nugget."""
+    name = str(study.design.error)
+    return covariate(study, target, name, where, table) if name in target.variables else xr.Variable((), 0.0)
+
+
+def with_instruments(outcome: Outcome, target: Any) -> Any:
+    """Give a target that does not say what would measure it the kind of instrument with the least error."""
+    study, problem = outcome.study, outcome.study.problem
+    if target is None or study.design.noise is None or not isinstance(target, xr.Dataset | pd.DataFrame):
+        return target
+    names = [name for name in study.design.noise.variables if name in study.design.variables and name not in target]
+    names = [name for name in names if study.data[name].dtype.kind in "OUSTb" and name not in TIME_DIMS]
+    if not names:
+        return target
+    variance = study.structure.likelihood.variance(outcome.typical(), problem.features, np.zeros(1, int))
+    best = np.unravel_index(np.where(problem.frame.observed, variance, np.inf).argmin(), problem.response.shape)
+    chosen = {name: study.points.values(name)[best] for name in names}
+    chosen = {name: each.item() if isinstance(each, np.generic) else each for name, each in chosen.items()}
+    warn(
+        f"The target lacks {names}, so the prediction is of what would be read with {chosen}, which has the least "
+        f"error. Say so with target.assign(**{chosen})."
+    )
+    return target.assign(**chosen)

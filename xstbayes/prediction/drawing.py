@@ -1,7 +1,9 @@
 """Draw the response at a block of places, given one posterior draw."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -64,7 +66,7 @@ class Drawer:
     def __init__(self, recipe: Recipe, cells: Cells, components: list[Any] | None = None) -> None:
         self._recipe, self._cells = recipe, cells
         self._kriger = Kriger(cells, recipe.together, merges=recipe.noisy)
-        self._measured = recipe.measured and recipe.measured.at(cells.sites)
+        self._measured = recipe.measured and recipe.measured.at(cells.where.sites)
         every = recipe.structure.components
         widths = [each.noise_width(self._kriger) if each in (components or every) else 0 for each in every]
         self._noise = PlaceNoise(cells.index, [*widths, len(cells.timeline.working) if recipe.noisy else 0])
@@ -88,27 +90,28 @@ class Drawer:
         own = self._recipe.structure.components[place]
         return own.draw_at(self._kriger, self._draw.parts[place], self._white[place], self._joint_rng)
 
-    def _signal(self, draw: ExtendedDraw) -> Array:
+    def parts(self, draw: ExtendedDraw) -> Iterator[tuple[str, Array]]:
+        """Yield the trend, and then each component that adds to it, by name. The next may overwrite each."""
         structure, timeline, features = self._recipe.structure, self._cells.timeline, self._cells.features
-        signal, spare = self._room
-        np.dot(draw.beta, self._design[: len(draw.beta)], out=signal.reshape(-1))
-        # Coefficients that vary are part of the trend, and so run through its lags. The others add to it.
+        self.begin(draw)
+        trend, spare = self._room
+        np.dot(draw.beta, self._design[: len(draw.beta)], out=trend.reshape(-1))
+        # Coefficients that vary are part of the trend, and so run through its lags.
         for place, component in enumerate(structure.components):
             if component.features:
                 for feature, values in zip(component.features, self.component(place), strict=True):
-                    signal += np.multiply(features[feature], values, out=spare)
+                    trend += np.multiply(features[feature], values, out=spare)
         covariates = structure.trend.covariates(draw.values, features, timeline.lengths)
-        structure.trend.accumulate(signal, covariates, draw.initial_means, timeline.starts_as)
+        structure.trend.accumulate(trend, covariates, draw.initial_means, timeline.starts_as)
+        yield "trend", trend
         for place, component in enumerate(structure.components):
             if not component.features:
-                signal += self.component(place)[0]
-        return signal
+                yield component.label, self.component(place)[0]
 
     def __call__(self, draw: ExtendedDraw) -> Array:
         """Return (cell, working step) values on the model's scale, which the next call overwrites."""
         structure, timeline = self._recipe.structure, self._cells.timeline
-        self.begin(draw)
-        signal = self._signal(draw)
+        signal = reduce(iadd, (values for _, values in self.parts(draw)))
         if not self._recipe.noisy:
             return signal
         variance = structure.likelihood.variance(draw.values, self._cells.features, timeline.numbers[timeline.working])

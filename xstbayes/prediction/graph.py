@@ -107,8 +107,7 @@ class Graph:
             index = flat[region].ravel()
             names = None if labels is None else labels.values[index].tolist()
             shares = None if self._shares is None else self._shares[:, index]
-            xy, sites = targets.places.xy[index], targets.sites[index]
-            block = Block(flat[region].shape, index, xy, sites, self.wanted[index], names, shares)
+            block = Block(flat[region].shape, index, targets.where[index], self.wanted[index], names, shares)
             yield number, block, [_part(array, number, region) for array in self._arrays]
 
     def check(self, reader: Reader) -> Iterator[ReadBlock]:

@@ -1,5 +1,6 @@
 """Closed-form means and variances, at one value of the hyperparameters."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,7 @@ from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.blocks import Block, ReadBlock, Reader
 from xstbayes.prediction.chunking import arranged, check_places
+from xstbayes.prediction.covariates import with_instruments
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes
 from xstbayes.prediction.targets import read_targets
 
@@ -100,14 +102,20 @@ def _variances(conditional: Conditional, terms: list[CrossCovariance]) -> tuple[
     rank = sum(1 if term.space is None else sites for term in terms)
     batch = max(_VALUES // (sites * fitted), 1)
     prior, known = np.empty((2, cells, steps))
-    if cells <= rank or rank > _MOST_BATCHES * batch or any(term.filter.order for term in terms):
+    few = cells <= rank or rank > _MOST_BATCHES * batch
+    if any(term.filter.order for term in terms) or (few and cells <= steps):
         parts = np.array_split(np.arange(steps), math.ceil(steps / min(batch, _MOST_STEPS)))
         for cell, part in ((cell, part) for cell in range(cells) for part in parts):
             both = _covariance(conditional, terms, cell, 1.0 * (part[:, None] == np.arange(steps)))
             prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
         return prior, known
-    # Many cells share the few directions that the sites span, so those are solved for instead.
     prior[:] = np.sum([term.prior_variances() for term in terms], axis=0)
+    if few:
+        for step, part in itertools.product(range(steps), np.array_split(np.arange(cells), math.ceil(cells / batch))):
+            columns = np.sum([term.columns_at(part, step) for term in terms], axis=0)
+            known[part, step] = prior[part, step] - (columns * conditional.solve(columns)).sum(axis=(1, 2))
+        return prior, known
+    # Many cells share the few directions that the sites span, so those are solved for instead.
     for step in range(steps):
         spans = [np.ones((1, sites)) if term.space is None else np.eye(sites) for term in terms]
         columns = np.concatenate(
@@ -222,7 +230,7 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         )
     if len(problem.censored):
         raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
-    targets = read_targets(study, target, study.design.variables, study.structure.trend)
+    targets = read_targets(study, with_instruments(outcome, target), study.design.variables, study.structure.trend)
     shift = {"log": 0.0, "log1p": -1.0}.get(study.transform.name)
     names = tuple(_MEANINGS)[: 4 if shift is None else 6]
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline

@@ -20,6 +20,7 @@ from xstbayes.prediction import aggregates, tasks
 from xstbayes.prediction.areas import read_areas
 from xstbayes.prediction.blocks import Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, places_at_once, together
+from xstbayes.prediction.covariates import with_instruments
 from xstbayes.prediction.drawing import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
@@ -62,6 +63,7 @@ def fingerprint(targets: Targets) -> str:
         targets.places.shape,
         targets.sites,
         targets.inside,
+        *targets.where.heights.values(),
         timeline.real,
         timeline.simulated,
         timeline.spans,
@@ -182,7 +184,7 @@ def predict(
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Return a lazy prediction, or with a `store` compute it into that and return the store opened."""
-    seed = settle_seed(seed, store)
+    seed, target = settle_seed(seed, store), with_instruments(outcome, target)
     if store is None:
         return _build(outcome, target, request, seed, chunks).result
     from xstbayes.storage.blocks import write_blocks

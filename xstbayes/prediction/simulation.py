@@ -14,7 +14,7 @@ from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, check_noise, describe, learn_design, split_priors
+from xstbayes.inference.study import Specification, describe, learn_design, split_priors
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import places
@@ -30,14 +30,13 @@ def simulate(
     transform, everywhere = transforms.resolve(spec.transform), np.ones(points.shape, dtype=bool)
     known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
     model = model_for(spec.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
-    design, columns = learn_design(points, spec.formula, model, everywhere)
+    design, columns = learn_design(points, spec, model, everywhere)
     features = fitted_features(design, columns, everywhere)
     rows = features[:, everywhere].T
     if model.site_effect is None:
         model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
     setting = describe(points, places(points.data), model, spec, design, rows, everywhere, 1.0)
     structure = model.structure(setting)
-    check_noise(design, structure, features, everywhere)
 
     linear, space, given = split_priors(structure, setting, parameters, "parameters")
     coefficients = Coefficients.known(linear, len(design.mean.terms), given)

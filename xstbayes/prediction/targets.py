@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.components.geometry import Locations
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock, layout
@@ -17,7 +18,7 @@ from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.study import Study
-from xstbayes.prediction.covariates import covariate
+from xstbayes.prediction.covariates import covariate, height, known_errors
 from xstbayes.prediction.times import match
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
@@ -35,11 +36,15 @@ class Targets:
 
     data: xr.Dataset
     places: Places  # in the fit's CRS
-    sites: Array  # each place's index among the fitted sites, or -1
+    where: Locations
     inside: Array
     time_dims: tuple[str, ...]
     timeline: Timeline
     variables: dict[str, xr.Variable]
+
+    @property
+    def sites(self) -> Array:
+        return self.where.sites
 
     @property
     def is_grid(self) -> bool:
@@ -142,7 +147,17 @@ def _check_listed(target: xr.Dataset, variables: dict[str, xr.Variable]) -> None
             )
 
 
-def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend) -> Targets:
+def _with_height(target: xr.Dataset, name: str, where: Places, known: Array) -> Array:
+    """Return the places that have a height. A grid's other cells, as over the sea, are skipped."""
+    if known.any() and (len(where.dims) == 2 or known.all()):
+        return known
+    first = int(known.argmin())
+    labelled = where.dims == ("site",) and "site" in target.coords
+    place = f"site {target['site'].values.tolist()[first]!r}" if labelled else f"{where.xy[first].tolist()}"
+    raise ValueError(f"{name!r} is missing in the target at {place}. Fill it, or leave that place out.")
+
+
+def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, with_errors: bool = True) -> Targets:
     """Check a target, which is the fitted data if None, and pick out the variables called `names` for a `trend`."""
     target = study.data if target is None else as_target(target, timed=not is_timeless(study.data))
     if not places(target).dims:
@@ -166,7 +181,12 @@ def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend) 
     variables = {name: covariate(study, target, name, where, table) for name in names}
     if LISTED in target.coords:
         _check_listed(target, variables)
+    if with_errors and study.design.error:
+        variables[study.design.error] = known_errors(study, target, where, table)
+    heights = {name: height(study, target, name, where, table, sites) for name in study.structure.heights}
+    for name, own in heights.items():
+        inside = inside & _with_height(target, name, where, np.isfinite(own) | ~inside)
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
     labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
     timeline = match(study, table, np.atleast_1d(target["segment"].values) if labelled else None, trend)
-    return Targets(target, where, sites, inside, time_dims, timeline, variables)
+    return Targets(target, where, Locations(where.xy, sites, heights), inside, time_dims, timeline, variables)

@@ -26,9 +26,6 @@ _ON_EDGE = -1e-9  # a barycentric weight above this is rounding
 # the field's boundary effect from them.
 _RIM = 0.04
 _MARGIN = 0.6
-# In degrees from the centre, where a flat map stretches distances by a tenth and by a third.
-_STRETCHED = 45
-_TOO_STRETCHED = 75
 
 
 def _km(crs: pyproj.CRS | None) -> float:
@@ -186,10 +183,7 @@ def _plane(xy: Array, crs: pyproj.CRS | None) -> pyproj.CRS | None:
     plane, angle = shapes.local_plane(xy, crs)
     problem = f"The positions reach {angle:.0f} degrees from their centre, and a mesh is flat"
     advice = "Model regions separately, or use GPP or Separable, which measure distance on the globe."
-    if angle > _TOO_STRETCHED:
-        raise ValueError(f"{problem}. {advice}")
-    if angle > _STRETCHED:
-        stretch = np.radians(angle) / np.sin(np.radians(angle)) - 1
+    if stretch := shapes.stretch_beyond(angle, f"{problem}. {advice}"):
         warnings.warn(f"{problem}, so distances stretch by up to {stretch:.0%}. {advice}", stacklevel=3)
     return plane
 

@@ -21,6 +21,9 @@ if TYPE_CHECKING:  # shapely is imported on use, since most fits do without it
 #: Sites, a table, or (n, 2) numbers. A GeoDataFrame is a DataFrame, and a GeoSeries a Series.
 PointsLike: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series | Array | Sequence[Sequence[float]]
 Geometries: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | shapely.Geometry"
+# In degrees from the centre, where a flat map stretches distances by a tenth and by a third.
+_STRETCHED = 45
+_TOO_STRETCHED = 75
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,13 @@ def local_plane(xy: Array, crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
     plane = pyproj.crs.ProjectedCRS(conversion, f"Equidistant from {lon:g}, {lat:g}", geodetic_crs=base)
     cosine = (vectors @ directions(np.array([lon, lat]))).min()
     return pyproj.CRS(plane.to_wkt()), float(np.degrees(np.arccos(cosine.clip(-1, 1))))
+
+
+def stretch_beyond(angle: float, refusal: str) -> float:
+    """Return the share by which that plane stretches distances at such an angle, or 0 if it is slight."""
+    if angle > _TOO_STRETCHED:
+        raise ValueError(refusal)
+    return float(np.radians(angle) / np.sin(np.radians(angle)) - 1) if angle > _STRETCHED else 0.0
 
 
 def _table_points(frame: pd.DataFrame, crs: pyproj.CRS | None) -> tuple[Array, pyproj.CRS | None]:

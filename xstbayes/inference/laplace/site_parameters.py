@@ -48,7 +48,8 @@ class _Chart:
         self._space, self._places = objective.problem.space, objective.cheap
         self._values = self._space.decode(z)[0]
         at = {self._space.free[place]: i for i, place in enumerate(objective.cheap)}
-        surfaces = [each.variogram for each in objective.problem.structure.of(SiteTerm) if each.variogram.sill in at]
+        variograms = dict.fromkeys(each.variogram for each in objective.problem.structure.of(SiteTerm))
+        surfaces = [each for each in variograms if each.sill in at]
         self._decays = [(at[each.sill], at[each.decay]) for each in surfaces if each.decay in at]
         self._nuggets = [(at[each.sill], at[each.nugget]) for each in surfaces if each.nugget in at]
         self._top = self._straightened(z[None, objective.cheap])[0]

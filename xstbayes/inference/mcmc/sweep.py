@@ -64,10 +64,10 @@ def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array
         signal = state.signal(gamma, latent)
         response = augmentation.given_signal(objective, state, signal, rng) if redraws else state.response
         if any(updates):
-            z = state.z.copy()
-            for own, term, draw in zip(updates, state.conditional.system.terms, latent.terms, strict=True):
+            z, system = state.z.copy(), state.conditional.system
+            for own, term, draw in zip(updates, system.terms, latent.terms, strict=True):
                 for update in own:
-                    update(GivenDraw(state.values, term, draw, response - signal), z, rng)
+                    update(GivenDraw(state.values, term, draw, response - signal, system.nugget), z, rng)
             state = objective.evaluate(z, response) or state
         else:
             state = state.with_response(response)
