@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 
 Method = Literal["mcmc", "laplace", "ml", "reml"]
-SolverName = Literal["banded", "spectral", "gaps", "values", "independent", "sparse", "iterative"]
+SolverName = Literal["banded", "kalman", "spectral", "gaps", "values", "independent", "sparse", "iterative"]
 Distance = Literal["geodetic", "euclidean", "chordal"]
 DistanceUnits = Literal["km", "m", "mile"]
 #: Any other name must be one that was added to `CORRELATIONS`.

@@ -142,7 +142,7 @@ class Accessor:
             Show a progress bar.
         starts : int, optional
             How many starts ML and REML take. By default 3, or one for each `initial`.
-        solver : {"banded", "spectral", "gaps", "values", "independent", "sparse", "iterative"}, optional
+        solver : {"banded", "kalman", "spectral", "gaps", "values", "independent", "sparse", "iterative"}, optional
             By default the cheapest. All are exact but "iterative", which only Laplace takes, and checks.
         storage_options : dict, optional
             For a `store` that is a URL: what fsspec needs to reach it, such as credentials.

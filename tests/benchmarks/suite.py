@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -12,17 +11,18 @@ from pathlib import Path
 import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 import zarr
 
 import xstbayes as stb
+from tests.benchmarks import skill
+from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
 from tests.reference import cases, networks
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
-from xstbayes.parallel import one_thread
 from xstbayes.prediction.streams import PlaceNoise
 
+MODIS_MODELS = "one field", "two fields"
 STARTED = {"rho": 0.2, "initial_sill": 0.5}
 
 
@@ -34,44 +34,8 @@ class Benchmark:
     real_data: bool = False
 
 
-def timed(work):
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
-
-
 def write_for_peer(ds, name="data"):
     ds.stbayes.flatten().to_dataframe(["site", "time"]).to_csv(f"{name}.csv")
-
-
-def likelihood_seconds(fit):
-    """Time one likelihood on one core, at the posterior's medians and by the fit's own solver."""
-    try:
-        from xstbayes.inference.objective import Objective, choose
-    except ImportError:  # in an earlier commit, under --beside
-        return np.nan
-    problem, values = fit._outcome.study.problem, fit._outcome.typical()
-    objective = Objective(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
-    z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
-    with one_thread():
-        return min(timed(lambda: objective.require(z, problem.response))[1] for _ in range(2))
-
-
-def fitted(ds, truth=None, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", stb.ConvergenceWarning)
-        fit, seconds = timed(lambda: ds.stbayes.fit(**options, seed=1, progress=False))
-    figures, summary = {"seconds": seconds}, fit.summary()
-    if summary.r_hat.notna().any():
-        failed = sum(issubclass(each.category, stb.ConvergenceWarning) for each in caught)
-        figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max(), "warnings": failed}
-    if "factorisations" in fit.posterior.attrs:
-        figures |= {name: fit.posterior.attrs[name] for name in ("factorisations", "approximation_error")}
-        Path("measured").touch()
-        figures["likelihoods' time"] = seconds / likelihood_seconds(fit)
-    if truth:
-        known = pd.Series(truth).rename({"beta": "beta[Intercept]"})
-        figures["worst z"] = ((summary["mean"] - known) / summary.sd).abs().max()
-    return fit, figures
 
 
 def published_design(kind):
@@ -291,6 +255,12 @@ BENCHMARKS = {
     "noaa_gpboost": Benchmark({"xstbayes": partial(noaa, 1993), "GPBoost": noaa_by_gpboost}, real_data=True),
     "noaa_four_years": Benchmark({"xstbayes": partial(noaa, 1990, 1991, 1992, 1993)}, 2, real_data=True),
     "beijing": default_fit(networks.beijing, "pm25 ~ 1", transform="sqrt"),
+    "beijing_gaps": Benchmark({"xstbayes": skill.beijing_gaps}, 2, real_data=True),
+    "modis_choice": Benchmark({name: partial(skill.modis, name, True) for name in MODIS_MODELS}, real_data=True),
+    "modis": Benchmark(
+        {"xstbayes": partial(skill.modis, MODIS_MODELS[-1]), "GPBoost": skill.modis_by_gpboost}, real_data=True
+    ),
+    "noaa_forecasts": Benchmark({"xstbayes": skill.noaa_forecasts}, 2, real_data=True),
     "opening_and_closing": default_fit(
         partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False
     ),

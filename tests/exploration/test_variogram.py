@@ -11,6 +11,13 @@ from xstbayes.exploration.variogram import fit_variogram, variogram
 from xstbayes.spatial.correlation import CORRELATIONS
 
 
+def test_pairs_are_split_by_their_direction_from_north():
+    ds = xr.Dataset({"z": ("site", [0.0, 1, 4])}, {"x": ("site", [0, 0, 1]), "y": ("site", [0, 1, 0])})
+    found = ds.stbayes.variogram("z", bins=[0, 2], directions=4).isel(bin=0)
+    assert found.direction.values.tolist() == [0, 45, 90, 135]
+    np.testing.assert_allclose(found.semivariance, [0.5, np.nan, 8, 4.5])
+
+
 def test_piemonte_agrees_with_gstat(data_folder):
     ds = piemonte.one_day(data_folder / "Piemonte_data_byday.csv")
     found = variogram(ds, "PM10 ~ 1", np.arange(0, 121, 20), transform="log")

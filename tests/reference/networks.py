@@ -60,6 +60,14 @@ def modis():
     return ds.isel(site=seen), ds.isel(site=~seen)
 
 
+def under_mirrored_clouds(ds):
+    """Split MODIS's seen cells as if the clouds that hide the others lay mirrored from north to south."""
+    columns, rows = (np.unique(ds[name], return_inverse=True)[1] for name in ("x", "y"))
+    seen = np.zeros((columns.max() + 1, rows.max() + 1), dtype=bool)
+    seen[columns, rows] = True
+    return ds.isel(site=seen[columns, -1 - rows]), ds.isel(site=~seen[columns, -1 - rows])
+
+
 def pacific_cod():
     """Return the trawls of four surveys, each at a place of its own."""
     rows = _r_table("pcod_2011.rda").reset_index(drop=True).rename_axis("trawl").reset_index()

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import seconds
@@ -22,6 +23,8 @@ from xstbayes.gaussian.linalg import INDEFINITE, IndefiniteError, any_root, back
 WhiteDraws = Callable[[int], Array]
 # An element of a correlation matrix takes about this many passes over memory.
 _CORRELATION_PASSES = 4
+# Up to this many vertices a mesh's operator is quicker as a band than as a general sparse matrix.
+_MOST_BANDED = 4000
 
 
 class Covariance:
@@ -146,12 +149,25 @@ class Elements:
         changed._take(stiffness)
         return changed
 
-    def stiffness_bands(self) -> Array:
-        """Return the reordered stiffness in LAPACK's lower band storage."""
+    def factorise(self, kappa: float) -> tuple[Callable[[Array], Array], float]:
+        """Return what solves with `κ² M + G`, and its log determinant."""
+        if len(self.mass) > _MOST_BANDED:
+            operator = (self.stiffness + sparse.diags_array(kappa**2 * self.mass)).tocsc()
+            factor = splu(operator, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            pivots = factor.U.diagonal()
+            check(not pivots.min() > 0)
+            return factor.solve, float(np.log(pivots).sum())
         where, values = self._band_entries
         bands = np.zeros((where[0].max() + 1, len(self.mass)), order="F")
         bands[where] = values
-        return bands
+        bands[0] += kappa**2 * self.mass[self.order]
+        lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        check(info)
+
+        def solve(right: Array) -> Array:
+            return lapack.dpbtrs(lower, right[self.order], lower=1)[0][self.rank]
+
+        return solve, 2 * float(np.log(lower[0]).sum())
 
     def entries(self, rows: Array, columns: Array) -> Array:
         """Return M, G and G M⁻¹ G at some entries."""
@@ -172,15 +188,11 @@ class Markov(Covariance):
         return seconds(2 * sites**2 * self.node_count, 1.5 * sites * self.node_count**1.5)
 
     @cached_property
-    def _operator(self) -> Array:
-        bands = self.elements.stiffness_bands()
-        bands[0] += self.kappa**2 * self.elements.mass[self.elements.order]
-        lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
-        check(info)
-        return lower
+    def _operator(self) -> tuple[Callable[[Array], Array], float]:
+        return self.elements.factorise(self.kappa)
 
     def _solve(self, right: Array) -> Array:
-        return lapack.dpbtrs(self._operator, right[self.elements.order], lower=1)[0][self.elements.rank]
+        return self._operator[0](right)
 
     def loadings(self, projection: sparse.csr_array) -> Array:
         """Return the (place, vertex) loadings on white noise of the places with these weights."""
@@ -201,5 +213,5 @@ class Markov(Covariance):
         """Return the precision where the elements have these `entries`, and its log determinant."""
         mass = self.elements.mass
         values = np.array([self.kappa**4, 2 * self.kappa**2, 1.0]) @ entries
-        logdet = 4 * np.log(self._operator[0]).sum() - np.log(mass * self.variance).sum()
+        logdet = 2 * self._operator[1] - np.log(mass * self.variance).sum()
         return values / self.variance, float(logdet)

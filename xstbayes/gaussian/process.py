@@ -185,6 +185,13 @@ class Autoregression(Process):
     def start_of(self, segment: int) -> Array:
         return self.start[segment if len(self.start) > 1 else 0]
 
+    def given_earlier(self, segment: int, number: int) -> tuple[Array, float]:
+        """Return a step's coefficients on the steps before it, the latest first, and the variance that they leave."""
+        if number >= self.order:
+            return self.rho, 1.0
+        *earlier, own = self.start_of(segment)[number, : number + 1]
+        return -np.array(earlier[::-1]) / own, own**-2
+
     def precision(self, lengths: tuple[int, ...]) -> tuple[Array, float]:
         """Return the precision's bands, `bands[k, t] = Q[t, t + k]`, and its log determinant."""
         order, steps = self.order, sum(lengths)

@@ -65,6 +65,7 @@ def test_every_solver_matches_dense_and_the_equations(kind, rho, terms, gaps):
     expected = {
         "Banded": True,
         "FewValues": kind != "dlm",
+        "Kalman": kind != "dlm",
         "Sparse": kind == "spde",
         "Independent": kind == "gp",
         "Spectral": not gaps and kind != "dlm",

@@ -10,6 +10,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size
 from xstbayes.gaussian.linalg import left_product
+from xstbayes.gaussian.solvers.series import Series
 from xstbayes.gaussian.system import Latent, StepTerm, System, TermDraw
 
 # Columns are solved for in batches of about this many values.
@@ -118,13 +119,8 @@ class Solver(ABC):
             yield np.concatenate(squares), np.hstack(sums)
 
 
-def draw_by_kriging(
-    solver: Solver, residuals: Array, rng: np.random.Generator, in_time: list[Array] | None = None
-) -> list[Latent]:
-    """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
-
-    `in_time` has each field's (step, step) covariance, unless the steps are independent.
-    """
+def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule)."""
     system = solver.system
     roots = [field.covariance.root for field in system.fields]
     priors = [field.prior(system.frame, rng) for field in system.fields]
@@ -134,7 +130,10 @@ def draw_by_kriging(
     latents = [Latent(np.zeros(residuals.shape[1:])) for _ in residuals]
     for number, (field, root, white) in enumerate(zip(system.fields, roots, whites, strict=True)):
         pulled = left_product(root.T, solved)
-        white += pulled @ in_time[number] if in_time else pulled
+        if field.autoregression.order:
+            in_time = Series(field.autoregression.precision(system.frame.lengths)[0], np.zeros((1, 1)))
+            pulled = in_time.solve(pulled.reshape(-1, 1, pulled.shape[2])).reshape(pulled.shape)
+        white += pulled
         for latent, own, at_sites in zip(latents, white, left_product(root, white), strict=True):
             latent.fields.append(TermDraw(field.covariance.lift(own, priors[number], at_sites)))
             latent.signal += at_sites

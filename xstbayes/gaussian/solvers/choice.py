@@ -9,11 +9,12 @@ from xstbayes.gaussian.solvers.few_values import FewValues
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.independent import Independent
 from xstbayes.gaussian.solvers.iterative import Iterative
+from xstbayes.gaussian.solvers.kalman import Kalman
 from xstbayes.gaussian.solvers.sparse import Sparse
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import System
 
-SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Iterative, Spectral]
+SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Iterative, Spectral, Kalman]
 
 # A random normal takes about this many passes over memory.
 _NORMAL_PASSES = 10

@@ -31,8 +31,7 @@ class FewValues(Solver):
         self.system, frame = system, system.frame
         self._sites, self._steps = sites, steps = np.nonzero(frame.observed)
         responses = (field.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths) for field in system.fields)
-        self._in_time = [each.T @ each for each in responses]
-        covariance = reduce(iadd, map(self._among_values, system.fields, self._in_time))
+        covariance = reduce(iadd, map(self._among_values, system.fields, (each.T @ each for each in responses)))
         covariance.flat[:: len(sites) + 1] += np.broadcast_to(system.nugget, frame.observed.shape)[sites, steps]
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)
@@ -62,4 +61,4 @@ class FewValues(Solver):
         return Products(products[:count, :count], products[count:, :count], products[count:, count:])
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
-        return draw_by_kriging(self, residuals, rng, self._in_time)
+        return draw_by_kriging(self, residuals, rng)
