@@ -276,3 +276,16 @@ def stores_are_used_within_their_means():
         advised(lambda: fit.predict(store={}), "dask.config.set(scheduler='threads')", dask=dask),
     ):
         xr.testing.assert_allclose(fit.predict(store={}, seed=1).z, fit.predict(seed=1).z)
+
+
+@case
+def sums_instruments_and_directions_are_spelt_out():
+    ds = stations().assign(kind=("site", ["new", "old"] * 3))
+    model = advised(stb.Sum, "stb.Sum(regional=stb.Separable(), local=stb.Separable(covariance='independent'))")
+    assert list(model.parts) == ["regional", "local"]
+    fit = fitted(ds, nugget="~ kind", priors={"sill": 1, "decay": 0.03, "log_nugget": [0, -1]})
+    target = ds.drop_vars("kind")
+    assert advised(lambda: fit.predict(target), "target.assign(**{'kind': 'old'})", target=target).kind == "old"
+    variogram = stations(30).stbayes.variogram("z ~ a", directions=2)
+    one = advised(lambda: stb.fit_variogram(variogram), "variogram.isel(direction=0)", variogram=variogram)
+    assert stb.fit_variogram(one, decay=0.03)["nugget"] > 0

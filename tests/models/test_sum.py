@@ -159,7 +159,7 @@ def test_known_errors_need_no_nugget():
     [
         (lambda: stb.Sum(), "needs parts"),
         (lambda: stb.Sum(stb.GP()), "needs a name"),
-        (lambda: stb.Sum(a=stb.AR()), "must be a stb.GP"),
+        (lambda: stb.Sum(a=stb.AR()), "must be a GP"),
         (lambda: stb.Sum(trend=stb.GP()), "cannot name a part"),
         (lambda: stb.Sum(a=stb.GP(site_effect=False)), "belongs to the Sum"),
         (lambda: stb.Sum(a=stb.GP(), anisotropic=True), "belongs to a part"),

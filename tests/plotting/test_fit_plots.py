@@ -26,6 +26,7 @@ CASES = {
     "dynamic": ("ozone ~ tmax", stb.DynamicLM(), CHAINS),
     "seasons": ("ozone ~ 1", stb.DynamicLM(), CHAINS),
     "basis": ("ozone ~ 1", stb.TemporalBasis(1, covariance="matern"), QUICK),
+    "sum": ("ozone ~ 1", stb.Sum(a=stb.GPP((2, 2), anisotropic=True), b=stb.GP(covariance="constant")), CHAINS),
     "spatial": ("ozone ~ tmax", stb.GP(), {**QUICK, "priors": {"decay": stb.priors.Gamma(2, 200)}}),
 }
 
@@ -64,7 +65,8 @@ REFUSED = {
     "correlation": ("", set()),
     "over_space": (r"spatial\(x\)|Name one", set(CASES) - {"varying"}),
     "over_time": (r"dynamic\(x\)", set(CASES) - {"varying", "dynamic", "seasons"}),
-    "mesh": ("no mesh or knots", set(CASES) - {"gpp", "spde"}),
+    "mesh": ("no mesh or knots", set(CASES) - {"gpp", "spde", "sum"}),
+    "components": ("", set()),
 }
 
 
@@ -80,6 +82,16 @@ def test_every_plot_names_its_axes_or_says_why_it_cannot(name):
         panels = np.ravel(getattr(plots, method)())
         plt.close(panels[0].figure)
         assert all(each.get_xlabel() and each.get_ylabel() and each.has_data() for each in panels)
+
+
+def test_the_bars_of_the_components_are_their_shares_of_the_variance(ax):
+    model = stb.Sum(shared=stb.GP(covariance="constant"), local=stb.GP(), site_effect=False)
+    truth = {"nugget": 1, "sill[shared]": 6, "sill[local]": 3, "range[local]": 1}
+    ds = stb.datasets.simulated_ozone(20, 400).stbayes.simulate("z ~ 1", model, parameters=truth | {"beta": 0}, seed=1)
+    ds.stbayes.fit("z ~ 1", model, priors=truth, method="ml", draws=50, seed=1).plot.components(ax=ax)
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["trend", "shared", "local", "error"]
+    # The shared part's share has a standard error of 1.7, from its 400 steps.
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [0, 60, 30, 10], atol=5)
 
 
 def test_trace_has_a_line_for_each_chain(ax):

@@ -65,7 +65,7 @@ class Sum(Model):
             if not isinstance(name, str) or not name.isidentifier() or name in _TAKEN:
                 raise ValueError(f"{name!r} cannot name a part. Use a word that is not one of {list(_TAKEN)}.")
             if not isinstance(part, _KINDS):
-                raise TypeError(f"The part {name!r} must be a stb.GP(), Separable(), GPP() or SPDE(), not {part!r}.")
+                raise TypeError(f"The part {name!r} must be a GP, Separable, GPP or SPDE model, not {part!r}.")
             if part.site_effect is not None:
                 raise ValueError(f"site_effect= belongs to the Sum, not to its part {name!r}. Move it there.")
 

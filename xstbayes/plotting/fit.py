@@ -305,7 +305,7 @@ class FitPlots(ParameterPlots):
         ax, rows = style.axes(ax), np.arange(len(variances))
         ax.barh(rows, median, xerr=[median - low, high - median], color=style.BLUE, ecolor="black", capsize=3)
         ax.set_yticks(rows, [style.text(name.replace("_", " ")) for name in variances])
-        ax.set(xlim=(0, 100), ylim=(len(rows) - 0.4, -0.6))
+        ax.set(xlim=(0, 100), ylim=(len(rows) - 0.4, -0.6), ylabel="part")
         ax.set_xlabel(f"share of the variance [%], with {100 * share:g}% intervals")
         return ax
 
