@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 Array = NDArray[Any]
 
 Method = Literal["mcmc", "laplace", "ml", "reml"]
+FamilyName = Literal["gaussian", "student", "poisson", "negative_binomial", "binomial", "gamma", "tweedie"]
 SolverName = Literal["banded", "kalman", "spectral", "gaps", "values", "independent", "sparse", "iterative"]
 Distance = Literal["geodetic", "euclidean", "chordal"]
 DistanceUnits = Literal["km", "m", "mile"]

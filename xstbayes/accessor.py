@@ -12,7 +12,16 @@ if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
-    from xstbayes._types import CorrelationName, Distance, DistanceUnits, Method, SolverName, StorageOptions, StoreLike
+    from xstbayes._types import (
+        CorrelationName,
+        Distance,
+        DistanceUnits,
+        FamilyName,
+        Method,
+        SolverName,
+        StorageOptions,
+        StoreLike,
+    )
     from xstbayes.data.layout import Segmenting
     from xstbayes.data.transforms import TransformLike
     from xstbayes.evaluation.folds import Folds
@@ -39,6 +48,8 @@ class _EachFit(_Scales, total=False):
     censor: float | str | None
     nugget: str | None
     error: str | None
+    family: FamilyName
+    trials: str | int | None
     method: Method | None
     draws: int | None
     warmup: int | None
@@ -102,6 +113,8 @@ class Accessor:
         storage_options: StorageOptions | None = None,
         nugget: str | None = None,
         error: str | None = None,
+        family: FamilyName = "gaussian",
+        trials: str | int | None = None,
     ) -> Fit:
         """Fit a model to station data.
 
@@ -151,6 +164,11 @@ class Accessor:
             are `log_nugget`.
         error : str, optional
             A variable of known standard errors, on the model's scale. Their squares add to the nugget.
+        family : {"gaussian", "student", "poisson", "negative_binomial", "binomial", "gamma", "tweedie"}
+            The distribution of an observation. The last five have a log link, or for "binomial" a logit one. They
+            take no transform and no MCMC, and have a nugget only if `nugget` asks for one, as ``"~ 1"`` does.
+        trials : str or int, optional
+            For "binomial": the variable that holds the number of trials, or that number. By default 1.
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting
@@ -158,7 +176,18 @@ class Accessor:
 
         options = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
         spec = fitting.Specification(
-            formula, model, transform, priors or {}, distance, units, censor, options.maximises, nugget, error
+            formula,
+            model,
+            transform,
+            priors or {},
+            distance,
+            units,
+            censor,
+            options.maximises,
+            nugget,
+            error,
+            family,
+            trials,
         )
         location = reached(store, storage_options)
         return Fit(fitting.fit(fitting.prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
@@ -226,22 +255,32 @@ class Accessor:
         latent: bool = False,
         nugget: str | None = None,
         error: str | None = None,
+        family: FamilyName = "gaussian",
+        trials: str | int | None = None,
     ) -> xr.Dataset:
         """Return the data with the formula's response drawn from a model, at every site and step.
 
         Parameters
         ----------
-        formula, model, seed, transform, distance, units, nugget, error
+        formula, model, seed, transform, distance, units, nugget, error, family, trials
             As for `fit`. Unless the model says otherwise, it has a site effect if `parameters` has.
         parameters : dict
             A value for each parameter. `beta` may be a list, or a dict by term.
         latent : bool
-            Also return `latent`, which has no measurement error, and any `beta_site` and `beta_time`.
+            Also return `latent`, the mean of an observation, and any `beta_site` and `beta_time`.
         """
         from xstbayes.prediction import simulation
 
         options = simulation.Specification(
-            formula, model, transform, distance=distance, units=units, nugget=nugget, error=error
+            formula,
+            model,
+            transform,
+            distance=distance,
+            units=units,
+            nugget=nugget,
+            error=error,
+            family=family,
+            trials=trials,
         )
         return simulation.simulate(self._ds, options, parameters, seed, latent)
 

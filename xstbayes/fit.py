@@ -100,9 +100,11 @@ class Fit:
     def approximation_error(self) -> float:
         """A Laplace fit's error in the log density, at fresh points. It is 0 where the weights were exact.
 
-        No posterior mean is off by more than about this many standard deviations.
+        No posterior mean is off by more than about this many standard deviations. Under ML and REML, a family with a
+        link has it too: the standard errors by which a better approximation would move an estimate.
         """
-        self._fact("pareto_k", "'laplace'")
+        if "approximation_error" not in self._outcome.facts:
+            self._fact("pareto_k", "'laplace'")
         return self._outcome.facts.get("approximation_error", 0.0)
 
     @property
@@ -141,7 +143,9 @@ class Fit:
         """Return `observed`, `fitted`, `residual` and `standardized` at the data, on the model's scale.
 
         `fitted` is the posterior mean with no measurement error. `standardized` compares each value with its
-        prediction from all the others, so it is standard normal if the model is true.
+        prediction from all the others, so it is standard normal if the model is true. Under a family with a link it is
+        a randomised quantile residual, and the rest are on the response's scale. Under "student" there is also each
+        value's `weight`, which is near 1 unless the value is suspect.
         """
         return self._residuals.copy()
 
@@ -183,7 +187,8 @@ class Fit:
             Let the fitted measurements stand in every draw, so that only gaps are drawn. A censored value is
             drawn below its limit.
         latent : bool
-            Leave the measurement error out.
+            Leave the measurement error out, or under a family give the mean of an observation. A target may then
+            lack the offset's and the trials' variables, and gets a rate or a chance.
         joint : bool
             Make the draws correlated between places. They always are over time.
         regions : GeoDataFrame, optional
@@ -221,7 +226,8 @@ class Fit:
         """Return lazy closed-form moments, at the hyperparameters' estimates or posterior medians.
 
         `estimate`, `variance`, `trend` and `structured` are on the model's scale. After a log transform,
-        `original` and `original_mspe` are on the response's own.
+        `original` and `original_mspe` are on the response's own. Under another family than the normal they are
+        approximate, and on the scale of its link.
 
         Parameters
         ----------
@@ -316,7 +322,8 @@ class Fit:
         extras = {"approximation_error": "error", "pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
         return {
             "formula": self.formula
-            + ("" if study.transform.name == "identity" else f"  ({study.transform.name} scale)"),
+            + ("" if study.scale == "identity" else f"  ({study.scale} scale)")
+            + ("" if study.problem.has_normal_errors else f", family {study.spec.family}"),
             "model": f"{self.model}, distance in {study.structure.metric.unit_label}",
             "data": data + (f" in {segments} segments" if segments > 1 else ""),
             "method": method

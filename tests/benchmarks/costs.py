@@ -61,11 +61,11 @@ def least_seconds(work):
 def measure(problem, choice):
     """Return the seconds of a likelihood, of one with other site terms, and of a draw."""
     objective, z, rng = Objective(problem, choice), problem.space.start(), np.random.default_rng(0)
-    state, block = objective.require(z, problem.response), block_size(objective)
+    state, block = objective.require(z), block_size(objective)
     gamma = state.conditional.draw_coefficients(rng)
     return (
-        least_seconds(lambda: objective.require(z, problem.response)),
-        least_seconds(lambda: objective.evaluate(z, problem.response, state)) if len(objective.cheap) else np.nan,
+        least_seconds(lambda: objective.require(z)),
+        least_seconds(lambda: objective.evaluate(z, state.hidden, state)) if len(objective.cheap) else np.nan,
         least_seconds(lambda: draw_latents([state.conditional] * block, [gamma] * block, rng)) / block,
     )
 

@@ -26,7 +26,7 @@ def likelihood_seconds(fit):
     objective = Objective(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
     z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
     with one_thread():
-        return min(timed(lambda: objective.require(z, problem.response))[1] for _ in range(2))
+        return min(timed(lambda: objective.require(z))[1] for _ in range(2))
 
 
 def fitted(ds, truth=None, **options):

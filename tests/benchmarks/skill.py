@@ -1,7 +1,6 @@
 """Held-out skill on real data, beside a peer or a naive forecast where there is one."""
 
 import numpy as np
-import pandas as pd
 import shapely
 import xarray as xr
 from scipy import stats
@@ -69,34 +68,77 @@ def modis_by_gpboost():
     return {"seconds": seconds, "rmse": np.mean(errors**2) ** 0.5, "crps": crps.mean(), "coverage": covered.mean()}
 
 
-def noaa_forecasts(horizons=14):
-    """Fit 1990 to 1992. From origins 15 days apart through 1993, condition on the data so far, and forecast."""
-    ds = xr.concat(networks.noaa(years=(1990, 1991, 1992, 1993)), "site").stbayes.flatten()
+def noaa_forecasts(horizons=14, recent=45):
+    """Fit 1990 to 1992. From an origin every fifth day of 1993, forecast from the `recent` days at that fit."""
+    ds = xr.concat(networks.noaa(years=(1990, 1991, 1992, 1993)), "site")
     past = ds.sel(time=slice("1992")).dropna("site", how="all")
+    # Weather systems, which are smooth and last for days, on a few knots; and what is local.
+    model = stb.Sum(systems=stb.GPP((4, 4), covariance="gaussian"), local=stb.Separable())
     ds, formula = ds.sel(site=past.site), "Tmax ~ lat * cycle('year', 2)"
-    fit, figures = fitted(past, formula=formula)
-    origins = pd.date_range("1993-01-01", "1993-12-17", freq="15D")
-    options = {"folds": "rolling", "origins": origins, "horizon": horizons, "reuse": fit, "draws": 25}
-    forecasts = ds.stbayes.cross_validate(formula, **options, seed=1, progress=False).stbayes.flatten()
+    fit, figures = fitted(past, formula=formula, model=model)
+    known = {key: value for key, value in fit.summary().q50.items() if not key.startswith("range")}
 
     # Climatology is each station's own regression on the same harmonics.
     angles = 2 * np.pi * ds.time.dt.dayofyear.values / 365.25
     waves = np.column_stack([np.ones(len(angles)), *(wave(k * angles) for k in (1, 2) for wave in (np.sin, np.cos))])
-    values, known = ds.Tmax.transpose("site", "time").values, (ds.time <= past.time[-1]).values
-    normals = np.array(
-        [waves @ np.linalg.lstsq(waves[own], row[own])[0] for row in values for own in [known & (row == row)]]
-    )
-    means, starts = (
-        forecasts.Tmax.mean("draw").transpose("site", "time").values,
-        ds.indexes["time"].get_indexer(origins),
-    )
-    for horizon in range(1, horizons + 1):
-        rivals = np.array([means[:, starts + horizon], values[:, starts], normals[:, starts + horizon]])
-        squares = (rivals - values[:, starts + horizon]) ** 2
-        ours, persistence, climatology = np.sqrt(squares[:, np.isfinite(squares).all(axis=0)].mean(axis=1))
-        figures[f"day {horizon}: rmse"] = ours
-        figures |= {
-            f"{horizon}: over persistence": ours / persistence,
-            f"{horizon}: over climatology": ours / climatology,
+    values, count = ds.Tmax.transpose("site", "time").values, past.sizes["time"]
+    fits = [np.linalg.lstsq(waves[:count][row == row], row[row == row])[0] for row in values[:, :count]]
+    normals, squares = np.array(fits) @ waves.T, []
+    for origin in range(count, ds.sizes["time"] - horizons, 5):
+        ahead, window = slice(origin + 1, origin + 1 + horizons), ds.isel(time=slice(origin + 1 - recent, origin + 1))
+        given = window.stbayes.fit(formula, fit.model, priors=known, method="ml", draws=200, seed=1, progress=False)
+        ours = given.predict(ds.isel(time=ahead), latent=True, seed=1).Tmax.mean("draw").values
+        rivals = np.broadcast_arrays(ours, values[:, [origin]], normals[:, ahead])
+        squares.append(np.where(np.isnan(rivals[1]), np.nan, rivals - values[:, ahead]) ** 2)
+    ours, persistence, climatology = np.sqrt(np.nanmean(squares, axis=(0, 2)))
+    figures |= {"rmse at 1 day": ours[0], "over climatology at 1 day": ours[0] / climatology[0]}
+    return figures | {f"over persistence at {day}": each for day, each in enumerate(ours / persistence, 1)}
+
+
+def rain(months):
+    """The reference for the summer is a long MCMC run."""
+    training, held_out = networks.noaa("Precip", months=months)
+    fit, figures = fitted(training, formula="Precip ~ 1", transform="sqrt", censor=0)
+    if len(months) == 3:
+        reference = {
+            "nugget": (0.0463, 0.0064),
+            "sill": (0.569, 0.033),
+            "decay": (0.00245, 0.00016),
+            "rho": (0.155, 0.022),
         }
-    return figures
+        figures |= {f"{name}'s z": (fit.summary().q50[name] - mean) / sd for name, (mean, sd) in reference.items()}
+    return figures | scores(fit.predict(held_out, seed=1), held_out, "crps", "brier", "coverage", threshold=0)
+
+
+def _counts():
+    """Return 100 sites × 200 days to fit, and 25 more sites."""
+    truth = {"beta": 1, "sill": 0.3, "range": 500, "rho": 0.7}
+    xy = np.random.default_rng(2).uniform(0, 1000, (125, 2))
+    ds = networks.at_positions(xy, 200).stbayes.simulate("z ~ 1", parameters=truth, family="poisson", seed=2)
+    return ds.isel(site=slice(100)), ds.isel(site=slice(100, None))
+
+
+def counts():
+    training, held_out = _counts()
+    fit, figures = fitted(training, formula="z ~ 1", model=stb.Separable(site_effect=False), family="poisson")
+    return figures | scores(fit.predict(held_out, latent=True, seed=1), held_out, "rmse", point="mean")
+
+
+def counts_by_gpboost():
+    """Exponential in space and time, by Vecchia's and Laplace's approximations with 20 neighbours."""
+    import gpboost
+
+    def arrays(ds):
+        rows = ds.to_dataframe().reset_index()
+        return np.column_stack([rows.time.dt.day_of_year, rows.x, rows.y]), np.ones((len(rows), 1)), rows.z.to_numpy()
+
+    (where, design, values), (new, new_design, truth) = map(arrays, _counts())
+    options = {"cov_function": "matern_space_time", "cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 20}
+
+    def work():
+        model = gpboost.GPModel(gp_coords=where, likelihood="poisson", num_parallel_threads=1, **options)
+        return model.fit(y=values, X=design)
+
+    model, seconds = timed(work)
+    predicted = model.predict(gp_coords_pred=new, X_pred=new_design, predict_response=True)["mu"]
+    return {"seconds": seconds, "rmse": np.sqrt(np.mean((predicted - truth) ** 2))}

@@ -164,3 +164,20 @@ def test_a_missing_draw_at_an_observation_is_reported(case, average):
 def test_what_cannot_be_scored_is_refused(case, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(*case)
+
+
+@pytest.mark.parametrize("kind", ["normal", "counts", "large counts", "rain"])
+def test_the_log_and_brier_scores_estimate_those_of_the_true_distribution(kind):
+    rng, exact = np.random.default_rng(0), {"counts": stats.poisson(2), "large counts": stats.poisson(3000)}
+    values = exact.get(kind, stats.norm(0.3)).rvs((1001, 2000), random_state=rng).astype(float)
+    if kind in exact:
+        logs, threshold = exact[kind].logpmf(values[0]), exact[kind].median()
+    else:
+        values, threshold = values.clip(0 if kind == "rain" else None), 1.0
+        logs = np.where(values[0] == 0, stats.norm.logcdf(-0.3), stats.norm(0.3).logpdf(values[0]))
+    sites, chance = {"site": np.arange(2000)}, exact.get(kind, stats.norm(0.3)).sf(threshold)
+    found = stb.score(
+        xr.DataArray(values[1:], sites, ("draw", "site")), xr.DataArray(values[0], sites), threshold=threshold
+    )
+    assert found.log_score == pytest.approx(-logs.mean(), abs=0.04)  # the kernel's bias, mostly at an edge
+    assert found.brier == pytest.approx(np.mean((chance - (values[0] > threshold)) ** 2), abs=0.002)

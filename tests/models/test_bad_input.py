@@ -45,7 +45,6 @@ def no_sampling(monkeypatch):
         ({"initial": {"rh": 0.4}}, "Unknown parameter 'rh' in initial"),
         ({"censor": "limit"}, "censor must be"),
         ({"censor": 1e9}, "not censored"),
-        ({"censor": 40, "method": "laplace"}, "needs method='mcmc'"),
         ({"model": "dynamiclm", "method": "ml"}, "Use method='mcmc'"),
         ({"model": stb.TemporalBasis(1, ["~ 1"])}, "there are 2 fields"),
         ({"model": stb.TemporalBasis(1, nugget="~ lat"), "nugget": "~ wind"}, "only one of them"),

@@ -1,5 +1,6 @@
 """Networks of the sizes that people have, real and simulated, for the tests and the benchmarks."""
 
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -28,27 +29,27 @@ def _r_table(name):
     return table.rename(columns=str)
 
 
-def noaa(variable="Tmax", years=(1993,)):
-    """Return the stations to fit, and every fifth from the third to hold out."""
-    rows = _r_table("NOAA_df_1990.rda").query("proc == @variable and year in @years")
-    rows = rows.assign(time=pd.to_datetime(rows[["year", "month", "day"]].astype(int)), id=rows.id.astype(int))
-    rows = rows.rename(columns={"z": variable})[["id", "time", "lon", "lat", variable]]
-    ds = stb.from_dataframe(rows, site="id", time="time").sortby("site")
+@functools.cache
+def _central_us():
+    return stb.datasets.central_us().stbayes.flatten()
+
+
+def noaa(variable="Tmax", years=(1993,), months=range(1, 13), beside=()):
+    """Return the stations to fit, and every fifth from the third to hold out. Other variables may stand `beside`."""
+    ds = _central_us()[[variable, *beside]]
+    ds = ds.isel(time=ds.time.dt.year.isin(years) & ds.time.dt.month.isin(months))
+    ds = ds.isel(site=ds[variable].notnull().any("time")).sortby("site")
     held_out = ds.site.values[2::5]
     return ds.drop_sel(site=held_out), ds.sel(site=held_out)
 
 
-def beijing(name="missing"):
-    """Return hourly PM2.5, as measured ("ground") or with more values hidden ("missing")."""
-    table = pd.read_csv(_path(f"pm25_{name}.txt"), index_col="datetime", parse_dates=True)
-    where = pd.read_csv(_path("pm25_latlng.txt"), dtype={"sensor_id": str}, index_col="sensor_id").loc[table.columns]
-    coords = {"lon": ("site", where.longitude), "lat": ("site", where.latitude), "time": table.index.values}
-    return xr.Dataset({"pm25": (("site", "time"), table.to_numpy(float).T)}, {"site": list(table), **coords})
+def beijing():
+    return stb.datasets.beijing(hidden=True).stbayes.flatten()
 
 
 def beijing_gaps():
     """Return the values that were hidden in March, June, September and December."""
-    seen, measured = beijing(), beijing("ground")
+    seen, measured = beijing(), stb.datasets.beijing().stbayes.flatten()
     return measured.where(seen.pm25.isnull() & (seen.time.dt.month % 3 == 0))
 
 
@@ -73,6 +74,16 @@ def pacific_cod():
     rows = _r_table("pcod_2011.rda").reset_index(drop=True).rename_axis("trawl").reset_index()
     rows = rows.assign(year=rows.year.astype(int))[["trawl", "year", "X", "Y", "density"]]
     return stb.from_dataframe(rows, site="trawl", time="year", x="X", y="Y")
+
+
+def cod_mesh():
+    vertices, triangles = (pd.read_csv(_path(f"extracts/pcod_mesh_{each}.csv")) for each in ("vertices", "triangles"))
+    return stb.mesh(vertices, triangles=triangles)
+
+
+def rongelap():
+    rows = pd.read_csv(_path("extracts/rongelap.csv")).rename(columns={"time": "seconds"}).rename_axis("site")
+    return rows.to_xarray().set_coords(["x", "y"])
 
 
 def with_long_gaps(ds, variable, share, seed=3):

@@ -140,3 +140,28 @@ def test_the_plot_spans_the_mesh():
 def test_impossible_meshes_are_refused(given, options, message):
     with pytest.raises(ValueError, match=message):
         mesh(given, **options)
+
+
+SQUARE, HALVES = np.array([[0.0, 0], [2000, 0], [2000, 2000], [0, 2000]]), np.array([[0, 1, 2], [0, 3, 2]])
+
+
+def test_a_mesh_that_was_made_elsewhere_is_taken_as_it_is():
+    plain, projected = stb.mesh(SQUARE, triangles=HALVES), stb.mesh(SQUARE + 5e5, crs=32632, triangles=HALVES)
+    np.testing.assert_array_equal(plain.vertices, SQUARE)
+    assert (plain.matrices()[0].sum(), projected.matrices()[0].sum()) == pytest.approx((4e6, 4))
+    np.testing.assert_allclose(projected.project([[501500, 500500]], 32632).toarray(), [[0.25, 0.5, 0.25, 0]])
+
+
+@pytest.mark.parametrize(
+    ("triangles", "message"),
+    [
+        (HALVES + 1, "subtract 1"),
+        (HALVES[:1], "vertex 3 is in no triangle"),
+        ([*HALVES, [0, 1, 1]], "triangle 2 has no area"),
+        ([*HALVES, [2, 1, 0]], "given twice"),
+        (HALVES.T, r"\(k, 3\) table"),
+    ],
+)
+def test_triangles_that_make_no_mesh_are_refused(triangles, message):
+    with pytest.raises(ValueError, match=message):
+        stb.mesh(SQUARE, triangles=triangles)

@@ -13,7 +13,7 @@ from xstbayes.components.nodes import Interpolation, Kernel, Nodes
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.system import Frame, SystemTerm, TermDraw
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameter, Parameters, Values
 from xstbayes.parameters.space import Space
 

@@ -14,7 +14,7 @@ from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.process import RANDOM_WALK, WHITE_NOISE, Autoregression
 from xstbayes.gaussian.system import FieldTerm, Frame, TermDraw
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameters, Values, gather
 from xstbayes.parameters.per_step import PerStep, any_scale
 from xstbayes.parameters.space import Space

@@ -12,7 +12,7 @@ from xstbayes.components.base import Component, SpatialComponent
 from xstbayes.components.nodes import Nodes
 from xstbayes.components.trend import Trend
 from xstbayes.gaussian.system import FieldTerm, Latent, SiteTerm, StepTerm, SystemTerm
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.spatial.distance import Metric
 

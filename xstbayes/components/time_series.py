@@ -13,7 +13,7 @@ from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.process import RANDOM_WALK, WHITE_NOISE, Autoregression, segment_slices
 from xstbayes.gaussian.system import Frame, StepTerm, TermDraw
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameters, Values, gather
 from xstbayes.parameters.priors import InverseWishart, covariance_matrix
 from xstbayes.parameters.space import Space

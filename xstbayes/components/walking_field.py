@@ -18,7 +18,7 @@ from xstbayes.gaussian.covariance import Projected
 from xstbayes.gaussian.linalg import check
 from xstbayes.gaussian.process import RANDOM_WALK, Walk
 from xstbayes.gaussian.system import FieldTerm, Frame, TermDraw
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Values
 from xstbayes.parameters.space import Space
 
@@ -56,7 +56,7 @@ class WalkingField(Field):
     def updates(self, space: Space, frame: Frame, likelihood: Likelihood) -> list[Update]:
         if not len(space.indices("local")):
             return []
-        return [WalkingUpdate(self, self.nodes, likelihood.parameters, space, frame)]
+        return [WalkingUpdate(self, self.nodes, likelihood.nuggets, space, frame)]
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         kernels = self._kernels(values)

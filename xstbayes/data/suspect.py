@@ -82,10 +82,13 @@ def _check_values(points: Points, name: str, response: Array, ratio: float) -> N
         )
 
 
-def check(points: Points, name: str, response: Array, covariates: Iterable[str]) -> None:
-    """Warn of far stations, and of gross outliers in the (site, step) `response`, which is NaN at gaps."""
+def check(points: Points, name: str, response: Array, covariates: Iterable[str], may_stray: bool = False) -> None:
+    """Warn of far stations, and of gross outliers in the (site, step) `response`, which is NaN at gaps.
+
+    If its values `may_stray` far, as counts do, only a mark for no data is suspect.
+    """
     _check_positions(points)
-    _check_values(points, name, response, _GROSS)
+    _check_values(points, name, response, np.inf if may_stray else _GROSS)
     # A covariate such as population may well have a few huge values, so only a mark for no data is suspect.
     for each in covariates:
         if points.data[each].dtype.kind in "iuf":

@@ -6,6 +6,10 @@ variable XSTBAYES_DATA names.
 
 from xstbayes.datasets.published import (
     australia,
+    beijing,
+    carolina_wrens,
+    central_us,
+    jura,
     los_angeles,
     new_england,
     new_york,
@@ -18,6 +22,10 @@ from xstbayes.datasets.simulated import simulated_ozone, simulated_weather
 
 __all__ = [
     "australia",
+    "beijing",
+    "carolina_wrens",
+    "central_us",
+    "jura",
     "los_angeles",
     "new_england",
     "new_york",

@@ -10,6 +10,9 @@ _SPTDYN = "cran/spTDyn/32ae4a1c71867b79e91a223bb162c63220659b2e/data"
 _VIZPM25 = "pitt-ptrc/vizpm25/f1ea133da84ddfdc94fb254951c87dff02452809/data-raw"
 _NATURAL_EARTH = "nvkelso/natural-earth-vector/3313d1bdc7b4bf8f2102d1d932eb1cb739607a37/geojson"
 _PIEMONTE = "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817/r-inla.org/case-studies/Cameletti2012"
+_PRISTI = "LMZZML/PriSTI/8ba37cc1a84cf706e767ae071101b3f02c921c9a/data/pm25/SampleData"
+_STRBOOK = "andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6/data"
+_GSTAT = "cran/gstat/e65dbf2a8927dc5658c64bb26078579d9712eda3/data"
 
 # Each file's folder on GitHub, as repository/commit/path, and its SHA-256.
 FILES: dict[str, tuple[str, str | None]] = {
@@ -24,6 +27,12 @@ FILES: dict[str, tuple[str, str | None]] = {
         _PIEMONTE,
         "a69a2d9db3694a7c12e40dd2847ebeb53052f9595171d5b4fb7c2a4a73b807a8",
     ),
+    "pm25_ground.txt": (_PRISTI, "8f77b738ae4c50621705a308e606e6229564ad7ad20358986bd6031355f0ab5f"),
+    "pm25_missing.txt": (_PRISTI, "3f991eab5bbc5e644e61360e6b71ce45179c86cf650b3bb9a53771d8f9953fe3"),
+    "pm25_latlng.txt": (_PRISTI, "a7423dafe4ecdec5ba04b4b6b047a53df1b9c04aed0a2957f1c698761715d7c1"),
+    "NOAA_df_1990.rda": (_STRBOOK, "0c2860e02eb784692a08103f21b911a07d2240193bc85aa9e5fb5e77820707ef"),
+    "MOcarolinawren_long.rda": (_STRBOOK, "0ae39f04ba2f1fdd4e678eff4b5bea523be2925657ee2a20dc329d34876571ae"),
+    "jura.rda": (_GSTAT, "784c5717dc7de999548965da28cb9a79466dff54df80c2bd4f3b1b2e67be8dfa"),
     "ne_50m_admin_0_countries.geojson": (_NATURAL_EARTH, None),  # the commit alone pins this one
 }
 

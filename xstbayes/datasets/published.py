@@ -1,6 +1,7 @@
 """Public data sets from the literature, as Datasets that are ready to fit."""
 
-from typing import TYPE_CHECKING
+import warnings
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,19 @@ _NEW_YORK_WEATHER = {
 }
 _KILOMETRES = {"x": ("easting", "km"), "y": ("northing", "km")}
 _MADRID = (-3.7, 40.4)  # picks the mainland from among the world's polygons
+
+
+def _r_objects(name: str) -> dict[str, Any]:
+    try:
+        import rdata
+    except ImportError as error:
+        raise ImportError(
+            f"{name} is an R file. Install xstbayes with the extra 'datasets', or run 'pip install rdata'."
+        ) from error
+    with warnings.catch_warnings():
+        # Dates and tibbles come as plain numbers and tables, which will do.
+        warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
+        return rdata.read_rda(fetch(name))
 
 
 def _described(ds: xr.Dataset, title: str, source: str, variables: dict[str, tuple[str, str]]) -> xr.Dataset:
@@ -235,15 +249,7 @@ def los_angeles() -> xr.Dataset:
     >>> int(los_angeles().log_nox.count())  # doctest: +SKIP
     4577
     """
-    try:
-        import rdata
-    except ImportError as error:
-        raise ImportError(
-            "The Los Angeles data are an R file. Install xstbayes with the extra 'datasets', or run "
-            "'pip install rdata'."
-        ) from error
-
-    raw = rdata.read_rda(fetch("mesa.data.raw.RData"))["mesa.data.raw"]
+    raw = _r_objects("mesa.data.raw.RData")["mesa.data.raw"]
     series = {"log_nox": raw["obs"], "lax_conc_1500": raw["lax.conc.1500"]}
     frame = pd.DataFrame({name: values.to_series() for name, values in series.items()})
     sites = raw["X"].rename(columns=lambda name: str(name).replace(".", "_"))
@@ -264,3 +270,106 @@ def los_angeles() -> xr.Dataset:
     }
     source = "MESA Air; Lindström et al., in the R package SpatioTemporal"
     return _described(ds, "NOx in Los Angeles, 1999 to 2009", source, variables)
+
+
+def beijing(hidden: bool = False) -> xr.Dataset:
+    """Load hourly PM2.5 at 36 stations in Beijing, from May 2014 to April 2015.
+
+    Parameters
+    ----------
+    hidden : bool
+        Hide more values, as the published test of gap filling does.
+
+    Returns
+    -------
+    Dataset
+        The response `pm25`. From Microsoft Research, by Yi and others.
+
+    Examples
+    --------
+    >>> beijing().pm25.shape  # doctest: +SKIP
+    (36, 1, 8759)
+    """
+    table = pd.read_csv(fetch(f"pm25_{'missing' if hidden else 'ground'}.txt"), index_col="datetime", parse_dates=True)
+    rows = table.astype(float).melt(var_name="sensor_id", value_name="pm25", ignore_index=False).reset_index()
+    sites = pd.read_csv(fetch("pm25_latlng.txt"), dtype={"sensor_id": str})
+    ds = from_dataframe(rows.merge(sites), site="sensor_id", time="datetime", x="longitude", y="latitude")
+    return _described(ds, "PM2.5 in Beijing", "Microsoft Research; Yi et al. 2016", {"pm25": ("PM2.5", "ug m-3")})
+
+
+def central_us() -> xr.Dataset:
+    """Load daily weather at stations in the central United States, from 1990 to 1993. It needs rdata.
+
+    Returns
+    -------
+    Dataset
+        `Tmax`, `Tmin`, the dew point `TDP` and `Precip`. Not every station has each. From NOAA's National Climatic
+        Data Center, by Wikle, Zammit-Mangion and Cressie.
+
+    Examples
+    --------
+    >>> central_us().sizes["time"]  # doctest: +SKIP
+    1461
+    """
+    rows = _r_objects("NOAA_df_1990.rda")["NOAA_df_1990"].rename(columns=str)
+    days = pd.to_datetime(rows[["year", "month", "day"]].astype(int))
+    rows = rows.assign(time=days, id=rows["id"].astype(int), proc=rows["proc"].astype(str))
+    table = rows.pivot(index=["id", "time", "lon", "lat"], columns="proc", values="z").reset_index()
+    variables = {
+        "Tmax": ("daily maximum temperature", "degF"),
+        "Tmin": ("daily minimum temperature", "degF"),
+        "TDP": ("dew point", "degF"),
+        "Precip": ("daily precipitation", "inch"),
+    }
+    source = "NOAA NCDC; Wikle, Zammit-Mangion and Cressie, in the R package STRbook"
+    ds = from_dataframe(table, site="id", time="time")
+    return _described(ds, "Weather in the central United States, 1990 to 1993", source, variables)
+
+
+def carolina_wrens() -> xr.Dataset:
+    """Load yearly counts of Carolina wrens on survey routes in Missouri, from 1994 to 2014. It needs rdata.
+
+    Returns
+    -------
+    Dataset
+        The response `wrens`. From the North American Breeding Bird Survey, by way of the R package STRbook.
+
+    Examples
+    --------
+    >>> int(carolina_wrens().wrens.count())  # doctest: +SKIP
+    783
+    """
+    (rows,) = _r_objects("MOcarolinawren_long.rda").values()
+    rows = rows.rename(columns=str).astype({"year": int, "loc.ID": int})
+    ds = from_dataframe(rows, site="loc.ID", time="year", x="lon", y="lat", columns={"cnt": "wrens"})
+    source = "North American Breeding Bird Survey, in the R package STRbook"
+    return _described(ds, "Carolina wrens in Missouri", source, {"wrens": ("Carolina wrens counted", "")})
+
+
+def jura() -> xr.Dataset:
+    """Load seven metals in topsoil at 359 places in the Swiss Jura. It needs rdata.
+
+    Returns
+    -------
+    Dataset
+        `Cd`, `Co`, `Cr`, `Cu`, `Ni`, `Pb` and `Zn`, with `Landuse` and `Rock`. `validation` marks the 100 sites that
+        are usually held out. `x` and `y` are in km, with no CRS. From Goovaerts (1997), in the R package gstat.
+
+    Examples
+    --------
+    >>> int(jura().validation.sum())  # doctest: +SKIP
+    100
+    """
+    tables, metals = _r_objects("jura.rda"), ["Cd", "Co", "Cr", "Cu", "Ni", "Pb", "Zn"]
+    parts = [
+        tables[name].rename(columns=str).assign(validation=name == "jura.val") for name in ("jura.pred", "jura.val")
+    ]
+    rows = pd.concat(parts, ignore_index=True).rename(columns={"Xloc": "x", "Yloc": "y"})
+    given = {name: ("site", rows[name].to_numpy(float)) for name in metals}
+    given |= {name: ("site", np.array(list(map(str, rows[name])), dtype=object)) for name in ("Landuse", "Rock")}
+    coords = {
+        name: ("site", rows[name].to_numpy(kind)) for name, kind in (("x", float), ("y", float), ("validation", bool))
+    }
+    ds = xr.Dataset(given, {"site": np.arange(1, len(rows) + 1), **coords})
+    variables = {name: (f"{name} in topsoil", "mg kg-1") for name in metals} | _KILOMETRES
+    return _described(ds, "Metals in the Swiss Jura", "Goovaerts 1997, in the R package gstat", variables)

@@ -1,7 +1,7 @@
 """Information criteria, fitted values and replicates, and the ranking of fits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -35,10 +35,23 @@ class Checks:
     criteria: dict[str, float]
 
 
+def _replicate_errors(errors: Array, variance: Array, below: Array) -> tuple[Array, Array]:
+    """Return the mean and the mean square of a new observation less the response, given those of its mean."""
+    mean, square = errors.copy(), errors**2 + variance
+    # A replicate below the limit would be reported just as the censored value was, with no error.
+    sd = np.sqrt(variance[below])
+    above = errors[below] / sd
+    chance, density = special.ndtr(above), np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi)
+    mean[below] = sd * (above * chance + density)
+    square[below] = sd**2 * ((above**2 + 1) * chance + above * density)
+    return mean, square
+
+
 def check(outcome: Outcome) -> Checks:
     """Go through the draws that keep their fields."""
     problem, samples = outcome.study.problem, outcome.samples()
-    observed, response, censored = problem.frame.observed, problem.response, problem.censored
+    points, shape = np.flatnonzero(problem.frame.observed), problem.response.shape
+    values, below = problem.response.flat[points], problem.below.flat[points]
     if len(samples) < 2:
         raise ValueError("The criteria need more than one draw. Fit with more draws=.")
     memory.require(
@@ -47,29 +60,30 @@ def check(outcome: Outcome) -> Checks:
         "Compare models with ds.stbayes.cross_validate instead.",
     )
     log_likelihood = np.empty((len(samples), problem.frame.count))
-    likelihood, left_out = problem.structure.likelihood, pointwise.LeftOut(outcome)
-
-    def log_density(mean: Array, variance: Array) -> Array:
-        return likelihood.log_density(response, mean, variance, censored)[observed]
-
-    totals, deviance = np.zeros((4, *response.shape)), 0.0
-    with one_thread():
+    totals, deviance, left_out = np.zeros((4, len(points))), 0.0, pointwise.LeftOut(outcome)
+    with one_thread(), np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for row, signal in enumerate(pointwise.signals(outcome, samples)):
-            nugget = np.broadcast_to(signal.system.nugget, response.shape)
-            log_likelihood[row] = log_density(*left_out(signal))
-            deviance -= 2 * log_density(signal.mean, nugget).sum() / len(samples)
-            totals += [signal.mean, nugget, *likelihood.replicate_error(response, signal.mean, nugget, censored)]
-    mean, nugget, error, squared_error = totals / len(samples)
-    plugged = -2 * log_density(mean, nugget).sum()
-    misfit = (error**2)[observed].sum()
-    penalty = (squared_error - error**2)[observed].sum()
+            family, own = signal.family.at(points, shape), signal.mean.flat[points]
+            log_likelihood[row] = family.log_density(values, below, own)
+            deviance -= 2 * log_likelihood[row].sum() / len(samples)
+            totals += [own, family.nugget, *_replicate_errors(family.mean(own) - values, family.variance(own), below)]
+            if problem.has_normal_errors:
+                mean, variance = (each.flat[points] for each in left_out(signal))
+                log_likelihood[row] = replace(family, nugget=variance).log_density(values, below, mean)
+        mean, nugget, error, squared_error = totals / len(samples)
+        typical = replace(problem.family(outcome.typical()).at(points, shape), nugget=nugget)
+        plugged = -2 * typical.log_density(values, below, mean).sum()
+    misfit, penalty = (error**2).sum(), (squared_error - error**2).sum()
     lppd, spread, elpd, pareto_k = np.empty((4, problem.frame.count))
     for part in np.array_split(np.arange(len(elpd)), len(elpd) // _BATCH + 1):
         own = np.ascontiguousarray(log_likelihood[:, part].T)
-        log_weights, pareto_k[part] = diagnostics.smoothed(-own)
-        elpd[part] = special.logsumexp(own + log_weights, axis=1)
+        if problem.has_normal_errors:
+            log_weights, pareto_k[part] = diagnostics.smoothed(-own)
+            elpd[part] = special.logsumexp(own + log_weights, axis=1)
         lppd[part] = special.logsumexp(own, axis=1) - np.log(len(samples))
         spread[part] = own.var(axis=1, ddof=1)
+    if not problem.has_normal_errors:  # the cavities leave each value out, with no weights
+        elpd, pareto_k = pointwise.Cavities.of(outcome).log_densities(), np.zeros(len(points))
     criteria = {
         "pmcc": misfit + penalty,
         "pmcc_fit": misfit,
@@ -120,25 +134,38 @@ def _standardized(outcome: Outcome) -> Array:
     return error / np.sqrt(np.maximum(variance - (squared - error**2), variance / count))
 
 
+def _described(outcome: Outcome) -> dict[str, Array]:
+    """Return (site, step) standardized residuals, and whatever else the family says of each value."""
+    problem = outcome.study.problem
+    if problem.has_normal_errors:
+        return {"standardized": _standardized(outcome)}
+    cavities, found = pointwise.Cavities.of(outcome), {}
+    rng = np.random.default_rng(outcome.facts["seed"])
+    for name, values in cavities.family.describe_values(*cavities.arguments, rng).items():
+        found[name] = np.full(problem.response.shape, np.nan)
+        found[name].flat[problem.not_normal] = values
+    return found
+
+
 def fitted_values(outcome: Outcome) -> xr.Dataset:
-    """Return the posterior mean of the signal at the observations, and the residuals, on the model's scale."""
+    """Return the posterior mean of each observation's mean, and the residuals, after any transform."""
     study, problem, samples = outcome.study, outcome.study.problem, outcome.samples()
     with one_thread():
-        mean = sum(signal.mean for signal in pointwise.signals(outcome, samples)) / len(samples)
-        standardized = _standardized(outcome)
+        mean = sum(signal.family.mean(signal.mean) for signal in pointwise.signals(outcome, samples)) / len(samples)
+        described = _described(outcome)
     response = np.where(problem.exact, problem.response, np.nan)
     parts = {
         "observed": response,
         "fitted": np.where(problem.frame.observed, mean, np.nan),
         "residual": response - mean,
-        "standardized": np.where(problem.exact, standardized, np.nan),
+        **{name: np.where(problem.exact, values, np.nan) for name, values in described.items()},
     }
     attrs, scale = study.data[study.response].attrs, study.transform.name
     subject = str(attrs.get("long_name", study.response))
     result = xr.Dataset({name: study.points.labelled(values, ("site",)) for name, values in parts.items()})
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"}
-        if scale == "identity" and "units" in attrs and name != "standardized":
+        if scale == "identity" and "units" in attrs and name not in described:
             variable.attrs["units"] = attrs["units"]
     return conforming(result.reindex(site=study.data["site"].values).assign_coords(study.data.coords))
 

@@ -143,7 +143,7 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
 
 def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
     of_run = [each.name for each in fields(FitOptions)]
-    of_model = ["transform", "priors", "distance", "units", "censor", "nugget", "error"]
+    of_model = ["transform", "priors", "distance", "units", "censor", "nugget", "error", "family", "trials"]
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
@@ -177,7 +177,8 @@ def cross_validate(
     if reuse is not None:
         if lacking := [each.key for each in study.problem.space.parameters if each.key not in fixed]:
             raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
-        if not len(study.problem.censored):  # nothing is left to explore, so the draws are independent
+        # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw hidden values.
+        if options.method != "mcmc" or not len(study.problem.not_normal):
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
     elif chosen.method == "laplace" and options.draws is None:  # only the draws that keep their fields are used
         options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))

@@ -10,7 +10,9 @@ from xstbayes.gaussian.covariance import AtSites
 from xstbayes.gaussian.process import WHITE_NOISE
 from xstbayes.gaussian.solvers.independent import Independent
 from xstbayes.gaussian.system import FieldTerm, Frame, System, TermDraw
+from xstbayes.inference.objective import propagated
 from xstbayes.inference.outcome import Outcome
+from xstbayes.likelihoods.base import Family
 from xstbayes.parallel import one_thread
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
@@ -26,6 +28,7 @@ class Signal:
     system: System
     terms: list[TermDraw]
     mean: Array  # everything but the noise
+    family: Family
 
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
@@ -36,9 +39,10 @@ def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
         system = problem.system(draw.values)
         terms = [each.restore(draw.values, own) for each, own in zip(structure.components, draw.terms, strict=True)]
         mean = np.tensordot(draw.coefficients, problem.mean(draw.values).columns, 1)
+        mean += structure.likelihood.offsets(problem.features)
         for term, own in zip(system.terms, terms, strict=True):
             mean += term.effect(own, system.frame)
-        yield Signal(system, terms, mean)
+        yield Signal(system, terms, mean, problem.family(draw.values))
 
 
 def part_variances(outcome: Outcome) -> dict[str, Array]:
@@ -55,8 +59,30 @@ def part_variances(outcome: Outcome) -> dict[str, Array]:
                     parts["trend"] -= effect
             for label, values in parts.items():
                 found[label].append(values[frame.observed].var())
-            found["error"].append(np.broadcast_to(signal.system.nugget, frame.observed.shape)[frame.observed].mean())
+            found["error"].append(
+                np.broadcast_to(signal.family.error_variance, frame.observed.shape)[frame.observed].mean()
+            )
     return {label: np.array(each) for label, each in found.items()}
+
+
+@dataclass(frozen=True)
+class Cavities:
+    """The observed values of a family that is not normal, and each one's predictor given all the others."""
+
+    family: Family
+    arguments: tuple[Array, Array, Array, Array]  # the values, which are censored, and the means and variances
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Cavities":
+        problem, values = outcome.study.problem, outcome.typical()
+        points, (mean, variance) = problem.not_normal, propagated(problem, values).restart
+        family = problem.family(values).at(points, problem.response.shape)
+        observed = problem.response.flat[points], problem.below.flat[points]
+        return cls(family, (*observed, mean, variance + family.normal_variance))
+
+    def log_densities(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self.family.tilted(*self.arguments).log_mass + self.family.log_constant(self.arguments[0])
 
 
 class LeftOut:
@@ -83,8 +109,8 @@ class LeftOut:
         if not self._matters:
             return mean, variance
         response, log_uniform = problem.response.copy(), -self._rng.exponential(size=len(censored))
-        response.flat[censored] = problem.structure.likelihood.observe_below(
-            mean.flat[censored], variance.flat[censored], response.flat[censored], log_uniform
+        response.flat[censored] = signal.family.at(censored, mean.shape).observe_below(
+            mean.flat[censored], response.flat[censored], log_uniform
         )
         residuals, fields = response - mean, []
         for field, draw in zip(system.fields, signal.terms, strict=False):

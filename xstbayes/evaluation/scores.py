@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from xstbayes.data.layout import dates_of
 from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.naive import naive_predictions
 
-_STATISTICS = ("mean", "median", "crps", "below", "not_above")
+_STATISTICS = ("mean", "median", "crps", "below", "not_above", "log_score", "chance")
 _LONG_NAMES = {
     "n": "number of values",
     "mse": "mean squared error",
@@ -26,6 +27,8 @@ _LONG_NAMES = {
     "rmsep": "relative mean separation",
     "r2": "R²",
     "crps": "continuous ranked probability score",
+    "log_score": "minus the log of the predictive density",
+    "brier": "Brier score",
     "coverage": "share inside the central interval",
     "width": "mean width of the central interval",
     "interval_score": "interval score",
@@ -35,6 +38,8 @@ _LONG_NAMES = {
 }
 _IN_UNITS = ("rmse", "mae", "bias", "crps", "width", "interval_score")
 _BATCH = 2**21  # draws sorted at once, which bounds the memory
+# A value that so many draws equal has their share as its chance. With fewer, the draws are smoothed.
+_FEWEST_TIES = 10
 
 
 def score(
@@ -49,6 +54,7 @@ def score(
     transform: str | transforms.Transform | None = None,
     training: Labelled | None = None,
     trend_window: int = 7,
+    threshold: float | None = None,
 ) -> xr.Dataset:
     """Score predictive draws against observations, matched by site label and timestamp.
 
@@ -79,14 +85,16 @@ def score(
         Other sites' data, for the naive predictors. A cross-validation over sites uses its other folds.
     trend_window : int
         The odd number of steps in the running mean behind ``r2_trend``.
+    threshold : float, optional
+        Also give the ``brier`` score of the chance that a value is above this, on the original scale.
 
     Returns
     -------
     Dataset
         With z the observations: ``n``, ``mse``, ``rmse``, ``mae``; ``mape`` = 100 mean(|ẑ − z| / |z|), NaN if
         any z is 0; ``bias`` = mean(ẑ − z); ``rbias`` = bias / mean(z);
-        ``rmsep`` = Σ(ẑ − z)² / Σ(mean(ẑ) − z)²; ``r2`` = 1 − mse / mean((z − mean(z))²); ``crps``; and the
-        interval's ``coverage``, ``width`` and ``interval_score``.
+        ``rmsep`` = Σ(ẑ − z)² / Σ(mean(ẑ) − z)²; ``r2`` = 1 − mse / mean((z − mean(z))²); ``crps``;
+        ``log_score``, estimated from the draws; and the interval's ``coverage``, ``width`` and ``interval_score``.
 
         Given other sites, also 1 − mse / (a naive predictor's mse), over the points that it reaches:
         ``r2_mean`` for their mean at each step, ``r2_nearest`` for the nearest one with a value at that step,
@@ -100,6 +108,8 @@ def score(
     array([ 0., -2.])
     """
     _check_options(point, level, average, trend_window)
+    if threshold is not None and not (isinstance(threshold, Real) and np.isfinite(threshold)):
+        raise ValueError(f"threshold must be one number, not {threshold!r}.")
     if not isinstance(by, str | list | tuple | None):
         raise TypeError("by takes names of coordinates. Add your labels with prediction.assign_coords(...) first.")
     if observed is None and isinstance(prediction, xr.Dataset) and "censoring_limit" in prediction:
@@ -124,9 +134,10 @@ def score(
             raise ValueError(f"Averages over time cannot be scored by {name!r}, which changes with time. Drop one.")
     # Draws where nothing was observed need not lie in the transform's domain.
     used = draws if scale.name == "identity" else rescaled(draws.where(truth.notnull()))
-    points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive)
+    limit = np.nan if threshold is None else scale.forward(np.array([threshold]), "threshold").item()
+    points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive, limit)
 
-    scores = _grouped(points, groups, point, level)
+    scores = _grouped(points, groups, point, level, limit)
     units = truth.attrs.get("units", draws.attrs.get("units")) if scale.name == "identity" else None
     for name in map(str, scores.data_vars):
         scores[name].attrs = {"long_name": _LONG_NAMES[name]}
@@ -186,7 +197,27 @@ def _labels(name: str, truth: xr.DataArray, prediction: Labelled, observed: Labe
     raise ValueError(f"Cannot score by {name!r}. Choose from {sorted(map(str, known - {'spatial_ref'}))}.")
 
 
-def _summarise(draws: Array, truth: Array, probabilities: Array) -> Array:
+def _log_scores(ordered: Array, errors: Array) -> Array:
+    """Return minus the log density of each observation, given (point, draw) sorted draws and their errors.
+
+    Ties make a chance, as for counts or a dry day. Otherwise the draws are smoothed, by a kernel with the tails of a t
+    with 4 degrees of freedom, so that one value beyond every draw does not decide the mean.
+    """
+    count, ties = ordered.shape[1], (errors == 0).sum(axis=1)
+    whole = (ordered % 1 == 0).all(axis=1)
+    # Many draws at the least value, among others that are not counts, are a chance apart from the density.
+    lumped = np.where(whole, 0, (ordered == ordered[:, :1]).sum(axis=1))
+    lumped[(lumped < 2) | (lumped == count)] = 0
+    low, high = (np.take_along_axis(ordered, (lumped + (count - lumped) * k // 4)[:, None], 1) for k in (1, 3))
+    # Silverman's rule, for this kernel.
+    width = 0.5 * (high - low) * (count - lumped[:, None]) ** -0.2
+    width = np.maximum(width, np.where(whole[:, None], 0.25, 1e-12 * abs(high) + 1e-300))
+    kernel = 1 / (1 + (errors / (2 * width)) ** 2)
+    density = 0.375 * (kernel**2 * np.sqrt(kernel) * (np.arange(count) >= lumped[:, None])).mean(axis=1) / width[:, 0]
+    return -np.log(np.where((ties >= _FEWEST_TIES) | ((ties > 0) & (lumped > 0)), ties / count, density))
+
+
+def _summarise(draws: Array, truth: Array, probabilities: Array, threshold: float) -> Array:
     """Return `_STATISTICS` and then the quantiles on a last axis, given draws on one. Gaps give NaN."""
     truth = np.broadcast_to(truth, draws.shape[:-1])
     count = draws.shape[-1]
@@ -204,7 +235,9 @@ def _summarise(draws: Array, truth: Array, probabilities: Array) -> Array:
         errors = ordered - truth[at][:, None]
         crps = np.abs(errors).mean(axis=1) - errors @ weights
         ranks = (errors < 0).sum(axis=1), (errors <= 0).sum(axis=1)
-        out[at] = np.column_stack([ordered.mean(axis=1), quantiles[:, 0], crps, *ranks, quantiles[:, 1:]])
+        with np.errstate(all="ignore"):
+            chances = _log_scores(ordered, errors), (ordered > threshold).mean(axis=1)
+        out[at] = np.column_stack([ordered.mean(axis=1), quantiles[:, 0], crps, *ranks, *chances, quantiles[:, 1:]])
     return out
 
 
@@ -214,11 +247,13 @@ def pointwise(
     probabilities: Sequence[float] | Array,
     over: Sequence[Hashable] = (),
     naive: dict[str, xr.DataArray] | None = None,
+    threshold: float = np.nan,
 ) -> xr.Dataset:
     """Summarise matched draws at each observed point, or those of the averages along the dims `over`.
 
-    The result holds `observed`, the draws' `mean`, `median`, `crps` and `quantiles`, and the numbers of them
-    `below` and `not_above` the observation. `observed` is NaN wherever there is nothing to compare.
+    The result holds `observed`, the draws' `mean`, `median`, `crps`, `log_score` and `quantiles`, their `chance` of
+    passing a `threshold`, and the numbers of them `below` and `not_above` the observation.
+    `observed` is NaN wherever there is nothing to compare.
     """
     ours, theirs = draws.variable, truth.variable
     if ours.chunks is not None:
@@ -234,7 +269,7 @@ def pointwise(
         theirs,
         input_core_dims=[["draw"], []],
         output_core_dims=[["statistic"]],
-        kwargs={"probabilities": np.asarray(probabilities)},
+        kwargs={"probabilities": np.asarray(probabilities), "threshold": threshold},
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"statistic": len(_STATISTICS) + len(probabilities)}},
@@ -264,7 +299,9 @@ def _report_lost(lost: xr.DataArray, any_left: bool) -> None:
     warnings.warn(f"{what}, which are left out. {causes}", stacklevel=4)
 
 
-def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, level: float) -> xr.Dataset:
+def _grouped(
+    points: xr.Dataset, groups: dict[str, xr.Variable], point: str, level: float, threshold: float
+) -> xr.Dataset:
     sizes = points["observed"].sizes
     kept = points["observed"].notnull().values
 
@@ -306,10 +343,13 @@ def _grouped(points: xr.Dataset, groups: dict[str, xr.Variable], point: str, lev
         # Equal values leave a spread of rounding error, not of 0.
         "r2": 1 - ratio(mse, np.where(spread > 1e-26 * mean(z**2), spread, 0)),
         "crps": mean(flat(points.variables["crps"])),
+        "log_score": mean(flat(points.variables["log_score"])),
         "coverage": mean(outside == 0),
         "width": mean(upper - lower),
         "interval_score": mean(upper - lower + 2 / (1 - level) * outside),
     }
+    if not np.isnan(threshold):
+        scores["brier"] = mean((flat(points.variables["chance"]) - (z > threshold)) ** 2)
     for name in [name for name in _LONG_NAMES if name.startswith("r2_") and name in points]:
         theirs = (flat(points.variables[name]) - z) ** 2
         scores[name] = 1 - ratio(total(np.where(np.isnan(theirs), 0, error**2)), total(np.nan_to_num(theirs)))

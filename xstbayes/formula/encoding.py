@@ -41,6 +41,7 @@ class Term:
     spatial: bool = False
     dynamic: bool = False
     ar: int | None = None
+    offset: bool = False  # whether it has no coefficient
 
 
 @dataclass(frozen=True, eq=False)

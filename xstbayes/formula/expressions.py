@@ -153,11 +153,11 @@ def _operation(node: ast.expr) -> tuple[Any, list[ast.expr]]:
         return _OPERATORS[type(node.ops[0])], [node.left, *node.comparators]
     if not isinstance(node, ast.Call):
         raise refusal(node, "Use numbers, variables, + - * / % **, single comparisons, & | ~ and functions.")
-    if called(node) in ("C", "spatial", "dynamic"):
+    if called(node) in ("C", "spatial", "dynamic", "offset"):
         raise refusal(node, f"{called(node)}(...) cannot stand inside an expression.")
     function = FUNCTIONS.get(str(called(node)).removeprefix("np."))
     if function is None:
-        known = ", ".join([*FUNCTIONS, *STATEFUL, *calendar.ARGUMENTS, "C", "spatial", "dynamic"])
+        known = ", ".join([*FUNCTIONS, *STATEFUL, *calendar.ARGUMENTS, "C", "spatial", "dynamic", "offset"])
         raise refusal(node, f"The functions are {known}. Compute anything else as a variable of the Dataset.")
     if node.keywords or len(node.args) != function.nin:
         raise refusal(node, f"{called(node)} takes {function.nin} argument(s) and no options.")

@@ -1,6 +1,9 @@
-"""The features of a model: its regression's columns, then those of the log nugget, then any known variance."""
+"""The features of a model: its regression's columns, then those of the log nugget, then those that are given."""
 
+from bisect import bisect
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +13,7 @@ from xstbayes.data import categories
 from xstbayes.data.points import Points, missing_covariate
 from xstbayes.formula.calendar import Calendar
 from xstbayes.formula.encoding import Encoder
-from xstbayes.formula.parsing import parse
+from xstbayes.formula.parsing import Formula, parse
 
 # Site and step levels that fill a feature's gaps settle in so many passes.
 _PASSES = 4
@@ -26,36 +29,75 @@ def _encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int])
 
 
 @dataclass(frozen=True)
+class Formulas:
+    """What the features are to be made of."""
+
+    mean: str
+    noise: str | None = None
+    error: str | None = None  # the variable of known standard errors
+    trials: str | float | None = None  # their variable, or their number
+
+
+@dataclass(frozen=True)
 class Design:
     """Formulas that have learnt their levels and scales."""
 
     mean: Encoder
     noise: Encoder | None
+    offset: Encoder | None
     added: tuple[str, ...]  # the variables that the model supplies
     calendar: Calendar
-    error: str | None  # the variable of known standard errors
+    error: str | None
+    trials: str | float | None
 
     @property
     def encoders(self) -> list[Encoder]:
         return [self.mean, self.noise] if self.noise else [self.mean]
 
     @property
+    def given(self) -> dict[str, int]:
+        """The places of the features that have no coefficient."""
+        count, parts = sum(len(each.terms) for each in self.encoders), ("error", "offset", "trials")
+        return {name: place for place, name in enumerate(filter(lambda name: getattr(self, name), parts), count)}
+
+    @property
     def terms(self) -> tuple[str, ...]:
-        terms = tuple(term for encoder in self.encoders for term in encoder.terms)
-        return (*terms, f"{self.error}²") if self.error else terms
+        return (*(term for encoder in self.encoders for term in encoder.terms), *self.given)
+
+    def _from_data(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for name in names if name not in (*self.added, *self.calendar.variables)))
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that the data, and every target, must hold."""
-        names = (name for encoder in self.encoders for name in encoder.variables)
-        return tuple(dict.fromkeys(name for name in names if name not in (*self.added, *self.calendar.variables)))
+        return self._from_data(name for encoder in self.encoders for name in encoder.variables)
+
+    @property
+    def exposures(self) -> tuple[str, ...]:
+        """The variables of the offset and of the trials. A mean can do without them: it is then a rate or a chance."""
+        trials = [self.trials] if isinstance(self.trials, str) else []
+        return self._from_data([*(self.offset.variables if self.offset else ()), *trials])
 
     def features(self, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
         """Return (feature, place, step) values, which are NaN where a variable is missing. A missing error is 0."""
-        features = [_encode(encoder, columns, shape) for encoder in self.encoders]
+        given: list[Any] = []
         if self.error:
-            features.append(np.broadcast_to(np.nan_to_num(columns[self.error].astype(float)) ** 2, (1, *shape)))
-        return np.concatenate(features)
+            given.append(np.nan_to_num(columns[self.error].astype(float)) ** 2)
+        if self.offset:
+            present = set(self.offset.variables) <= set(columns)
+            given.append(_encode(self.offset, columns, shape).sum(axis=0) if present else 0.0)
+        if self.trials:
+            given.append(columns.get(self.trials, 1.0) if isinstance(self.trials, str) else self.trials)
+        encoded = [_encode(encoder, columns, shape) for encoder in self.encoders]
+        return np.concatenate([*encoded, *(np.broadcast_to(np.asarray(each, float), (1, *shape)) for each in given)])
+
+
+def bad_trials(trials: Array) -> Array:
+    return (trials < 0) | (trials == np.inf) | (np.floor(trials) < trials)
+
+
+def trials_error(name: str, trials: Array, where: str) -> ValueError:
+    return ValueError(f"{name!r} is {trials[0]:g} at {where}, but trials are a whole number from 0. Correct it.")
 
 
 def bad_errors(name: str, errors: Array, where: str) -> ValueError:
@@ -76,38 +118,70 @@ def _known_errors(points: Points, name: object, observed: Array) -> Array:
     return errors
 
 
+def _trials(points: Points, name: str, observed: Array, response: str) -> Array:
+    if name not in points.data.variables:
+        raise ValueError(f"trials={name!r} is not a variable of the data, which has {list(points.data.data_vars)}.")
+    trials = points.numbers(name)
+    if (gaps := np.isnan(trials) & observed).any():
+        raise missing_covariate(points, name, response, gaps)
+    if (bad := bad_trials(trials) & observed).any():
+        raise trials_error(name, trials[bad], points.describe(bad))
+    return trials
+
+
+def _check_offset(points: Points, offsets: Formula, columns: dict[str, Array], observed: Array) -> None:
+    """Name the first point at which an offset cannot be worked out, by halving the points that may hold it."""
+
+    def failure(count: int) -> ValueError | None:
+        try:
+            offsets.learn({name: columns[name][observed][:count] for name in offsets.variables}, count)
+        except ValueError as error:
+            return error
+        return None
+
+    if error := failure(count := int(observed.sum())):
+        where = np.zeros_like(observed)
+        where.flat[np.flatnonzero(observed)[bisect(range(1, count + 1), False, key=lambda n: bool(failure(n)))]] = True
+        raise ValueError(f"The offset fails at {points.describe(where)}: {error}") from None
+
+
 def learn(
-    points: Points,
-    mean: str,
-    noise: str | None,
-    error: str | None,
-    added: dict[str, Array],
-    observed: Array,
-    response: str,
+    points: Points, texts: Formulas, added: dict[str, Array], observed: Array, response: str
 ) -> tuple[Design, dict[str, Array]]:
     """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads.
 
     The formulas may also use the functions of time that the model has `added`.
     """
-    formulas = [parse(mean), *([parse(noise, response=False)] if noise else [])]
+    (of_mean, offsets), of_noise = parse(texts.mean).apart(), parse(texts.noise, False) if texts.noise else None
+    formulas = [each for each in (of_mean, of_noise, offsets) if each]
     calendar = Calendar.of((name for each in formulas for name in each.variables), points.dates)
     columns = {name: np.broadcast_to(each, points.shape) for name, each in (added | calendar(points.dates)).items()}
-    encoders = []
     for each in formulas:
         each.check(points.data.assign(dict.fromkeys(added, 0)), response=False)
         for name in set(each.variables) - set(columns):
             columns[name] = points.values(name)
         for name in each.variables:
-            gaps = pd.isna(columns[name]) & observed
-            if gaps.any():
+            if (gaps := pd.isna(columns[name]) & observed).any():
                 raise missing_covariate(points, name, response, gaps)
-        rows = {name: columns[name][observed] for name in each.variables}
-        encoders.append(each.learn(rows, int(observed.sum()), categories.orders(points.data, each.variables)))
-    if noise and (encoders[1].spatial or encoders[1].dynamic or response in encoders[1].variables):
-        raise ValueError(f"The nugget's formula, {noise!r}, takes plain terms of covariates. Take the others out.")
-    if error is not None:
-        columns[error] = _known_errors(points, error, observed)
-    return Design(encoders[0], encoders[1] if noise else None, tuple(added), calendar, error), columns
+    if offsets:
+        _check_offset(points, offsets, columns, observed)
+
+    def learnt(formula: Formula) -> Encoder:
+        rows = {name: columns[name][observed] for name in formula.variables}
+        return formula.learn(rows, int(observed.sum()), categories.orders(points.data, formula.variables))
+
+    noise, offset = (learnt(each) if each else None for each in (of_noise, offsets))
+    if noise and (noise.spatial or noise.dynamic or response in noise.variables):
+        raise ValueError(
+            f"The nugget's formula, {texts.noise!r}, takes plain terms of covariates. Take the others out."
+        )
+    if offset and not all(term.endswith(")") for term in offset.terms):
+        raise ValueError(f"An offset in {texts.mean!r} is not one number at each point. Give it a variable of numbers.")
+    if texts.error is not None:
+        columns[texts.error] = _known_errors(points, texts.error, observed)
+    if isinstance(texts.trials, str):
+        columns[texts.trials] = _trials(points, texts.trials, observed, response)
+    return Design(learnt(of_mean), noise, offset, tuple(added), calendar, texts.error, texts.trials), columns
 
 
 def fitted_features(design: Design, columns: dict[str, Array], needed: Array) -> Array:

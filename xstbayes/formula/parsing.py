@@ -50,7 +50,20 @@ class Formula:
 
         Levels are sorted, except those of a variable that has one of the `orders`.
         """
+        if any(term.offset for term in self._terms):
+            raise ValueError(f"{self.text!r} has an offset, which only the mean of a fit takes. Leave it out.")
         return encoding.learn(self._factors, self._terms, columns, rows, orders or {})
+
+    def apart(self) -> tuple["Formula", "Formula | None"]:
+        """Return the formula without its offsets, and one that has each of those as a term."""
+
+        def having(terms: list[Term]) -> Formula:
+            factors = tuple(each for each in self._factors if any(each.label in term.factors for term in terms))
+            variables = tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
+            return replace(self, variables=variables, _factors=factors, _terms=tuple(terms))
+
+        offsets = [Term(term.factors) for term in self._terms if term.offset]
+        return having([term for term in self._terms if not term.offset]), having(offsets) if offsets else None
 
 
 def _contrast(node: ast.expr) -> tuple[str, tuple[Any, ...]]:
@@ -87,6 +100,10 @@ def _factor(tree: ast.expr) -> Factor:
 
 def _meaning(tree: ast.expr) -> tuple[Factor | None, Term]:
     """Return the factor of one expression, or None for the constant, and the term that it makes alone."""
+    if isinstance(tree, ast.Call) and called(tree) == "offset":
+        options(tree, ())
+        offset = replace(_factor(tree.args[0]), label=ast.unparse(tree))
+        return offset, Term((offset.label,), offset=True)
     if not isinstance(tree, ast.Call) or called(tree) not in ("spatial", "dynamic"):
         plain = _factor(tree)
         return plain, Term((plain.label,))
@@ -158,7 +175,9 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
     terms: dict[frozenset[str], Term] = {}
     for product in expanded.root:
         parts = [alone[int(each.expr[1:])] for each in product.factors if each.expr != "1"]
-        varying = [part for part in parts if part.spatial or part.dynamic]
+        if any(part.offset for part in parts) and len(parts) > 1:
+            raise ValueError(f"In {text!r}, offset(...) is part of an interaction. Put the product inside it.")
+        varying = [part for part in parts if part.spatial or part.dynamic or part.offset]
         if varying and len(parts) > 1:
             raise ValueError(
                 f"In {text!r}, spatial(...) or dynamic(...) is part of an interaction. Put the product "
@@ -169,7 +188,7 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
         if old.dynamic and new.dynamic and old.ar != new.ar:
             raise ValueError(f"{text!r} gives one coefficient two dynamic(...) terms. Keep one of them.")
         terms[frozenset(new.factors)] = Term(
-            old.factors, old.spatial or new.spatial, old.dynamic or new.dynamic, old.ar or new.ar
+            old.factors, old.spatial or new.spatial, old.dynamic or new.dynamic, old.ar or new.ar, new.offset
         )
     used = set().union(*terms)
     factors = {factor.label: factor for factor in meanings.values() if factor and factor.label in used}
@@ -185,7 +204,8 @@ def parse(text: str, response: bool = True) -> Formula:
         A bare response, ``~``, and terms joined by ``+ - * : /``. A term is a variable, which is a category
         if it holds text; arithmetic in ``I(...)``; a function such as ``log``, ``sqrt`` or ``sin``;
         ``C(x)``; ``center``, ``scale``, ``poly``, ``bs``, ``cr`` or ``cc``; ``cycle(period, k)`` and
-        ``elapsed(unit)``, from the dates; or ``spatial(x)`` and ``dynamic(x, ar=None)``, which add x with a
+        ``elapsed(unit)``, from the dates; ``offset(x)``, which adds x with no coefficient;
+        or ``spatial(x)`` and ``dynamic(x, ar=None)``, which add x with a
         coefficient that varies. Put unusual names in backticks. ``cr`` and ``cc`` are centred if there is an intercept.
     response : bool
         False for a right-hand side alone, such as ``"~ a + b"``.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -90,6 +91,14 @@ class Conditional:
         changed._integrate_columns()
         return changed
 
+    def with_coefficients_pulled(self, slope: Array) -> "Conditional":
+        """Return the conditional with its coefficients moved to where a log density of this `slope` would take them."""
+        changed, random = copy(self), self._random
+        half = forward(self._lower[random:, random:], slope)
+        changed._half = np.concatenate([self._half[:random], self._half[random:] + half])
+        changed.profile_log_likelihood -= 0.5 * float(half @ half)
+        return changed
+
     def coefficient_moments(self) -> tuple[Array, Array]:
         """Return the coefficients' mean, and the Cholesky factor of their precision."""
         lower = self._lower[self._random :, self._random :]
@@ -107,7 +116,7 @@ class Conditional:
     def _site_effect(self, totals: Array) -> Array:
         """Return G totals, as (column, site, step), for (term · site, column) values."""
         parts = zip(self._loadings, np.split(totals, len(self._loadings)), strict=True)
-        return sum(loading * part.T[:, :, None] for loading, part in parts)  # type: ignore[return-value]
+        return reduce(np.add, (loading * part.T[:, :, None] for loading, part in parts))
 
     def draw_latent(self, coefficients: Array, rng: np.random.Generator) -> Latent:
         """Draw every latent term, given the coefficients."""
@@ -148,6 +157,29 @@ class Conditional:
             weights = backward(lower, forward(lower, inner(innovations, solved)))
             solved = self._solve_with_sites(values - np.tensordot(weights.T, innovations, 1))
         return solved
+
+    def pulls(self) -> Array:
+        """Return the inverse covariance of the data times their (site, step) residuals, at the coefficients' mean."""
+        weights = backward(self._lower, self._half)
+        residuals = self.response - np.tensordot(weights, self._columns, 1)
+        if self.sites:
+            residuals -= self._site_effect(self.sites.mean(self._products.gx @ np.append(-weights, 1)[:, None]))[0]
+        return self.solver.solve(residuals[None])[0]
+
+    def precisions(self, integrated: bool) -> Array:
+        """Return each value's precision given all the others, with the coefficients held or `integrated` out."""
+        diagonal, count = self.solver.diagonal(), len(self._columns) if integrated else self._random
+        columns = self._columns[:count]
+        if self.sites:
+            units = np.eye(len(self._products.gx))
+            solved = self.solver.solve(self._site_effect(units)).reshape(len(units), -1)
+            covariance = self.sites.mean(units)
+            diagonal -= np.einsum("kp,kp->p", covariance @ solved, solved).reshape(diagonal.shape)
+            columns = columns - self._site_effect(covariance @ self._products.gx[:, :count])
+        if count:
+            half = forward(self._lower[:count, :count], self.solver.solve(columns).reshape(count, -1))
+            diagonal -= (half**2).sum(axis=0).reshape(diagonal.shape)
+        return diagonal
 
     @property
     def separates(self) -> bool:

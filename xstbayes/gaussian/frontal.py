@@ -131,6 +131,22 @@ class SparseCholesky:
             values[:, front.own] = (inverse.mT @ own).reshape(batch, -1, width, columns)
         return values[:, self._dissection.rank]
 
+    def selected_inverse(self) -> Array:
+        """Return the blocks of the inverse at the matrices' own entries (Takahashi et al. 1973)."""
+        fronts, (batch, own, _) = self._dissection.fronts, self._factors[0][0].shape
+        width = own // (fronts[0].own.stop - fronts[0].own.start)
+        blocks, borders = np.empty((batch, len(self._dissection.rows), width, width)), [np.zeros((batch, 0, 0))]
+        for front, (inverse, below) in zip(fronts[::-1], self._factors[::-1], strict=True):
+            later, gain = borders.pop(), below @ inverse
+            across = -later @ gain
+            dense = np.block([[inverse.mT @ inverse - gain.mT @ across, across.mT], [across, later]])
+            by_vertex = dense.reshape(batch, -1, width, dense.shape[2] // width, width)
+            blocks[:, front.entries] = by_vertex[:, front.places[0], :, front.places[1]].swapaxes(0, 1)
+            for runs in front.children[::-1]:
+                rows = np.concatenate([np.zeros(0, int), *(np.arange(b * width, (b + n) * width) for _, b, n in runs)])
+                borders.append(dense[:, rows[:, None], rows])
+        return blocks
+
 
 def _add_runs(dense: Array, update: Array, runs: list[tuple[int, int, int]], width: int) -> None:
     spans = [(slice(a * width, (a + n) * width), slice(b * width, (b + n) * width)) for a, b, n in runs]

@@ -77,6 +77,8 @@ def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
         "flat": spec.flat,
         "nugget": spec.nugget,
         "error": spec.error,
+        "family": spec.family,
+        "trials": _encode(spec.trials, "trials", groups),
     }
     return json.dumps(text), groups
 

@@ -1,19 +1,35 @@
-"""Draw the values that the data hide: gaps, for solvers that need none, and censored values."""
+"""Draw what the data hide: gaps, for solvers that need none; censored values; and the weights of Student's errors."""
 
 import numpy as np
+from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.inference.objective import Objective, State
+from xstbayes.likelihoods.gaussian import Gaussian
+from xstbayes.likelihoods.student import Student
+from xstbayes.parameters.parameter import Values
+from xstbayes.parameters.per_step import any_scale
 
 # A censored value starts this many residual standard deviations below its limit.
 _FIRST_DEPTH = 0.5
 # Drawing through the latent terms renews only the nugget's share of a gap's variance. The slower draw, with them
 # integrated out, is made this often for each nugget in that variance.
 _COLLAPSED_RATE = 0.03
+# Censored values and the signal hold each other back. So each is reflected about its mean given the other, this
+# many times, the values with this correlation (Adler 1981). They then travel instead of diffusing.
+_REFLECTIONS, _OVERSHOOT = 5, -0.95
+# The sizes of random steps, over the root of the number of values: for the scale, and for the errors' parameters.
+_SCALE_STEPS, _ERROR_STEPS, _ERROR_MOVES = (1.0, 3.0), (1.0, 20.0), 8
+
+
+def _student(objective: Objective, values: Values) -> Student:
+    family = objective.problem.family(values).at(objective.weighted, objective.problem.response.shape)
+    assert isinstance(family, Student)
+    return family
 
 
 def first_guess(objective: Objective) -> Array:
-    """Return a response whose hidden values are plausible enough to start from."""
+    """Return hidden values that are plausible enough to start from."""
     problem = objective.problem
     response, observed = problem.response.copy(), problem.frame.observed
     if len(objective.gaps):
@@ -21,7 +37,11 @@ def first_guess(objective: Objective) -> Array:
         step = ((response - site) * observed).sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
         response.flat[objective.gaps] = (site + step).flat[objective.gaps]
     response.flat[problem.censored] -= _FIRST_DEPTH * problem.spread
-    return response
+    if not len(objective.weighted):
+        return response.flat[objective.drawn]
+    family, trend = _student(objective, problem.starting_values), problem.mean(problem.starting_values).shift
+    errors = (response - trend).flat[objective.weighted] / problem.spread * np.sqrt(family.nugget)
+    return np.concatenate([response.flat[objective.drawn], family.draw_quantiles(errors, np.random.default_rng(0))])
 
 
 def collapsed_share(objective: Objective, state: State, rng: np.random.Generator) -> float:
@@ -34,24 +54,70 @@ def collapsed_share(objective: Objective, state: State, rng: np.random.Generator
 
 def collapsed(objective: Objective, state: State, gamma: Array, rng: np.random.Generator) -> State:
     """Draw the gaps given the coefficients, with the latent terms integrated out."""
-    response, gaps = state.response.copy(), objective.gaps
-    response.flat[gaps] = state.conditional.redraw(gaps, gamma, rng) + state.mean.shift.flat[gaps]
-    return state.with_response(response)
+    gaps = state.conditional.redraw(objective.gaps, gamma, rng) + state.mean.shift.flat[objective.gaps]
+    return objective.with_drawn(state, gaps)
+
+
+def _errors_and_limits(objective: Objective, state: State) -> tuple[Gaussian, Array]:
+    """Return the errors' distribution at the drawn values, given any weights, and their limits. A gap has none."""
+    problem = objective.problem
+    errors = Gaussian(state.conditional.system.nugget, np.ones(1)).at(objective.drawn, problem.response.shape)
+    return errors, np.concatenate([np.full(len(objective.gaps), np.inf), problem.response.flat[problem.censored]])
 
 
 def given_signal(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> Array:
-    """Return the response with its hidden values drawn given the signal."""
-    problem, response = objective.problem, state.response.copy()
-    likelihood, gaps, censored = problem.structure.likelihood, objective.gaps, problem.censored
-    variance = np.broadcast_to(state.conditional.system.nugget, response.shape)
-    response.flat[gaps] = likelihood.observe(signal.flat[gaps], variance.flat[gaps], rng.standard_normal(len(gaps)))
-    response.flat[censored] = likelihood.observe_below(
-        signal.flat[censored],
-        variance.flat[censored],
-        problem.response.flat[censored],
-        -rng.exponential(size=len(censored)),
-    )
-    return response
+    """Return new drawn values, given the (site, step) signal."""
+    (errors, limits), own = _errors_and_limits(objective, state), signal.flat[objective.drawn]
+    if not len(objective.problem.censored):
+        return own + np.sqrt(errors.nugget) * rng.standard_normal(len(own))
+    return errors.observe_below(own, limits, -rng.standard_exponential(len(own)))
+
+
+def reflected(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> State:
+    """Move the drawn values far from where they are, given a draw of the (site, step) signal."""
+    (errors, limits), signal = _errors_and_limits(objective, state), signal.flat[objective.drawn]
+    sd = np.sqrt(errors.nugget)
+    for turn in range(_REFLECTIONS):
+        drawn = state.hidden[: len(signal)]
+        if turn:
+            signal = 2 * (drawn - errors.nugget * state.conditional.pulls().flat[objective.drawn]) - signal
+        log_share = special.log_ndtr((drawn - signal) / sd) - special.log_ndtr((limits - signal) / sd)
+        scores = special.ndtri_exp(np.minimum(log_share, -1e-15))
+        scores = _OVERSHOOT * scores + np.sqrt(1 - _OVERSHOOT**2) * rng.standard_normal(len(scores))
+        state = objective.with_drawn(state, errors.observe_below(signal, limits, special.log_ndtr(scores)))
+    return state
+
+
+def rescaled(objective: Objective, state: State, rng: np.random.Generator) -> State:
+    """Propose to scale the censored values' depths together with every variance, which they would otherwise pin."""
+    problem, z, hidden = objective.problem, state.z.copy(), state.hidden.copy()
+    step = any_scale((), *_SCALE_STEPS, rng) / np.sqrt(problem.frame.count - len(problem.censored))
+    z[[place for place, each in enumerate(problem.space.free) if each.is_variance]] += 2 * step
+    own, limits = slice(len(objective.gaps), len(objective.drawn)), problem.response.flat[problem.censored]
+    hidden[own] = limits + np.exp(step) * (hidden[own] - limits)
+    proposed = objective.evaluate(z, hidden)
+    gain = objective.density(proposed) - objective.density(state) + len(limits) * step
+    return proposed if proposed and gain > -rng.standard_exponential() else state
+
+
+def reweighted(objective: Objective, z: Array, errors: Array, rng: np.random.Generator) -> Array:
+    """Move the errors' parameters in `z` with the weights integrated out, and return the weights' new quantiles."""
+    space, errors = objective.problem.space, errors.flat[objective.weighted]
+    places = [
+        place for place, each in enumerate(space.free) if each in objective.problem.structure.likelihood.parameters
+    ]
+
+    def density(point: Array) -> float:
+        values, log_prior = space.decode(point)
+        return _student(objective, values).log_density(errors, np.zeros(1, bool), np.zeros(1)).sum() + log_prior
+
+    height = density(z)
+    for step in any_scale((_ERROR_MOVES if places else 0, len(places)), *_ERROR_STEPS, rng) / np.sqrt(len(errors)):
+        point = z.copy()
+        point[places] += step
+        if (proposed := density(point)) - height > -rng.standard_exponential():
+            z[:], height = point, proposed
+    return _student(objective, space.decode(z)[0]).draw_quantiles(errors, rng)
 
 
 def refresh(objective: Objective, state: State, rng: np.random.Generator, collapse: bool = False) -> State:
@@ -60,4 +126,8 @@ def refresh(objective: Objective, state: State, rng: np.random.Generator, collap
     if collapse and len(objective.gaps):
         state = collapsed(objective, state, gamma, rng)
     signal = state.signal(gamma, state.conditional.draw_latent(gamma, rng))
-    return state.with_response(given_signal(objective, state, signal, rng))
+    drawn = given_signal(objective, state, signal, rng)
+    if not len(objective.weighted):
+        return objective.with_drawn(state, drawn)
+    errors = (objective.response(drawn) - signal).flat[objective.weighted]
+    return objective.require(state.z, np.append(drawn, _student(objective, state.values).draw_quantiles(errors, rng)))

@@ -14,6 +14,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.conditional import draw_latents
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import SiteTerm
+from xstbayes.inference.density import Density
 from xstbayes.inference.draws import (
     Collection,
     Draws,
@@ -25,7 +26,7 @@ from xstbayes.inference.draws import (
     spaced,
     thinned_count,
 )
-from xstbayes.inference.journal import Journal, batches
+from xstbayes.inference.journal import batches
 from xstbayes.inference.objective import Objective, State
 from xstbayes.inference.strata import stratify
 
@@ -73,15 +74,15 @@ def block_size(objective: Objective) -> int:
     return int(np.clip(_BLOCK_VALUES // held, 1, _MOST_IN_BLOCK))
 
 
-def _chain(objective: Objective, stratum: _Stratum, rng: np.random.Generator) -> Iterator[_Pending]:
+def _chain(objective: Objective, stratum: _Stratum, hidden: Array, rng: np.random.Generator) -> Iterator[_Pending]:
     """Yield a draw for each point. Cheap parameters that are only proposals are corrected by Metropolis's rule."""
-    response, count = objective.problem.response, len(stratum.keep)
+    count = len(stratum.keep)
     state, own, excess = None, stratum.points[0], -np.inf
     # The chain runs in on the last few proposals, so that it does not start at a poor one.
     run_in = 0 if stratum.proposed is None else min(_RUN_IN, count)
     for place in range(-run_in, count):
         z = stratum.shared[place]
-        proposed = state if state and (z == state.z).all() else objective.evaluate(z, response, state)
+        proposed = state if state and (z == state.z).all() else objective.evaluate(z, hidden, state)
         ratio = 0.0 if stratum.proposed is None else objective.density(proposed) - stratum.proposed[place]
         if proposed is not None and ratio - excess > -rng.standard_exponential():
             state, own, excess = proposed, stratum.points[place], ratio
@@ -89,7 +90,7 @@ def _chain(objective: Objective, stratum: _Stratum, rng: np.random.Generator) ->
             if state is None:  # every proposal so far was impossible, as one from the far tail may be
                 z, own = z.copy(), stratum.points[place].copy()
                 z[objective.cheap] = own[objective.cheap] = stratum.fallback
-                state = objective.require(z, response)
+                state = objective.require(z, hidden)
             yield _Pending(state, own, state.conditional.draw_coefficients(rng), bool(stratum.keep[place]))
 
 
@@ -104,12 +105,12 @@ def _record(objective: Objective, recorder: Recorder, pending: list[_Pending], r
         recorder.add(state, each.gamma, next(latents) if recorder.needs_latent(each.keep) else None, each.keep)
 
 
-def _draw(objective: Objective, strata: list[_Stratum], seed: list[int]) -> _Drawn:
+def _draw(objective: Objective, strata: list[_Stratum], hidden: Array, seed: list[int]) -> _Drawn:
     rng, recorder, block = np.random.default_rng(seed), Recorder(objective.problem), block_size(objective)
     own, shared = [], []
     for stratum in strata:
         pending, waiting = [], 0
-        for draw in _chain(objective, stratum, rng):
+        for draw in _chain(objective, stratum, hidden, rng):
             pending.append(draw)
             own.append(draw.own)
             shared.append(draw.state.z)
@@ -152,14 +153,13 @@ def _follow(coefficients: Array, drawn_at: Array, shown: Array) -> Array:
     return coefficients + (shown - drawn_at) @ np.linalg.lstsq(apart, coefficients - coefficients.mean(axis=0))[0]
 
 
-def draw_at(
-    objective: Objective, journal: Journal, points: Array, proposed: Array | None, chains: int, seed: int
-) -> Sample:
+def draw_at(density: Density, points: Array, proposed: Array | None, chains: int, seed: int) -> Sample:
     """Return a draw at each of the (draw, parameter) points, dealt into `chains`.
 
     If their cheap parameters are only proposals, `proposed` has the log density of each.
     Repeats of a point stay side by side, so that a chain's effective sample size counts them as repeats.
     """
+    objective, journal, hidden = density.objective, density.journal, density.conditions.hidden
     rng, kept = np.random.default_rng([seed, 5]), thinned_count(objective.problem, len(points))
     strata = _strata(objective, points, kept, proposed, rng)
     seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, len(points))
@@ -168,7 +168,7 @@ def draw_at(
     sizes = [sum(len(each.keep) for each in task) for task in tasks]
     journal.expect(len(points), "Drawing")
     collection, own, shared = Collection(1, kept), points[:0], points[:0]
-    for drawn in journal.map(_draw, [(task, [seed, 4, number]) for number, task in enumerate(tasks)], sizes):
+    for drawn in journal.map(_draw, [(task, hidden, [seed, 4, number]) for number, task in enumerate(tasks)], sizes):
         collection.add(0, drawn.recording)
         own, shared = np.concatenate([own, drawn.own]), np.concatenate([shared, drawn.shared])
     journal.factorisations += len(strata)

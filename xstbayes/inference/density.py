@@ -1,7 +1,7 @@
 """The log density at many points at once, shared among the workers. Points share a factorisation where they can."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from xstbayes.inference.objective import Objective, State
 class Conditions:
     """What else the density depends on."""
 
-    hidden: Array = field(default_factory=lambda: np.zeros(0))  # the drawn values of the response
+    hidden: Array  # see `Objective`
     relaxed: bool = False  # whether a discrete parameter may lie between its values
     probing: int = 0  # which probes an estimated likelihood uses
 
@@ -25,16 +25,15 @@ class LocalDensity:
 
     def __init__(self, objective: Objective, conditions: Conditions) -> None:
         self._objective, self._conditions = objective, conditions
-        self._response = objective.response_with(conditions.hidden)
-        self._last: State | None = None
+        self.last: State | None = None
 
     def __call__(self, points: Array) -> Array:
         objective, conditions, heights = self._objective, self._conditions, []
         for z in points:
-            if self._last is not None and not objective.shares_factor(self._last, z, self._response):
-                self._last = None  # so that two factorisations are never in memory
-            state = objective.evaluate(z, self._response, self._last, conditions.relaxed, conditions.probing)
-            self._last = state or self._last
+            if self.last is not None and not objective.shares_factor(self.last, z, conditions.hidden):
+                self.last = None  # so that two factorisations are never in memory
+            state = objective.evaluate(z, conditions.hidden, self.last, conditions.relaxed, conditions.probing)
+            self.last = state or self.last
             heights.append(objective.density(state))
         return np.array(heights)
 
@@ -52,8 +51,14 @@ def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> _E
 class Density:
     """Evaluates on the workers."""
 
-    def __init__(self, objective: Objective, journal: Journal, conditions: Conditions | None = None) -> None:
-        self.objective, self.journal, self.conditions = objective, journal, conditions or Conditions()
+    def __init__(self, objective: Objective, journal: Journal, conditions: Conditions) -> None:
+        self.objective, self.journal, self.conditions = objective, journal, conditions
+        self._highest = -np.inf
+
+    def restart_from(self, hidden: Array, height: float) -> None:
+        """Start an approximation from where it ended at the highest point so far, near which the next ones lie."""
+        if height > self._highest:
+            self.conditions, self._highest = replace(self.conditions, hidden=hidden), height
 
     def __call__(self, points: Array) -> Array:
         objective = self.objective

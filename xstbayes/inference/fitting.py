@@ -24,7 +24,7 @@ from xstbayes.parameters.given import spelt_out
 from xstbayes.storage.names import VERSION
 
 #: Unfinished work is only resumed by the version of the methods that began it.
-METHODS_VERSION = 3
+METHODS_VERSION = 4
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
 
@@ -51,8 +51,8 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
 def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
     """Return the problem, with a warning for any data that look like slips."""
     study = prepare(ds, spec)
-    exact = np.where(study.problem.exact, study.problem.response, np.nan)
-    suspect.check(study.points, study.response, exact, study.design.variables)
+    exact, is_normal = np.where(study.problem.exact, study.problem.response, np.nan), study.problem.has_normal_errors
+    suspect.check(study.points, study.response, exact, study.design.variables, may_stray=not is_normal)
     return study
 
 

@@ -31,7 +31,7 @@ def check_parts(outcome: Outcome) -> None:
         return
     table, problems = summarize(outcome, varying=False), []
     names = {key: repr(label) for key, label in sills.items()}
-    names |= {each.key: "the measurement error" for each in structure.likelihood.parameters}
+    names |= {each.key: "the measurement error" for each in structure.likelihood.nuggets}
     for key in filter(table.index.__contains__, sills):
         low, high = table.loc[key, "q2.5"], table.loc[key, "q97.5"]
         if not high < _WIDE * low:  # type: ignore[operator]

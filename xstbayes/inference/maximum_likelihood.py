@@ -1,5 +1,7 @@
 """Maximum likelihood and REML, with standard errors from the Hessian."""
 
+from copy import copy
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -7,21 +9,27 @@ from scipy import special
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward
 from xstbayes.inference.conditional_draws import draw_at, drawing_seconds
-from xstbayes.inference.density import Conditions, Density
+from xstbayes.inference.density import Conditions, Density, LocalDensity
 from xstbayes.inference.draws import Sample, report, reported
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import candidates, climb
-from xstbayes.inference.newton import FINE
+from xstbayes.inference.newton import FINE, Peak, Precision
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.pilot import pilot_for
+from xstbayes.inference.pseudo_data.latent_mode import LatentMode
+from xstbayes.inference.pseudo_data.propagation import Propagation
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With less curvature than this on the unconstrained scale, the likelihood is flat and gives no standard error.
 _FLAT = 1e-3
 # Nor has a parameter that lies this much along flat directions.
 _ALONG_FLAT = 0.1
-# The difference by which the estimates' slopes are taken.
-_STEP = 1e-4
+# The difference by which the estimates' slopes are taken, and that for a density with noise.
+_STEP, _ROUGH_STEP = 1e-4, 1e-2
+# Such a density is also climbed less finely.
+_COARSE = Precision(2e-3, 0.3, True)
+# It is a warning if Laplace's approximation over the latent terms moves an estimate by this many standard errors.
+_GREATEST_BIAS = 1.0
 
 
 def maximum_seconds(objective: Objective, starts: int, count: int) -> float:
@@ -32,25 +40,26 @@ def maximum_seconds(objective: Objective, starts: int, count: int) -> float:
     return factorisations * objective.choice.seconds + drawing_seconds(objective, count)
 
 
-def _estimates(objective: Objective, z: Array) -> tuple[Array, Array]:
+def _estimates(objective: Objective, z: Array, hidden: Array) -> tuple[Array, Array]:
     """Return the hyperparameters and the best coefficients at `z`, and a root of the coefficients' covariance."""
-    problem, state = objective.problem, objective.require(z, objective.problem.response)
+    problem, state = objective.problem, objective.require(z, hidden)
     gamma, lower = state.conditional.coefficient_moments()
     coefficients = state.mean.origin + problem.coefficients.basis @ gamma
     root = problem.coefficients.basis @ backward(lower, np.eye(len(gamma)))
     return np.concatenate([report(problem, state.values), coefficients]), root
 
 
-def _errors(objective: Objective, z: Array, curvature: Array) -> Array:
+def _errors(objective: Objective, z: Array, hidden: Array, curvature: Array) -> Array:
     """Return the estimates and their standard errors, as the Hessian in all the parameters gives them."""
-    estimates, root = _estimates(objective, z)
+    estimates, root = _estimates(objective, z, hidden)
     slopes = np.zeros((len(estimates), len(z)))
-    for place, step in enumerate(_STEP * np.eye(len(z))):
-        changes = _estimates(objective, z + step)[0] - estimates
+    size = _ROUGH_STEP if objective.is_rough else _STEP
+    for place, step in enumerate(size * np.eye(len(z))):
+        changes = _estimates(objective, z + step, hidden)[0] - estimates
         for row, each in enumerate(objective.problem.space.parameters):
             if each.period:  # an angle may have come round
                 changes[row] -= each.period * np.rint(changes[row] / each.period)
-        slopes[:, place] = changes / _STEP
+        slopes[:, place] = changes / size
     values, vectors = np.linalg.eigh(curvature)
     curved = values > _FLAT
     variances = ((slopes @ vectors[:, curved]) ** 2 / values[curved]).sum(axis=1)
@@ -81,21 +90,52 @@ def _table(objective: Objective, estimates: Array, errors: Array) -> dict[str, t
     return table
 
 
+def _bias(objective: Objective, peak: Peak, hidden: Array) -> float:
+    """Return how many standard errors an estimate would move under expectation propagation, by one Newton step."""
+    better = copy(objective)
+    better.approximation = Propagation
+    at_peak = better.require(peak.z, Propagation.first_start(objective.problem))
+    assert at_peak.restart is not None
+    values, vectors = np.linalg.eigh(peak.curvature)
+    axes, density = (vectors / np.sqrt(abs(values))).T[values > 1], LocalDensity(better, Conditions(at_peak.restart))
+    slopes = np.nan_to_num(density(peak.z + axes / 4) - density(peak.z - axes / 4), posinf=0, neginf=0) * 2
+    moves = slopes @ axes / np.sqrt(peak.covariance.diagonal())
+    (own, lower), (other, _) = (
+        each.conditional.coefficient_moments() for each in (objective.require(peak.z, hidden), at_peak)
+    )
+    basis = objective.problem.coefficients.basis[~objective.problem.coefficients.fixed]
+    errors = np.linalg.norm(basis @ backward(lower, np.eye(len(own))), axis=1)
+    return float(abs(np.concatenate([[0.0], moves, basis @ (other - own) / errors])).max())
+
+
+def _checked_bias(density: Density, peak: Peak) -> dict[str, float]:
+    if density.objective.approximation is not LatentMode:
+        return {}
+    if (bias := density.journal.here(_bias, peak, density.conditions.hidden)) > _GREATEST_BIAS:
+        warn(
+            f"Laplace's approximation over the latent field is poor for these data, as it is for binary values and "
+            f"small counts: it moves an estimate by about {bias:.1f} standard errors. Leave method= out, since the "
+            "default does not use it.",
+            ConvergenceWarning,
+        )
+    return {"approximation_error": bias}
+
+
 def maximise(
     objective: Objective, journal: Journal, given: list[Array], starts: int, chains: int, draws: int, seed: int
 ) -> tuple[Sample, dict, xr.Dataset]:
     """Return draws at the best of several maxima, facts about it, and a report of the estimates and the starts."""
     problem = objective.problem
-    density, found, evaluations = Density(objective, journal, Conditions(relaxed=True)), [], []
-    pilot = pilot_for(objective)
-    points = candidates(density, given, starts, pilot)
+    first, pilot, found, evaluations = Conditions(objective.first_start, relaxed=True), pilot_for(objective), [], []
+    points = candidates(Density(objective, journal, first), given, starts, pilot)
+    densities, precision = [Density(objective, journal, first) for _ in points], _COARSE if objective.is_rough else FINE
     journal.expect(0, "Maximising")
     for number, z in enumerate(points):
         before = journal.factorisations
         # A pilot would lead every start to its own peak, so only the first follows it.
-        found.append(climb(density, z, FINE, None if number or given else pilot)[0])
+        found.append(climb(densities[number], z, precision, None if number or given else pilot)[0])
         evaluations.append(journal.factorisations - before)
-    best = max(found, key=lambda peak: float(peak.height))
+    best, density = max(zip(found, densities, strict=True), key=lambda pair: float(pair[0].height))
     if not np.isfinite(best.height):
         raise objective.failure()
     if not best.converged:
@@ -110,7 +150,7 @@ def maximise(
     ]
     table = xr.Dataset(
         {
-            **_table(objective, *journal.here(_errors, best.z, best.curvature)),
+            **_table(objective, *journal.here(_errors, best.z, density.conditions.hidden, best.curvature)),
             "log_likelihood": ("start", [float(peak.height) for peak in found]),
             "converged": ("start", [bool(peak.converged) for peak in found]),
             "evaluations": ("start", evaluations),
@@ -118,5 +158,5 @@ def maximise(
         },
         {"parameter": np.array([each.key for each in parameters], dtype=object)},
     )
-    sample = draw_at(objective, journal, np.tile(best.z, (chains * draws, 1)), None, chains, seed)
-    return sample, {"log_likelihood": float(best.height)}, table
+    sample = draw_at(density, np.tile(best.z, (chains * draws, 1)), None, chains, seed)
+    return sample, {"log_likelihood": float(best.height), **_checked_bias(density, best)}, table

@@ -1,7 +1,7 @@
 """The peaks of the hyperparameters' density, and its curvature there, in few factorisations."""
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -40,23 +40,39 @@ _TRIALS, _TRIAL_REACH = 4, 2
 _EM_ROUNDS, _CENSORED_DRAWS = 2, 10
 
 
-def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Array) -> Peak:
+@dataclass(frozen=True)
+class _Settled:
+    peak: Peak
+    restart: Array
+
+
+def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Array) -> _Settled:
     """Factorise at `z`, and climb in the `cheap` parameters alone."""
-    return climb_cheaply(LocalDensity(objective, conditions), z, cheap)
+    density = LocalDensity(objective, conditions)
+    peak = climb_cheaply(density, z, cheap)
+    if not density.last or density.last.restart is None:
+        return _Settled(peak, np.zeros(0))
+    restart = density.last.restart
+    if (peak.z != z).any():  # the pseudo-data follow
+        density = LocalDensity(objective, replace(conditions, hidden=restart))
+        peak = replace(peak, height=density(peak.z[None]).item())
+    return _Settled(peak, density.last.restart if density.last and density.last.restart is not None else restart)
 
 
 def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
-    if not len(cheap):
+    if not len(cheap) and not density.objective.approximation:
         return z, density(z[None]).item()
     density.journal.factorisations += 1
-    peak = density.journal.here(_settled, density.conditions, z, cheap, seconds=density.objective.choice.seconds)
-    return peak.z, peak.height
+    found = density.journal.here(_settled, density.conditions, z, cheap, seconds=density.objective.choice.seconds)
+    if found.restart.size:
+        density.restart_from(found.restart, found.peak.height)
+    return found.peak.z, found.peak.height
 
 
 def _approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
     """Return a point near the peak above `z`, and roughly the curvature there. `guess` is a first one at that."""
     is_cheap = np.isin(moving, density.objective.cheap)
-    span = SLOPE_SPAN if density.objective.choice.solver.exact else _NOISY_SLOPE_SPAN
+    span = _NOISY_SLOPE_SPAN if density.objective.is_rough else SLOPE_SPAN
     costly = np.ix_(~is_cheap, ~is_cheap)
     settle = partial(_settle, density, moving[is_cheap])
     near = ascend(density, settle, z, moving[~is_cheap], _NEAR, span, None if guess is None else guess[costly])
@@ -72,7 +88,7 @@ def _approach(density: Density, z: Array, moving: Array, guess: Array | None = N
 
 
 def _local(pilot: Objective) -> Density:
-    return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(relaxed=True))
+    return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(pilot.first_start, relaxed=True))
 
 
 def _on_pilot(objective: Objective, pilot: Objective, z: Array) -> Peak:
@@ -185,10 +201,10 @@ def _with_other_peaks(density: Density, peak: Peak) -> list[Peak]:
 
 
 def _redrawn(objective: Objective, z: Array, hidden: Array, seed: list[int]) -> Array:
-    rng, state = np.random.default_rng(seed), objective.require(z, objective.response_with(hidden))
-    for draw in range(_CENSORED_DRAWS if len(objective.problem.censored) else 1):
+    rng, state = np.random.default_rng(seed), objective.require(z, hidden)
+    for draw in range(_CENSORED_DRAWS if len(objective.problem.not_normal) else 1):
         state = augmentation.refresh(objective, state, rng, collapse=draw == 0)
-    return state.response.flat[objective.hidden]
+    return state.hidden
 
 
 def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
@@ -196,13 +212,12 @@ def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], 
 
     Hidden values are drawn and the peak is found again in turn, which is stochastic EM.
     """
-    density = Density(
-        objective, journal, Conditions(augmentation.first_guess(objective).flat[objective.hidden], relaxed=True)
-    )
+    hidden = augmentation.first_guess(objective) if objective.sampled else objective.first_start
+    density = Density(objective, journal, Conditions(hidden, relaxed=True))
     pilot = pilot_for(objective)
     starts = np.array(given + candidates(density, [], 1, pilot))
     z = starts[density(starts).argmax()] if given else starts[0]
-    for turn in range(_EM_ROUNDS if len(objective.hidden) and len(objective.explored) else 0):
+    for turn in range(_EM_ROUNDS if objective.augments and len(objective.explored) else 0):
         z = _approach(density, z, objective.explored).z
         hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])
         density = Density(objective, journal, Conditions(hidden, relaxed=True))

@@ -18,7 +18,7 @@ _LEAST_VALUES = 0.25
 def pilot_for(objective: Objective) -> Objective | None:
     """Return the target on a few windows of each segment, if that is much cheaper."""
     problem, frame = objective.problem, objective.problem.frame
-    if objective.choice.seconds < _SLOW or len(objective.hidden) or not len(objective.costly):
+    if objective.choice.seconds < _SLOW or objective.augments or not len(objective.costly):
         return None
     if any(each.lies_on("time") for each in problem.space.parameters):
         return None
@@ -32,5 +32,5 @@ def pilot_for(objective: Objective) -> Objective | None:
     small = problem.at_steps(np.concatenate(picks), tuple(map(len, picks)))
     if small.frame.count < _LEAST_VALUES * share * frame.count:
         return None
-    pilot = Objective(small, choose(small), objective.criterion, objective.stepwise)
+    pilot = Objective(small, choose(small), objective.criterion, objective.sampled)
     return pilot if pilot.choice.seconds < _WORTHWHILE * objective.choice.seconds else None

@@ -82,15 +82,20 @@ def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
     starts = options.starts or len(options.initials) or _STARTS
     chains = options.chains or (1 if options.maximises else _CHAINS)
     if method == "mcmc":
-        objective = Objective(problem, choose(problem, options.solver, may_fill=True), stepwise=True)
+        if problem.structure.likelihood.family.link:
+            raise ValueError(
+                f"family={study.spec.family!r} has no MCMC: only 'gaussian' and 'student' have. Leave method= and "
+                "warmup= out, or use method='ml'."
+            )
+        objective = Objective(problem, choose(problem, options.solver, sampled=True), sampled=True)
         seconds = sampler.mcmc_seconds(objective, chains, options.draws, options.warmup)
         return Plan(method, objective, chains, options.draws, starts, seconds)
-    if study.spec.censor is not None:
-        raise ValueError(f"censor= needs method='mcmc', which draws the censored values. {method!r} cannot.")
     if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
+        has_mcmc = not problem.structure.likelihood.family.link
         raise ValueError(
             f"method={method!r} takes up to {_MOST_HYPERPARAMETERS} hyperparameters and no free "
-            f"step_covariance, and {study.model} has {len(problem.space.free)} here. Use method='mcmc'."
+            f"step_covariance, and {study.model} has {len(problem.space.free)} here. "
+            + ("Use method='mcmc'." if has_mcmc else f"family={study.spec.family!r} has no MCMC, so use another model.")
         )
     if options.maximises:
         objective = Objective(problem, choose(problem, options.solver), "ml" if method == "ml" else "reml")
@@ -117,7 +122,7 @@ def plan(study: Study, options: FitOptions) -> Plan:
         if plans and plans[0].seconds <= _QUICK:
             break
     if not plans:
-        raise refusals[0]
+        raise refusals[-1 if study.structure.likelihood.family.link else 0]
     return min(plans, key=lambda each: each.seconds)
 
 

@@ -10,6 +10,8 @@ from xstbayes.components.structure import KINDS, Structure
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.process import step_numbers
 from xstbayes.gaussian.system import Frame, Regression, SiteTerm, System
+from xstbayes.likelihoods.base import Family
+from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.parameters.parameter import Values
 from xstbayes.parameters.space import Space
@@ -38,12 +40,29 @@ class Problem:
     spread: float
     _last_mean: tuple[list[float], Mean] | None = field(default=None, init=False)
 
+    @cached_property
+    def below(self) -> Array:
+        """Where the response is censored."""
+        below = np.zeros_like(self.frame.observed)
+        below.flat[self.censored] = True
+        return below
+
     @property
     def exact(self) -> Array:
-        """Where the response is observed, and not censored."""
-        exact = self.frame.observed.copy()
-        exact.flat[self.censored] = False
-        return exact
+        return self.frame.observed & ~self.below
+
+    @property
+    def has_normal_errors(self) -> bool:
+        return issubclass(self.structure.likelihood.family, Gaussian)
+
+    @cached_property
+    def not_normal(self) -> Array:
+        """The flat indices of the values that the solvers cannot take as they are."""
+        return self.censored if self.has_normal_errors else np.flatnonzero(self.frame.observed)
+
+    @property
+    def starting_values(self) -> Values:
+        return self.space.decode(self.space.start())[0]
 
     @cached_property
     def _step_numbers(self) -> Array:
@@ -72,7 +91,7 @@ class Problem:
             flat, origin = columns.reshape(len(columns), self.response.size), coefficients.origin_at(sum(rho))
             rotated = (coefficients.basis.T @ flat).reshape(-1, *self.response.shape)
             prior = coefficients.prior_mean(origin), coefficients.precision, coefficients.logdet
-            shift = (origin @ flat).reshape(self.response.shape)
+            shift = (origin @ flat).reshape(self.response.shape) + self.structure.likelihood.offsets(self.features)
             mean = Mean(covariates, columns, Regression(rotated, *prior, self._uniform), shift, origin)
             self._last_mean = last = rho, mean
         return last[1]
@@ -80,18 +99,20 @@ class Problem:
     def site_terms(self, values: Values, mean: Mean) -> tuple[SiteTerm, ...]:
         return tuple(each.term(values, mean.covariates) for each in self.structure.of(SiteTerm))
 
+    def family(self, values: Values) -> Family:
+        return self.structure.likelihood.given(values, self._noise_features, self._step_numbers)
+
     def system(self, values: Values) -> System:
-        """Return the system at these values of the hyperparameters."""
+        """Return the system at these values of the hyperparameters, with the normal part of the errors."""
         structure, mean = self.structure, self.mean(values)
         terms = [tuple(each.term(values, mean.covariates) for each in structure.of(kind)) for kind in KINDS]
-        nugget = structure.likelihood.variance(values, self._noise_features, self._step_numbers)
-        return System(self.frame, mean.regression, nugget, *terms)
+        return System(self.frame, mean.regression, self.family(values).normal_variance, *terms)
 
     def typical_system(self) -> System:
-        """Return the system at the default starting values."""
-        return self.system(self.space.decode(self.space.start())[0])
+        return self.system(self.starting_values)
 
     def at_steps(self, steps: Array, lengths: tuple[int, ...]) -> "Problem":
         """Return the problem on some of its steps, which make segments of these lengths."""
-        frame = Frame(self.frame.observed[:, steps], lengths)
-        return replace(self, frame=frame, features=self.features[..., steps], response=self.response[:, steps])
+        frame, censored = Frame(self.frame.observed[:, steps], lengths), np.flatnonzero(self.below[:, steps])
+        features, response = self.features[..., steps], self.response[:, steps]
+        return replace(self, frame=frame, features=features, response=response, censored=censored)

@@ -19,10 +19,12 @@ from xstbayes.data.clock import Clock
 from xstbayes.data.layout import per_site
 from xstbayes.data.points import Points
 from xstbayes.formula.encoding import check_rank
-from xstbayes.formula.features import Design, fitted_features, learn
+from xstbayes.formula.features import Design, Formulas, fitted_features, learn
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.problem import Problem
+from xstbayes.likelihoods.base import Family
+from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.models.setting import Setting
@@ -51,6 +53,8 @@ class Specification:
     flat: bool = False  # whether the coefficients have no prior, as under ML and REML
     nugget: str | None = None
     error: str | None = None
+    family: str = "gaussian"
+    trials: str | float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,11 @@ class Study:
         return self.spec.transform
 
     @property
+    def scale(self) -> str:
+        """The name of the link or the transform that leads to the signal."""
+        return self.structure.likelihood.family.link or self.transform.name
+
+    @property
     def structure(self) -> Structure:
         return self.problem.structure
 
@@ -86,6 +95,41 @@ class Study:
     @cached_property
     def clock(self) -> Clock:
         return Clock.infer(self.points.data["date"].transpose("segment", "time").values)
+
+
+def checked_family(spec: Specification) -> type[Family]:
+    """Return the family, if the other options suit it."""
+    family, trials, scale = family_for(spec.family), spec.trials, transforms.resolve(spec.transform).name
+    if family.link and scale != "identity":
+        raise ValueError(
+            f"family={family.name!r} has a {family.link} link, so it takes no transform. Leave transform={scale!r} "
+            "out, or leave the family out."
+        )
+    if family.link and spec.censor is not None:
+        raise ValueError(f"censor= is for normal or Student's errors, not family={family.name!r}. Leave one out.")
+    if trials is not None and not family.takes_trials:
+        raise ValueError(f"trials= is for family='binomial', not {family.name!r}. For an exposure, use an offset.")
+    is_count = isinstance(trials, Real) and not isinstance(trials, bool) and float(trials).is_integer() and trials >= 1
+    if not (is_count or isinstance(trials, str | None)):
+        raise ValueError(f"trials must be a whole number from 1, or the name of a variable, not {trials!r}.")
+    return family
+
+
+def _linked_response(
+    points: Points, name: str, family: type[Family], response: Array, given: dict[str, Array]
+) -> Array:
+    """Return a first guess at the signal where the response is observed, if the family allows its values."""
+    observed = ~np.isnan(response)
+    values, trials = response[observed], given.get("trials", np.ones(1))
+    for reason, bad in family.impossible(values, trials).items():
+        if bad.any():
+            where = np.zeros_like(observed)
+            where[observed] = bad
+            raise ValueError(
+                f"{name!r} is {values[bad][0]:g} at {points.describe(where)}, and family={family.name!r} cannot take "
+                f"{bad.sum():,} of its values: {reason}."
+            )
+    return family.roughly_linked(values, trials) - given.get("offset", 0.0)
 
 
 def read_response(points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
@@ -129,7 +173,7 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
         raise TypeError("priors must be a dict from parameters' names to priors or fixed values.")
     if name not in ds.variables:
         formula.check(ds)
-    whole = Points.of(ds)
+    whole, family = Points.of(ds), checked_family(spec)
     model = model_for(spec.model, has_time=max(whole.lengths) > 1)
     spec = replace(spec, transform=transforms.resolve(spec.transform), priors=dict(spec.priors))
     sites, steps = whole.shape
@@ -155,12 +199,14 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     check_rank(rows[:, :terms], design.mean.terms)
     if design.noise:
         check_rank(rows[:, terms : terms + len(design.noise.terms)], design.noise.terms)
-    spread = _spread(rows[:, :terms], response[observed])
-    setting = describe(points, where, model, spec, design, rows, observed, spread)
+    linked = _linked_response(points, name, family, response, {key: rows[:, k] for key, k in design.given.items()})
+    # On a link's scale, values that are mostly 0 vary much less than their signal may.
+    spread = max(_spread(rows[:, :terms], linked), 1.0 if family.link else 0.0)
+    setting = describe(points, where, model, spec, design, rows, observed, spread, abs(response[observed]).mean())
     structure = model.structure(setting)
     needed = structure.trend.inputs(observed, points.lengths)
     if (needed != observed).any():
-        _check_history(points, needed, {name: each for name, each in columns.items() if name != design.error})
+        _check_history(points, needed, {name: each for name, each in columns.items() if name in design.variables})
         features = fitted_features(design, columns, needed)
     settle_noise(structure, features, observed)
 
@@ -168,14 +214,16 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     problem = Problem(
         structure,
         space,
-        Coefficients(linear, rows[:, :terms], response[observed], given, spec.flat),
+        Coefficients(linear, rows[:, :terms], linked, given, spec.flat),
         Frame(observed, points.lengths),
         features,
         np.where(observed, response, 0.0),
         np.flatnonzero(censored),
         spread,
     )
-    kept = select(whole.data, [name, *design.variables, *model.heights(), str(spec.censor), str(spec.error)]).compute()
+    kept = select(
+        whole.data, [name, *design.variables, *design.exposures, *model.heights(), str(spec.censor), str(spec.error)]
+    ).compute()
     everywhere, points = replace(whole, data=kept), replace(whole, data=kept.isel(site=has_data))
     return Study(replace(spec, model=model), name, everywhere, points, where, setting.sites, design, problem)
 
@@ -195,7 +243,7 @@ def learn_design(points: Points, spec: Specification, model: Model, observed: Ar
         if noise:
             raise ValueError("Both the model and the fit have a formula for the nugget. Give only one of them.")
         noise = spec.nugget if parse(spec.nugget, response=False).variables else None
-    return learn(points, mean, noise, spec.error, added, observed, str(parsed.response))
+    return learn(points, Formulas(mean, noise, spec.error, spec.trials), added, observed, str(parsed.response))
 
 
 def _heights(points: Points, name: str) -> Array:
@@ -250,7 +298,8 @@ def describe(
     design: Design,
     rows: Array,
     observed: Array,
-    spread: float,
+    spread: float = 1.0,
+    level: float = 1.0,
 ) -> Setting:
     """Return what the model needs to know of the data. `rows` are the features where it is observed."""
     smooth = any(each.smooth for each in model.correlations())
@@ -258,11 +307,13 @@ def describe(
     if design.mean.dynamic and max(points.lengths) < 2:
         raise ValueError("dynamic(...) needs two steps or more, and the data have one. Use the plain term.")
     terms, noise = len(design.mean.terms), len(design.noise.terms) if design.noise else 0
+    family, given = checked_family(spec), design.given
     return Setting(
         sites=Locations(where.xy, np.arange(len(where.xy)), {name: _heights(points, name) for name in model.heights()}),
         metric=metric,
         extent=metric.extent(where.xy) or 1.0,
         spread=spread,
+        level=float(level),
         segments=points.data["segment"].values,
         steps=points.data["time"].values[: max(points.lengths)],
         terms=design.terms,
@@ -272,8 +323,12 @@ def describe(
         groups=design.mean.groups,
         coefficients=range(terms),
         nugget_features=tuple(range(terms, terms + noise)),
-        known_variance=terms + noise if design.error else None,
-        needs_nugget=not (design.error and rows[:, -1].all()),
+        family=family,
+        known_variance=given.get("error"),
+        offset=given.get("offset"),
+        trials=given.get("trials"),
+        has_nugget=not family.link or spec.nugget is not None,
+        needs_nugget=not (family.link or (design.error and rows[:, given["error"]].all())),
         added=design.added,
         has_own_site_means=_spans_sites(design, rows, observed) or (observed.sum(axis=1) > 1).sum() < 2,
     )

@@ -1,46 +1,103 @@
 """What a family of observations provides."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.parameters.parameter import Parameters, Values
+from xstbayes.parameters.defaults import Defaults
+from xstbayes.parameters.parameter import Parameters
+
+
+class Tilted(NamedTuple):
+    """A normal distribution of the predictor, times one value's likelihood."""
+
+    log_mass: Array  # less the family's `log_constant`
+    shift: Array  # of the mean
+    shrink: Array  # the variance, as a share of the normal's
+    skewness: Array
+    kurtosis: Array  # beyond a normal's
 
 
 @dataclass(frozen=True)
-class Likelihood(ABC):
-    """The distribution of an observation given its signal, which is the trend plus every component.
+class Family(ABC):
+    """The distribution of observations, at known parameters. A subclass has a field for each of its `parameters`.
 
-    Arrays are (place, step), or broadcast to that. `censored` holds flat indices, where the response is its limit.
+    The signal is the trend plus every component. The predictor is the signal plus an error of `normal_variance`.
+    Arrays broadcast against each other, and `below` marks the values that are only upper limits.
     """
 
-    parameters: Parameters
-    features: tuple[int, ...] = ()  # those that its parameters are the coefficients of
+    nugget: Array
+    trials: Array
+
+    #: What ``fit(family=...)`` calls it.
+    name: ClassVar[str]
+    #: The scale of the signal. A family with a link takes no transform and no censoring, and by default no nugget.
+    link: ClassVar[str | None] = None
+    takes_trials: ClassVar[bool] = False
+    #: How many standard normals make one observation, given the predictor.
+    noises: ClassVar[int] = 1
+
+    @classmethod
+    def parameters(cls, defaults: Defaults) -> Parameters:
+        return ()
+
+    @classmethod
+    def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:
+        """Return where the values are impossible, by a phrase that says why and what to do."""
+        return {}
+
+    @classmethod
+    def roughly_linked(cls, values: Array, trials: Array) -> Array:
+        """Return a first guess at the signal, which sets the default priors' scales."""
+        return values
+
+    def at(self, points: Array, shape: tuple[int, ...]) -> Self:
+        """Return the family at some flat indices into arrays of this shape."""
+        nugget, trials = (np.broadcast_to(each, shape).flat[points] for each in (self.nugget, self.trials))
+        return replace(self, nugget=nugget, trials=trials)
 
     @property
-    def reads(self) -> list[int]:
-        """All the features that it depends on."""
-        return list(self.features)
+    def normal_variance(self) -> Array:
+        return self.nugget
+
+    @property
+    def error_variance(self) -> Array:
+        """The variance of the errors that lie on the signal's own scale."""
+        return self.nugget
+
+    def mean(self, signal: Array) -> Array:
+        """Return the mean of an observation."""
+        return signal
 
     @abstractmethod
-    def variance(self, values: Values, features: Array, steps: Array) -> Array:
-        """Return the variance of the system's noise, given every feature and the steps' numbers in their segments.
-
-        It has size 1 along an axis on which it is constant, which opens the way to faster solvers.
-        """
+    def variance(self, signal: Array) -> Array:
+        """Return the variance of an observation."""
 
     @abstractmethod
-    def observe(self, signal: Array, variance: Array, white: Array, spare: Array | None = None) -> Array:
-        """Overwrite the signal with observations, made from standard normal noise. `spare` is room to work in."""
+    def observe(self, predictor: Array, white: list[Array]) -> Array:
+        """Return observations, as a function of the `noises` alone, so that chunks cannot change them."""
 
-    @abstractmethod
-    def observe_below(self, signal: Array, variance: Array, limit: Array, log_uniform: Array) -> Array:
+    def observe_below(self, signal: Array, limit: Array, log_uniform: Array) -> Array:
         """Return observations that are at most `limit`, made from the logs of uniform numbers."""
+        raise NotImplementedError
+
+    def log_constant(self, values: Array) -> Array | float:
+        """Return the part of the log density that does not depend on the signal."""
+        return 0.0
 
     @abstractmethod
-    def log_density(self, response: Array, signal: Array, variance: Array, censored: Array) -> Array:
-        """Return each value's log density, or if it is censored the log chance of being at most its limit."""
+    def log_density(self, values: Array, below: Array, signal: Array) -> Array:
+        """Return each value's log density, or the log chance of being below it."""
 
     @abstractmethod
-    def replicate_error(self, response: Array, signal: Array, variance: Array, censored: Array) -> tuple[Array, Array]:
-        """Return the mean and the mean square of a new observation less the response."""
+    def tilted(self, values: Array, below: Array, mean: Array, variance: Array) -> Tilted:
+        """Condition normal predictors on their values. The arrays are flat."""
+
+    @abstractmethod
+    def describe_values(
+        self, values: Array, below: Array, mean: Array, variance: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Return each value's `standardized` residual given a normal predictor, and whatever else users should see."""

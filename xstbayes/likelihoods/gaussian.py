@@ -6,51 +6,58 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.likelihoods.base import Likelihood
-from xstbayes.parameters.parameter import Values, gather
+from xstbayes.likelihoods.base import Family, Tilted
+
+_FAR_TAIL = -30  # standard deviations
+
+
+def log_normal(errors: Array, variance: Array) -> Array:
+    return -0.5 * (errors**2 / variance + np.log(2 * np.pi * variance))
+
+
+def truncated(standard: Array) -> Tilted:
+    """Condition standard normals on being at most these limits."""
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-standard / np.sqrt(2))
+    first = -hazard * (standard + hazard)
+    second = -first * (standard + 2 * hazard) - hazard
+    third = -second * (standard + 2 * hazard) - 2 * first * (1 + first)
+    # Far into the tail those differences are lost to rounding, and what is left is an exponential.
+    far = standard < _FAR_TAIL
+    variance = np.where(far, 1 / (standard**2 + 6), 1 + first)
+    shape = np.where(far, -2, -second / variance**1.5), np.where(far, 6, third / variance**2)
+    return Tilted(special.log_ndtr(standard), -hazard, variance, *shape)
 
 
 @dataclass(frozen=True)
-class Gaussian(Likelihood):
-    """There is one nugget, or one for each step, or the parameters are those of a log variance in `features`."""
+class Gaussian(Family):
+    """The observation is the predictor itself."""
 
-    known: int | None = None  # the feature that holds a known variance, which is added
+    name, noises = "gaussian", 0
 
-    @property
-    def reads(self) -> list[int]:
-        return [*self.features, *([] if self.known is None else [self.known])]
+    def variance(self, signal: Array) -> Array:
+        return self.nugget
 
-    def variance(self, values: Values, features: Array, steps: Array) -> Array:
-        own = gather(self.parameters, values)
-        if self.features:
-            nugget = np.exp(np.tensordot(own, features[list(self.features)], 1))
-        else:
-            nugget = own[None, np.clip(steps, 0, len(own) - 1)] if len(own) > 1 else own[None]
-        return nugget if self.known is None else nugget + features[self.known]
+    def observe(self, predictor: Array, white: list[Array]) -> Array:
+        return predictor
 
-    def observe(self, signal: Array, variance: Array, white: Array, spare: Array | None = None) -> Array:
-        signal += np.multiply(white, np.sqrt(variance), out=spare)
-        return signal
-
-    def observe_below(self, signal: Array, variance: Array, limit: Array, log_uniform: Array) -> Array:
+    def observe_below(self, signal: Array, limit: Array, log_uniform: Array) -> Array:
         # On the log scale this holds however far into the tail the limit is.
-        sd = np.sqrt(variance)
+        sd = np.sqrt(self.nugget)
         log_share = special.log_ndtr((limit - signal) / sd) + log_uniform
         return np.minimum(signal + sd * special.ndtri_exp(log_share), limit)
 
-    def log_density(self, response: Array, signal: Array, variance: Array, censored: Array) -> Array:
-        standard = (response - signal) / np.sqrt(variance)
-        density = -0.5 * (standard**2 + np.log(2 * np.pi * variance))
-        density.flat[censored] = special.log_ndtr(standard.flat[censored])
+    def log_density(self, values: Array, below: Array, signal: Array) -> Array:
+        density = log_normal(values - signal, self.nugget)
+        if below.any():
+            density[below] = special.log_ndtr(((values - signal) / np.sqrt(self.nugget))[below])
         return density
 
-    def replicate_error(self, response: Array, signal: Array, variance: Array, censored: Array) -> tuple[Array, Array]:
-        mean = signal - response
-        square = mean**2 + variance
-        # A replicate below the limit would be reported just as the censored value was, with no error.
-        sd = np.sqrt(np.broadcast_to(variance, mean.shape).flat[censored])
-        above = mean.flat[censored] / sd
-        chance, density = special.ndtr(above), np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi)
-        mean.flat[censored] = sd * (above * chance + density)
-        square.flat[censored] = sd**2 * ((above**2 + 1) * chance + above * density)
-        return mean, square
+    def tilted(self, values: Array, below: Array, mean: Array, variance: Array) -> Tilted:
+        assert below.all(), "an exact value needs no approximation"
+        standard = truncated((values - mean) / np.sqrt(variance))
+        return standard._replace(shift=standard.shift * np.sqrt(variance))
+
+    def describe_values(
+        self, values: Array, below: Array, mean: Array, variance: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        return {"standardized": (values - mean) / np.sqrt(variance)}

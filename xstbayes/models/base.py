@@ -15,9 +15,9 @@ from xstbayes.components.nodes import WITHOUT_DISTANCE, Nodes, Sites
 from xstbayes.components.structure import Structure
 from xstbayes.components.surface import Surface
 from xstbayes.components.time_series import TimeSeries
-from xstbayes.likelihoods.base import Likelihood
-from xstbayes.likelihoods.gaussian import Gaussian
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.models.setting import Setting
+from xstbayes.parameters.parameter import Parameters
 from xstbayes.spatial.correlation import Correlation, correlation
 
 # Methods that were released under other names. A subclass may override either, and call either on `super()`.
@@ -177,11 +177,16 @@ class Model:
     def components(self, setting: Setting) -> list[Component]:
         return [self.field(setting), *self.surfaces(setting), *self.time_series(setting)]
 
+    def nuggets(self, setting: Setting) -> Parameters:
+        """Return the parameters of the errors' variance."""
+        if setting.nugget_features:
+            return tuple(map(setting.log_nugget, setting.nugget_features))
+        return (replace(setting.variance("nugget", 0.2), may_be_zero=not setting.needs_nugget),)
+
     def likelihood(self, setting: Setting) -> Likelihood:
-        if features := setting.nugget_features:
-            return Gaussian(tuple(map(setting.log_nugget, features)), features, setting.known_variance)
-        nugget = replace(setting.variance("nugget", 0.2), may_be_zero=not setting.needs_nugget)
-        return Gaussian((nugget,), known=setting.known_variance)
+        nuggets, family = self.nuggets(setting) if setting.has_nugget else (), setting.family
+        features = setting.known_variance, setting.offset, setting.trials
+        return Likelihood(nuggets, setting.nugget_features, family, family.parameters(setting), *features)
 
     def structure(self, setting: Setting) -> Structure:
         """Lay the model out on a data set."""

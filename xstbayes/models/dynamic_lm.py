@@ -10,11 +10,10 @@ from xstbayes.components.field import Field
 from xstbayes.components.nodes import Sites
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.components.walking_field import WalkingField
-from xstbayes.likelihoods.base import Likelihood
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.models.base import Model
 from xstbayes.models.setting import Setting
-from xstbayes.parameters.parameter import Parameter
+from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import InverseWishart
 
 # By default, a coefficient's step moves the response by about this share of the residuals.
@@ -27,7 +26,7 @@ class DynamicLM(Model):
 
     Each step has its own `nugget`, `sill` and `decay`: give one prior for all, or a list with one for
     each. A coefficient named in ``dynamic(x)`` follows that term instead of the joint walk.
-    With ``nugget=`` or ``error=`` in the fit, the steps share their nugget's parameters.
+    With ``nugget=``, ``error=`` or ``family=`` in the fit, the steps share their nugget's parameters.
 
     Examples
     --------
@@ -62,8 +61,8 @@ class DynamicLM(Model):
             entries.append(Parameter("step_covariance", default, start, coords, (-math.inf, math.inf), "matrix"))
         return (TimeSeries(tuple(entries), tuple(features)), *super().time_series(setting))
 
-    def likelihood(self, setting: Setting) -> Likelihood:
-        if setting.nugget_features or setting.known_variance is not None:
-            return super().likelihood(setting)
+    def nuggets(self, setting: Setting) -> Parameters:
+        if setting.nugget_features or setting.known_variance is not None or setting.family is not Gaussian:
+            return super().nuggets(setting)
         coords, role = setting.each("time")
-        return Gaussian(tuple(setting.variance("nugget", 0.1, each, role) for each in coords))
+        return tuple(setting.variance("nugget", 0.1, each, role) for each in coords)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from xstbayes._types import Array
 from xstbayes.components.geometry import Locations
 from xstbayes.components.nodes import Nodes
+from xstbayes.likelihoods.base import Family
 from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Coords, Parameter, Role
 from xstbayes.spatial.correlation import Correlation
@@ -22,7 +23,11 @@ class Setting(Defaults):
     groups: tuple[str, ...]  # the name under which each of those has its sill and its decay
     dynamic: tuple[tuple[int, int | None], ...]  # each with the order of its autoregression, or None for a walk
     nugget_features: tuple[int, ...]
+    family: type[Family]
     known_variance: int | None  # the feature that holds it
+    offset: int | None
+    trials: int | None
+    has_nugget: bool
     needs_nugget: bool  # some value has no known error
     added: tuple[str, ...]  # the covariates that the model itself supplies
     has_own_site_means: bool  # the formula gives each site a mean, or no site has two values

@@ -41,6 +41,7 @@ class Defaults:
 
     extent: float  # the largest distance between sites
     spread: float  # the standard deviation of least-squares residuals
+    level: float  # the response's mean size
     segments: Array  # their labels
     steps: Array  # the labels of a segment's steps
     terms: tuple[str, ...]  # of the features: the regression's, then the nugget's
@@ -64,7 +65,9 @@ class Defaults:
         bounds = (_LEAST_NUGGET * scale**2 if name == "nugget" else 0.0, math.inf)
         start = share * scale**2 / (1 if role == "site" else self.part.count)
         prior, optional = PCVariance(_LARGE_SD * scale, _UNLIKELY), name.endswith("_nugget")
-        return Parameter(name, prior, start, self._labels(coords, role), bounds, role, may_be_zero=optional)
+        return Parameter(
+            name, prior, start, self._labels(coords, role), bounds, role, may_be_zero=optional, is_variance=True
+        )
 
     def decay(self, name: str, correlation: Correlation, coords: Coords = (), role: Role = "field") -> Parameter:
         """A decay whose range starts at half the network, or at less in a later part."""

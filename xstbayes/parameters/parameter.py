@@ -41,6 +41,7 @@ class Parameter:
     smoothness: "Parameter | None" = None  # of that correlation, unless it is 1
     unit: float = 1.0  # the size of a large change, if it is unbounded
     may_be_zero: bool = False  # whether fixing it at 0 leaves a model
+    is_variance: bool = False  # whether it grows with the square of the response's scale
     period: float | None = None  # of an angle
     #: For an angle, the anisotropy that it turns. For a decay, that of the like part whose range is longer.
     follows: "Parameter | None" = None

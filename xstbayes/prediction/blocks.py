@@ -13,7 +13,7 @@ from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock
 from xstbayes.data.points import filling_advice
-from xstbayes.formula.features import Design, bad_errors
+from xstbayes.formula.features import Design, bad_errors, bad_trials, trials_error
 from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
 
@@ -92,7 +92,11 @@ class Reader:
             name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
         }
         shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
-        needed = self.design.variables if self.design else ()
+        needed = (
+            [name for name in (*self.design.variables, *self.design.exposures) if name in columns]
+            if self.design
+            else []
+        )
         gaps = {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in needed}
         if self.is_grid or self.lenient:
             for each in gaps.values():
@@ -105,6 +109,10 @@ class Reader:
             errors = np.broadcast_to(columns[self.design.error], shape)
             if (bad := ((errors < 0) | (errors == np.inf)) & wanted[:, None]).any():
                 raise bad_errors(self.design.error, errors[bad], f"{self._first(bad, block)} in the target")
+        if self.design and isinstance(self.design.trials, str) and self.design.trials in columns:
+            trials = np.broadcast_to(columns[self.design.trials], shape)
+            if (bad := bad_trials(trials) & wanted[:, None]).any():
+                raise trials_error(self.design.trials, trials[bad], f"{self._first(bad, block)} in the target")
         columns = {name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()}
         columns |= {name: values[None] for name, values in self.added.items()}
         features, unknown = np.zeros((0, len(rows), shape[1])), None

@@ -52,7 +52,7 @@ def coefficients(
         )
     check_count("draws", draws, 1)
     seed, count = settle_seed(seed), draws or outcome.default_draws
-    targets = read_targets(study, target, [], Trend(), with_errors=False)
+    targets = read_targets(study, target, [], Trend(), with_features=False)
     joined = together(structure, targets, targets.inside) if joint else None
     recipe = Recipe(structure, targets.timeline, seed, False, joined)
     reader = Reader.of(study, targets, False, with_features=False)

@@ -117,6 +117,11 @@ def known_errors(study: Study, target: xr.Dataset, where: Places, table: Array) 
     return covariate(study, target, name, where, table) if name in target.variables else xr.Variable((), 0.0)
 
 
+def exposures(study: Study, target: xr.Dataset) -> tuple[str, ...]:
+    """Return the variables of the offset and of the trials, unless the target has none of them."""
+    return study.design.exposures if any(name in target.variables for name in study.design.exposures) else ()
+
+
 def with_instruments(outcome: Outcome, target: Any) -> Any:
     """Give a target that does not say what would measure it the kind of instrument with the least error."""
     study, problem = outcome.study, outcome.study.problem

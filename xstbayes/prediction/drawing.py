@@ -69,7 +69,8 @@ class Drawer:
         self._measured = recipe.measured and recipe.measured.at(cells.where.sites)
         every = recipe.structure.components
         widths = [each.noise_width(self._kriger) if each in (components or every) else 0 for each in every]
-        self._noise = PlaceNoise(cells.index, [*widths, len(cells.timeline.working) if recipe.noisy else 0])
+        errors = [len(cells.timeline.working)] * (1 + recipe.structure.likelihood.family.noises) * recipe.noisy
+        self._noise = PlaceNoise(cells.index, [*widths, *errors])
 
     @cached_property
     def _room(self) -> Array:
@@ -103,6 +104,8 @@ class Drawer:
                     trend += np.multiply(features[feature], values, out=spare)
         covariates = structure.trend.covariates(draw.values, features, timeline.lengths)
         structure.trend.accumulate(trend, covariates, draw.initial_means, timeline.starts_as)
+        if structure.likelihood.offset is not None:
+            trend += structure.likelihood.offsets(features)
         yield "trend", trend
         for place, component in enumerate(structure.components):
             if not component.features:
@@ -112,14 +115,18 @@ class Drawer:
         """Return (cell, working step) values on the model's scale, which the next call overwrites."""
         structure, timeline = self._recipe.structure, self._cells.timeline
         signal = reduce(iadd, (values for _, values in self.parts(draw)))
+        family = structure.likelihood.given(draw.values, self._cells.features, timeline.numbers[timeline.working])
         if not self._recipe.noisy:
-            return signal
-        variance = structure.likelihood.variance(draw.values, self._cells.features, timeline.numbers[timeline.working])
+            return family.mean(signal)
+        variance, (white, *others) = family.normal_variance, self._white[len(structure.components) :]
         for component, part in zip(structure.components, draw.parts, strict=True):
             variance = variance + component.merged_variance(self._kriger, part)
-        if self._measured:
-            return self._measured.observe(structure.likelihood, signal, variance, self._white[-1])
-        return structure.likelihood.observe(signal, variance, self._white[-1], self._room[1])
+        censored = self._measured and self._measured.censored(family, signal, white)
+        signal += np.multiply(white, np.sqrt(variance), out=self._room[1])
+        observed = family.observe(signal, others)
+        if censored:
+            observed.flat[censored[0]] = censored[1]
+        return observed
 
     def original(self, draw: ExtendedDraw, transform: Transform) -> Array:
         """Return those values on the response's own scale."""

@@ -7,7 +7,7 @@ from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.inference.study import Study
-from xstbayes.likelihoods.base import Likelihood
+from xstbayes.likelihoods.base import Family
 from xstbayes.prediction.targets import Targets
 
 
@@ -39,14 +39,13 @@ class Measured:
 
         return Measured(rows(self.values), None if self.limits is None else rows(self.limits))
 
-    def observe(self, likelihood: Likelihood, signal: Array, variance: Array, white: Array) -> Array:
-        """Return observations on the model's scale, which are below their limits where they were censored."""
-        observed = likelihood.observe(signal.copy(), variance, white)
-        if self.limits is not None:
-            at = ~np.isnan(self.limits)
-            variance, log_uniform = np.broadcast_to(variance, at.shape)[at], special.log_ndtr(white[at].astype(float))
-            observed[at] = likelihood.observe_below(signal[at], variance, self.limits[at], log_uniform)
-        return observed
+    def censored(self, family: Family, signal: Array, white: Array) -> tuple[Array, Array] | None:
+        """Return the flat indices of the censored values, and draws of them below their limits."""
+        if self.limits is None:
+            return None
+        at = np.flatnonzero(~np.isnan(self.limits))
+        log_uniform = special.log_ndtr(white.flat[at].astype(float))
+        return at, family.at(at, signal.shape).observe_below(signal.flat[at], self.limits.flat[at], log_uniform)
 
     def over(self, drawn: Array) -> Array:
         """Return draws on the original scale with the measurements in their places."""

@@ -17,7 +17,7 @@ from xstbayes.gaussian.linalg import forward
 from xstbayes.gaussian.solvers.base import inner
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.gaussian.system import FieldTerm, SiteTerm
-from xstbayes.inference.objective import choose
+from xstbayes.inference.objective import choose, propagated
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
 from xstbayes.parallel import one_thread
@@ -71,7 +71,10 @@ def _solve(job: _KrigingJob) -> _Solved:
     problem = job.problem
     with one_thread():
         mean = problem.mean(job.values)
-        conditional = Conditional(problem.system(job.values), problem.response - mean.shift, job.choice.solver)
+        if len(problem.not_normal):
+            conditional = propagated(problem, job.values).conditional
+        else:
+            conditional = Conditional(problem.system(job.values), problem.response - mean.shift, job.choice.solver)
         gamma, lower = conditional.coefficient_moments()
         residuals = conditional.response - conditional.trend(gamma)
         weights = conditional.solve(np.concatenate([residuals[None], mean.regression.columns]))
@@ -146,7 +149,7 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
     structure, timeline, conditional, cells = job.problem.structure, job.timeline, solved.conditional, read.cells
     covariates = structure.trend.covariates(job.values, cells.features, timeline.lengths)
     design = structure.trend.columns(covariates, job.problem.coefficients.terms, timeline.starts_as)
-    trend = structured = np.tensordot(solved.coefficients, design, 1)
+    trend = structured = np.tensordot(solved.coefficients, design, 1) + structure.likelihood.offsets(cells.features)
     terms, total = [], np.zeros((len(solved.weights), *trend.shape))
     for component, term in zip(structure.components, conditional.system.terms, strict=True):
         own = component.cross_covariances(job.values, term, cells, covariates)
@@ -162,7 +165,7 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
         forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
         for each in (free, free - total[1:])
     )
-    noise = structure.likelihood.variance(job.values, cells.features, timeline.numbers[timeline.working])
+    noise = structure.likelihood.given(job.values, cells.features, timeline.numbers[timeline.working]).error_variance
     noise = np.broadcast_to(noise if job.noisy else 0.0, trend.shape)
     if read.unknown is not None:
         results = {name: np.where(read.unknown, np.nan, values) for name, values in results.items()}
@@ -254,8 +257,8 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     after = dict(zip(("segment",) if average else ("segment", "time"), timeline.real.shape, strict=False))
     attrs, outputs = study.data[study.response].attrs, {}
     for name in names:
-        original = name.startswith("original") or study.transform.name == "identity"
-        subject = attrs.get("long_name", study.response) if original else f"{study.transform.name} {study.response}"
+        original = name.startswith("original") or study.scale == "identity"
+        subject = attrs.get("long_name", study.response) if original else f"{study.scale} {study.response}"
         described = {"long_name": f"{_MEANINGS[name]} of {subject}"}
         if original and "units" in attrs:
             described["units"] = f"({attrs['units']})^2" if name in ("variance", "original_mspe") else attrs["units"]

@@ -48,7 +48,7 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
     blocks = DrawBlocks(graph, outcome, recipe, count, sizes["draw"])
     results = blocks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
 
-    attrs, scale = study.data[study.response].attrs, study.transform.name
+    attrs, scale = study.data[study.response].attrs, study.scale
     subject = attrs.get("long_name", study.response) if scale == "identity" else f"{scale} {study.response}"
     units = {"units": attrs["units"]} if scale == "identity" and "units" in attrs else {}
     before, after = {"draw": split(count, sizes["draw"])}, dict(zip(("segment", "time"), real.shape, strict=True))

@@ -98,6 +98,8 @@ def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[s
     attrs = outcome.study.data[outcome.study.response].attrs
     own = {key: attrs[key] for key in ("units", "standard_name") if key in attrs}
     called = attrs.get("long_name", outcome.study.response)
+    if lacking := [name for name in outcome.study.design.exposures if name not in job.reader.names]:
+        own, called = {}, f"{called}, without {' and '.join(lacking)}"
     segments, times = job.recipe.timeline.real.shape
     outputs = {}
     if job.response:
@@ -125,7 +127,8 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
         raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
     if keep and study.response in chosen:
         raise ValueError(f"The aggregate's name {study.response!r} is taken by the draws. Choose another.")
-    names = dict.fromkeys([*study.design.variables, *filter(None, [request.weights])])
+    exposures = () if request.latent else study.design.exposures
+    names = dict.fromkeys([*study.design.variables, *exposures, *filter(None, [request.weights])])
     targets = read_targets(study, target, list(names), structure.trend)
     _check_aggregates(outcome, targets, chosen)
     areas = None if request.regions is None else read_areas(targets, request.regions)

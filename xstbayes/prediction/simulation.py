@@ -14,7 +14,7 @@ from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, describe, learn_design, split_priors
+from xstbayes.inference.study import Specification, checked_family, describe, learn_design, split_priors
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import places
@@ -27,6 +27,7 @@ def simulate(
     name, points = str(parse(spec.formula).response), Points.of(ds)
     if name in points.data.coords:
         raise ValueError(f"The response {name!r} would replace a coordinate of the data. Give it another name.")
+    checked_family(spec)
     transform, everywhere = transforms.resolve(spec.transform), np.ones(points.shape, dtype=bool)
     known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
     model = model_for(spec.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
@@ -35,7 +36,7 @@ def simulate(
     rows = features[:, everywhere].T
     if model.site_effect is None:
         model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
-    setting = describe(points, places(points.data), model, spec, design, rows, everywhere, 1.0)
+    setting = describe(points, places(points.data), model, spec, design, rows, everywhere)
     structure = model.structure(setting)
 
     linear, space, given = split_priors(structure, setting, parameters, "parameters")
@@ -44,20 +45,22 @@ def simulate(
         raise ValueError(f"parameters needs a number for each of {[each.key for each in space.free[:20]]}.")
     blank = np.zeros(points.shape)
     problem = Problem(
-        structure, space, coefficients, Frame(everywhere, points.lengths), features, blank, blank[:0], 1.0
+        structure, space, coefficients, Frame(everywhere, points.lengths), features, blank, np.zeros(0, int), 1.0
     )
     values, rng = space.decode(np.zeros(0))[0], np.random.default_rng(seed)
     mean, system = problem.mean(values), problem.system(values)
     drawn = system.simulate(rng)
     signal = mean.shift + drawn.signal
-    response = structure.likelihood.observe(signal.copy(), system.nugget, rng.standard_normal(points.shape))
+    family = problem.family(values)
+    own, *others = rng.standard_normal((1 + family.noises, *points.shape))
+    response = family.observe(signal + np.sqrt(system.nugget) * own, others)
 
     out = points.as_given(points.data)
     out[name] = points.labelled(transform.inverse(response), ("site",)).assign_attrs(
         ds[name].attrs if name in ds else {}
     )
     if latent:
-        out["latent"] = points.labelled(transform.inverse(signal), ("site",))
+        out["latent"] = points.labelled(transform.inverse(family.mean(signal)), ("site",))
         out = out.assign(
             varying_coefficients(structure, design.terms, points, mean.origin, *structure.varying_parts(drawn))
         )

@@ -18,7 +18,7 @@ from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.study import Study
-from xstbayes.prediction.covariates import covariate, height, known_errors
+from xstbayes.prediction.covariates import covariate, exposures, height, known_errors
 from xstbayes.prediction.times import match
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
@@ -157,8 +157,11 @@ def _with_height(target: xr.Dataset, name: str, where: Places, known: Array) -> 
     raise ValueError(f"{name!r} is missing in the target at {place}. Fill it, or leave that place out.")
 
 
-def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, with_errors: bool = True) -> Targets:
-    """Check a target, which is the fitted data if None, and pick out the variables called `names` for a `trend`."""
+def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, with_features: bool = True) -> Targets:
+    """Check a target, which is the fitted data if None, and pick out the variables called `names` for a `trend`.
+
+    For the features it also picks the exposures, if it has them, and the known errors.
+    """
     target = study.data if target is None else as_target(target, timed=not is_timeless(study.data))
     if not places(target).dims:
         positions = list(position_names(target)[:2])
@@ -178,10 +181,12 @@ def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, 
 
     target, dates = _with_times(study, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
+    if with_features:
+        names = [*names, *exposures(study, target)]
     variables = {name: covariate(study, target, name, where, table) for name in names}
     if LISTED in target.coords:
         _check_listed(target, variables)
-    if with_errors and study.design.error:
+    if with_features and study.design.error:
         variables[study.design.error] = known_errors(study, target, where, table)
     heights = {name: height(study, target, name, where, table, sites) for name in study.structure.heights}
     for name, own in heights.items():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyproj
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ON_EDGE = -1e-9  # a barycentric weight above this is rounding
+_FLAT = 1e-12  # and so is an area under this share of a triangle's squared sides
 # As shares of the inner area's extent: a rim that holds targets just beyond the sites, and a margin that keeps
 # the field's boundary effect from them.
 _RIM = 0.04
@@ -188,6 +190,31 @@ def _plane(xy: Array, crs: pyproj.CRS | None) -> pyproj.CRS | None:
     return plane
 
 
+def _given_mesh(vertices: Any, triangles: Any, crs: "CRSLike | None") -> Mesh:
+    given = shapes.read(vertices, crs)
+    if given.polygon is not None:
+        raise ValueError("triangles= goes with vertices, and the first argument is a polygon.")
+    wanted = as_crs(crs) or given.crs
+    plane = _plane(given.points_in(wanted), wanted)
+    points, corners = given.points_in(plane) * _km(plane), np.asarray(triangles)
+    if corners.ndim != 2 or corners.shape[1] != 3 or corners.dtype.kind not in "iuf" or (corners % 1 != 0).any():
+        raise ValueError(f"triangles must be a (k, 3) table of whole numbers, not {corners.shape} of {corners.dtype}.")
+    corners, numbers = corners.astype(np.int64), np.arange(len(points))
+    if len(unknown := np.setdiff1d(corners, numbers)):
+        hint = " They count from 0, so subtract 1 from R's." if corners.min() == 1 else ""
+        raise ValueError(f"triangles names the vertex {unknown[0]}, but there are {len(points):,}.{hint}")
+    if len(unused := np.setdiff1d(numbers, corners)):
+        raise ValueError(f"The vertex {unused[0]} is in no triangle. Leave it out, and number the rest again.")
+    sides = points[corners[:, 1:]] - points[corners[:, :1]]
+    if (flat := abs(_cross(sides[:, 0], sides[:, 1])) <= _FLAT * (sides**2).sum(axis=(1, 2))).any():
+        raise ValueError(f"The triangle {flat.argmax()} has no area. Leave it out.")
+    edges = np.sort(np.stack([corners, np.roll(corners, 1, axis=1)], axis=2).reshape(-1, 2), axis=1)
+    shared = np.unique(edges, axis=0, return_counts=True)[1].max()
+    if shared > 2 or len(np.unique(np.sort(corners, axis=1), axis=0)) < len(corners):
+        raise ValueError("Some of the triangles overlap, or are given twice. Give each part of the plane once.")
+    return Mesh(points, corners, plane)
+
+
 def mesh(
     sites_or_polygon: "PointsLike | Geometries",
     max_edge: float | tuple[float, float] | None = None,
@@ -195,6 +222,8 @@ def mesh(
     offset: float | tuple[float, float] | None = None,
     crs: "CRSLike | None" = None,
     sites: PointsLike | None = None,
+    *,
+    triangles: ArrayLike | None = None,
 ) -> Mesh:
     """Triangulate the area of some sites or a polygon, with a coarser margin around it.
 
@@ -221,6 +250,8 @@ def mesh(
     sites : Dataset, GeoDataFrame or (n, 2) array, optional
         With a polygon, sites that become vertices too. Detail finer than the edges between near sites
         is otherwise taken for measurement error.
+    triangles : (k, 3) array, optional
+        For a mesh that was made elsewhere. The first argument is then its vertices, which count from 0.
 
     Returns
     -------
@@ -233,6 +264,13 @@ def mesh(
     >>> len(coarse.vertices) < len(fine.vertices)
     True
     """
+    if triangles is not None:
+        if any(each is not None for each in (max_edge, cutoff, offset, sites)):
+            raise ValueError(
+                "With triangles= the mesh is taken as it is. Leave max_edge, cutoff, offset and sites out."
+            )
+        return _given_mesh(sites_or_polygon, triangles, crs)
+
     import shapely
 
     from xstbayes.spatial.triangulation import MOST_VERTICES, default_edge, lattice_count, seeds_among, triangulate
@@ -285,5 +323,5 @@ def mesh(
             f"{MOST_VERTICES:,} vertices. With a CRS, lengths are in km. Raise max_edge, or lower offset."
         )
     seeds = seeds_among(network, cutoffs[0] if cutoffs else None, inner, even)
-    vertices, triangles = triangulate(region, seeds, inner, outer, margin)
-    return Mesh(vertices * extent + origin, triangles, plane)
+    vertices, corners = triangulate(region, seeds, inner, outer, margin)
+    return Mesh(vertices * extent + origin, corners, plane)

@@ -19,7 +19,9 @@ from xstbayes.inference.study import Specification, prepare
 
 
 def system_of(world):
-    problem = prepare(world.dataset(True), Specification(world.formula, world.model, priors=world.priors)).problem
+    problem = prepare(
+        world.dataset(True), Specification(world.formula, world.model, priors=world.priors, **world.errors)
+    ).problem
     system = problem.system(problem.space.fixed)
     solvers = {each.solver for each in choices(system)}
     return system, problem.response - problem.mean(problem.space.fixed).shift, sorted(solvers, key=str)
@@ -227,3 +229,18 @@ def test_random_probes_estimate_the_likelihood_with_no_bias():
     found = np.array([Conditional(system, response, solver).log_likelihood for solver in solvers])
     assert 0 < found.std() < 0.01 * abs(found.mean())
     assert abs(found.mean() - Dense(system, response).log_likelihood) < 4 * found.std() / np.sqrt(len(found))
+
+
+@pytest.mark.parametrize("terms", [TERMS[0], TERMS[-1]], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
+def test_each_value_given_the_others_matches_the_equations(kind, rho, terms):
+    world = World(kind, rho, (*terms, "error"))
+    (system, response, solvers), (mean, covariance), seen = system_of(world), world.prior(), world.seen.ravel()
+    whole, held = (
+        np.linalg.inv((each + np.diag(world.nugget))[np.ix_(seen, seen)]) for each in (covariance, world.covariance)
+    )
+    for solver in solvers:
+        conditional, observed = Conditional(system, response, solver), system.frame.observed
+        np.testing.assert_allclose(conditional.precisions(integrated=True)[observed], whole.diagonal())
+        np.testing.assert_allclose(conditional.precisions(integrated=False)[observed], held.diagonal())
+        np.testing.assert_allclose(conditional.pulls()[observed], whole @ (world.y.ravel() - mean)[seen])

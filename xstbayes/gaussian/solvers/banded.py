@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
-from xstbayes.gaussian.linalg import backward, check, forward
+from xstbayes.gaussian.linalg import backward, check, forward, invert_lower
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.system import Latent, System, TermDraw
@@ -26,6 +26,8 @@ _BATCH = 2**17
 _LARGE_ROOT = 4000
 # After a site's last value its column dies away. This keeps it from the subnormal numbers, which are very slow.
 _FLOOR = 1e-100
+# With more sites than this for each node, a step's block among the sites costs far more than its factor.
+_MOST_SITES_A_NODE = 4
 
 
 @lru_cache(maxsize=8)
@@ -61,6 +63,7 @@ def _squares_less_gaps(root: Array, patterns: Array) -> Array:
 class Banded(Solver):
     name = "banded"
     holds_step_terms = True
+    with_diagonal = 3.5
 
     @classmethod
     def takes(cls, system: System) -> bool:
@@ -190,6 +193,30 @@ class Banded(Solver):
         weights = self.system.weights
         states = self._triangular(self._triangular(self._project(values * weights)), transposed=True)
         return weights * (values - self._expand(states))
+
+    def _states(self) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each step, its loading and its block of P⁻¹, from the last to the first (Takahashi et al. 1973)."""
+        size, steps, later = self._size, len(self._buffer) - 1, np.zeros((0, 0))
+        panels = self._panels(np.empty((steps * size, 0)), slice(None, None, -1))
+        for step, (diagonal, below, _, _) in zip(reversed(range(steps)), panels, strict=True):
+            inverse = invert_lower(diagonal)
+            gain = below @ inverse
+            across = later @ gain
+            own = inverse.T @ inverse + gain.T @ across
+            yield step, np.hstack([self._root, self._loadings[:, :, step].T]), own
+            if self._reach > size:
+                own = np.block([[own, -across.T], [-across, later]])
+            later = own[: self._reach, : self._reach]
+
+    def diagonal(self) -> Array:
+        variances = np.column_stack([np.vecdot(loading @ own, loading) for _, loading, own in self._states()][::-1])
+        return self.system.weights * (1 - self.system.weights * variances)
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        for step, loading, own in self._states() if len(self._root) <= _MOST_SITES_A_NODE * self._size else ():
+            weights = self.system.weights[:, step]
+            weighted = weights[:, None] * loading
+            yield step, np.diag(weights) - weighted @ own @ weighted.T
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         weights, count = self.system.weights, len(columns)

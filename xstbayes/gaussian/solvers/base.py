@@ -55,6 +55,8 @@ class Solver(ABC):
     exact: ClassVar[bool] = True
     #: Whether it has a `separable_products` of its own, which needs no solve for each column.
     separates: ClassVar[bool] = False
+    #: If it has a `diagonal`, the cost of a likelihood with each value's precision, over that of a likelihood.
+    with_diagonal: ClassVar[float | None] = None
     #: Whether it forms covariances among the sites, or their roots.
     dense_in_space: ClassVar[bool] = True
     #: How many times cheaper it must be than drawing the gaps, for MCMC to prefer it.
@@ -103,6 +105,14 @@ class Solver(ABC):
     @abstractmethod
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
         """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
+
+    def diagonal(self) -> Array:
+        """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""
+        raise NotImplementedError
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        """Yield steps, each with its (site, site) block of V⁻¹, if those cost about as little as the diagonal."""
+        yield from ()
 
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
         """For each row of `time`, yield cᵀ V⁻¹ c and Gᵀ V⁻¹ c for the columns c = outer(row of `space`, that row).

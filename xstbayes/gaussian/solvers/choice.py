@@ -21,7 +21,7 @@ _NORMAL_PASSES = 10
 # An estimated likelihood is only taken where the exact one takes this long, and this many times as long as it.
 _SLOW, _WORTH_ESTIMATING = 1.0, 2.0
 # A Laplace fit tries this many site terms on a factorisation. If the solver holds them, it takes this many times more.
-_SITE_MOVES, _HELD_SITE_TERMS = 60, 4
+_SITE_MOVES, HELD_SITE_TERMS = 60, 4
 # Drawing the gaps costs this many likelihoods, or half as many where few nodes carry the field.
 _DRAWN_GAPS = 4
 # A chain that draws them also mixes more slowly, by the observed share to this power.
@@ -83,7 +83,7 @@ def choices(system: System, may_fill: bool = False, may_estimate: bool = False) 
         total = choice.seconds
         if may_estimate and system.site_terms:
             held = choice.solver.holds_site_terms
-            total = _HELD_SITE_TERMS * total if held else total + _SITE_MOVES * choice.site_seconds
+            total = HELD_SITE_TERMS * total if held else total + _SITE_MOVES * choice.site_seconds
         if not choice.solver.exact:
             return max(total + (_WORTH_ESTIMATING - 1) * choice.seconds, _SLOW)
         if choice.fills:

@@ -1,19 +1,21 @@
 """The solver for few values among many sites and steps: it factorises the values' own covariance."""
 
-from functools import reduce
+from collections.abc import Iterator
+from functools import cached_property, reduce
 from operator import iadd
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
-from xstbayes.gaussian.linalg import backward, cholesky, forward, log_determinant
+from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_lower, log_determinant
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging
 from xstbayes.gaussian.system import FieldTerm, Latent, System
 
 
 class FewValues(Solver):
     name = "values"
+    with_diagonal = 2.5
 
     @classmethod
     def takes(cls, system: System) -> bool:
@@ -48,6 +50,21 @@ class FewValues(Solver):
         solved = np.zeros(values.shape)
         solved[:, self._sites, self._steps] = backward(self._lower, half).T
         return solved
+
+    @cached_property
+    def _half_inverse(self) -> Array:
+        return invert_lower(self._lower).T
+
+    def diagonal(self) -> Array:
+        diagonal = np.zeros(self.system.frame.observed.shape)
+        diagonal[self._sites, self._steps] = np.vecdot(self._half_inverse, self._half_inverse)
+        return diagonal
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        for step in np.unique(self._steps).tolist():
+            block, own = np.zeros((len(self.system.frame.observed),) * 2), self._steps == step
+            block[np.ix_(self._sites[own], self._sites[own])] = self._half_inverse[own] @ self._half_inverse[own].T
+            yield step, block
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         count, shape, rows = len(columns), columns.shape[1:], np.arange(len(self._sites))

@@ -4,6 +4,7 @@ Every step shares K, the inverse covariance of all the sites. A step with gaps `
 `K − K[:, g] K[g, g]⁻¹ K[g, :]`, so its cost grows with the gaps and not with the sites.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -62,6 +63,7 @@ def _invert(lowers: Array) -> Array:
 
 class Independent(Solver):
     name = "independent"
+    with_diagonal = 2.0
 
     @classmethod
     def takes(cls, system: System) -> bool:
@@ -122,11 +124,15 @@ class Independent(Solver):
         return [(steps[:, 0], whiten @ self._inverse[sites]) for steps, sites, whiten in self._gaps]
 
     def diagonal(self) -> Array:
-        """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""
         diagonal = self._inverse.diagonal()[:, None] * self.system.frame.observed
         for steps, rows in self._corrections():
             diagonal[:, steps] -= np.einsum("tgs,tgs->st", rows, rows)
         return diagonal
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        lost = {step: rows for steps, each in self._corrections() for step, rows in zip(steps, each, strict=True)}
+        for step in np.flatnonzero(self.system.frame.observed.any(axis=0)).tolist():
+            yield step, self._inverse - lost[step].T @ lost[step] if step in lost else self._inverse
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         gg = np.zeros((0, 0))

@@ -67,6 +67,7 @@ class _Step:
 
 class Kalman(Solver):
     name = "kalman"
+    with_diagonal = 2.6
 
     @classmethod
     def takes(cls, system: System) -> bool:
@@ -77,10 +78,10 @@ class Kalman(Solver):
         sites, columns = size.sites, size.columns + size.site_columns
         state = sites * sum(field.autoregression.order for field in system.fields)
         counts = system.frame.observed.sum(axis=0).astype(float)
-        held = counts.sum() * (sites + state)
+        held = float(counts.sum() * (sites + state))
         products = 4 * (counts**3).sum() + counts.sum() * (state * (2 * sites + 1.5 * state) + columns**2)
         passes = size.steps * (2 * state**2 + 2 * sites**2 + 3 * (sites + state) * columns) + held
-        factorise = seconds(products + 2 * held * columns, passes, 24 * size.steps)
+        factorise = seconds(float(products) + 2 * held * columns, passes, 24 * size.steps)
         mixing = 4 * size.points * size.rank
         return Cost(factorise, seconds(6 * held + mixing, 25 * size.steps * (sites + state), size.steps / 2), held)
 
@@ -158,6 +159,24 @@ class Kalman(Solver):
                 pull[head] -= own
             pull = step.transition.of_columns(pull, transposed=True)
         return np.ascontiguousarray(solved.T)
+
+    def diagonal(self) -> Array:
+        return np.column_stack([block.diagonal().copy() for _, block in self.step_blocks()][::-1])
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        """Follow the variances of what `solve` carries back through the steps (de Jong 1989)."""
+        variance = np.zeros((self._size, self._size))
+        for number, step in reversed(list(enumerate(self._steps))):
+            gain = step.whiten.T @ step.gain
+            across = gain @ variance
+            among = step.whiten.T @ step.whiten + across @ gain.T
+            yield number, among
+            for head in self._heads:
+                across[:, head] -= among / 2
+            for head in self._heads:
+                variance[head] -= across
+                variance[:, head] -= across.T
+            variance = step.transition.of_square(variance, transposed=True)
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         count, sites = len(columns), self._sites

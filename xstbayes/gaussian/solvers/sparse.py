@@ -71,6 +71,7 @@ class _Layout:
 class Sparse(Solver):
     name = "sparse"
     holds_site_terms = separates = True
+    with_diagonal = 2.5
     dense_in_space = False
 
     @classmethod
@@ -166,6 +167,16 @@ class Sparse(Solver):
         values = values.transpose(1, 2, 0)
         explained = self._finish(self._half_solve(self._weigh(values)))[2]
         return self._weigh(values - explained).transpose(2, 0, 1)
+
+    def diagonal(self) -> Array:
+        assert self._rotation is None
+        rows, columns = self._layout.dissection.rows, self._layout.dissection.columns
+        blocks = self._cholesky.selected_inverse()[0] * self._used[rows] * self._used[columns].mT
+        # A block off the diagonal stands for its mirror image too.
+        blocks[rows != columns] *= 2
+        at_sites = (self._layout.shares.T @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+        weighted = self._noise @ self._design
+        return self._noise.diagonal(axis1=1, axis2=2) - np.vecdot(weighted @ at_sites, weighted)
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         weighted = self._weigh(columns.transpose(1, 2, 0))

@@ -6,7 +6,7 @@ there; the points then join those that it is fitted to. If the error stays too l
 exact density takes over.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -81,14 +81,10 @@ def _fresh_count(objective: Objective) -> int:
 class _Approximation:
     """An emulator for the costly parameters, and a proposal for the cheap ones."""
 
-    def __init__(self, objective: Objective, journal: Journal, peaks: list[Peak], seed: int) -> None:
-        self._objective, self._journal, self._top, self._rng = (
-            objective,
-            journal,
-            peaks[0],
-            np.random.default_rng([seed, 6]),
-        )
-        self._cheap = SiteProposal(objective, journal, peaks, seed) if len(objective.cheap) else None
+    def __init__(self, density: Density, peaks: list[Peak], seed: int) -> None:
+        self._density, self._top, self._rng = density, peaks[0], np.random.default_rng([seed, 6])
+        self._objective = objective = density.objective
+        self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
@@ -114,10 +110,10 @@ class _Approximation:
         cheap = self._cheap.representatives(size, self._rng) if self._cheap else np.zeros((1, 0))
         points = np.tile(self._top.z, (1 + len(costly), len(cheap), 1))
         points[1:, :, objective.costly], points[:, :, objective.cheap] = costly[:, None], cheap
-        # An estimated likelihood is only exact in the site terms at the first point, so each row starts at another.
+        # An estimate or pseudo-data are only exact in the site terms at the first point, so each row starts at another.
         orders = (np.arange(len(points))[:, None] + np.arange(len(cheap))) % len(cheap)
         rows, heights = np.arange(len(points))[:, None], np.empty(points.shape[:2])
-        density = Density(objective, self._journal, Conditions(probing=1 + turn))
+        density = Density(objective, self._density.journal, replace(self._density.conditions, probing=1 + turn))
         heights[rows, orders] = density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
         return self._top.height + logsumexp(heights[1:] - heights[0], axis=1) - np.log(len(cheap))
 
@@ -155,20 +151,23 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     return check
 
 
-def _exactly(
-    objective: Objective, journal: Journal, mixture: Mixture, count: int, rng: np.random.Generator
-) -> Weighted:
+def _better(objective: Objective) -> str:
+    has_mcmc = not objective.problem.structure.likelihood.family.link
+    return "use method='mcmc'" if has_mcmc else "give firmer priors to what the data say little about, or fix it"
+
+
+def _exactly(density: Density, mixture: Mixture, count: int, rng: np.random.Generator) -> Weighted:
     """Return points with exact importance weights."""
-    enough = np.clip(count, diagnostics.AIMED_ESS, _EXACT_ESS)
+    objective, enough = density.objective, np.clip(count, diagnostics.AIMED_ESS, _EXACT_ESS)
     most = int(np.clip(_MOST_EXACT_SECONDS / objective.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
-    sample = weigh(Density(objective, journal), mixture, _EXACT_BATCH, enough, most, rng)
+    sample = weigh(density, mixture, _EXACT_BATCH, enough, most, rng)
     if sample.impossible > (_MOST_INDEFINITE if objective.indefinite else _MOST_IMPOSSIBLE):
         raise objective.failure()
     if not sample.pareto_k <= diagnostics.GREATEST_PARETO_K or sample.effective < diagnostics.LEAST_ESS:
         warn(
             f"The Laplace fit is not reliable: Pareto k is {sample.pareto_k:.2f} (aim for at most "
             f"{diagnostics.GREATEST_PARETO_K}), and its weights are worth {sample.effective:.0f} points. The "
-            "posterior is far from normal: use method='mcmc'.",
+            f"posterior is far from normal: {_better(objective)}.",
             ConvergenceWarning,
         )
     return sample
@@ -186,20 +185,16 @@ def laplace_seconds(objective: Objective, count: int) -> float:
 
 
 def _approximately(
-    objective: Objective,
-    journal: Journal,
-    approximation: _Approximation,
-    check: _Check,
-    shape: tuple[int, int],
-    seed: int,
+    density: Density, approximation: _Approximation, check: _Check, shape: tuple[int, int], seed: int
 ) -> Sample | None:
     """Return (chain, draw) draws from the approximation, or None if exact weights would do better."""
+    objective = density.objective
     # Weights from an estimated likelihood would be no better than the emulator.
     last_resort = not objective.choice.solver.exact
     count = shape[0] * shape[1]
     if check.error > GREATEST_ERROR and not last_resort:
         return None
-    drawn = draw_at(objective, journal, *approximation.draws(count), shape[0], seed)
+    drawn = draw_at(density, *approximation.draws(count), shape[0], seed)
     worst = judge(objective.problem, drawn.draws)
     # Too many of the cheap parameters' proposals may have been refused.
     stuck = count >= _FEWEST_JUDGED and worst.ess < min(diagnostics.LEAST_ESS, _LEAST_EFFICIENCY * count)
@@ -208,7 +203,7 @@ def _approximately(
     if stuck or check.error > GREATEST_ERROR:
         warn(
             f"The Laplace fit is not reliable: its log density errs by {check.error:.2f} (aim for at most "
-            f"{GREATEST_ERROR}), and {worst}. Use method='mcmc'.",
+            f"{GREATEST_ERROR}), and {worst}: {_better(objective)}.",
             ConvergenceWarning,
         )
     return drawn
@@ -221,21 +216,23 @@ def integrate(
     count, rng = chains * draws, np.random.default_rng([seed, 7])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
     if not len(objective.explored):
-        return draw_at(objective, journal, np.zeros((count, 0)), None, chains, seed), facts
+        return draw_at(
+            Density(objective, journal, Conditions(objective.first_start)), np.zeros((count, 0)), None, chains, seed
+        ), facts
     journal.expect(0, "Finding the mode")
-    peaks = posterior_peaks(objective, journal, given, seed)[0]
-    mixture = Mixture.at(peaks)
+    peaks, hidden = posterior_peaks(objective, journal, given, seed)
+    mixture, density = Mixture.at(peaks), Density(objective, journal, Conditions(hidden))
     if _is_smooth(objective):
         journal.expect(0, "Checking")
-        approximation = _Approximation(objective, journal, peaks, seed)
+        approximation = _Approximation(density, peaks, seed)
         check = _refine(objective, approximation)
         facts["checks"] = len(approximation.checks)
-        if drawn := _approximately(objective, journal, approximation, check, (chains, draws), seed):
+        if drawn := _approximately(density, approximation, check, (chains, draws), seed):
             return drawn, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
         points = approximation.draws(_EXACT_ESS)[0]
         fitted = refit(mixture, points, np.ones(len(points)), len(points), _COMPONENTS, rng)
         mixture = fitted.mixed_with(mixture, _PEAKS_SHARE).mixed_with(fitted.widened(), GUARD_SHARE)
     journal.expect(0, "Weighing")
-    sample = _exactly(objective, journal, mixture, count, rng)
+    sample = _exactly(density, mixture, count, rng)
     points = sample.points[resample(sample.weights, count, rng)]
-    return draw_at(objective, journal, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}
+    return draw_at(density, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}

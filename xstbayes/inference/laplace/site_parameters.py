@@ -10,8 +10,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.system import SiteTerm
-from xstbayes.inference.density import Conditions, LocalDensity
-from xstbayes.inference.journal import Journal
+from xstbayes.inference.density import Conditions, Density, LocalDensity
 from xstbayes.inference.laplace.importance import resample, weigh
 from xstbayes.inference.newton import Heights, Peak, climb_cheaply
 from xstbayes.inference.objective import Objective
@@ -124,8 +123,8 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
     return mixture.mixed_with(Mixture.at(arms), _ARMS_SHARE) if arms else mixture
 
 
-def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> _Learnt:
-    density, size, rng = LocalDensity(objective, Conditions()), len(objective.cheap), np.random.default_rng([seed, 8])
+def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixture, seed: int) -> _Learnt:
+    density, size, rng = LocalDensity(objective, conditions), len(objective.cheap), np.random.default_rng([seed, 8])
     chart = _Chart(objective, z)
     density(z[None])
 
@@ -154,10 +153,13 @@ def _learn(objective: Objective, z: Array, mixture: Mixture, seed: int) -> _Lear
 class SiteProposal:
     """Importance sampling finds their posterior at the peak, and a spline through its points follows that closely."""
 
-    def __init__(self, objective: Objective, journal: Journal, peaks: list[Peak], seed: int) -> None:
+    def __init__(self, density: Density, peaks: list[Peak], seed: int) -> None:
+        objective, journal = density.objective, density.journal
         self._chart = _Chart(objective, peaks[0].z)
         first = self._chart.convert(Mixture.at(peaks).marginal(objective.cheap))
-        found = journal.here(_learn, peaks[0].z, first.mixed_with(first.widened(2.0), _WIDE_SHARE), seed)
+        found = journal.here(
+            _learn, density.conditions, peaks[0].z, first.mixed_with(first.widened(2.0), _WIDE_SHARE), seed
+        )
         journal.factorisations += 1
         self._sample, self._proposal = found.points[found.typical], found.proposal()
 

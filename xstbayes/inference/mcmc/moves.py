@@ -36,7 +36,7 @@ class Mover:
         self._thresholds = np.cumsum(tuning.shares)[:-1]
         self._spread = tuning.mixture.moments()[1].diagonal()
         # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
-        self._repeats = 2 if len(objective.hidden) else 1
+        self._repeats = 2 if objective.augments else 1
         self._site_moves = site_moves(objective)
         self._stock: list[tuple[Array, float]] = []
         self._at_spline: tuple[Array | None, float] = None, 0.0
@@ -72,7 +72,7 @@ class Mover:
     def _try(self, state: State, block: ParameterBlock, point: Array, correction: float) -> State:
         objective, z = self._objective, state.z.copy()
         z[objective.explored[block.inside]] = point
-        proposed = objective.evaluate(z, state.response, state)
+        proposed = objective.evaluate(z, state.hidden, state)
         if proposed is None:
             return state
         gain = objective.density(proposed) - objective.density(state)

@@ -24,9 +24,9 @@ _MOST_DRAWS, _MOST_SECONDS = 10_000, 600.0
 _FIRST_BATCHES = {0.004: 4000, 0.06: 2000, math.inf: 1400}
 # They then ask for this many times the draws that seem to be needed, and grow by a share between these.
 _MARGIN, _GROWTHS = 1.25, (0.2, 1.5)
-# In the end they usually make this many draws between them.
-_USUAL_DRAWS = 3000
-# The least warm-up: plainly, with drawn gaps, and with censored values. Drawn values blur what it learns.
+# In the end they usually make this many draws between them, or so many times more if the data are not normal.
+_USUAL_DRAWS, _SLOWER = 3000, 3
+# The least warm-up: plainly, with drawn gaps, and with censored or weighted values. Drawn values blur what it learns.
 _WARMUP, _WARMUP_WITH_GAPS, _WARMUP_WHEN_CENSORED = 80, 200, 400
 # It grows with the entries of the proposal's covariance, up to this.
 _LONG_WARMUP = 250
@@ -41,7 +41,7 @@ _START_TRIES = 10
 def sweep_seconds(objective: Objective) -> float:
     """Estimate the cost of one sweep, from the likelihoods that each of its parts is worth."""
     likelihoods = 1
-    if len(objective.hidden):
+    if objective.augments:
         likelihoods += 3
     if len(objective.cheap):
         likelihoods += 1
@@ -54,7 +54,7 @@ def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int |
     """Return each chain's sweeps of warm-up, and the draws that it makes before it is first judged."""
     if warmup is None:
         least = _WARMUP_WITH_GAPS if len(objective.gaps) else _WARMUP
-        least = _WARMUP_WHEN_CENSORED if len(objective.problem.censored) else least
+        least = _WARMUP_WHEN_CENSORED if len(objective.problem.not_normal) else least
         warmup = max(least, min(4 * len(objective.problem.space.free) ** 2 + 20, _LONG_WARMUP))
     first_batch = next(count for limit, count in _FIRST_BATCHES.items() if sweep_seconds(objective) < limit)
     return warmup, draws or math.ceil(first_batch / max(chains, 2))
@@ -63,25 +63,26 @@ def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int |
 def mcmc_seconds(objective: Objective, chains: int, draws: int | None, warmup: int | None) -> float:
     """Estimate the cost of a fit."""
     warmup, count = _lengths(objective, chains, draws, warmup)
-    sweeps = chains * warmup + max(chains * count, 0 if draws else _USUAL_DRAWS)
+    usual = _USUAL_DRAWS * (_SLOWER if len(objective.problem.not_normal) else 1)
+    sweeps = chains * warmup + max(chains * count, 0 if draws else usual)
     # A sweep that draws hidden values has drawn the latent terms already.
-    drawing = 0.0 if len(objective.hidden) else drawing_seconds(objective, chains * count)
+    drawing = 0.0 if objective.augments else drawing_seconds(objective, chains * count)
     return sweeps * sweep_seconds(objective) + drawing
 
 
 def _collapsed_share(objective: Objective, top: ChainState, seed: int) -> float:
-    state = objective.require(top.z, objective.response_with(top.hidden))
+    state = objective.require(top.z, top.hidden)
     return augmentation.collapsed_share(objective, state, np.random.default_rng([seed, 0]))
 
 
 def _dispersed(objective: Objective, mixture: Mixture, top: ChainState, chains: int, seed: int) -> Array:
     """Return a possible start for each chain, spread more widely than the posterior."""
-    rng, response = np.random.default_rng([seed, 1]), objective.response_with(top.hidden)
+    rng = np.random.default_rng([seed, 1])
     starts = np.tile(top.z, (chains, 1))
     for start in starts if len(objective.explored) else ():
         for point in mixture.widened().whole().draw(_START_TRIES, rng):
             start[objective.explored] = point
-            if objective.evaluate(start, response):
+            if objective.evaluate(start, top.hidden):
                 break
         else:
             start[:] = top.z

@@ -9,15 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.base import GivenDraw
+from xstbayes.components.base import GivenDraw, Update
+from xstbayes.gaussian.system import Latent
 from xstbayes.inference import augmentation
 from xstbayes.inference.draws import Recorder, Recording
 from xstbayes.inference.mcmc.moves import Mover
 from xstbayes.inference.mcmc.tuning import MOVES, Tuning
-from xstbayes.inference.objective import Objective
+from xstbayes.inference.objective import Objective, State
 
-# Censored values mix slowly, so a sweep draws them so many times more.
-_CENSORED_REFRESHES = 2
 # A correlation is invalid, and not just at a wild proposal, if it fails in this share of the sweeps and so many more.
 _MOST_REFUSED, _SPARE_REFUSALS = 0.05, 2
 
@@ -25,7 +24,7 @@ _MOST_REFUSED, _SPARE_REFUSALS = 0.05, 2
 @dataclass(frozen=True)
 class ChainState:
     z: Array
-    hidden: Array  # the drawn values of the response
+    hidden: Array  # see `Objective`
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,43 @@ class Leg:
     tried: Array
 
 
+def _given_latent(
+    objective: Objective,
+    state: State,
+    signal: Array,
+    latent: Latent,
+    updates: list[list[Update]],
+    rng: np.random.Generator,
+) -> State:
+    """Move whatever is drawn given the latent terms: the hidden values, and the components' own parameters."""
+    censored, system = len(objective.problem.censored), state.conditional.system
+    if any(updates) or len(objective.weighted):
+        z, hidden = state.z.copy(), augmentation.given_signal(objective, state, signal, rng)
+        errors, values, nugget = objective.response(hidden) - signal, state.values, system.nugget
+        if len(objective.weighted):
+            hidden = np.append(hidden, augmentation.reweighted(objective, z, errors, rng))
+            values = objective.problem.space.decode(z)[0]
+            nugget = objective.weighted_nugget(values, hidden)
+        for own, term, draw in zip(updates, system.terms, latent.terms, strict=True):
+            for update in own:
+                update(GivenDraw(values, term, draw, errors, nugget), z, rng)
+        state = objective.evaluate(z, hidden) or state
+        if not censored:
+            return state
+        gamma = state.conditional.draw_coefficients(rng)
+        signal = state.signal(gamma, state.conditional.draw_latent(gamma, rng))
+    if not censored:
+        return objective.with_drawn(state, augmentation.given_signal(objective, state, signal, rng))
+    return augmentation.rescaled(objective, augmentation.reflected(objective, state, signal, rng), rng)
+
+
 def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array | int, seed: list[int]) -> Leg:
     """Run a chain on. `keep` says for each sweep whether its latent terms are kept, or in warm-up is their number."""
     rng, problem, structure = np.random.default_rng(seed), objective.problem, objective.problem.structure
     warming = isinstance(keep, int)
     mover = Mover(objective, tuning, rng) if len(objective.explored) else None
     updates = [each.updates(problem.space, problem.frame, structure.likelihood) for each in structure.components]
-    state = objective.require(start.z, objective.response_with(start.hidden))
+    state = objective.require(start.z, start.hidden)
     recorder, refusals, trace = Recorder(problem), objective.refusals, []
     for kept in np.zeros(keep, bool) if isinstance(keep, int) else keep:
         state = mover(state) if mover else state
@@ -54,29 +83,17 @@ def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array
         collapses = len(objective.gaps) and rng.random() < tuning.collapsed_share
         if collapses:
             state = augmentation.collapsed(objective, state, gamma, rng)
-        redraws = len(problem.censored) or (len(objective.gaps) and not collapses)
+        redraws = len(problem.not_normal) or (len(objective.gaps) and not collapses)
         if redraws or any(updates) or (not warming and recorder.needs_latent(kept)):
             latent = state.conditional.draw_latent(gamma, rng)
         if not warming:
             recorder.add(state, gamma, latent, kept)
-        if latent is None or not (redraws or any(updates)):
-            continue
-        signal = state.signal(gamma, latent)
-        response = augmentation.given_signal(objective, state, signal, rng) if redraws else state.response
-        if any(updates):
-            z, system = state.z.copy(), state.conditional.system
-            for own, term, draw in zip(updates, system.terms, latent.terms, strict=True):
-                for update in own:
-                    update(GivenDraw(state.values, term, draw, response - signal, system.nugget), z, rng)
-            state = objective.evaluate(z, response) or state
-        else:
-            state = state.with_response(response)
-        for _ in range(_CENSORED_REFRESHES if len(problem.censored) else 0):
-            state = augmentation.refresh(objective, state, rng)
+        if latent is not None and (redraws or any(updates)):
+            state = _given_latent(objective, state, state.signal(gamma, latent), latent, updates, rng)
     too_often = objective.refusals - refusals > _MOST_REFUSED * len(trace) + _SPARE_REFUSALS
     if objective.indefinite and too_often and not warming:
         raise objective.indefinite
     tally = mover.tally if mover else np.zeros((len(MOVES), 3))
     tried = np.reshape(mover.tried if mover and warming else [], (-1, 2 * len(objective.explored) + 1))
-    end = ChainState(state.z, state.response.flat[objective.hidden])
+    end = ChainState(state.z, state.hidden)
     return Leg(end, recorder.recording(), np.array(trace), tally, tried)

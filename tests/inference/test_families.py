@@ -1,0 +1,222 @@
+"""Fits to data that are not normal, against numerical integration and simulated truth."""
+
+import functools
+import warnings
+
+import geopandas
+import numpy as np
+import pytest
+import shapely
+import xarray as xr
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import xstbayes as stb
+from tests.helpers import assert_mean, assert_same_posterior, network, z_scores
+from tests.likelihoods.densities import FAMILIES, TRIALS, density, options
+
+PLAIN, FIELD = stb.Separable(site_effect=False), {"sill": 0.4, "decay": 0.03, "rho": 0.5}
+RUN = {"seed": 1, "progress": False}
+
+
+def three_sites(values):
+    return network(3, 1).isel(time=0, drop=True).assign(z=("site", np.array(values, float)))
+
+
+def integrated(ds, densities, sill):
+    """Return the log likelihood, and a grid of signals with the first site's posterior on it."""
+    line, xy = np.linspace(-6, 6, 61) * sill**0.5, np.column_stack([ds.x, ds.y])
+    points = np.stack(np.meshgrid(line, line, line, indexing="ij"), axis=-1)
+    masses = stats.multivariate_normal(cov=sill * np.exp(-0.01 * cdist(xy, xy))).pdf(points)
+    masses *= np.einsum("i,j,k->ijk", *(each(0.3 + line) for each in densities)) * (line[1] - line[0]) ** 3
+    return np.log(masses.sum()), 0.3 + line, masses.sum(axis=(1, 2)) / masses.sum()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_tiny_case_matches_numerical_integration(family):
+    own, values = FAMILIES[family]
+    ds, priors = three_sites(values), {**own, "beta": 0.3, "sill": 0.8, "decay": 0.01}
+    exact, signals, chances = integrated(ds, [functools.partial(density, family, each) for each in values], 0.8)
+    fit = ds.stbayes.fit("z ~ 1", priors=priors, method="laplace", **options(family), **RUN)
+    mean, kriged = chances @ signals, fit.krige(latent=True).isel(site=0).compute()
+    variance = chances @ (signals - mean) ** 2
+    assert kriged.estimate == pytest.approx(mean, abs=0.02 * variance**0.5)
+    assert kriged.variance == pytest.approx(variance, rel=0.05)
+    maximum = ds.stbayes.fit("z ~ 1", priors=priors, method="ml", draws=1, **options(family), **RUN)
+    assert maximum.log_likelihood == pytest.approx(exact, abs=0.05)
+
+
+@pytest.mark.parametrize("sill", [1.0, 9.0])
+@pytest.mark.parametrize(("family", "values"), [("binomial", [1, 1, 0]), ("poisson", [0, 0, 1])])
+def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(family, values, sill):
+    from xstbayes.inference.objective import Objective, choose
+    from xstbayes.inference.study import Specification, prepare
+
+    pmf = {
+        "binomial": lambda k, x: stats.bernoulli.pmf(k, special.expit(x)),
+        "poisson": lambda k, x: stats.poisson.pmf(k, np.exp(x)),
+    }
+    ds, priors = three_sites(values), {"beta": 0.3, "sill": sill, "decay": 0.01}
+    exact = integrated(ds, [functools.partial(pmf[family], each) for each in values], sill)[0]
+    problem = prepare(ds, Specification("z ~ 1", priors=priors, family=family)).problem
+    objectives = (Objective(problem, choose(problem), each) for each in ("posterior", "ml"))
+    ours, laplace = (each.density(each.require(np.zeros(0))) - exact for each in objectives)
+    print(f">> {family}, sill {sill}: the log likelihood errs by {ours:.4f}, and by Laplace {laplace:.4f}")
+    assert abs(ours) < min(0.005, abs(laplace) / 3)
+
+
+def test_maximum_likelihood_warns_where_laplaces_approximation_is_poor():
+    model, truth = stb.GP(site_effect=False), {"beta": 0, "sill": 6, "decay": 0.05}
+    ds = network(25, 100).stbayes.simulate("z ~ 1", model, parameters=truth, family="binomial", seed=1)
+    with pytest.warns(stb.ConvergenceWarning, match="poor for these data"):
+        maximum = ds.stbayes.fit("z ~ 1", model, family="binomial", method="ml", starts=1, draws=1, **RUN)
+    default = ds.stbayes.fit("z ~ 1", model, family="binomial", draws=250, **RUN)
+    print(">>", maximum.summary()["mean"]["sill"], default.summary().q50["sill"], maximum.approximation_error)
+    assert z_scores(maximum, {"sill": 6}).item() > 3 > z_scores(default, {"sill": 6}).item()
+
+
+@functools.cache
+def simulated(family):
+    truth = {"beta[Intercept]": 0.5, "beta[a]": 0.3, **FIELD, **FAMILIES[family][0]}
+    ds = network(50, 40).stbayes.simulate("z ~ a", PLAIN, parameters=truth, latent=True, seed=1, **options(family))
+    fit = ds.isel(site=slice(30)).stbayes.fit("z ~ a", PLAIN, method="laplace", draws=250, **options(family), **RUN)
+    return ds, truth, fit
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_simulated_parameters_are_recovered_and_predictions_cover(family):
+    ds, truth, fit = simulated(family)
+    assert z_scores(fit, truth).max() < 3.5
+    new = ds.isel(site=slice(30, None))
+    assert 0.91 < stb.score(fit.predict(new, latent=True, seed=1), new.latent.rename("z")).coverage < 0.98
+    draws, rng = fit.predict(new, seed=1).z.values, np.random.default_rng(0)
+    places = (draws < new.z.values).mean(axis=0) + rng.random(new.z.shape) * (draws == new.z.values).mean(axis=0)
+    assert np.mean(abs(places - 0.5) < 0.4) == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / places.size) + 0.02)
+    residuals = fit.residuals().standardized.values.ravel()
+    assert stats.kstest(residuals, "norm").pvalue > 0.001
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_operation_follows_the_family(family, tmp_path):
+    (ds, _, fit), model = simulated(family), stb.Sum(a=stb.GPP((2, 2)), b=stb.GP(covariance="independent"))
+    ahead = network(50, 42).isel(site=slice(25, 35))
+    draws = fit.predict(ahead, aggregate="sum", keep_draws=True, joint=True, draws=20, seed=1).compute()
+    np.testing.assert_allclose(draws["sum"], draws.z.sum("time"))
+    assert (draws.z % 1 == 0).all() == (family in ("poisson", "negative_binomial", "binomial"))
+    fit.to_zarr(tmp_path / "fit")
+    again = stb.open_fit(tmp_path / "fit").predict(ahead, joint=True, draws=20, seed=1, chunks={"site": 3, "draw": 7})
+    np.testing.assert_allclose(again.z, draws.z, rtol=1e-6)
+    square, cells = geopandas.GeoDataFrame(geometry=[shapely.box(10, 10, 90, 90)]), stb.grid(ds, shape=4).assign(a=0.0)
+    mean = fit.predict(cells, regions=square, aggregate="mean", draws=50, seed=1)["mean"].mean()
+    assert mean == pytest.approx(ds.z.mean(), rel=0.3)
+    assert np.isfinite(fit.criteria()).all()
+
+    small = ds.isel(site=slice(12), time=slice(6))
+    held_out = small.stbayes.cross_validate("z ~ a", PLAIN, folds=2, reuse=fit, draws=25, **options(family), **RUN)
+    assert np.isfinite(stb.score(held_out, threshold=1)[["crps", "log_score", "brier"]].to_dataarray()).all()
+    known = {**FAMILIES[family][0], **FIELD, "initial_sill": 1, "site_sill": 0.1, "site_decay": 0.1, "site_nugget": 0.1}
+    other = small.stbayes.fit("z ~ a", model, priors=known, method="reml", draws=20, **options(family), **RUN)
+    assert other.predict(seed=1).z.notnull().all()
+
+
+def test_leave_one_out_matches_refitting():
+    ds, priors = three_sites([0, 4, 2]), {"beta": 0.3, "sill": 0.8, "decay": 0.01}
+    densities = [functools.partial(density, "poisson", each) for each in ds.z.values]
+    others = [[np.ones_like if k == left else each for k, each in enumerate(densities)] for left in range(3)]
+    exact = sum(integrated(ds, densities, 0.8)[0] - integrated(ds, each, 0.8)[0] for each in others)
+    fit = ds.stbayes.fit("z ~ 1", priors=priors, family="poisson", **RUN)
+    assert fit.criteria().elpd_loo == pytest.approx(exact, abs=0.02)
+
+
+def test_an_offset_scales_the_counts_and_a_mean_can_do_without_it():
+    ds = network(20, 15).assign(people=("site", np.geomspace(1e3, 1e5, 20)))
+    formula, truth = "z ~ a + offset(log(people))", {"beta[Intercept]": -7, "beta[a]": 0.3, **FIELD, "nugget": 0.2}
+    given = {"family": "poisson", "nugget": "~ 1"}
+    ds = ds.stbayes.simulate(formula, PLAIN, parameters=truth, seed=1, **given)
+    fit = ds.stbayes.fit(formula, PLAIN, draws=250, **given, **RUN)
+    assert z_scores(fit, truth).max() < 3.5
+    mean, rate = (fit.predict(each, latent=True, seed=1).z for each in (ds, ds.drop_vars("people")))
+    np.testing.assert_allclose(mean, rate * ds.people, rtol=1e-9)
+    assert_mean((fit.predict(ds, seed=1).z / mean).mean(["site", "time"]).values[None], 1)
+    with pytest.raises(ValueError, match="lacks 'people'"):
+        fit.predict(ds.drop_vars("people"))
+
+
+def test_an_offset_under_normal_errors_is_taken_off_the_response():
+    ds, run = network(6, 8).assign(z=lambda ds: ds.a**2), {"priors": {**FIELD, "nugget": 0.1}, "method": "ml", **RUN}
+    one, other = (
+        ds.stbayes.fit("z ~ offset(2 * a)", "ar", **run),
+        ds.assign(z=ds.z - 2 * ds.a).stbayes.fit("z ~ 1", "ar", **run),
+    )
+    assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-3)
+    np.testing.assert_allclose(one.krige().estimate, other.krige().estimate + 2 * ds.a, atol=0.01)
+
+
+def test_trials_may_differ_and_a_chance_needs_none():
+    ds = network(10, 8).assign(tested=lambda ds: xr.ones_like(ds.a).cumsum("time") - 1)
+    given = {"family": "binomial", "trials": "tested"}
+    ds = ds.stbayes.simulate("z ~ a", PLAIN, parameters={"beta": [0, 1], **FIELD}, seed=1, **given)
+    fit = ds.stbayes.fit("z ~ a", PLAIN, priors=FIELD, **given, **RUN)
+    draws, chance = fit.predict(seed=1).z, fit.predict(ds.drop_vars("tested"), latent=True, seed=1).z
+    assert (draws.max("draw") <= ds.tested).all() and ((chance > 0) & (chance < 1)).all()
+    np.testing.assert_allclose(fit.predict(latent=True, seed=1).z, chance * ds.tested)
+    with pytest.raises(ValueError, match=r"'tested' is 0\.5 at site 0, 2020-01-02 in the target"):
+        fit.predict(ds.assign(tested=ds.tested / 2))
+
+
+def test_students_errors_shrug_off_gross_outliers_and_name_them():
+    truth = {"beta": [10, 1], "nugget": 0.1, "sill": 1, "decay": 0.01, "rho": 0.6}
+    ds = network(60, 40).stbayes.simulate("z ~ a", PLAIN, parameters=truth, seed=1)
+    clean, new, rng = ds.isel(site=slice(40)), ds.isel(site=slice(40, None)), np.random.default_rng(2)
+    gross = rng.permutation(np.arange(clean.z.size) < clean.z.size // 100).reshape(clean.z.shape)
+    faulty = clean.assign(z=clean.z + gross * rng.choice([-20, 50, 1000], gross.shape))
+    run = {"method": "laplace", "draws": 250, **RUN}
+    fits = clean.stbayes.fit("z ~ a", PLAIN, **run), faulty.stbayes.fit("z ~ a", PLAIN, family="student", **run)
+    best, robust = (float(stb.score(each.predict(new, seed=1), new).rmse) for each in fits)
+    print(f">> RMSE {best:.4f} on clean data, and {robust:.4f} with outliers")
+    assert robust < 1.05 * best
+    np.testing.assert_array_equal(fits[1].residuals().weight < 0.01, gross)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "given", [{"family": "student"}, {"censor": 0.5}, {"family": "student", "censor": 0.0}], ids=str
+)
+def test_the_approximation_agrees_with_mcmc(given):
+    family = given.get("family", "gaussian")
+    truth = {"beta": 0.5, **FIELD, "nugget": 0.15} | ({"dof": 4} if family == "student" else {})
+    ds = network(20, 30).stbayes.simulate("z ~ 1", PLAIN, parameters=truth, family=family, seed=1)
+    with warnings.catch_warnings(action="ignore", category=stb.ConvergenceWarning):
+        exact = ds.stbayes.fit("z ~ 1", PLAIN, method="mcmc", chains=1, draws=2000, **given, **RUN)
+    quick = ds.stbayes.fit("z ~ 1", PLAIN, method="laplace", **given, **RUN)
+    one, other = exact.summary(), quick.summary()
+    print(">>", ((other.q50 - one.q50) / one.sd).round(2).to_dict(), one.ess_bulk.round().tolist())
+    for name in truth:
+        assert_same_posterior(quick.posterior[name].squeeze(), exact.posterior[name].values.reshape(1, -1))
+
+
+@pytest.mark.parametrize(
+    ("value", "given", "message"),
+    [
+        (-1, {"family": "poisson"}, "'z' is -1 at site 2, 2020-01-02.*negative"),
+        (1.5, {"family": "negative_binomial"}, "'z' is 1.5 at site 2, 2020-01-02.*whole number"),
+        (8, {"family": "binomial", "trials": TRIALS}, "'z' is 8 at site 2, 2020-01-02.*more successes"),
+        (0, {"family": "gamma"}, "'z' is 0 at site 2, 2020-01-02.*tweedie"),
+        (-2, {"family": "tweedie"}, "'z' is -2 at site 2, 2020-01-02.*negative"),
+        (0, {"family": "poisson", "formula": "z ~ offset(log(n))"}, "offset fails at site 2, 2020-01-02"),
+        (-1, {"family": "binomial", "trials": "n"}, "'n' is -1 at site 2, 2020-01-02"),
+        (2, {"family": "poisson", "transform": "log"}, "takes no transform"),
+        (2, {"family": "poisson", "censor": 1}, "censor= is for normal"),
+        (2, {"family": "poisson", "trials": 3}, "trials= is for"),
+        (2, {"family": "poisson", "method": "mcmc"}, "has no MCMC"),
+        (2, {"family": "poisson", "model": "dynamiclm"}, "use another model"),
+        (2, {"family": "poison"}, "Did you mean 'poisson'"),
+        (2, {"family": "tweedie", "priors": {"power": 0.5}}, "between 1 and 2"),
+        (2, {"formula": "z ~ a:offset(n)"}, "part of an interaction"),
+    ],
+)
+def test_what_a_family_cannot_take_is_refused(value, given, message):
+    ds = network(4, 3).assign(z=lambda ds: 1.0 + (ds.a > 0))
+    ds.z[2, 1] = value
+    with pytest.raises(ValueError, match=message):
+        ds.assign(n=ds.z).stbayes.fit(**{"formula": "z ~ 1", **given})

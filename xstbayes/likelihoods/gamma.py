@@ -1,0 +1,53 @@
+"""Positive amounts whose standard deviation is in proportion to their mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from xstbayes._types import Array
+from xstbayes.likelihoods import quantiles
+from xstbayes.likelihoods.linked import Linked
+from xstbayes.parameters.defaults import Defaults
+from xstbayes.parameters.parameter import Parameter, Parameters
+from xstbayes.parameters.priors import PCVariance
+
+
+@dataclass(frozen=True)
+class Gamma(Linked):
+    """The variance is `dispersion` · μ²."""
+
+    dispersion: float
+    name = "gamma"
+
+    @classmethod
+    def parameters(cls, defaults: Defaults) -> Parameters:
+        return (Parameter("dispersion", PCVariance(3, 0.05), 0.3),)
+
+    @classmethod
+    def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:
+        return {
+            "an amount cannot be negative. Correct it, or make it a gap": values < 0,
+            "a gamma amount is above 0. For amounts with zeros, use family='tweedie'": values == 0,
+        }
+
+    @classmethod
+    def roughly_linked(cls, values: Array, trials: Array) -> Array:
+        return np.log(values)
+
+    def log_constant(self, values: Array) -> Array:
+        shape = 1 / self.dispersion
+        return shape * np.log(shape * values) - np.log(values) - special.gammaln(shape)
+
+    def log_kernel(self, values: Array, predictor: Array) -> Array:
+        return -(predictor + values * np.exp(-predictor)) / self.dispersion
+
+    def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
+        ratio = values * np.exp(-predictor)
+        return (ratio - 1) / self.dispersion, ratio / self.dispersion
+
+    def variance_about(self, mean: Array) -> Array:
+        return self.dispersion * mean**2
+
+    def observe(self, predictor: Array, white: list[Array]) -> Array:
+        return np.exp(predictor) * self.dispersion * quantiles.standard_gamma(1 / self.dispersion, white[0])
