@@ -260,7 +260,7 @@ BENCHMARKS = {
     "modis": Benchmark(
         {"xstbayes": partial(skill.modis, MODIS_MODELS[-1]), "GPBoost": skill.modis_by_gpboost}, real_data=True
     ),
-    "noaa_forecasts": Benchmark({"xstbayes": skill.noaa_forecasts}, 2, real_data=True),
+    "noaa_forecasts": Benchmark({"xstbayes": skill.noaa_forecasts}, real_data=True),
     "rain_summer": Benchmark({"xstbayes": partial(skill.rain, (6, 7, 8))}, 2, real_data=True),
     "rain_year": Benchmark({"xstbayes": partial(skill.rain, range(1, 13))}, 2, real_data=True),
     "counts": Benchmark({"xstbayes": skill.counts, "GPBoost": skill.counts_by_gpboost}),

@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+import xstbayes as stb
 from xstbayes.data.layout import segment
 from xstbayes.evaluation.scores import score
 
@@ -29,7 +30,7 @@ def test_scores_equal_those_worked_by_hand():
     expected |= {"rmsep": 17 / 36.5, "r2": 1 - 8.5 / 16, "crps": ((2.4 - 1.6) + (4 - 1.6)) / 2}
     expected |= {"coverage": 0.5, "width": 3, "interval_score": (2 + 4 + 4 * 2) / 2}
     scores = score(draws, observed, level=0.5)
-    assert {name: float(value) for name, value in scores.items()} == pytest.approx(expected)
+    assert {name: float(value) for name, value in scores.drop_vars("log_score").items()} == pytest.approx(expected)
     assert scores.rmse.units == "ppb"
     assert score(draws, observed, point="mean").bias == -1
     assert np.isnan(score(draws, observed - 2).mape)

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist, pdist
 
+import xstbayes as stb
 from xstbayes.spatial.distance import Metric
 from xstbayes.spatial.meshes import Mesh, mesh
 

@@ -1,7 +1,6 @@
 """Draw what the data hide: gaps, for solvers that need none; censored values; and the weights of Student's errors."""
 
 import numpy as np
-from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.inference.objective import Objective, State
@@ -15,9 +14,6 @@ _FIRST_DEPTH = 0.5
 # Drawing through the latent terms renews only the nugget's share of a gap's variance. The slower draw, with them
 # integrated out, is made this often for each nugget in that variance.
 _COLLAPSED_RATE = 0.03
-# Censored values and the signal hold each other back. So each is reflected about its mean given the other, this
-# many times, the values with this correlation (Adler 1981). They then travel instead of diffusing.
-_REFLECTIONS, _OVERSHOOT = 5, -0.95
 # The sizes of random steps, over the root of the number of values: for the scale, and for the errors' parameters.
 _SCALE_STEPS, _ERROR_STEPS, _ERROR_MOVES = (1.0, 3.0), (1.0, 20.0), 8
 
@@ -58,34 +54,13 @@ def collapsed(objective: Objective, state: State, gamma: Array, rng: np.random.G
     return objective.with_drawn(state, gaps)
 
 
-def _errors_and_limits(objective: Objective, state: State) -> tuple[Gaussian, Array]:
-    """Return the errors' distribution at the drawn values, given any weights, and their limits. A gap has none."""
-    problem = objective.problem
-    errors = Gaussian(state.conditional.system.nugget, np.ones(1)).at(objective.drawn, problem.response.shape)
-    return errors, np.concatenate([np.full(len(objective.gaps), np.inf), problem.response.flat[problem.censored]])
-
-
 def given_signal(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> Array:
-    """Return new drawn values, given the (site, step) signal."""
-    (errors, limits), own = _errors_and_limits(objective, state), signal.flat[objective.drawn]
-    if not len(objective.problem.censored):
-        return own + np.sqrt(errors.nugget) * rng.standard_normal(len(own))
-    return errors.observe_below(own, limits, -rng.standard_exponential(len(own)))
-
-
-def reflected(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> State:
-    """Move the drawn values far from where they are, given a draw of the (site, step) signal."""
-    (errors, limits), signal = _errors_and_limits(objective, state), signal.flat[objective.drawn]
-    sd = np.sqrt(errors.nugget)
-    for turn in range(_REFLECTIONS):
-        drawn = state.hidden[: len(signal)]
-        if turn:
-            signal = 2 * (drawn - errors.nugget * state.conditional.pulls().flat[objective.drawn]) - signal
-        log_share = special.log_ndtr((drawn - signal) / sd) - special.log_ndtr((limits - signal) / sd)
-        scores = special.ndtri_exp(np.minimum(log_share, -1e-15))
-        scores = _OVERSHOOT * scores + np.sqrt(1 - _OVERSHOOT**2) * rng.standard_normal(len(scores))
-        state = objective.with_drawn(state, errors.observe_below(signal, limits, special.log_ndtr(scores)))
-    return state
+    """Return new drawn values, given the (site, step) signal and any weights."""
+    problem, gaps, nugget = objective.problem, objective.gaps, state.conditional.system.nugget
+    at_gaps, below = (Gaussian(nugget, np.ones(1)).at(each, signal.shape) for each in (gaps, problem.censored))
+    limits, log_uniform = problem.response.flat[problem.censored], -rng.standard_exponential(len(problem.censored))
+    filled = signal.flat[gaps] + np.sqrt(at_gaps.nugget) * rng.standard_normal(len(gaps))
+    return np.concatenate([filled, below.observe_below(signal.flat[problem.censored], limits, log_uniform)])
 
 
 def rescaled(objective: Objective, state: State, rng: np.random.Generator) -> State:

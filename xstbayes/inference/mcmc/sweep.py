@@ -17,6 +17,8 @@ from xstbayes.inference.mcmc.moves import Mover
 from xstbayes.inference.mcmc.tuning import MOVES, Tuning
 from xstbayes.inference.objective import Objective, State
 
+# Censored values mix slowly, so a sweep draws them so many times more.
+_CENSORED_REFRESHES = 2
 # A correlation is invalid, and not just at a wild proposal, if it fails in this share of the sweeps and so many more.
 _MOST_REFUSED, _SPARE_REFUSALS = 0.05, 2
 
@@ -59,13 +61,11 @@ def _given_latent(
             for update in own:
                 update(GivenDraw(values, term, draw, errors, nugget), z, rng)
         state = objective.evaluate(z, hidden) or state
-        if not censored:
-            return state
-        gamma = state.conditional.draw_coefficients(rng)
-        signal = state.signal(gamma, state.conditional.draw_latent(gamma, rng))
-    if not censored:
-        return objective.with_drawn(state, augmentation.given_signal(objective, state, signal, rng))
-    return augmentation.rescaled(objective, augmentation.reflected(objective, state, signal, rng), rng)
+    else:
+        state = objective.with_drawn(state, augmentation.given_signal(objective, state, signal, rng))
+    for turn in range(_CENSORED_REFRESHES if censored else 0):
+        state = augmentation.refresh(objective, state if turn else augmentation.rescaled(objective, state, rng), rng)
+    return state
 
 
 def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array | int, seed: list[int]) -> Leg:
