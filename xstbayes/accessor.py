@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 class _Scales(TypedDict, total=False):
-    transform: TransformLike | None
+    transform: TransformLike | Mapping[str, TransformLike] | None
     distance: Distance | None
     units: DistanceUnits | None
 
@@ -45,7 +45,7 @@ class _VariogramOptions(_Scales, total=False):
 
 class _EachFit(_Scales, total=False):
     priors: Priors | None
-    censor: float | str | None
+    censor: float | str | Mapping[str, float | str] | None
     nugget: str | None
     error: str | None
     family: FamilyName
@@ -91,10 +91,10 @@ class Accessor:
 
     def fit(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         model: ModelLike | None = None,
         *,
-        transform: TransformLike | None = None,
+        transform: TransformLike | Mapping[str, TransformLike] | None = None,
         priors: Priors | None = None,
         method: Method | None = None,
         draws: int | None = None,
@@ -104,7 +104,7 @@ class Accessor:
         initial: Settings | Sequence[Settings] | None = None,
         distance: Distance | None = None,
         units: DistanceUnits | None = None,
-        censor: float | str | None = None,
+        censor: float | str | Mapping[str, float | str] | None = None,
         store: StoreLike | None = None,
         overwrite: bool = False,
         progress: bool = True,
@@ -120,8 +120,9 @@ class Accessor:
 
         Parameters
         ----------
-        formula : str
-            Such as ``"ozone ~ tmax + spatial(wind)"``.
+        formula : str or list of str
+            Such as ``"ozone ~ tmax + spatial(wind)"``. A list fits several responses together. `transform`, `censor`
+            and `priors` may then be dicts by response.
         model : Model or str, optional
             By default `Separable`, or `GP` if there is no time.
         transform : {"sqrt", "log", "log1p"} or Transform, optional
@@ -194,7 +195,7 @@ class Accessor:
 
     def cross_validate(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         model: ModelLike | None = None,
         *,
         folds: Folds | None = None,
@@ -204,6 +205,7 @@ class Accessor:
         horizon: int = 1,
         refit: bool = True,
         reuse: Fit | None = None,
+        hide: str | Sequence[str] | None = None,
         **fit_options: Unpack[_EachFit],
     ) -> xr.Dataset:
         """Predict each fold from the others. `stb.score` takes the result.
@@ -228,6 +230,8 @@ class Accessor:
             If False, the hyperparameters are estimated once, from all the data.
         reuse : Fit, optional
             Take the hyperparameters from this fit.
+        hide : str or list of str, optional
+            Which of several responses a fold leaves out, and predicts. The others stay in. By default, all.
 
         Returns
         -------
@@ -237,19 +241,19 @@ class Accessor:
         """
         from xstbayes.evaluation import cross_validation
 
-        how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon)
+        how = cross_validation.Folding(folds, min_distance, blocks, origins, horizon, hide)
         return cross_validation.cross_validate(
             self._ds, formula, model, how, refit, None if reuse is None else reuse._outcome, dict(fit_options)
         )
 
     def simulate(
         self,
-        formula: str,
+        formula: str | Sequence[str],
         model: ModelLike | None = None,
         *,
         parameters: Settings,
         seed: int | None = None,
-        transform: TransformLike | None = None,
+        transform: TransformLike | Mapping[str, TransformLike] | None = None,
         distance: Distance | None = None,
         units: DistanceUnits | None = None,
         latent: bool = False,
@@ -457,14 +461,18 @@ class Accessor:
         return summarize(self._ds, by)
 
     def variogram(
-        self, formula: str, bins: int | Sequence[float] | None = None, **options: Unpack[_VariogramOptions]
+        self,
+        formula: str | Sequence[str],
+        bins: int | Sequence[float] | None = None,
+        **options: Unpack[_VariogramOptions],
     ) -> xr.Dataset:
         """Estimate the semivariance against distance, pooled over time.
 
         Parameters
         ----------
-        formula : str
-            A variable, or a regression such as ``"ozone ~ tmax"``, whose least-squares residuals are used.
+        formula : str or list of str
+            A variable, or a regression such as ``"ozone ~ tmax"``, whose least-squares residuals are used. A list
+            gives their cross-variograms too, on ``response`` and ``other_response``.
         bins : int or array, optional
             The edges, or a count of equal bins up to half the network's extent; 12 by default. A bin holds its
             upper edge, and the first holds its lower edge too.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -56,8 +57,8 @@ class Fit:
         return self._outcome.study.data.copy()
 
     @property
-    def formula(self) -> str:
-        """The formula, as it was given."""
+    def formula(self) -> str | Sequence[str]:
+        """The formula or the formulas, as they were given."""
         return self._outcome.study.spec.formula
 
     @property
@@ -173,6 +174,8 @@ class Fit:
     ) -> xr.Dataset:
         """Return lazy draws of the response, on its original scale, and of aggregates over each segment.
 
+        Several responses each get a variable, from the same draws.
+
         Parameters
         ----------
         target : Dataset or DataFrame, optional
@@ -180,7 +183,8 @@ class Fit:
             times of its own it gets the fit's. By default, the fitted sites and times, gaps included.
         aggregate : str, Aggregate, callable or dict of those, optional
             ``"mean"``, ``"max"``, ``"min"``, ``"sum"``, an object from `stb.aggregates`, or a function of an
-            array and an axis.
+            array and an axis. With several responses, ``"mean"`` gives ``pm25_mean`` and so on, and a function whose
+            arguments are named after some of them takes those together.
         keep_draws : bool, optional
             Whether to return the draws at each step. By default, only if there is no aggregate.
         keep_observed : bool
@@ -319,10 +323,13 @@ class Fit:
         (sites, steps), segments = study.points.shape, len(study.points.lengths)
         data = f"{study.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
         method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
+        formulas = [
+            text if study.scale(name) == "identity" else f"{text}  ({study.scale(name)} scale)"
+            for text, name in zip(study.spec.formulas, study.responses, strict=True)
+        ]
         extras = {"approximation_error": "error", "pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
         return {
-            "formula": self.formula
-            + ("" if study.scale == "identity" else f"  ({study.scale} scale)")
+            "formula": "; ".join(formulas)
             + ("" if study.problem.has_normal_errors else f", family {study.spec.family}"),
             "model": f"{self.model}, distance in {study.structure.metric.unit_label}",
             "data": data + (f" in {segments} segments" if segments > 1 else ""),

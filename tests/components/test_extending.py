@@ -13,7 +13,7 @@ from xstbayes.components.base import VariogramParameters
 from xstbayes.components.nodes import Knots
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.gaussian.process import Autoregression
-from xstbayes.likelihoods.gaussian import Gaussian
+from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.models.base import MODELS, Model
 
 SITES, STEPS = 6, 7
@@ -27,7 +27,7 @@ class Echo(TimeSeries):
         return Autoregression.stationary(np.array([0.0, 0.8]))
 
 
-class Ageing(Gaussian):
+class Ageing(Likelihood):
     def variance(self, values, features, steps):
         return super().variance(values, features, steps) * (1 + steps[None] / 2)
 
@@ -46,7 +46,7 @@ def model(monkeypatch):
             return [echo, *super().components(setting), replace(broad, variogram=VariogramParameters(*own))]
 
         def likelihood(self, setting):
-            return Ageing(super().likelihood(setting).parameters)
+            return Ageing(**vars(super().likelihood(setting)))
 
     return Several(site_effect=False)
 

@@ -124,6 +124,11 @@ class SpatialComponent(Component):
         """Its covariance in space, or that of each step."""
 
     @property
+    def by_response(self) -> tuple[VariogramParameters, ...]:
+        """Each response's covariance in space, at the first step."""
+        return self.variograms[:1]
+
+    @property
     def size(self) -> int:
         return len(self.nodes)
 

@@ -22,6 +22,7 @@ class Cells:
     index: Array  # among all the target's places
     where: Locations
     features: Array  # (feature, cell, working step)
+    response: int = 0  # whose covariance with the data is wanted
 
     def __len__(self) -> int:
         return len(self.index)

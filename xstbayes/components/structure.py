@@ -14,6 +14,7 @@ from xstbayes.components.trend import Trend
 from xstbayes.gaussian.system import FieldTerm, Latent, SiteTerm, StepTerm, SystemTerm
 from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameter
+from xstbayes.parameters.responses import Responses
 from xstbayes.spatial.distance import Metric
 
 #: The order of a system's terms.
@@ -28,6 +29,7 @@ class Structure:
     likelihood: Likelihood
     metric: Metric
     trend: Trend = field(default_factory=Trend)
+    responses: Responses | None = None  # if there are several
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "components", sorted(self.components, key=lambda each: KINDS.index(each.kind)))

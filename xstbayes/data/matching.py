@@ -36,7 +36,7 @@ def draws_of(prediction: Labelled, variable: Hashable | None = None) -> xr.DataA
 def values_of(data: Labelled, name: Hashable | None, role: str) -> xr.DataArray:
     """Return the variable `name` of `data`, or `data` itself if it is a DataArray."""
     if isinstance(data, xr.DataArray):
-        return incoming.admit_variable(data)
+        return incoming.admit_variable(data.sel(response=name, drop=True) if "response" in data.dims else data)
     if not isinstance(data, xr.Dataset):
         raise TypeError(f"{role}= must be a Dataset or DataArray, to be matched by label, not {type(data).__name__}.")
     if name not in data.data_vars:

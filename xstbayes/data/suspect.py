@@ -1,7 +1,7 @@
 """Warn of data that are more likely slips than measurements. Nothing is left out."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -82,14 +82,16 @@ def _check_values(points: Points, name: str, response: Array, ratio: float) -> N
         )
 
 
-def check(points: Points, name: str, response: Array, covariates: Iterable[str], may_stray: bool = False) -> None:
-    """Warn of far stations, and of gross outliers in the (site, step) `response`, which is NaN at gaps.
+def check(points: Points, responses: Mapping[str, Array], covariates: Iterable[str], may_stray: bool = False) -> None:
+    """Warn of far stations, and of gross outliers in (site, step) `responses`, which are NaN at gaps.
 
-    If its values `may_stray` far, as counts do, only a mark for no data is suspect.
+    If their values `may_stray` far, as counts do, only a mark for no data is suspect.
     """
     _check_positions(points)
-    _check_values(points, name, response, np.inf if may_stray else _GROSS)
+    for name, response in responses.items():
+        _check_values(points, name, response, np.inf if may_stray else _GROSS)
+    unused = np.isnan(list(responses.values())).all(axis=0)
     # A covariate such as population may well have a few huge values, so only a mark for no data is suspect.
     for each in covariates:
         if points.data[each].dtype.kind in "iuf":
-            _check_values(points, each, np.where(np.isnan(response), np.nan, points.values(each)), np.inf)
+            _check_values(points, each, np.where(unused, np.nan, points.values(each)), np.inf)

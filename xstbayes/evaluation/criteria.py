@@ -16,7 +16,9 @@ from xstbayes.data.conventions import conforming
 from xstbayes.evaluation import pointwise
 from xstbayes.inference import diagnostics
 from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.study import Study
 from xstbayes.parallel import one_thread
+from xstbayes.parameters.parameter import Values
 from xstbayes.warn import ConvergenceWarning, warn
 
 # Standardized residuals take as many draws as make this many values, and at least so many.
@@ -60,19 +62,25 @@ def check(outcome: Outcome) -> Checks:
         "Compare models with ds.stbayes.cross_validate instead.",
     )
     log_likelihood = np.empty((len(samples), problem.frame.count))
+
+    def dependence(parameters: Values, signal: Array) -> float:
+        errors = np.full(shape, np.nan)
+        errors.flat[points] = np.where(below, np.nan, values - signal)
+        return problem.structure.likelihood.dependence(parameters, errors)
+
     totals, deviance, left_out = np.zeros((4, len(points))), 0.0, pointwise.LeftOut(outcome)
     with one_thread(), np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for row, signal in enumerate(pointwise.signals(outcome, samples)):
             family, own = signal.family.at(points, shape), signal.mean.flat[points]
             log_likelihood[row] = family.log_density(values, below, own)
-            deviance -= 2 * log_likelihood[row].sum() / len(samples)
+            deviance -= 2 * (log_likelihood[row].sum() + dependence(signal.values, own)) / len(samples)
             totals += [own, family.nugget, *_replicate_errors(family.mean(own) - values, family.variance(own), below)]
             if problem.has_normal_errors:
                 mean, variance = (each.flat[points] for each in left_out(signal))
                 log_likelihood[row] = replace(family, nugget=variance).log_density(values, below, mean)
         mean, nugget, error, squared_error = totals / len(samples)
         typical = replace(problem.family(outcome.typical()).at(points, shape), nugget=nugget)
-        plugged = -2 * typical.log_density(values, below, mean).sum()
+        plugged = -2 * (typical.log_density(values, below, mean).sum() + dependence(outcome.typical(), mean))
     misfit, penalty = (error**2).sum(), (squared_error - error**2).sum()
     lppd, spread, elpd, pareto_k = np.empty((4, problem.frame.count))
     for part in np.array_split(np.arange(len(elpd)), len(elpd) // _BATCH + 1):
@@ -160,14 +168,24 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
         "residual": response - mean,
         **{name: np.where(problem.exact, values, np.nan) for name, values in described.items()},
     }
-    attrs, scale = study.data[study.response].attrs, study.transform.name
-    subject = str(attrs.get("long_name", study.response))
-    result = xr.Dataset({name: study.points.labelled(values, ("site",)) for name, values in parts.items()})
+    tables = {name: study.points.labelled(study.table(values), ("response", "site")) for name, values in parts.items()}
+    result, (first, *others) = study.by_response(xr.Dataset(tables)), study.responses
+    (subject, units), scale = study.signal_attrs(original=True), study.responses[first].transform.name
+    if others or scale != "identity":
+        subject, units = "value, on the model's scale" if others else f"{scale}({subject})", {}
     for name, variable in result.data_vars.items():
-        variable.attrs = {"long_name": f"{name} {subject}" if scale == "identity" else f"{name} {scale}({subject})"}
-        if scale == "identity" and "units" in attrs and name not in described:
-            variable.attrs["units"] = attrs["units"]
+        variable.attrs = {"long_name": f"{name} {subject}", **({} if name in described else units)}
     return conforming(result.reindex(site=study.data["site"].values).assign_coords(study.data.coords))
+
+
+def _labels(study: Study) -> dict[str, Array]:
+    """Return what identifies each observation."""
+    (rows, steps), several = np.nonzero(study.problem.frame.observed), study.structure.responses
+    found = {
+        "site": study.points.data["site"].values[several.site_of[rows] if several else rows],
+        "date": study.points.dates[steps],
+    }
+    return found | ({"response": np.array(several.names, dtype=object)[several.response_of[rows]]} if several else {})
 
 
 def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
@@ -178,22 +196,25 @@ def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
     alike = (draw_of[rows] == draw_of[rows[0]]).all()
     coords = {"chain": chains, "draw": draw_of[rows[0]] if alike else np.arange(counts.min())}
-    sites, steps = np.nonzero(study.problem.frame.observed)
-    coords |= {
-        "observation_site": ("observation", study.points.data["site"].values[sites]),
-        "observation_date": ("observation", study.points.dates[steps]),
-    }
-    return xr.Dataset({study.response: (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords)
+    coords |= {f"observation_{name}": ("observation", labels) for name, labels in _labels(study).items()}
+    return xr.Dataset(
+        {"_".join(study.responses): (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
+    )
 
 
 def _observations(outcome: Outcome) -> tuple[Array, list[Array]]:
     """Return the order that sorts the observations by site and time, and what identifies them in it."""
-    study, problem = outcome.study, outcome.study.problem
-    sites, steps = np.nonzero(problem.frame.observed)
-    labels, times = study.points.data["site"].values.astype(str)[sites], as_numbers(study.points.dates)[steps]
-    censored = np.isin(np.flatnonzero(problem.frame.observed), problem.censored)
-    order = np.lexsort((times, labels))
-    return order, [each[order] for each in (labels, times, censored, problem.response[sites, steps])]
+    problem, labels = outcome.study.problem, _labels(outcome.study)
+    sites, times = (
+        np.char.add(labels["site"].astype(str), labels.get("response", np.array("")).astype(str)),
+        as_numbers(labels["date"]),
+    )
+    order, observed = np.lexsort((times, sites)), problem.frame.observed
+    return order, [each[order] for each in (sites, times, problem.below[observed], problem.response[observed])]
+
+
+def _scales(study: Study) -> str:
+    return ", ".join(study.responses[name].transform.name for name in sorted(study.responses))
 
 
 class Comparable(Protocol):
@@ -234,7 +255,7 @@ def compare(fits: Mapping[Any, Comparable]) -> pd.DataFrame:
     (first, reference), *_ = fits.items()
     own, orders = _observations(reference._outcome)[1], {}
     for name, fit in fits.items():
-        scales = [each._outcome.study.transform.name for each in (reference, fit)]
+        scales = [_scales(each._outcome.study) for each in (reference, fit)]
         if scales[0] != scales[1]:
             raise ValueError(
                 f"{first!r} and {name!r} are on different scales ({scales[0]} and {scales[1]} transforms), so their "

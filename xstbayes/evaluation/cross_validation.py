@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -23,7 +24,6 @@ from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.planning import FitOptions, announce, plan
 from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.parallel import Workers
-from xstbayes.parameters.given import spelt_out
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, read_crs, with_crs
 from xstbayes.warn import ConvergenceWarning, warn
@@ -38,12 +38,13 @@ class Folding:
     blocks: int = 5
     origins: Any = 5
     horizon: int = 1
+    hide: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
 class _Work:
     points: Points
-    response: str
+    hidden: list[str]
     spec: Specification
     options: FitOptions
     fixed: dict[str, float]
@@ -68,23 +69,27 @@ class _Fold:
 
 
 def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
-    """Return (draw, site, step) predictions."""
+    """Return (response, draw, site, step) predictions."""
     data, spec = work.points.data, work.spec
     if fold.steps is None:
         # The sites stay, with no values, so that a mesh still covers them.
-        training = data.assign({work.response: data[work.response].where(xr.DataArray(~fold.sites, dims="site"))})
-        target = data.isel(site=fold.sites)
+        training, target, kept = data, data.isel(site=fold.sites), xr.DataArray(~fold.sites, dims="site")
     else:
-        training, target = _first_steps(work.points, fold.steps[0]), _first_steps(work.points, fold.steps[-1] + 1)
+        # The responses that are not hidden are known through the forecast too.
+        known = fold.steps[0] if len(work.hidden) == len(spec.formulas) else fold.steps[-1] + 1
+        training, target = _first_steps(work.points, known), _first_steps(work.points, fold.steps[-1] + 1)
+        real = Points(training, work.points.dims).real
+        kept = xr.DataArray(np.cumsum(real).reshape(real.shape) <= fold.steps[0], dims=("segment", "time"))
+    training = training.assign({name: training[name].where(kept) for name in work.hidden})
     if work.fixed:
         own = {each.key for each in prepare(training, spec).problem.space.parameters}
-        priors = {k: v for k, v in spelt_out(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
+        priors = {k: v for k, v in spec.priors_by_key(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
         spec = replace(spec, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
     outcome = fitting.fit(prepare(training, spec), work.options, seed)
-    lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.response]
-    values = lazy.transpose("draw", "site", "segment", "time").compute(scheduler="synchronous").values
-    values = values[:, :, Points(target, work.points.dims).real]
-    return values if fold.steps is None else values[:, :, fold.steps]
+    lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.hidden].to_dataarray()
+    values = lazy.transpose("variable", "draw", "site", "segment", "time").compute(scheduler="synchronous").values
+    values = values[..., Points(target, work.points.dims).real]
+    return values if fold.steps is None else values[..., fold.steps]
 
 
 def _attempt(work: _Work, fold: _Fold, seed: int) -> tuple[Array | str, list[str]]:
@@ -118,18 +123,18 @@ def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[
 
 
 def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, progress: bool) -> tuple[Array, str]:
-    """Return the (draw, site, step) predictions, and an account of the folds that failed."""
+    """Return the (response, draw, site, step) predictions, and an account of the folds that failed."""
     seeds = np.random.default_rng(seed).integers(2**32, size=len(folds)).tolist()
     results = workers.map(_attempt, list(zip(folds, seeds, strict=True)))
-    values, failures, notes = np.full((work.draws, *work.points.shape), np.nan), [], {}
+    values, failures, notes = np.full((len(work.hidden), work.draws, *work.points.shape), np.nan), [], {}
     shown = tqdm(results, total=len(folds), unit="fold", disable=not progress, leave=False)
     for fold, (result, messages) in zip(folds, shown, strict=True):
         if isinstance(result, str):
             failures.append(f"fold {fold.name!r}: {result}")
         elif fold.steps is None:
-            values[:, fold.sites] = result
+            values[:, :, fold.sites] = result
         else:
-            values[:, :, fold.steps] = result
+            values[..., fold.steps] = result
         if messages:
             notes[fold.name] = messages[0]
     if len(failures) == len(folds):
@@ -141,7 +146,7 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
     return values, "; ".join(failures)
 
 
-def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
+def _read_options(formula: str | Sequence[str], model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
     of_run = [each.name for each in fields(FitOptions)]
     of_model = ["transform", "priors", "distance", "units", "censor", "nugget", "error", "family", "trials"]
     known = [*of_model, *of_run, "seed", "progress"]
@@ -154,9 +159,34 @@ def _read_options(formula: str, model: Any, given: dict[str, Any]) -> tuple[Spec
     ), options
 
 
+def _hidden(study: Study, hide: Any) -> list[str]:
+    names = list(study.responses) if hide is None else list(dict.fromkeys([hide] if isinstance(hide, str) else hide))
+    if not names or set(names) - set(study.responses):
+        raise ValueError(f"hide= takes one or more of the responses, {list(study.responses)}, not {hide!r}.")
+    return names
+
+
+def _observed(study: Study, hidden: list[str]) -> dict[str, xr.DataArray]:
+    """Return the observations and any limits. Several responses lie along a dim."""
+    limits = [study.responses[name].censor for name in hidden]
+    found = {"observed": [study.data[name] for name in hidden]}
+    if any(each is not None for each in limits):
+        found["censoring_limit"] = [
+            study.data[each] if isinstance(each, str) else xr.DataArray(float(np.nan if each is None else each))
+            for each in limits
+        ]
+    if len(hidden) == 1:
+        return {name: each for name, (each,) in found.items()}
+    along = xr.DataArray(np.array(hidden, dtype=object), dims="response")
+    return {
+        name: xr.concat(xr.broadcast(*each), along, coords="minimal", compat="override", combine_attrs="drop")
+        for name, each in found.items()
+    }
+
+
 def cross_validate(
     ds: xr.Dataset,
-    formula: str,
+    formula: str | Sequence[str],
     model: Any,
     how: Folding,
     refit: bool,
@@ -166,11 +196,13 @@ def cross_validate(
     """Return the held-out draws with the observations and their folds."""
     (spec, options), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
     seed, study = settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, spec)
-    chosen = plan(study, options)
+    chosen, hidden = plan(study, options), _hidden(study, how.hide)
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     folds, coords = _split(ds, study, how, seed)
     draws = min(KEPT, (options.draws or KEPT) * (options.chains or 4))
-    memory.require(16 * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=.")
+    memory.require(
+        16 * len(hidden) * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=."
+    )
     if reuse is None and not refit:
         reuse = fitting.fit(study, options, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
@@ -182,24 +214,15 @@ def cross_validate(
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
     elif chosen.method == "laplace" and options.draws is None:  # only the draws that keep their fields are used
         options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
-    work = _Work(points, study.response, spec, options, fixed, draws)
+    work = _Work(points, hidden, spec, options, fixed, draws)
     workers = Workers(work, len(folds), np.inf, 2 * chosen.objective.choice.bytes)
     if reuse is None:
         announce(study, options, chosen, workers.count, len(folds))
     values, report = _run_folds(workers, work, folds, seed, progress)
-    observed = study.data[study.response]
-    result = xr.Dataset(
-        {study.response: points.labelled(values, ("draw", "site")).assign_attrs(observed.attrs), "observed": observed}
-    )
-    if (censor := spec.censor) is not None:
-        limit = study.data[censor].variable if isinstance(censor, str) else xr.Variable((), float(censor))
-        result["censoring_limit"] = limit
-    attrs = {
-        "response": study.response,
-        "formula": spec.formula,
-        "model": repr(study.model),
-        "seed": seed,
-        "failed_folds": report,
-    }
+    labelled = (points.labelled(each, ("draw", "site")) for each in values)
+    predicted = {name: each.assign_attrs(study.data[name].attrs) for name, each in zip(hidden, labelled, strict=True)}
+    result = xr.Dataset(predicted | _observed(study, hidden))
+    attrs: dict[str, Any] = {"response": hidden[0]} if len(hidden) == 1 else {"responses": hidden}
+    attrs |= {key: study.description[key] for key in ("formula", "model")} | {"seed": seed, "failed_folds": report}
     result = result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs)
     return conforming(with_crs(result, read_crs(study.data)))

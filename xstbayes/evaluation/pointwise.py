@@ -14,6 +14,7 @@ from xstbayes.inference.objective import propagated
 from xstbayes.inference.outcome import Outcome
 from xstbayes.likelihoods.base import Family
 from xstbayes.parallel import one_thread
+from xstbayes.parameters.parameter import Values
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
 _MANY_SITES = 300
@@ -29,6 +30,7 @@ class Signal:
     terms: list[TermDraw]
     mean: Array  # everything but the noise
     family: Family
+    values: Values
 
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
@@ -42,12 +44,13 @@ def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
         mean += structure.likelihood.offsets(problem.features)
         for term, own in zip(system.terms, terms, strict=True):
             mean += term.effect(own, system.frame)
-        yield Signal(system, terms, mean, problem.family(draw.values))
+        yield Signal(system, terms, mean, problem.family(draw.values), draw.values)
 
 
-def part_variances(outcome: Outcome) -> dict[str, Array]:
-    """Return draws of each part's variance over the observed points, and of the measurement error's."""
+def part_variances(outcome: Outcome, response: int) -> dict[str, Array]:
+    """Return draws of each part's variance over a response's observed points, and of the measurement error's."""
     structure, frame = outcome.study.structure, outcome.study.problem.frame
+    seen = frame.observed & (structure.responses.response_of[:, None] == response if structure.responses else True)
     found: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
     with one_thread():
         for signal in signals(outcome, outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"]))):
@@ -58,10 +61,8 @@ def part_variances(outcome: Outcome) -> dict[str, Array]:
                     parts[component.label] += effect
                     parts["trend"] -= effect
             for label, values in parts.items():
-                found[label].append(values[frame.observed].var())
-            found["error"].append(
-                np.broadcast_to(signal.family.error_variance, frame.observed.shape)[frame.observed].mean()
-            )
+                found[label].append(values[seen].var())
+            found["error"].append(np.broadcast_to(signal.family.error_variance, seen.shape)[seen].mean())
     return {label: np.array(each) for label, each in found.items()}
 
 
@@ -94,7 +95,11 @@ class LeftOut:
     def __init__(self, outcome: Outcome) -> None:
         self._problem, self._rng = outcome.study.problem, np.random.default_rng(outcome.facts["seed"])
         sites, fields = len(self._problem.response), outcome.study.structure.of(FieldTerm)
-        self._matters = sites <= _MANY_SITES or any(each.nodes.has_remainder or each.size >= sites for each in fields)
+        self._matters = (
+            len(outcome.study.responses) > 1
+            or sites <= _MANY_SITES
+            or any(each.nodes.has_remainder or each.size >= sites for each in fields)
+        )
         self._frames: dict[bytes, Frame] = {}
 
     def _frame(self, steps: Array) -> Frame:
@@ -108,10 +113,10 @@ class LeftOut:
         mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, signal.mean.shape).copy()
         if not self._matters:
             return mean, variance
-        response, log_uniform = problem.response.copy(), -self._rng.exponential(size=len(censored))
-        response.flat[censored] = signal.family.at(censored, mean.shape).observe_below(
-            mean.flat[censored], response.flat[censored], log_uniform
-        )
+        response = problem.response.copy()
+        if len(censored):
+            errors = np.where(problem.exact, response - mean, np.nan)
+            response.flat[censored] = problem.redraw_censored(signal.values, system.nugget, mean, errors, self._rng)
         residuals, fields = response - mean, []
         for field, draw in zip(system.fields, signal.terms, strict=False):
             at_sites = field.effect(draw, system.frame)

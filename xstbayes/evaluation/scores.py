@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ def score(
         ``"site"``, ``"time"``, ``"segment"``, ``"fold"``, ``"horizon"``, any other coordinate of the
         prediction, or a variable of the observed sites. Each becomes a dim of the result.
     variable : str, optional
-        The variable of the prediction. The default is the response.
+        The variable of the prediction. The default is the response, or each of several on a `response` dim.
     level : float
         The probability of the central interval.
     average : {None, "time"}
@@ -112,9 +112,17 @@ def score(
         raise ValueError(f"threshold must be one number, not {threshold!r}.")
     if not isinstance(by, str | list | tuple | None):
         raise TypeError("by takes names of coordinates. Add your labels with prediction.assign_coords(...) first.")
+    if variable is None and len(several := _responses(prediction, observed)) > 1:
+        options = {"point": point, "by": by, "level": level, "average": average, "trend_window": trend_window}
+        return _of_each(
+            prediction, observed, several, transform=transform, training=training, threshold=threshold, **options
+        )
+    if observed is None and isinstance(prediction, xr.Dataset) and "response" in prediction.dims:
+        name = matching.draws_of(prediction, variable).name
+        prediction = prediction.sel(response=name, drop=True).assign_attrs(response=name)
     if observed is None and isinstance(prediction, xr.Dataset) and "censoring_limit" in prediction:
         prediction = _as_reported(prediction)
-    draws, truth = matching.match(prediction, observed, variable)
+    draws, truth = matching.match(prediction, observed, variable or next(iter(_responses(prediction, observed)), None))
     scale = transforms.resolve(transform)
 
     def rescaled(values: xr.DataArray) -> xr.DataArray:
@@ -144,6 +152,23 @@ def score(
         if units and name in _IN_UNITS:
             scores[name].attrs["units"] = units
     return scores.assign_attrs(point=point, level=level, transform=scale.name)
+
+
+def _responses(prediction: Labelled, observed: Labelled | None) -> list[str]:
+    """Return those of a prediction's several responses that there are observations of."""
+    if not isinstance(prediction, xr.Dataset):
+        return []
+    held = prediction if observed is None else [observed.name] if isinstance(observed, xr.DataArray) else observed
+    return [name for name in prediction.attrs.get("responses", []) if name in prediction and name in held]
+
+
+def _of_each(prediction: Labelled, observed: Labelled | None, names: list[str], **options: Any) -> xr.Dataset:
+    each = [score(prediction, observed, variable=name, **options) for name in names]
+    along = xr.DataArray(np.array(names, dtype=object), dims="response")
+    scores = xr.concat(each, along, join="outer", combine_attrs="override")
+    for variable in scores.data_vars.values():
+        variable.attrs.pop("units", None)
+    return scores
 
 
 def _as_reported(held_out: xr.Dataset) -> xr.Dataset:

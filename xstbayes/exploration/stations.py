@@ -1,5 +1,6 @@
 """Station data as the arrays that variograms and kriging work on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,7 +72,8 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     """Check the data against a formula, which may be a variable's bare name, and strip their labels."""
     if isinstance(formula, str) and "~" not in formula:
         formula = f"`{formula.strip().strip('`')}` ~ 1"
-    parsed, scale = parse(formula), transforms.resolve(transform)
+    parsed = parse(formula)
+    scale = transforms.resolve(transform.get(parsed.response) if isinstance(transform, Mapping) else transform)
     parsed.check(ds)
     points = Points.of(ds)
     ds = points.data
@@ -91,7 +93,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
         columns[covariate] = column(ds[covariate], sizes)[seen]
         if (gaps := pd.isna(points.values(covariate)) & observed).any():
             raise missing_covariate(points, covariate, name, gaps)
-    suspect.check(points, name, values.reshape(shape)[:, points.real], variables)
+    suspect.check(points, {name: values.reshape(shape)[:, points.real]}, variables)
     rows = int(seen.sum())
     encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:

@@ -1,7 +1,7 @@
 """Empirical variograms, and covariance parameters fitted to them."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -12,17 +12,24 @@ from xstbayes._types import Array, CorrelationName
 from xstbayes.data.transforms import Transform
 from xstbayes.exploration import stations
 from xstbayes.spatial.correlation import correlation
+from xstbayes.spatial.crs import places
 from xstbayes.spatial.distance import Metric
 from xstbayes.spatial.plane import Plane, azimuths
 
 _BINS = 12  # few enough that tens of sites leave pairs in each
 _MOST_DIRECTIONS = 36  # of 5 degrees each
 _SMOOTHNESS = (0.25, 5.0)  # a variogram can hardly tell apart values beyond these
+#: What each estimator sums over the pairs' differences.
+_TERMS: dict[str, Callable[[Array], Array]] = {
+    "classical": np.square,
+    "robust": lambda gaps: np.sqrt(np.abs(gaps)),
+    "cross": lambda gaps: gaps.real * gaps.imag,
+}
 
 
 def variogram(
     ds: xr.Dataset,
-    formula: str,
+    formula: str | Sequence[str],
     bins: int | Sequence[float] | Array | None = None,
     *,
     estimator: str = "classical",
@@ -30,12 +37,46 @@ def variogram(
     directions: int | Sequence[float] | None = None,
     distance: str | None = None,
     units: str | None = None,
-    transform: str | Transform | None = None,
+    transform: str | Transform | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Estimate the semivariance against distance, pooled over time."""
-    data = stations.read(ds, formula, transform)
-    metric = Metric.choose(data.places.crs, distance, units)
-    return empirical(data, metric, bins, estimator, lags, directions)
+    formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
+    every = [stations.read(ds, each, transform) for each in formulas]
+    metric = Metric.choose(places(ds).crs, distance, units)
+    if len(every) == 1:
+        return empirical(every[0], metric, bins, estimator, lags, directions)
+    return _crossed(every, metric, bins, estimator, lags, directions)
+
+
+def _crossed(
+    every: list[stations.Stations], metric: Metric, bins: Any, estimator: str, lags: Any, directions: Any
+) -> xr.Dataset:
+    """Return the variogram of each response, and the cross-variogram of each two."""
+    names = np.array([each.formula.response for each in every], dtype=object)
+    if len(set(names)) < max(len(names), 2):
+        raise ValueError(f"A cross-variogram takes two or more different responses, not {names.tolist()}.")
+    if estimator == "robust":
+        raise ValueError("A cross-variogram has signs, which the robust estimator loses. Leave estimator= out.")
+    seen = np.any([~np.isnan(each.values).all(axis=(1, 2)) for each in every], axis=0)
+    edges, found = _edges(bins, metric, every[0].places.xy[seen]), {}
+    for one, other in itertools.combinations_with_replacement(range(len(every)), 2):
+        if np.isnan(every[one].values + every[other].values).all():
+            raise ValueError(
+                f"{names[one]!r} and {names[other]!r} are never observed at one site and time, as a cross-variogram "
+                "needs. A fit of both needs them only near each other."
+            )
+        found[one, other] = found[other, one] = empirical(
+            every[one], metric, edges, estimator, lags, directions, every[other]
+        )
+    nested = [[found[one, other] for other in range(len(every))] for one in range(len(every))]
+    crossed = xr.combine_nested(nested, ["response", "other_response"], data_vars="all", combine_attrs="override")
+    crossed["semivariance"].attrs = {"long_name": "cross-semivariance"}
+    formulas = "; ".join(each.formula.text for each in every)
+    return (
+        crossed.assign_coords(response=names, other_response=names)
+        .transpose("response", "other_response", ...)
+        .assign_attrs(formula=formulas)
+    )
 
 
 def empirical(
@@ -45,16 +86,19 @@ def empirical(
     estimator: str = "classical",
     lags: Any = None,
     directions: Any = None,
+    other: stations.Stations | None = None,
 ) -> xr.Dataset:
-    """Return the variogram of data that have been read. Memory is of the order of the data's."""
+    """Return the variogram of data, or their cross-variogram with `other`. Memory is of the order of the data's."""
     if estimator not in ("classical", "robust"):
         raise ValueError(f"estimator must be 'classical' or 'robust', not {estimator!r}.")
     observed = ~np.isnan(data.values).all(axis=(1, 2))
     xy = data.places.xy[observed]
     residuals = data.residuals()[observed]
+    if other is not None:  # a difference then holds both responses', as its real and its imaginary part
+        residuals = residuals + 1j * other.residuals()[observed]
     edges = _edges(bins, metric, xy)
     steps = _lags(lags, residuals.shape[2])
-    angles, term = _directions(directions), np.square if estimator == "classical" else np.sqrt
+    angles, term = _directions(directions), _TERMS["cross" if other else estimator]
     sums = _sum_pairs(residuals, xy, metric, edges, steps, angles, term)
     if not sums[0].any():
         raise ValueError(
@@ -88,7 +132,7 @@ def empirical(
 
 
 def _sum_pairs(
-    residuals: Array, xy: Array, metric: Metric, edges: Array, lags: list[int], angles: Array, term: np.ufunc
+    residuals: Array, xy: Array, metric: Metric, edges: Array, lags: list[int], angles: Array, term: Callable
 ) -> Array:
     """Return (3, direction, lag, bin) sums over pairs: of 1, their distance, and `term` of their difference.
 
@@ -109,7 +153,7 @@ def _sum_pairs(
             # At lag 0 the two orders in time are one pair. A site and itself have one order.
             orders = [(1, early, late), (0, late, early)] if lag else [(1, early, late)]
             for first, ours, theirs in orders:
-                gaps = np.abs(others[first:, :, theirs] - own[:, ours])
+                gaps = others[first:, :, theirs] - own[:, ours]
                 count = np.count_nonzero(~np.isnan(gaps), axis=(1, 2))
                 terms = np.nansum(term(gaps), axis=(1, 2))
                 for rows, values in zip(sums[:, :, at], (count, count * apart[near[first:]], terms), strict=True):
@@ -249,6 +293,10 @@ def _filled_bins(variogram: xr.Dataset, needed: int) -> tuple[Array, Array, Arra
     columns = ("pairs", "distance", "semivariance")
     if not isinstance(variogram, xr.Dataset) or not set(columns) <= set(variogram.variables):
         raise TypeError(f"A variogram is a Dataset of {columns}. Make one with ds.stbayes.variogram.")
+    if "response" in variogram.dims:
+        raise ValueError(
+            "This variogram has several responses. Fit one's own, or fit them together with a list of formulas."
+        )
     if "direction" in variogram.dims:
         raise ValueError("This variogram has several directions. Fit one, as with variogram.isel(direction=0).")
     if "lag" in variogram.dims:

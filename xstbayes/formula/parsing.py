@@ -33,6 +33,11 @@ class Formula:
     _factors: tuple[Factor, ...] = field(repr=False, compare=False)
     _terms: tuple[Term, ...] = field(repr=False, compare=False)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether every term has one constant coefficient."""
+        return not any(term.spatial or term.dynamic or term.offset for term in self._terms)
+
     def check(self, ds: xr.Dataset, response: bool = True) -> None:
         """Raise `ValueError` if the Dataset lacks a variable. With ``response=False`` it may lack that."""
         known = [str(name) for name in ds.variables if name != "spatial_ref"]

@@ -6,7 +6,8 @@ coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for pr
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -122,6 +123,41 @@ class Projected(Covariance):
 
     def to_nodes(self, white: Array) -> Array:
         return self._node_root @ white
+
+
+class Mixed(Covariance):
+    """Several responses. Each part is a covariance, and the (response, copy) matrix that mixes copies of its field."""
+
+    def __init__(self, parts: list[tuple[Covariance, Array]], site_of: Array, response_of: Array) -> None:
+        self._parts, self._site_of = [(covariance, mixing[response_of]) for covariance, mixing in parts], site_of
+        self.node_count = sum(covariance.node_count * len(mixing) for covariance, mixing in parts)
+
+    def seconds(self, sites: int) -> float:
+        own = (covariance.seconds(self._site_of[-1] + 1) for covariance, _ in self._parts)
+        return sum(own) + seconds(passes=_CORRELATION_PASSES * len(self._parts) * sites**2)
+
+    @cached_property
+    def matrix(self) -> Array:
+        sites = self._site_of
+        return reduce(iadd, (each.matrix.take(sites, 1)[sites] * (mixing @ mixing.T) for each, mixing in self._parts))
+
+    @cached_property
+    def wide(self) -> Array:
+        return np.hstack([own[:, None] * each.wide[self._site_of] for each, mixing in self._parts for own in mixing.T])
+
+    @cached_property
+    def _narrowed(self) -> tuple[Array, Array | None]:
+        if self.wide.shape[1] <= len(self.wide):
+            return self.wide, None
+        # The responses' units must not decide which directions count as empty.
+        sds = np.sqrt(self.matrix.diagonal())[:, None] + 1e-300
+        root, pivots = pivoted_root(self.matrix / sds / sds.T)
+        return sds * root, pivots
+
+    def to_nodes(self, white: Array) -> Array:
+        copies = [each for each, mixing in self._parts for _ in mixing.T]
+        own = np.split(white, np.cumsum([each.wide.shape[1] for each in copies[:-1]]))
+        return np.concatenate([each.to_nodes(part) for each, part in zip(copies, own, strict=True)])
 
 
 class Elements:

@@ -3,7 +3,8 @@
     response = Σ β_j column_j + Σ field + Σ loading · site term + Σ loading · step term + noise
 
 A field varies in space and in time, a site term in space alone, and a step term in time alone.
-Arrays are (site, step), with the segments end to end along the steps.
+Arrays are (site, step), with the segments end to end along the steps. With several responses, each pair of a site
+and a response counts as a site here.
 """
 
 from dataclasses import dataclass, field, replace
@@ -165,6 +166,19 @@ class Latent:
 
 
 @dataclass(frozen=True)
+class LinkedErrors:
+    """Errors that are correlated at one step, within groups of consecutive sites."""
+
+    covariance: Array  # (site, site)
+    groups: Array  # (site,)
+
+    @cached_property
+    def between(self) -> Array:
+        """The covariance less its diagonal."""
+        return self.covariance - np.diag(self.covariance.diagonal())
+
+
+@dataclass(frozen=True)
 class System:
     """Everything but the response."""
 
@@ -174,6 +188,7 @@ class System:
     fields: tuple[FieldTerm, ...]
     site_terms: tuple[SiteTerm, ...] = ()
     step_terms: tuple[StepTerm, ...] = ()
+    linked: LinkedErrors | None = None  # the nugget is then at least its diagonal
 
     @property
     def terms(self) -> list[SystemTerm]:
@@ -200,7 +215,11 @@ class System:
 
     def draw_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Draw (..., site, step) noise."""
-        return np.sqrt(self.nugget) * rng.standard_normal(shape)
+        if self.linked is None:
+            return np.sqrt(self.nugget) * rng.standard_normal(shape)
+        covariance = self.linked.covariance
+        own = np.sqrt(np.maximum(self.nugget - covariance.diagonal()[:, None], 0)) * rng.standard_normal(shape)
+        return own + np.linalg.cholesky(covariance) @ rng.standard_normal(shape)
 
     def simulate(self, rng: np.random.Generator) -> Latent:
         """Draw the latent terms from their prior."""

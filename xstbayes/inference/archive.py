@@ -66,10 +66,11 @@ def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
     else:
         ahead = dates[:0]
     given = {**problem.coefficients.given, **problem.space.spelt_out()}
+    scales = {name: each.transform.name for name, each in study.responses.items()}
     text = {
         "formula": spec.formula,
         "model": _encode(study.model.storable(dates, ahead), "model", groups),
-        "transform": study.transform.name,
+        "transform": _encode(scales, "", groups) if study.structure.responses else next(iter(scales.values())),
         "priors": {key: _encode(prior, key, groups) for key, prior in given.items()},
         "distance": spec.distance,
         "units": spec.units,
@@ -85,17 +86,17 @@ def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
 
 def to_tree(outcome: Outcome) -> xr.DataTree:
     """Return the fit in ArviZ's groups, with a few of its own."""
-    study = outcome.study
+    study, names = outcome.study, list(outcome.study.responses)
     spec, groups = describe(study)
     groups |= {
         "posterior": outcome.posterior,
-        "observed_data": study.data[[study.response]],
-        "constant_data": study.data.drop_vars(study.response),
+        "observed_data": study.data[names],
+        "constant_data": study.data.drop_vars(names),
         "latent": outcome.latent,
     }
     if outcome.optimum is not None:
         groups["optimum"] = outcome.optimum
-    attrs = {"options": spec, "facts": json.dumps(outcome.facts), "response": study.response}
+    attrs = {"options": spec, "facts": json.dumps(outcome.facts), "response": ", ".join(names)}
     return xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs), **{name: escaped(each) for name, each in groups.items()}}
     )
@@ -113,13 +114,13 @@ def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
 
 def from_tree(tree: xr.DataTree) -> Outcome:
     """Return the fit that `to_tree` was given."""
-    text, response = json.loads(tree.attrs["options"]), tree.attrs["response"]
+    text = json.loads(tree.attrs["options"])
     spec = replace(
         Specification(**text),
-        model=_decode(text["model"], tree),
+        **{name: _decode(text[name], tree) for name in ("model", "transform", "censor")},
         priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
     )
-    data = _group(tree, "constant_data").assign({response: _group(tree, "observed_data")[response]})
+    data = _group(tree, "constant_data").assign({name: _group(tree, "observed_data")[name] for name in spec.responses})
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
         study = prepare(data, spec)
         # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.

@@ -4,7 +4,6 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference.objective import Objective, State
-from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.likelihoods.student import Student
 from xstbayes.parameters.parameter import Values
 from xstbayes.parameters.per_step import any_scale
@@ -32,11 +31,11 @@ def first_guess(objective: Objective) -> Array:
         site = (response.sum(axis=1) / observed.sum(axis=1))[:, None]
         step = ((response - site) * observed).sum(axis=0) / np.maximum(observed.sum(axis=0), 1)
         response.flat[objective.gaps] = (site + step).flat[objective.gaps]
-    response.flat[problem.censored] -= _FIRST_DEPTH * problem.spread
+    response -= _FIRST_DEPTH * problem.spread * problem.below
     if not len(objective.weighted):
         return response.flat[objective.drawn]
     family, trend = _student(objective, problem.starting_values), problem.mean(problem.starting_values).shift
-    errors = (response - trend).flat[objective.weighted] / problem.spread * np.sqrt(family.nugget)
+    errors = ((response - trend) / problem.spread).flat[objective.weighted] * np.sqrt(family.nugget)
     return np.concatenate([response.flat[objective.drawn], family.draw_quantiles(errors, np.random.default_rng(0))])
 
 
@@ -57,10 +56,13 @@ def collapsed(objective: Objective, state: State, gamma: Array, rng: np.random.G
 def given_signal(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> Array:
     """Return new drawn values, given the (site, step) signal and any weights."""
     problem, gaps, nugget = objective.problem, objective.gaps, state.conditional.system.nugget
-    at_gaps, below = (Gaussian(nugget, np.ones(1)).at(each, signal.shape) for each in (gaps, problem.censored))
-    limits, log_uniform = problem.response.flat[problem.censored], -rng.standard_exponential(len(problem.censored))
-    filled = signal.flat[gaps] + np.sqrt(at_gaps.nugget) * rng.standard_normal(len(gaps))
-    return np.concatenate([filled, below.observe_below(signal.flat[problem.censored], limits, log_uniform)])
+    filled = signal.flat[gaps] + np.sqrt(np.broadcast_to(nugget, signal.shape).flat[gaps]) * rng.standard_normal(
+        len(gaps)
+    )
+    if not len(problem.censored):
+        return filled
+    errors = np.where(problem.frame.observed, objective.response(state.hidden) - signal, np.nan)
+    return np.concatenate([filled, problem.redraw_censored(state.values, nugget, signal, errors, rng)])
 
 
 def rescaled(objective: Objective, state: State, rng: np.random.Generator) -> State:

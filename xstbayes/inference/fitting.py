@@ -20,7 +20,6 @@ from xstbayes.inference.outcome import Outcome, assemble
 from xstbayes.inference.planning import FitOptions, announce, plan
 from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.parallel import Workers, one_thread
-from xstbayes.parameters.given import spelt_out
 from xstbayes.storage.names import VERSION
 
 #: Unfinished work is only resumed by the version of the methods that began it.
@@ -51,8 +50,9 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
 def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
     """Return the problem, with a warning for any data that look like slips."""
     study = prepare(ds, spec)
-    exact, is_normal = np.where(study.problem.exact, study.problem.response, np.nan), study.problem.has_normal_errors
-    suspect.check(study.points, study.response, exact, study.design.variables, may_stray=not is_normal)
+    exact = study.table(np.where(study.problem.exact, study.problem.response, np.nan))
+    by_name = dict(zip(study.responses, exact, strict=True))
+    suspect.check(study.points, by_name, study.design.variables, may_stray=not study.problem.has_normal_errors)
     return study
 
 
@@ -69,7 +69,10 @@ def fit(
     chosen, space = plan(study, options), study.problem.space
     # The coefficients are integrated out, so they need no starting values.
     linear = {name for each in study.problem.coefficients.parameters for name in each.spellings()}
-    given = [space.start({k: v for k, v in spelt_out(each).items() if k not in linear}) for each in options.initials]
+    given = [
+        space.start({k: v for k, v in study.spec.priors_by_key(each).items() if k not in linear})
+        for each in options.initials
+    ]
     job, checkpoint = _job(study, options, seed), None
     if store is not None:
         from xstbayes.storage.checkpoints import Checkpoint

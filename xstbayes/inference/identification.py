@@ -26,17 +26,20 @@ def _rival(outcome: Outcome, key: str, others: dict[str, str]) -> str:
 def check_parts(outcome: Outcome) -> None:
     """Warn of each part whose variance could belong to another part, or to the measurement error."""
     structure = outcome.study.structure
-    sills = {each.variogram.sill.key: each.label for each in structure.of(FieldTerm)}
-    if len(sills) < 2:
+    sills = {own.sill.key: each.label for each in structure.of(FieldTerm) for own in each.by_response}
+    if len(set(sills.values())) < 2:
         return
     table, problems = summarize(outcome, varying=False), []
     names = {key: repr(label) for key, label in sills.items()}
     names |= {each.key: "the measurement error" for each in structure.likelihood.nuggets}
+    of = {each.key: dict(each.coords).get("response") for each in structure.parameters()}
     for key in filter(table.index.__contains__, sills):
         low, high = table.loc[key, "q2.5"], table.loc[key, "q97.5"]
         if not high < _WIDE * low:  # type: ignore[operator]
-            rival = _rival(outcome, key, {other: name for other, name in names.items() if other != key})
-            problems.append(f"the part {names[key]} from {rival}")
+            rival = _rival(
+                outcome, key, {other: name for other, name in names.items() if other != key and of[other] == of[key]}
+            )
+            problems.append(f"the part {names[key]} from {rival}" + (f" in {of[key]!r}" if of[key] else ""))
     if problems:
         warn(
             f"The data cannot tell {'; nor '.join(problems)}. The sum may still predict well, but how it divides is "

@@ -90,6 +90,8 @@ class Outcome:
         typical = np.median(values, axis=0)
         # The medians of a matrix's entries, or of several lags, need not make a valid whole. One draw's do.
         joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or each.lies_on("lag")]
+        if len(self.study.responses) > 2:
+            joint += [i for i, each in enumerate(parameters) if each.lies_on("other_response")]
         apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + 1e-150)
         typical[joint] = values[(apart**2).sum(axis=1).argmin(), joint]
         return dict(zip(self.latent["parameter"].values, typical.tolist(), strict=True))
@@ -104,13 +106,17 @@ def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataAr
     labels: dict[str, dict] = {}
     for each in parameters:
         for dim, label in each.coords:
-            labels.setdefault(dim, {}).setdefault(label, len(labels.get(dim, ())))
+            own = labels.setdefault(dim.replace("other_response", "response"), {})
+            own.setdefault(label, len(own))
+    labels["other_response"] = labels.get("response", {})
     for name in dict.fromkeys(each.name for each in parameters):
         members = [(place, each) for place, each in enumerate(parameters) if each.name == name]
         dims = [dim for dim, _ in members[0][1].coords]
         table = np.full((*values.shape[:2], *(len(labels[dim]) for dim in dims)), np.nan)
         for place, each in members:
             table[(..., *(labels[dim][label] for dim, label in each.coords))] = values[..., place]
+        if "other_response" in dims:
+            table = np.where(np.eye(table.shape[-1], dtype=bool), 1.0, np.fmax(table, table.mT))
         coords = {dim: _index(list(labels[dim])) for dim in dims}
         yield xr.DataArray(table, coords, (*_LEADING, *dims), name=name)
 
@@ -190,6 +196,7 @@ def fixed_keys(study: Study) -> set[str]:
 def flat_draws(outcome: Outcome, varying: bool = True) -> tuple[list[str], Array]:
     """Return the name and the (chain, draw) values of each free parameter."""
     names, rows, fixed = [], [], fixed_keys(outcome.study)
+    known = {each.key for each in outcome.study.problem.space.parameters}
     for name, variable in outcome.posterior.data_vars.items():
         if not varying and name in ("beta_site", "beta_time"):
             continue
@@ -199,7 +206,8 @@ def flat_draws(outcome: Outcome, varying: bool = True) -> tuple[list[str], Array
         labels, table = [variable[dim].values for dim in dims], variable.transpose(*dims, *_LEADING).values
         for index in np.ndindex(table.shape[:-2]):
             key = key_of(str(name), (each[i] for each, i in zip(labels, index, strict=True)))
-            if key not in fixed and not np.isnan(table[index][0, 0]):
+            is_repeat = "other_response" in dims and key not in known
+            if key not in fixed and not is_repeat and not np.isnan(table[index][0, 0]):
                 names.append(key)
                 rows.append(table[index])
     return names, np.reshape(rows, (len(rows), *(outcome.posterior.sizes[dim] for dim in _LEADING)))

@@ -37,7 +37,7 @@ class Problem:
     features: Array  # (feature, site, step), finite everywhere
     response: Array  # (site, step), transformed; the limit where censored, and 0 at a gap
     censored: Array  # the flat indices of the values that are only known to be at most that
-    spread: float
+    spread: Array  # (site, 1): the standard deviation of least-squares residuals
     _last_mean: tuple[list[float], Mean] | None = field(default=None, init=False)
 
     @cached_property
@@ -106,7 +106,16 @@ class Problem:
         """Return the system at these values of the hyperparameters, with the normal part of the errors."""
         structure, mean = self.structure, self.mean(values)
         terms = [tuple(each.term(values, mean.covariates) for each in structure.of(kind)) for kind in KINDS]
-        return System(self.frame, mean.regression, self.family(values).normal_variance, *terms)
+        nugget, linked = self.family(values).normal_variance, structure.likelihood.linked(values)
+        return System(self.frame, mean.regression, nugget, terms[0], terms[1], terms[2], linked)
+
+    def redraw_censored(
+        self, values: Values, nugget: Array, signal: Array, errors: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw the censored values, given the signal and the (site, step) normal `errors` that are not NaN."""
+        bounds = np.where(self.below, self.response - signal, np.nan)
+        drawn = self.structure.likelihood.redraw_below(values, nugget, errors, bounds, rng)
+        return np.minimum(signal.flat[self.censored] + drawn, self.response.flat[self.censored])
 
     def typical_system(self) -> System:
         return self.system(self.starting_values)

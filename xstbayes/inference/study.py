@@ -1,7 +1,6 @@
 """From a Dataset, a formula and a model to a `Problem`. Labels are stripped here, and bad input is refused."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -22,16 +21,15 @@ from xstbayes.formula.encoding import check_rank
 from xstbayes.formula.features import Design, Formulas, fitted_features, learn
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
+from xstbayes.inference.joining import Laid, check_nearness, join
 from xstbayes.inference.problem import Problem
+from xstbayes.inference.specification import Specification
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.models.setting import Setting
-from xstbayes.parameters.coefficients import Coefficients, coefficient_parameters
-from xstbayes.parameters.given import spelt_out, unknown
-from xstbayes.parameters.parameter import Parameter
-from xstbayes.parameters.space import Space
+from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
 
@@ -39,30 +37,12 @@ from xstbayes.spatial.distance import Metric
 _CONSTANT, _EXACT_FIT = 1e-14, 1e-7
 
 
-@dataclass(frozen=True)
-class Specification:
-    """What defines a model of a data set. With the data, it rebuilds everything."""
-
-    formula: str
-    model: Any = None
-    transform: Any = None
-    priors: Mapping[str, Any] = field(default_factory=dict)
-    distance: str | None = None
-    units: str | None = None
-    censor: float | str | None = None
-    flat: bool = False  # whether the coefficients have no prior, as under ML and REML
-    nugget: str | None = None
-    error: str | None = None
-    family: str = "gaussian"
-    trials: str | float | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class Study:
     """A problem with its labels. `points` leaves out the sites that have no data; `everywhere` does not."""
 
     spec: Specification
-    response: str
+    responses: dict[str, Specification]  # what each would be fitted with alone
     everywhere: Points
     points: Points
     places: Places
@@ -75,13 +55,42 @@ class Study:
         return self.spec.model
 
     @property
-    def transform(self) -> transforms.Transform:
-        return self.spec.transform
+    def transforms(self) -> list[transforms.Transform]:
+        return [each.transform for each in self.responses.values()]
+
+    def scale(self, response: str) -> str:
+        """Return the name of the link or the transform that leads to a response's signal."""
+        return self.structure.likelihood.family.link or self.responses[response].transform.name
+
+    def signal_attrs(self, original: bool = False) -> tuple[str, dict[str, str]]:
+        """Return the words for what is on the model's scale, or on the `original` one, and its units if it has any."""
+        (name, *others), attrs = self.responses, self.data[next(iter(self.responses))].attrs
+        if others:
+            return "the response" if original else "the response, on the model's scale", {}
+        if not original and self.scale(name) != "identity":
+            return f"{self.scale(name)} {name}", {}
+        return attrs.get("long_name", name), {"units": attrs["units"]} if "units" in attrs else {}
+
+    def by_response(self, result: xr.Dataset) -> xr.Dataset:
+        """Label a result's `response` dim, or drop it if there is one response."""
+        if not self.structure.responses:
+            return result.squeeze("response", drop=True)
+        leading = [dim for dim in ("draw", "response") if dim in result.dims]
+        return result.assign_coords(response=np.array(list(self.responses), dtype=object)).transpose(*leading, ...)
+
+    def table(self, by_row: Array) -> Array:
+        """Return the problem's (row, step) values as (response, site, step)."""
+        return self.structure.responses.table(by_row) if self.structure.responses else by_row[None]
 
     @property
-    def scale(self) -> str:
-        """The name of the link or the transform that leads to the signal."""
-        return self.structure.likelihood.family.link or self.transform.name
+    def description(self) -> dict[str, Any]:
+        """The attributes that say what a result comes from."""
+        names = (
+            {"responses": list(self.responses)}
+            if self.structure.responses
+            else {"response": next(iter(self.responses))}
+        )
+        return {**names, "formula": "; ".join(self.spec.formulas), "model": repr(self.model)}
 
     @property
     def structure(self) -> Structure:
@@ -95,24 +104,6 @@ class Study:
     @cached_property
     def clock(self) -> Clock:
         return Clock.infer(self.points.data["date"].transpose("segment", "time").values)
-
-
-def checked_family(spec: Specification) -> type[Family]:
-    """Return the family, if the other options suit it."""
-    family, trials, scale = family_for(spec.family), spec.trials, transforms.resolve(spec.transform).name
-    if family.link and scale != "identity":
-        raise ValueError(
-            f"family={family.name!r} has a {family.link} link, so it takes no transform. Leave transform={scale!r} "
-            "out, or leave the family out."
-        )
-    if family.link and spec.censor is not None:
-        raise ValueError(f"censor= is for normal or Student's errors, not family={family.name!r}. Leave one out.")
-    if trials is not None and not family.takes_trials:
-        raise ValueError(f"trials= is for family='binomial', not {family.name!r}. For an exposure, use an offset.")
-    is_count = isinstance(trials, Real) and not isinstance(trials, bool) and float(trials).is_integer() and trials >= 1
-    if not (is_count or isinstance(trials, str | None)):
-        raise ValueError(f"trials must be a whole number from 1, or the name of a variable, not {trials!r}.")
-    return family
 
 
 def _linked_response(
@@ -132,8 +123,9 @@ def _linked_response(
     return family.roughly_linked(values, trials) - given.get("offset", 0.0)
 
 
-def read_response(points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
+def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
     """Return the (site, step) response on the model's scale, with its limit where censored, and where that is."""
+    _check_dims(ds, points, name)
     values = points.numbers(name)
     censored = np.zeros(points.shape, dtype=bool)
     if (censor := spec.censor) is not None:
@@ -151,7 +143,9 @@ def read_response(points: Points, name: str, spec: Specification) -> tuple[Array
             f"{name!r} is infinite at {np.isinf(values).sum()} points (first: {points.describe(np.isinf(values))}). "
             f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
-    return spec.transform.forward(values, name), censored
+    values = spec.transform.forward(values, name)
+    _check_response(name, values[~censored & ~np.isnan(values)])
+    return values, censored
 
 
 def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -167,33 +161,71 @@ def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
 
 def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     """Check the data against the options, and return the problem to solve."""
-    formula = parse(spec.formula)
-    name = str(formula.response)
-    if not isinstance(spec.priors, Mapping):
-        raise TypeError("priors must be a dict from parameters' names to priors or fixed values.")
-    if name not in ds.variables:
-        formula.check(ds)
-    whole, family = Points.of(ds), checked_family(spec)
-    model = model_for(spec.model, has_time=max(whole.lengths) > 1)
-    spec = replace(spec, transform=transforms.resolve(spec.transform), priors=dict(spec.priors))
-    sites, steps = whole.shape
+    alone = spec.by_response()
+    formulas = [parse(each) for each in spec.formulas]
+    for formula in formulas:
+        if formula.response not in ds.variables:
+            formula.check(ds)
+    whole = Points.of(ds)
+    model, (sites, steps) = model_for(spec.model, max(whole.lengths) > 1, len(alone)), whole.shape
     memory.require(
-        sites * steps * 8 * (12 + 4 * len(formula.variables)),
+        sites * steps * 8 * len(alone) * sum(12 + 4 * len(formula.variables) for formula in formulas),
         f"A fit to {sites:,} sites × {steps:,} steps",
         "Fit fewer steps at a time, or average them with ds.resample(...).",
     )
-    _check_dims(ds, whole, name)
-    response, censored = read_response(whole, name, spec)
-    has_data = ~np.isnan(response).all(axis=1)
-    _check_response(name, response[~censored & ~np.isnan(response)])
+    read = [read_response(ds, whole, name, own) for name, own in alone.items()]
+    has_data = ~np.isnan([values for values, _ in read]).all(axis=(0, 2))
     points = whole if has_data.all() else replace(whole, data=whole.data.isel(site=has_data))
-    response, censored = response[has_data], censored[has_data]
-    observed = ~np.isnan(response)
+    responses, censored = ([each[has_data] for each in part] for part in zip(*read, strict=True))
 
     # Sites with no data still shape a mesh or the knots, so that they can be predicted.
-    model = model.resolved(whole.data, points.labelled(response, ("site",)))
+    model, where = model.resolved(whole.data, points.labelled(responses[0], ("site",))), places(points.data)
+    learnt = [_learn(points, where, model, *each) for each in zip(alone, alone.values(), responses, strict=True)]
+    laid = [each.laid for each in learnt]
+    joined = join(model, laid)
+    check_nearness(laid, points.lengths)
+    structure, design, features = joined.structure, joined.design, joined.features
+    response, observed = joined.rows(responses), joined.rows([each.observed for each in laid])
+    needed = structure.trend.inputs(observed, points.lengths)
+    if (needed != observed).any():
+        columns = learnt[0].columns
+        _check_history(points, needed, {name: each for name, each in columns.items() if name in design.variables})
+        features = fitted_features(design, columns, needed)
+    settle_noise(structure, features, observed)
+
+    space, given = joined.split(spec.priors_by_key(spec.priors), "priors")
+    problem = Problem(
+        structure,
+        space,
+        Coefficients.of_each(joined.linear, [each.regression for each in learnt], given, spec.flat),
+        Frame(observed, points.lengths),
+        features,
+        np.where(observed, response, 0.0),
+        np.flatnonzero(joined.rows(censored)),
+        joined.rows([np.full((len(where.xy), 1), each.setting.spread) for each in laid]),
+    )
+    limits = [str(each.censor) for each in alone.values()]
+    kept = select(
+        whole.data, [*alone, *design.variables, *design.exposures, *model.heights(), *limits, str(spec.error)]
+    )
+    everywhere = replace(whole, data=kept.compute())
+    points, spec = (
+        replace(whole, data=everywhere.data.isel(site=has_data)),
+        replace(spec, model=model, priors=dict(spec.priors)),
+    )
+    return Study(spec, alone, everywhere, points, where, laid[0].setting.sites, design, problem)
+
+
+@dataclass(frozen=True)
+class _Learnt:
+    laid: Laid
+    columns: dict[str, Array]
+    regression: tuple[Array, Array]  # the design and a first guess at the signal, where the response is observed
+
+
+def _learn(points: Points, where: Places, model: Model, name: str, spec: Specification, response: Array) -> _Learnt:
+    observed, family = ~np.isnan(response), family_for(spec.family)
     design, columns = learn_design(points, spec, model, observed)
-    where = places(points.data)
     features = fitted_features(design, columns, observed)
     rows, terms = features[:, observed].T, len(design.mean.terms)
     check_rank(rows[:, :terms], design.mean.terms)
@@ -203,37 +235,16 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     # On a link's scale, values that are mostly 0 vary much less than their signal may.
     spread = max(_spread(rows[:, :terms], linked), 1.0 if family.link else 0.0)
     setting = describe(points, where, model, spec, design, rows, observed, spread, abs(response[observed]).mean())
-    structure = model.structure(setting)
-    needed = structure.trend.inputs(observed, points.lengths)
-    if (needed != observed).any():
-        _check_history(points, needed, {name: each for name, each in columns.items() if name in design.variables})
-        features = fitted_features(design, columns, needed)
-    settle_noise(structure, features, observed)
-
-    linear, space, given = split_priors(structure, setting, spec.priors, "priors")
-    problem = Problem(
-        structure,
-        space,
-        Coefficients(linear, rows[:, :terms], linked, given, spec.flat),
-        Frame(observed, points.lengths),
-        features,
-        np.where(observed, response, 0.0),
-        np.flatnonzero(censored),
-        spread,
-    )
-    kept = select(
-        whole.data, [name, *design.variables, *design.exposures, *model.heights(), str(spec.censor), str(spec.error)]
-    ).compute()
-    everywhere, points = replace(whole, data=kept), replace(whole, data=kept.isel(site=has_data))
-    return Study(replace(spec, model=model), name, everywhere, points, where, setting.sites, design, problem)
+    return _Learnt(Laid(name, setting, design, observed, features), columns, (rows[:, :terms], linked))
 
 
 def learn_design(points: Points, spec: Specification, model: Model, observed: Array) -> tuple[Design, dict[str, Array]]:
     """Return the design of a formula with whatever the model adds to it, and the columns that it reads."""
-    added, parsed = model.covariates(points.dates), parse(spec.formula)
+    (formula,), added = spec.formulas, model.covariates(points.dates)
+    parsed = parse(formula)
     if clashes := [name for name in added if name in parsed.variables and name in points.data]:
         raise ValueError(f"{clashes[0]!r} is both a variable and a basis function. Rename the variable.")
-    mean, noise = model.formulas(spec.formula, list(added))
+    mean, noise = model.formulas(formula, list(added))
     if spec.nugget is not None:
         if not isinstance(spec.nugget, str):
             raise TypeError(
@@ -307,7 +318,7 @@ def describe(
     if design.mean.dynamic and max(points.lengths) < 2:
         raise ValueError("dynamic(...) needs two steps or more, and the data have one. Use the plain term.")
     terms, noise = len(design.mean.terms), len(design.noise.terms) if design.noise else 0
-    family, given = checked_family(spec), design.given
+    family, given = family_for(spec.family), design.given
     return Setting(
         sites=Locations(where.xy, np.arange(len(where.xy)), {name: _heights(points, name) for name in model.heights()}),
         metric=metric,
@@ -359,18 +370,3 @@ def settle_noise(structure: Structure, features: Array, observed: Array) -> None
     """Give a site's gaps its first value of each feature of the errors. One that is constant in time then is so."""
     for own in (features[feature] for feature in structure.likelihood.reads):
         np.copyto(own, own[np.arange(len(observed)), observed.argmax(axis=1)][:, None], where=~observed)
-
-
-def split_priors(
-    structure: Structure, setting: Setting, given: Mapping[str, Any], argument: str
-) -> tuple[list[Parameter], Space, dict[str, Any]]:
-    """Return the coefficients, the hyperparameters under their priors, and the coefficients' priors."""
-    given = spelt_out(given)
-    linear = coefficient_parameters([setting.terms[column] for column in setting.coefficients], structure.trend.initial)
-    others = structure.parameters()
-    known = [name for each in linear + others for name in each.spellings()]
-    for name in set(given) - set(known):
-        raise unknown(name, known, argument)
-    own = {name for each in linear for name in each.spellings()}
-    space = Space(others, {name: prior for name, prior in given.items() if name not in own}, argument)
-    return linear, space, {name: prior for name, prior in given.items() if name in own}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.system import LinkedErrors
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.parameters.parameter import Parameters, Values, gather
@@ -53,3 +54,19 @@ class Likelihood:
         trials = np.ones((1, 1)) if self.trials is None else features[self.trials]
         shape = {each.name: values[each.key] for each in self.shape}
         return self.family(self.variance(values, features, steps), trials, **shape)
+
+    def linked(self, values: Values) -> LinkedErrors | None:
+        """Return the errors' covariance, if they are not independent."""
+        return None
+
+    def dependence(self, values: Values, errors: Array) -> float:
+        """Return what that adds to the log density of (site, step) errors, which are NaN where they are unknown."""
+        return 0.0
+
+    def redraw_below(
+        self, values: Values, nugget: Array, errors: Array, bounds: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw those of such normal errors that have upper `bounds`, given the rest."""
+        below = np.flatnonzero(~np.isnan(bounds))
+        normal = Gaussian(nugget, np.ones(1)).at(below, bounds.shape)
+        return normal.observe_below(np.zeros(1), bounds.flat[below], -rng.standard_exponential(len(below)))

@@ -53,6 +53,8 @@ class Model:
     #: Whether the model gives the sites means of their own with no site effect.
     has_site_means: ClassVar[bool] = False
     needs_time: ClassVar[bool] = True
+    #: Whether it takes several responses. Its components must then be fields, and the site effect.
+    takes_several: ClassVar[bool] = False
     #: Whether its field is built on distance, so that it cannot be independent or constant.
     needs_distance: ClassVar[bool] = False
 

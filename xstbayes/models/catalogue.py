@@ -33,7 +33,7 @@ def models() -> dict[str, type[Model]]:
     return {name_of(kind): kind for kind in MODELS.values()}
 
 
-def model_for(model: Any, has_time: bool) -> Model:
+def model_for(model: Any, has_time: bool, responses: int = 1) -> Model:
     """Return the model that a ``model=`` argument stands for."""
     if model is None:
         return Separable() if has_time else GP()
@@ -45,6 +45,8 @@ def model_for(model: Any, has_time: bool) -> Model:
     if not isinstance(model, Model):
         names = [name.lower() for name in models()]
         raise ValueError(f"Unknown model {model!r}. Give one such as stb.Separable(), or one of the names {names}.")
+    if responses > 1 and not model.takes_several:
+        raise ValueError(f"{model} takes one response. For several, use GP, Separable, GPP, SPDE or a Sum of those.")
     if model.needs_time and not has_time:
         raise ValueError(f"{model} needs two steps or more, and the data have one. Use model='gp' or 'spde'.")
     return model

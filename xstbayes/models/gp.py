@@ -17,4 +17,4 @@ class GP(Model):
     GP(covariance='matern')
     """
 
-    needs_time = False
+    needs_time, takes_several = False, True

@@ -35,7 +35,7 @@ class GPP(Model):
     """
 
     knots: KnotsLike | None = None
-    needs_time, needs_distance = False, True
+    needs_time, needs_distance, takes_several = False, True, True
 
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "GPP":
         where = places(sites)

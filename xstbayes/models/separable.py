@@ -25,6 +25,7 @@ class Separable(Model):
     """
 
     order: int = 1
+    takes_several = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -32,7 +32,7 @@ class SPDE(Model):
 
     mesh: meshes.Mesh | None = None
     covariance: CorrelationName = dataclasses.field(default="matern", kw_only=True)
-    needs_time = False
+    needs_time, takes_several = False, True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -20,7 +20,19 @@ from xstbayes.spatial.correlation import Correlation
 
 _KINDS = GP | Separable | GPP | SPDE
 # `fit.components` has variables and coordinates of these names.
-_TAKEN = ("trend", "site_effect", "time_effect", "error", "draw", "site", "segment", "time", "date", "horizon")
+_TAKEN = (
+    "trend",
+    "site_effect",
+    "time_effect",
+    "error",
+    "draw",
+    "site",
+    "segment",
+    "time",
+    "date",
+    "horizon",
+    "response",
+)
 _EXAMPLE = "stb.Sum(regional=stb.Separable(), local=stb.Separable(covariance='independent'))"
 
 
@@ -46,6 +58,7 @@ class Sum(Model):
     """
 
     parts: Mapping[str, Model]
+    takes_several = True
 
     def __init__(self, parts: Mapping[str, Model] | None = None, *, site_effect: bool | None = None, **named: Any):
         if not isinstance(parts, Mapping | None):

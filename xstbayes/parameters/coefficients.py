@@ -1,6 +1,7 @@
 """The coefficients: their priors, and the well-conditioned basis in which the solvers see them."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from numbers import Real
 from typing import Any
 
@@ -20,6 +21,10 @@ def coefficient_parameters(terms: Sequence[str], initial: Sequence[Coords]) -> l
     """Return `beta` for each term, then `initial_mean` with each of the `initial` coordinates."""
     betas = [Parameter("beta", None, 0.0, (("term", term),)) for term in terms]
     return betas + [Parameter("initial_mean", None, 0.0, coords) for coords in initial]
+
+
+def is_intercept(parameter: Parameter) -> bool:
+    return ("term", "Intercept") in parameter.coords
 
 
 class Coefficients:
@@ -55,12 +60,12 @@ class Coefficients:
 
         self.priors = {}
         rows = np.eye(len(parameters))
-        has_intercept = "beta[Intercept]" in [each.key for each in parameters]
+        has_intercept = any(map(is_intercept, parameters))
         wide = _WIDE * np.sqrt(np.mean(response**2))
         for place, each in enumerate(parameters):
             if place >= self.terms:
                 default = Normal(response.mean(), _INITIAL * response.std())
-            elif each.key == "beta[Intercept]":
+            elif is_intercept(each):
                 default = Normal(0, wide)
                 if each not in given:  # it is then the level at the covariates' means
                     rows[place, free] = design[:, free].mean(axis=0)
@@ -77,6 +82,29 @@ class Coefficients:
         # A flat prior has density 1 on the coefficients themselves.
         unit = np.sqrt(2 * np.pi) * self.basis[~self.fixed]
         self.logdet = 2 * float(np.linalg.slogdet(unit if flat else root)[1])
+
+    @classmethod
+    def of_each(
+        cls, parameters: list[Parameter], data: list[tuple[Array, Array]], priors: Mapping[str, Any], flat: bool
+    ) -> "Coefficients":
+        """Return the coefficients of one regression or of several, given each one's design and response."""
+        if len(data) == 1:
+            return cls(parameters, *data[0], priors, flat)
+        given, rest, parts = share_out(parameters, priors, "priors"), parameters, []
+        for design, response in data:
+            own, rest = rest[: design.shape[1]], rest[design.shape[1] :]
+            parts.append(
+                cls(own, design, response, {each.key: given[each].value for each in own if each in given}, flat)
+            )
+        whole = copy(parts[0])
+        whole.parameters, whole.terms, whole.logdet = parameters, len(parameters), sum(each.logdet for each in parts)
+        for name in ("given", "priors"):
+            setattr(whole, name, {key: prior for each in parts for key, prior in getattr(each, name).items()})
+        for name in ("fixed", "origin", "_means"):
+            setattr(whole, name, np.concatenate([getattr(each, name) for each in parts]))
+        for name in ("basis", "precision", "_rows", "_to_prior"):
+            setattr(whole, name, block_diag(*(getattr(each, name) for each in parts)))
+        return whole
 
     @classmethod
     def known(cls, parameters: list[Parameter], terms: int, values: Mapping[str, Any]) -> "Coefficients":

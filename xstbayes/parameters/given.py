@@ -63,7 +63,11 @@ def _pick(given: Any, parameter: Parameter, siblings: list[Parameter], name: str
         return covariance_matrix(given, math.isqrt(len(siblings)), name).flat[siblings.index(parameter)]
     if not isinstance(given, list | tuple | np.ndarray):
         return given
-    each = np.asarray(given, dtype=object).ravel()
+    each = np.asarray(given, dtype=object)
+    if parameter.lies_on("other_response") and each.ndim == 2 and np.array_equal(each, each.T):
+        upper = each[np.triu_indices(len(each), 1)]
+        each = np.tile(upper, max(len(siblings) // max(len(upper), 1), 1))
+    each = each.ravel()
     if len(each) not in (1, len(siblings)):
         raise ValueError(f"{name!r} has {len(siblings)} values, but {len(each)} were given. Give one, or one each.")
     return each[siblings.index(parameter) % len(each)]

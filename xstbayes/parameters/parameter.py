@@ -56,7 +56,9 @@ class Parameter:
     def spellings(self) -> dict[str, bool]:
         """Return the names that may set it, the most specific first, and whether each means the range."""
         found = {}
-        for coords in (self.coords, self.coords[:1], ()):
+        # Among several responses, either label of two may stand alone.
+        second = self.coords[1:] if self.lies_on("response") and not self.lies_on("other_response") else ()
+        for coords in (*filter(None, (self.coords, self.coords[:1], second)), ()):
             labels = [label for _, label in coords]
             found[key_of(self.name, labels)] = False
             if self.correlation:

@@ -19,6 +19,7 @@ from scipy import special
 from xstbayes._types import Array
 
 __all__ = [
+    "LKJ",
     "Discrete",
     "Gamma",
     "InverseGamma",
@@ -269,6 +270,27 @@ class PCCorrelation(Prior):
     def quantile(self, p: Any) -> Any:
         share = (1 - np.asarray(p)) * math.expm1(-self._rate * math.sqrt(2))
         return 1 - (np.log1p(share) / self._rate) ** 2
+
+
+@dataclass(frozen=True)
+class LKJ(Prior):
+    """For a correlation matrix, with a density in proportion to its determinant to the power ``eta − 1``.
+
+    At 1 every matrix is as likely, and more favours weak correlations (Lewandowski, Kurowicka and Joe 2009).
+    """
+
+    eta: float
+    _positive = ("eta",)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+    def logpdf(self, x: Any) -> Any:
+        return special.xlog1py(self.eta - 1, -np.square(x)) - special.betaln(0.5, self.eta)
+
+    def quantile(self, p: Any) -> Any:
+        return 2 * special.betaincinv(self.eta, self.eta, p) - 1
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from xstbayes.parameters.constraints import Constraint, DiscreteConstraint, Matr
 from xstbayes.parameters.couplings import couplings
 from xstbayes.parameters.given import Given, share_out
 from xstbayes.parameters.parameter import Parameter, Role, Values
-from xstbayes.parameters.priors import Discrete, InverseWishart, PCRange, Prior, covariance_matrix
+from xstbayes.parameters.priors import LKJ, Discrete, InverseWishart, PCRange, Prior, covariance_matrix
+from xstbayes.parameters.responses import correlation_matrix, from_partial_correlations, to_partial_correlations
 
 # Up to this many parameters are quicker to decode one at a time than as an array.
 _FEW = 3
@@ -23,7 +24,8 @@ class Space:
     """The hyperparameters of one model, under the user's priors.
 
     The free ones make a vector `z`. A decay is explored as its range if its prior is on that, and an
-    autoregression as its partial autocorrelations, so that every `z` is stationary.
+    autoregression as its partial autocorrelations, so that every `z` is stationary. So too a correlation matrix
+    is explored as its partial correlations.
     """
 
     def __init__(self, parameters: list[Parameter], priors: Mapping[str, Any], argument: str = "priors") -> None:
@@ -45,6 +47,7 @@ class Space:
             raise ValueError("Fix the whole of 'step_covariance' or none of it.")
         if self.wishart:
             covariance_matrix(self.wishart.scale, math.isqrt(len(entries)), "InverseWishart's scale")
+        self._matrices = self._correlation_groups()
         keys = [each.key for each in self.free]
         self._couplings = {each: list(map(keys.index, each.keys)) for each in couplings(self.free, self.priors)}
         self._coupled = {place for places in self._couplings.values() for place in places}
@@ -102,6 +105,30 @@ class Space:
                 raise ValueError(f"{keys} = {fixed} is not a stationary autoregression. Use smaller values.")
         return [keys for keys in groups.values() if keys[0] not in self.fixed]
 
+    def _correlation_groups(self) -> list[list[str]]:
+        """Return the keys of each free correlation matrix with several entries, and give those their priors."""
+        groups: dict[tuple, list[Parameter]] = {}
+        for each in self.parameters:
+            if each.lies_on("other_response"):
+                groups.setdefault((each.name, each.coords[:-2]), []).append(each)
+        found = []
+        for group in (each for each in groups.values() if len(each) > 1):
+            keys = [each.key for each in group]
+            if all(key in self.fixed for key in keys):
+                if np.linalg.eigvalsh(correlation_matrix(np.array([self.fixed[key] for key in keys])))[0] <= 0:
+                    raise ValueError(f"No variables can have the correlations given for {keys}. Use weaker ones.")
+                continue
+            prior, *others = (self.priors[key] for key in keys)
+            if not isinstance(prior, LKJ) or any(each != prior for each in others):
+                raise ValueError(f"Give {keys} one LKJ prior, or fix them all: they make one matrix.")
+            held = np.triu_indices(size := len(correlation_matrix(np.zeros(len(keys)))), 1)[0]
+            for each, count in zip(group, held, strict=True):
+                self.constraints[self.free.index(each)] = Constraint(
+                    LKJ(prior.eta + (size - 2 - count) / 2), each.bounds
+                )
+            found.append(keys)
+        return found
+
     def spelt_out(self) -> dict[str, Any]:
         """Return the priors that make this space again, whatever the defaults."""
         ranges = {each.key: each.range_key for each in self.ranges}
@@ -130,6 +157,8 @@ class Space:
             log_prior += float(density)
         for keys in self._lags:
             values.update(zip(keys, from_partial(np.array([values[key] for key in keys])), strict=True))
+        for keys in self._matrices:
+            values.update(zip(keys, from_partial_correlations(np.array([values[key] for key in keys])), strict=True))
         for parameter in self.ranges:
             values[parameter.key] = parameter.reach(values) / values[parameter.key]
         return values, float(log_prior)
@@ -158,6 +187,8 @@ class Space:
             raw[parameter.key] = float(value)
         for keys in self._lags:
             raw.update(zip(keys, to_partial(np.array([raw[key] for key in keys])), strict=True))
+        for keys in self._matrices:
+            raw.update(zip(keys, to_partial_correlations(np.array([raw[key] for key in keys])), strict=True))
         z = np.empty(len(self.free))
         for place, (parameter, constraint) in enumerate(zip(self.free, self.constraints, strict=True)):
             value, is_range = raw[parameter.key], parameter not in given or given[parameter].is_range

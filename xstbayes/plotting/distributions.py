@@ -150,8 +150,9 @@ class DistributionPlots:
         if parameters is not None and (absent := set(check_parameters(parameters, covariance)) - set(parameters)):
             raise ValueError(f"The curve needs {sorted(absent)} too. Get them from stb.fit_variogram.")
         ax = style.axes(ax)
-        dims = [dim for dim in ("direction", "lag") if dim in table.dims]
-        rows = [table.isel(dict(zip(dims, at, strict=True))) for at in np.ndindex(*(table.sizes[dim] for dim in dims))]
+        dims = [dim for dim in ("response", "other_response", "direction", "lag") if dim in table.dims]
+        picks = [dict(zip(dims, at, strict=True)) for at in np.ndindex(*(table.sizes[dim] for dim in dims))]
+        rows = [table.isel(each) for each in picks if each.get("response", 0) <= each.get("other_response", np.inf)]
         handles: list[Any] = []
         for at, row in enumerate(rows):
             x, y, pairs = (row[name].values[row["pairs"].values > 0] for name in ("distance", "semivariance", "pairs"))
@@ -161,8 +162,8 @@ class DistributionPlots:
             handles.append(ax.scatter(x, y, s=area, color=look["color"], marker=marker, clip_on=False, zorder=3))
             if len(rows) > 1:
                 ax.plot(x, y, linewidth=0.8, **look)
-        patterns = {"direction": "{:g}°", "lag": "lag {:g}"}
-        labels = [[each.format(float(row[dim])) for dim, each in patterns.items() if dim in row.coords] for row in rows]
+        patterns = {"response": "{}", "other_response": "{}", "direction": "{:g}°", "lag": "lag {:g}"}
+        labels = [[each.format(row[dim].item()) for dim, each in patterns.items() if dim in row.coords] for row in rows]
         names = [", ".join(each) or "estimate" for each in labels]
         if parameters is not None:
             apart = np.linspace(0, 1.05 * float(table["distance"].max()), 200)

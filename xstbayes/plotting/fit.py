@@ -56,22 +56,39 @@ class FitPlots(ParameterPlots):
         self._outcome = outcome
 
     @cached_property
-    def _values(self) -> xr.Dataset:
+    def _every_value(self) -> xr.Dataset:
         return fitted_values(self._outcome)
 
-    def residuals(self, against: str = "fitted", *, ax: Axes | None = None) -> Axes:
+    def _place_of(self, response: str | None) -> int:
+        names = list(self._outcome.study.responses)
+        if response is not None and response not in names:
+            raise ValueError(f"The responses are {names}, not {response!r}.")
+        return names.index(response) if response else 0
+
+    def _titled(self, ax: Axes, response: str | None) -> Axes:
+        """Say which of several responses a plot is of."""
+        if len(names := list(self._outcome.study.responses)) > 1:
+            ax.set_title(style.text(names[self._place_of(response)]))
+        return ax
+
+    def _values(self, response: str | None) -> xr.Dataset:
+        return self._every_value.isel(response=self._place_of(response), drop=True, missing_dims="ignore")
+
+    def residuals(self, against: str = "fitted", *, response: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot the standardized leave-one-out residuals. Censored values have none.
 
         Parameters
         ----------
         against : str
             ``"fitted"``, ``"time"``, ``"site"``, ``"normal"`` for a normal's quantiles, or a covariate.
+        response : str, optional
+            Which of several. By default the first.
         ax : matplotlib Axes, optional
         """
-        study, values = self._outcome.study, self._values[["fitted", "standardized"]]
+        study, values = self._outcome.study, self._values(response)[["fitted", "standardized"]]
         values["standardized"].attrs = {"long_name": "standardised residual"}
         if against == "normal":
-            return DataPlots(values).normal_quantiles("standardized", ax=ax)
+            return self._titled(DataPlots(values).normal_quantiles("standardized", ax=ax), response)
         if against == "time":
             if max(study.points.lengths) < 2:
                 raise ValueError("This fit has one step. Plot its residuals against 'fitted' or 'site'.")
@@ -88,15 +105,15 @@ class FitPlots(ParameterPlots):
             raise ValueError(f"Residuals are plotted against one of {known}, not {against!r}.")
         in_boxes = "other" in values and values["other"].dtype.kind not in "iuf"
         (ax.axvline if in_boxes else ax.axhline)(0, **style.REFERENCE)
-        return ax
+        return self._titled(ax, response)
 
-    def fitted(self, *, ax: Axes | None = None) -> Axes:
+    def fitted(self, *, response: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot fitted against observed values, on the model's scale.
 
         The fitted values have seen these observations. To judge prediction, plot a cross-validation's
-        ``held_out``.
+        ``held_out``. Among several, the `response` is by default the first.
         """
-        observed, fitted = self._values["observed"], self._values["fitted"]
+        observed, fitted = (self._values(response)[name] for name in ("observed", "fitted"))
         seen = observed.notnull().values
         x, y = observed.values[seen], fitted.values[seen]
         ax = style.axes(ax)
@@ -106,7 +123,7 @@ class FitPlots(ParameterPlots):
         ends = (*ax.get_xlim(), *ax.get_ylim())
         ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
         ax.set(xlabel=style.label(observed), ylabel=style.label(fitted))
-        return ax
+        return self._titled(ax, response)
 
     def over_space(
         self,
@@ -264,7 +281,7 @@ class FitPlots(ParameterPlots):
         """
         study = self._outcome.study
         sites, fields = study.places.xy, study.structure.of(FieldTerm)
-        fields = [each for each in fields if each.variogram.decay and not each.nodes.has_remainder]
+        fields = [each for each in fields if each.variograms[0].decay and not each.nodes.has_remainder]
         if not fields:
             raise ValueError(
                 "This fit has no mesh or knots, as stb.SPDE and stb.GPP do: its sites carry the field. Map "
@@ -287,7 +304,7 @@ class FitPlots(ParameterPlots):
         style.legend(canvas.ax, [dots, *marks], [f"{len(sites):,} sites", *names])
         return canvas.ax
 
-    def components(self, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    def components(self, *, level: float = 0.95, response: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot each part's share of the variance: the trend, the site effect, each field and the measurement error.
 
         A part's variance is that of its draws over the observed points, on the model's scale. The bars are
@@ -297,9 +314,11 @@ class FitPlots(ParameterPlots):
         ----------
         level : float
             The probability of the intervals.
+        response : str, optional
+            Which of several. By default the first.
         ax : matplotlib Axes, optional
         """
-        share, variances = probabilities_of([level])[0], part_variances(self._outcome)
+        share, variances = probabilities_of([level])[0], part_variances(self._outcome, self._place_of(response))
         shares = 100 * np.array(list(variances.values())) / np.sum(list(variances.values()), axis=0)
         low, median, high = np.quantile(shares, [(1 - share) / 2, 0.5, (1 + share) / 2], axis=1)
         ax, rows = style.axes(ax), np.arange(len(variances))
@@ -307,7 +326,7 @@ class FitPlots(ParameterPlots):
         ax.set_yticks(rows, [style.text(name.replace("_", " ")) for name in variances])
         ax.set(xlim=(0, 100), ylim=(len(rows) - 0.4, -0.6), ylabel="part")
         ax.set_xlabel(f"share of the variance [%], with {100 * share:g}% intervals")
-        return ax
+        return self._titled(ax, response)
 
 
 def _coefficient(term: str) -> str:

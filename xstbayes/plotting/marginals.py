@@ -10,9 +10,10 @@ from scipy import ndimage, optimize
 from xstbayes._types import Array
 from xstbayes.gaussian.process import to_partial
 from xstbayes.inference.outcome import Outcome, flat_draws
+from xstbayes.parameters.coefficients import is_intercept
 from xstbayes.parameters.given import unknown
 from xstbayes.parameters.parameter import Parameter
-from xstbayes.parameters.priors import InverseGamma, Prior, covariance_matrix
+from xstbayes.parameters.priors import LKJ, InverseGamma, Prior, covariance_matrix
 
 # More panels than this are too small to read.
 _MOST_PANELS = 36
@@ -92,6 +93,10 @@ def with_priors(outcome: Outcome) -> list[Marginal]:
             whole = np.stack([draws_of(outcome, lag) for lag in lags], axis=-1)
             draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
             label = f"{each.key} as a partial autocorrelation"
+        elif isinstance(prior, LKJ):
+            prior = LKJ(
+                space.priors[each.key].eta + (len(outcome.study.responses) - 2) / 2
+            )  # which is that of any one entry
         elif each in entries:
             # Only the diagonal of an inverse Wishart has a density in closed form.
             size = math.isqrt(len(entries))
@@ -112,10 +117,13 @@ def _coefficients(outcome: Outcome) -> list[Marginal]:
     for each in (linear.parameters[place] for place in free):
         draws, label = draws_of(outcome, each), each.key
         slopes = [k for k in free if k < linear.terms and linear.parameters[k] is not each]
-        if each.key == "beta[Intercept]" and each.key not in linear.given and slopes:
-            label = "level at the covariates' means"
+        slopes = [k for k in slopes if linear.parameters[k].coords[:-1] == each.coords[:-1]]
+        if is_intercept(each) and each.key not in linear.given and slopes:
+            label = ": ".join([*(name for _, name in each.coords[:-1]), "level at the covariates' means"])
+            # The intercept's feature is 1 on the rows of its own response.
+            seen = problem.frame.observed & (problem.features[linear.parameters.index(each)] == 1)
             for column in slopes:
-                mean = problem.features[column][problem.frame.observed].mean()
+                mean = problem.features[column][seen].mean()
                 draws = draws + mean * draws_of(outcome, linear.parameters[column])
         found.append(Marginal(label, (each.key,), draws, linear.priors[each.key]))
     return found

@@ -6,7 +6,7 @@ Each is applied to every draw, on the response's original scale, so the result i
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ __all__ = [
     "Aggregate",
     "count_above",
     "excess_above",
+    "joint",
     "longest_run_above",
     "longest_run_below",
     "max",
@@ -53,6 +54,8 @@ class Aggregate:
         The fewest steps for which it is defined.
     consecutive : bool
         Whether it needs steps with none skipped.
+    responses : tuple of str
+        Those that it takes together, on a leading axis. With none, it takes each response alone.
 
     Examples
     --------
@@ -67,6 +70,7 @@ class Aggregate:
     keeps_units: bool = True
     min_steps: int = 1
     consecutive: bool = False
+    responses: tuple[str, ...] = ()
 
     def __call__(self, values: Array, axis: int = -1) -> Array:
         """Reduce `values`, which hold no NaN, along `axis`."""
@@ -165,19 +169,26 @@ def quantile(q: float) -> Aggregate:
     return _make("quantile", q, f"{q:g} quantile", _quantile)
 
 
-def count_above(threshold: float) -> Aggregate:
+def count_above(threshold: float | Mapping[str, float]) -> Aggregate:
     """The number of steps strictly above a threshold.
 
     Parameters
     ----------
-    threshold : float
-        In the response's units.
+    threshold : float or dict
+        In the response's units. A dict gives one for each of several responses, which must all be above theirs.
 
     Examples
     --------
     >>> float(count_above(70)([71, 70, 80]))
     2.0
+    >>> float(count_above({"heat": 30, "ozone": 70})([[31, 33, 28], [71, 70, 80]]))
+    1.0
     """
+    if isinstance(threshold, Mapping) and threshold:
+        limits = {name: _number(each, "threshold") for name, each in threshold.items()}
+        words = "number of steps with " + " and ".join(f"{name} above {each:g}" for name, each in limits.items())
+        function = partial(_count_all_above, tuple(limits.values()))
+        return Aggregate("count_above", words, f"count_above({limits})", function, False, responses=tuple(limits))
     threshold = _number(threshold, "threshold")
     words = f"number of steps above {threshold:g}"
     return _make("count_above", threshold, words, _count_above, keeps_units=False)
@@ -256,6 +267,32 @@ def max_running_mean(window: int) -> Aggregate:
     return _make("max_running_mean", window, words, _max_running_mean, min_steps=window, consecutive=True)
 
 
+def joint(function: Callable[..., Array], responses: Sequence[str]) -> Aggregate:
+    """A function of several responses. One whose arguments are named after them needs no such wrapping.
+
+    Parameters
+    ----------
+    function : callable
+        Takes an array for each response, and then `axis`, along which it reduces them.
+    responses : list of str
+        Their names, in that order.
+
+    Examples
+    --------
+    >>> gap = joint(lambda high, low, axis: (high - low).max(axis), ["Tmax", "Tmin"])
+    >>> float(gap([[20, 25], [12, 11]]))
+    14.0
+    """
+    own_name = getattr(function, "__name__", "")
+    name, responses = own_name if own_name.isidentifier() else "aggregate", tuple(responses)
+    token = f"joint({user_functions.fingerprint(function)}, {responses})"
+    return Aggregate(name, name, token, user_functions.wrap(function, name, len(responses)), False, responses=responses)
+
+
+def _count_all_above(thresholds: tuple[float, ...], values: Array, axis: int) -> Array:
+    return np.all([own > each for own, each in zip(values, thresholds, strict=True)], axis=0).sum(axis=axis)
+
+
 def _nth_highest(n: int, values: Array, axis: int) -> Array:
     if n > _FEW_RANKS:
         return np.partition(values, -n, axis=axis).take(-n, axis=axis)
@@ -318,7 +355,7 @@ def _count(value: Any, what: str) -> int:
 _BY_NAME = {"mean": mean, "max": max, "min": min, "sum": sum}
 
 
-def resolve(aggregate: Any) -> dict[str, Aggregate]:
+def resolve(aggregate: Any, responses: Sequence[str] = ()) -> dict[str, Aggregate]:
     """Turn whatever was given as ``aggregate=`` into aggregates, by the name of their variable.
 
     Examples
@@ -329,10 +366,10 @@ def resolve(aggregate: Any) -> dict[str, Aggregate]:
     if aggregate is None:
         return {}
     if isinstance(aggregate, Mapping):
-        pairs = [(name, _one(item, name)) for name, item in aggregate.items()]
+        pairs = [(name, _one(item, responses, name)) for name, item in aggregate.items()]
     else:
         items = aggregate if isinstance(aggregate, list | tuple) else [aggregate]
-        pairs = [(item.name, item) for item in map(_one, items)]
+        pairs = [(item.name, item) for item in (_one(item, responses) for item in items)]
     names = [name for name, _ in pairs]
     for name in names:
         if not isinstance(name, str):
@@ -345,7 +382,37 @@ def resolve(aggregate: Any) -> dict[str, Aggregate]:
     return dict(pairs)
 
 
-def _one(item: Any, name: str | None = None) -> Aggregate:
+@dataclass(frozen=True)
+class Applied:
+    """An aggregate, and the place of the response that it takes, or the places of several."""
+
+    aggregate: Aggregate
+    places: int | list[int]
+
+    def __call__(self, values: Array) -> Array:
+        """Reduce (response, ..., step) values."""
+        return self.aggregate(values[self.places])
+
+
+def applied(aggregate: Any, responses: Sequence[str]) -> dict[str, Applied]:
+    """Return the result's variables. Among several responses, each gets an aggregate that names none of them."""
+    pairs = []
+    for name, each in resolve(aggregate, responses).items():
+        if unknown := [own for own in each.responses if own not in responses]:
+            raise ValueError(f"The aggregate {name!r} takes {unknown[0]!r}, but the responses are {list(responses)}.")
+        if each.responses:
+            pairs.append((name, Applied(each, list(map(responses.index, each.responses)))))
+        elif len(responses) == 1 or name in responses:
+            pairs.append((name, Applied(each, responses.index(name) if name in responses else 0)))
+        else:
+            pairs += [(f"{response}_{name}", Applied(each, place)) for place, response in enumerate(responses)]
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two aggregates would be called {twice[0]!r}. Give one of them another name.")
+    return dict(pairs)
+
+
+def _one(item: Any, responses: Sequence[str], name: str | None = None) -> Aggregate:
     if isinstance(item, Aggregate):
         return item
     if isinstance(item, str):
@@ -364,6 +431,9 @@ def _one(item: Any, name: str | None = None) -> Aggregate:
         if own_name in _BY_NAME:
             return item()
         raise TypeError(f"stb.aggregates.{own_name} needs its argument, as in {own_name}(4).")
+    if len(responses) > 1 and (taken := user_functions.named_arguments(item, responses)):
+        made = joint(item, taken)
+        return replace(made, description=name or made.name)
     name = name or (own_name if own_name.isidentifier() else "aggregate")
     function = user_functions.wrap(item, name)
     return Aggregate(name, str(name), f"function({user_functions.fingerprint(item)})", function, keeps_units=False)

@@ -30,7 +30,7 @@ class Recipe:
     seed: int
     noisy: bool
     together: Together | None
-    measured: Measured | None = None  # the values that stand, if any do
+    measured: Measured | None = None
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,22 @@ def extend(recipe: Recipe, kept: KeptDraws, numbers: Array, samples: Array) -> l
 class Drawer:
     """Draws at some cells. Its arrays are reused, since fresh memory is slow to touch."""
 
+    #: Whether a white remainder may be drawn with the errors.
+    merges = True
+
     def __init__(self, recipe: Recipe, cells: Cells, components: list[Any] | None = None) -> None:
         self._recipe, self._cells = recipe, cells
-        self._kriger = Kriger(cells, recipe.together, merges=recipe.noisy)
+        self._kriger = Kriger(cells, recipe.together, merges=self.merges and recipe.noisy)
         self._measured = recipe.measured and recipe.measured.at(cells.where.sites)
         every = recipe.structure.components
         widths = [each.noise_width(self._kriger) if each in (components or every) else 0 for each in every]
-        errors = [len(cells.timeline.working)] * (1 + recipe.structure.likelihood.family.noises) * recipe.noisy
+        errors = [len(cells.timeline.working)] * self._error_count * recipe.noisy
         self._noise = PlaceNoise(cells.index, [*widths, *errors])
+
+    @property
+    def _error_count(self) -> int:
+        """How many normals an observation takes."""
+        return 1 + self._recipe.structure.likelihood.family.noises
 
     @cached_property
     def _room(self) -> Array:
@@ -111,13 +119,16 @@ class Drawer:
             if not component.features:
                 yield component.label, self.component(place)[0]
 
+    def signal(self, draw: ExtendedDraw) -> Array:
+        return reduce(iadd, (values for _, values in self.parts(draw)))
+
     def __call__(self, draw: ExtendedDraw) -> Array:
-        """Return (cell, working step) values on the model's scale, which the next call overwrites."""
+        """Return (response, cell, working step) values on the model's scale, which the next call overwrites."""
         structure, timeline = self._recipe.structure, self._cells.timeline
-        signal = reduce(iadd, (values for _, values in self.parts(draw)))
+        signal = self.signal(draw)
         family = structure.likelihood.given(draw.values, self._cells.features, timeline.numbers[timeline.working])
         if not self._recipe.noisy:
-            return family.mean(signal)
+            return family.mean(signal)[None]
         variance, (white, *others) = family.normal_variance, self._white[len(structure.components) :]
         for component, part in zip(structure.components, draw.parts, strict=True):
             variance = variance + component.merged_variance(self._kriger, part)
@@ -126,9 +137,11 @@ class Drawer:
         observed = family.observe(signal, others)
         if censored:
             observed.flat[censored[0]] = censored[1]
-        return observed
+        return observed[None]
 
-    def original(self, draw: ExtendedDraw, transform: Transform) -> Array:
-        """Return those values on the response's own scale."""
-        values = transform.inverse(self(draw))
+    def original(self, draw: ExtendedDraw, transforms: list[Transform]) -> Array:
+        """Return those values on the responses' own scales."""
+        values = self(draw)
+        for own, transform in zip(values, transforms, strict=True):
+            transform.inverse(own)  # in place
         return self._measured.over(values) if self._measured else values

@@ -1,4 +1,4 @@
-"""The fitted measurements at a target's places and times, for predictions in which they stand."""
+"""The fitted measurements at a target's places and times."""
 
 from dataclasses import dataclass
 
@@ -13,40 +13,43 @@ from xstbayes.prediction.targets import Targets
 
 @dataclass(frozen=True)
 class Measured:
-    """(site, working step) arrays, which are NaN where they say nothing."""
+    """(response, site, working step) arrays, which are NaN where they say nothing."""
 
-    values: Array  # on the original scale
-    limits: Array | None  # of the censored values, on the model's scale
+    exact: Array  # on the model's scale
+    limits: Array  # of the censored values, on that scale too
+    values: Array | None  # on the original scale, if they are to stand in the draws
 
     @classmethod
-    def of(cls, study: Study, targets: Targets) -> "Measured":
-        if (targets.sites < 0).all():
+    def of(cls, study: Study, targets: Targets, stand: bool) -> "Measured | None":
+        """Return them if they are to `stand`, or if they say something of other responses' errors."""
+        steps, problem = targets.timeline.fitted_steps, study.problem
+        if stand and (targets.sites < 0).all():
             raise ValueError(
                 "keep_observed=True keeps the fitted sites' values, but no place in the target has both the label "
                 "and the position of one. Leave the target out, or leave keep_observed out."
             )
-        problem, steps = study.problem, targets.timeline.fitted_steps
-        values, limits = study.points.values(study.response).astype(float), np.full(study.points.shape, np.nan)
-        values.flat[problem.censored], limits.flat[problem.censored] = np.nan, problem.response.flat[problem.censored]
-        values, limits = (np.where(steps >= 0, each[:, steps], np.nan) for each in (values, limits))
-        return cls(values, limits if len(problem.censored) else None)
+        if not stand and not (len(study.responses) > 1 and (targets.sites >= 0).any() and (steps >= 0).any()):
+            return None
+        exact, limits = (study.table(np.where(own, problem.response, np.nan)) for own in (problem.exact, problem.below))
+        values = np.where(np.isnan(exact), np.nan, [study.points.numbers(name) for name in study.responses])
+        exact, limits, values = (np.where(steps >= 0, each[..., steps], np.nan) for each in (exact, limits, values))
+        return cls(exact, limits, values if stand else None)
 
     def at(self, sites: Array) -> "Measured":
         """Return the rows for places that are these fitted `sites`, or -1."""
 
         def rows(table: Array) -> Array:
-            return np.where(sites[:, None] >= 0, table[sites], np.nan)
+            return np.where(sites[:, None] >= 0, table[:, sites], np.nan)
 
-        return Measured(rows(self.values), None if self.limits is None else rows(self.limits))
+        return Measured(rows(self.exact), rows(self.limits), None if self.values is None else rows(self.values))
 
     def censored(self, family: Family, signal: Array, white: Array) -> tuple[Array, Array] | None:
-        """Return the flat indices of the censored values, and draws of them below their limits."""
-        if self.limits is None:
+        """Return the flat indices of one response's censored values, and draws of them below their limits."""
+        if not len(at := np.flatnonzero(~np.isnan(self.limits))):
             return None
-        at = np.flatnonzero(~np.isnan(self.limits))
         log_uniform = special.log_ndtr(white.flat[at].astype(float))
         return at, family.at(at, signal.shape).observe_below(signal.flat[at], self.limits.flat[at], log_uniform)
 
     def over(self, drawn: Array) -> Array:
-        """Return draws on the original scale with the measurements in their places."""
-        return np.where(np.isnan(self.values), drawn, self.values)
+        """Return draws on the original scale with the measurements in their places, if those stand."""
+        return drawn if self.values is None else np.where(np.isnan(self.values), drawn, self.values)

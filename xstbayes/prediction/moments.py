@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
+from xstbayes.components.cells import Cells
 from xstbayes.components.cross_covariance import CrossCovariance
 from xstbayes.components.timeline import Timeline
 from xstbayes.gaussian.conditional import Conditional
@@ -20,6 +21,7 @@ from xstbayes.gaussian.system import FieldTerm, SiteTerm
 from xstbayes.inference.objective import choose, propagated
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
+from xstbayes.likelihoods.joint import JointErrors
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.blocks import Block, ReadBlock, Reader
@@ -55,8 +57,13 @@ class _KrigingJob:
     noisy: bool
     average: bool
     estimator: str
-    shift: float | None  # what is added to the exponential, if the scale is logarithmic
+    shifts: tuple[float | None, ...]  # what is added to each response's exponential, if its scale is logarithmic
     names: tuple[str, ...]
+    response: int = 0
+
+    @property
+    def shift(self) -> float | None:
+        return self.shifts[self.response]
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,15 @@ def _covariance(
     return prior, prior - inner(columns, conditional.solve(columns))  # type: ignore[arg-type]
 
 
+def _at_steps(conditional: Conditional, terms: list[CrossCovariance], cell: int, steps: Array) -> Array:
+    """Return the same two variances, at some of one cell's steps."""
+    batch, found = min(max(_VALUES // terms[0].at_sites.size, 1), _MOST_STEPS), []
+    for part in np.array_split(steps, math.ceil(len(steps) / batch)):
+        picks = 1.0 * (part[:, None] == np.arange(terms[0].at_cells.shape[1]))
+        found.append([each.diagonal() for each in _covariance(conditional, terms, cell, picks)])
+    return np.hstack(found)
+
+
 def _variances(conditional: Conditional, terms: list[CrossCovariance]) -> tuple[Array, Array]:
     """Return the (cell, step) prior variance, and that given the data with the coefficients known."""
     field, *others = terms
@@ -107,10 +123,8 @@ def _variances(conditional: Conditional, terms: list[CrossCovariance]) -> tuple[
     prior, known = np.empty((2, cells, steps))
     few = cells <= rank or rank > _MOST_BATCHES * batch
     if any(term.filter.order for term in terms) or (few and cells <= steps):
-        parts = np.array_split(np.arange(steps), math.ceil(steps / min(batch, _MOST_STEPS)))
-        for cell, part in ((cell, part) for cell in range(cells) for part in parts):
-            both = _covariance(conditional, terms, cell, 1.0 * (part[:, None] == np.arange(steps)))
-            prior[cell, part], known[cell, part] = (each.diagonal() for each in both)
+        for cell in range(cells):
+            prior[cell], known[cell] = _at_steps(conditional, terms, cell, np.arange(steps))
         return prior, known
     prior[:] = np.sum([term.prior_variances() for term in terms], axis=0)
     if few:
@@ -144,9 +158,34 @@ def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, 
     return -np.exp(prior) * np.expm1(-known if estimator == "ml" else -unknown)
 
 
+def _errors(job: _KrigingJob, cells: Cells) -> tuple[Array, list[CrossCovariance]]:
+    """Return the (cell, step) variance of errors that are new, and the covariance of any others with the data.
+
+    A response's error is not new at a fitted site and step where only others were measured.
+    """
+    problem, timeline, shape = job.problem, job.timeline, cells.features.shape[1:]
+    likelihood, steps = problem.structure.likelihood, timeline.fitted_steps
+    if not job.noisy:
+        return np.zeros(shape), []
+    if not isinstance(likelihood, JointErrors):
+        family = likelihood.given(job.values, cells.features, timeline.numbers[timeline.working])
+        return np.broadcast_to(family.error_variance, shape), []
+    rows, between, sites = likelihood.responses, likelihood.covariance(job.values)[job.response], cells.where.sites
+    seen = (rows.table(problem.frame.observed) == 1)[:, sites][..., steps] & (sites[:, None] >= 0) & (steps >= 0)
+    old, variance = seen.any(axis=0) & ~seen[job.response], np.full(len(cells), between[job.response])
+    space = (sites[:, None] == rows.site_of) * between[rows.response_of]
+    time, at_sites = 1.0 * (steps[:, None] == np.arange(problem.response.shape[1])), np.ones(problem.response.shape)
+    linked = CrossCovariance(timeline, space, variance, time, np.eye(len(steps)), 1.0 * old, at_sites)
+    return variance[:, None] * ~old, [linked] if old.any() else []
+
+
 def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
     """Return each variable as (cell, segment) averages, or as (cell, segment, time)."""
     structure, timeline, conditional, cells = job.problem.structure, job.timeline, solved.conditional, read.cells
+    if structure.responses:
+        own_terms, features = structure.responses.terms[job.response], np.zeros(cells.features.shape)
+        features[own_terms] = cells.features[own_terms]
+        cells = replace(cells, features=features, response=job.response)
     covariates = structure.trend.covariates(job.values, cells.features, timeline.lengths)
     design = structure.trend.columns(covariates, job.problem.coefficients.terms, timeline.starts_as)
     trend = structured = np.tensordot(solved.coefficients, design, 1) + structure.likelihood.offsets(cells.features)
@@ -158,6 +197,9 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
         total += kriged
         if component.features or component.kind is SiteTerm:
             structured = structured + kriged[0]
+    noise, linked = _errors(job, cells)
+    for each in linked:
+        total += each.contract(solved.weights)
     results = {"estimate": trend + total[0], "trend": trend, "structured": structured}
     # Whitened by the coefficients' precision: the design, and what kriging leaves of it.
     free = np.tensordot(job.problem.coefficients.basis.T, design, 1)
@@ -165,13 +207,15 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
         forward(solved.lower, each.reshape(len(each), trend.size)).reshape(each.shape)
         for each in (free, free - total[1:])
     )
-    noise = structure.likelihood.given(job.values, cells.features, timeline.numbers[timeline.working]).error_variance
-    noise = np.broadcast_to(noise if job.noisy else 0.0, trend.shape)
     if read.unknown is not None:
         results = {name: np.where(read.unknown, np.nan, values) for name, values in results.items()}
     if job.average:
-        return _averages(job, conditional, terms, results, whole, left, noise)
-    prior, known = (np.maximum(each, 0.0) + noise for each in _variances(conditional, terms))
+        return _averages(job, conditional, terms + linked, results, whole, left, noise)
+    prior, known = _variances(conditional, terms)
+    for cell in np.flatnonzero(linked[0].at_cells.any(axis=1)).tolist() if linked else ():
+        steps = np.flatnonzero(linked[0].at_cells[cell])
+        prior[cell, steps], known[cell, steps] = _at_steps(conditional, terms + linked, cell, steps)
+    prior, known = (np.maximum(each, 0.0) + noise for each in (prior, known))
     unknown, bias = known + (left**2).sum(axis=0), (left * whole).sum(axis=0)
     results["variance"] = (known if job.estimator == "ml" else unknown) + 0 * results["estimate"]
     if job.shift is not None:
@@ -217,8 +261,11 @@ def _averages(
 
 def _krige_block(job: _KrigingJob, solved: _Solved, block: Block, *parts: Array) -> dict[str, Array]:
     read, shape = job.reader(block, parts), job.timeline.real.shape[: 1 if job.average else 2]
+    results = {name: np.full((len(read.rows), len(job.shifts), *shape), np.nan) for name in job.names}
     with one_thread():
-        results = _moments(job, solved, read) if len(read.rows) else dict.fromkeys(job.names, np.zeros((0, *shape)))
+        for response in range(len(job.shifts)) if len(read.rows) else ():
+            for name, values in _moments(replace(job, response=response), solved, read).items():
+                results[name][:, response] = values
     return {name: block.spread_out(values, read.rows, 0) for name, values in results.items()}
 
 
@@ -234,17 +281,17 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     if len(problem.censored):
         raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
     targets = read_targets(study, with_instruments(outcome, target), study.design.variables, study.structure.trend)
-    shift = {"log": 0.0, "log1p": -1.0}.get(study.transform.name)
-    names = tuple(_MEANINGS)[: 4 if shift is None else 6]
+    shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in study.transforms)
+    names = tuple(_MEANINGS)[: 4 if set(shifts) == {None} else 6]
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline
     choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _KrigingJob(
-        problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shift, names
+        problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shifts, names
     )
     variograms = sum(len(each.variograms) for each in study.structure.of(FieldTerm))
     steps = max(span.reach for span in timeline.spans) + problem.response.shape[1]
     memory.require(8 * (variograms + 4) * steps**2, "Kriging over these times", "Use fit.predict instead.")
-    values_a_cell = (timeline.width + len(study.places.xy)) * (len(problem.coefficients.fixed) + 1) * variograms
+    values_a_cell = (timeline.width + len(problem.response)) * (len(problem.coefficients.fixed) + 1) * variograms
     sizes = chunk_sizes(targets, max(_VALUES // values_a_cell, _FEWEST_CELLS), chunks, {})
     graph = Graph(targets, sizes, targets.inside)
     check_places(outcome, graph, reader)
@@ -254,15 +301,12 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         number: graph.add("krige", number, _krige_block, shared, solved, *inputs) for number, inputs in graph.inputs()
     }
 
-    after = dict(zip(("segment",) if average else ("segment", "time"), timeline.real.shape, strict=False))
-    attrs, outputs = study.data[study.response].attrs, {}
+    dims = ("response", "segment") if average else ("response", "segment", "time")
+    after, outputs = dict(zip(dims, (len(shifts), *timeline.real.shape), strict=False)), {}
     for name in names:
-        original = name.startswith("original") or study.scale == "identity"
-        subject = attrs.get("long_name", study.response) if original else f"{study.scale} {study.response}"
-        described = {"long_name": f"{_MEANINGS[name]} of {subject}"}
-        if original and "units" in attrs:
-            described["units"] = f"({attrs['units']})^2" if name in ("variance", "original_mspe") else attrs["units"]
-        outputs[name] = Output({}, after, described)
-    return targets.label(
-        arranged(graph.variables(results, outputs), targets), {"estimator": estimator, "latent": int(latent)}
-    )
+        subject, units = study.signal_attrs(original=name.startswith("original"))
+        if units and name in ("variance", "original_mspe"):
+            units = {"units": f"({units['units']})^2"}
+        outputs[name] = Output({}, after, {"long_name": f"{_MEANINGS[name]} of {subject}", **units})
+    variables = arranged(graph.variables(results, outputs), targets)
+    return study.by_response(targets.label(variables, {"estimator": estimator, "latent": int(latent)}))

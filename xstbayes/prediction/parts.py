@@ -12,24 +12,26 @@ from xstbayes.parallel import one_thread
 from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
 from xstbayes.prediction.covariates import with_instruments
-from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
+from xstbayes.prediction.drawing import ExtendedDraw, Recipe
 from xstbayes.prediction.graph import Graph, Output, split
+from xstbayes.prediction.joint_drawing import drawer_for
 from xstbayes.prediction.targets import read_targets
 
 
 def _draw_block(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block: Block, *inputs: Array) -> dict:
-    read, timeline = reader(block, inputs), recipe.timeline
-    shape = len(draws), len(read.rows), len(timeline.working)
+    read, timeline, responses = reader(block, inputs), recipe.timeline, recipe.structure.responses
+    shape = len(draws), len(responses or [0]), len(read.rows), len(timeline.working)
     found = {label: np.zeros(shape) for label in recipe.structure.labels}
     if len(read.rows):
         with one_thread():
-            drawer = Drawer(recipe, read.cells)
+            drawer = drawer_for(recipe, read.cells)
             for place, draw in enumerate(draws):
                 for label, values in drawer.parts(draw):
                     found[label][place] += values
     if read.unknown is not None:
-        found["trend"][:, read.unknown] = np.nan
-    return {label: block.spread_out(timeline.unfold(values), read.rows, 1) for label, values in found.items()}
+        found["trend"][..., read.unknown] = np.nan
+    by_place = {label: timeline.unfold(values.swapaxes(1, 2)) for label, values in found.items()}
+    return {label: block.spread_out(values, read.rows, 1) for label, values in by_place.items()}
 
 
 def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any) -> xr.Dataset:
@@ -42,18 +44,18 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
         raise ValueError(f"The target has a coordinate {taken[0]!r}, which is the name of a part. Rename or drop it.")
     joined, real = together(structure, targets, targets.inside) if joint else None, targets.timeline.real
     recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(study, targets, target is None)
-    sizes = choose_chunks(outcome, targets, count, real.size * len(structure.labels), joined is not None, chunks)
+    kept = real.size * len(structure.labels) * len(study.responses)
+    sizes = choose_chunks(outcome, targets, count, kept, joined is not None, chunks)
     graph = Graph(targets, sizes, targets.inside)
     check_places(outcome, graph, reader)
     blocks = DrawBlocks(graph, outcome, recipe, count, sizes["draw"])
     results = blocks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
 
-    attrs, scale = study.data[study.response].attrs, study.scale
-    subject = attrs.get("long_name", study.response) if scale == "identity" else f"{scale} {study.response}"
-    units = {"units": attrs["units"]} if scale == "identity" and "units" in attrs else {}
-    before, after = {"draw": split(count, sizes["draw"])}, dict(zip(("segment", "time"), real.shape, strict=True))
+    (subject, units), before = study.signal_attrs(), {"draw": split(count, sizes["draw"])}
+    after = {"response": len(study.responses), "segment": len(real), "time": real.shape[1]}
     outputs = {
         label: Output(before, after, {"long_name": f"{label.replace('_', ' ')} of {subject}", **units})
         for label in structure.labels
     }
-    return targets.label(arranged(graph.variables(results, outputs), targets), {"seed": seed}, draw=np.arange(count))
+    variables = arranged(graph.variables(results, outputs), targets)
+    return study.by_response(targets.label(variables, {"seed": seed}, draw=np.arange(count)))

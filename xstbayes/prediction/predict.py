@@ -72,10 +72,10 @@ def fingerprint(targets: Targets) -> str:
     )
 
 
-def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggregates.Aggregate]) -> None:
+def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggregates.Applied]) -> None:
     timeline = targets.timeline
     taken = {"draw", "region", "date", "horizon", *map(str, targets.coords.variables), *TIME_DIMS}
-    for name, aggregate in chosen.items():
+    for name, aggregate in ((name, each.aggregate) for name, each in chosen.items()):
         if name in taken or name in targets.places.dims:
             raise ValueError(f"The aggregate's name {name!r} is taken by a coordinate or a dim. Choose another.")
         for steps in filter(len, timeline.segments):
@@ -95,22 +95,21 @@ def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggr
 
 
 def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
-    attrs = outcome.study.data[outcome.study.response].attrs
-    own = {key: attrs[key] for key in ("units", "standard_name") if key in attrs}
-    called = attrs.get("long_name", outcome.study.response)
-    if lacking := [name for name in outcome.study.design.exposures if name not in job.reader.names]:
-        own, called = {}, f"{called}, without {' and '.join(lacking)}"
-    segments, times = job.recipe.timeline.real.shape
-    outputs = {}
-    if job.response:
-        outputs[job.response] = Output(
-            {"draw": draws}, {"segment": segments, "time": times}, {**own, "long_name": called}
-        )
-    for name, aggregate in job.aggregates.items():
-        units = {"units": own["units"]} if aggregate.keeps_units and "units" in own else {}
-        outputs[name] = Output(
-            {"draw": draws}, {"segment": segments}, {**units, "long_name": f"{aggregate.description} of {called}"}
-        )
+    study, (segments, times), described = outcome.study, job.recipe.timeline.real.shape, []
+    lacking = [name for name in study.design.exposures if name not in job.reader.names]
+    for name in study.responses:
+        attrs = {"long_name": name} | study.data[name].attrs
+        own = {key: attrs[key] for key in ("units", "standard_name", "long_name") if key in attrs}
+        described.append({"long_name": f"{own['long_name']}, without {' and '.join(lacking)}"} if lacking else own)
+    steps = {"segment": segments, "time": times}
+    outputs = {name: Output({"draw": draws}, steps, own) for name, own in zip(job.kept, described, strict=False)}
+    for name, each in job.aggregates.items():
+        attrs = {"long_name": each.aggregate.description}
+        if isinstance(each.places, int):
+            own = described[each.places]
+            attrs = {"units": own["units"]} if each.aggregate.keeps_units and "units" in own else {}
+            attrs["long_name"] = f"{each.aggregate.description} of {own['long_name']}"
+        outputs[name] = Output({"draw": draws}, {"segment": segments}, attrs)
     return outputs
 
 
@@ -121,12 +120,12 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
         raise ValueError("weights= names a variable of the target, and only applies with regions=.")
     if request.keep_observed and request.latent:
         raise ValueError("keep_observed=True keeps measurements, but latent=True leaves their error out. Choose one.")
-    chosen = aggregates.resolve(request.aggregate)
+    chosen = aggregates.applied(request.aggregate, list(study.responses))
     keep = not chosen if request.keep_draws is None else request.keep_draws
     if not keep and not chosen:
         raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
-    if keep and study.response in chosen:
-        raise ValueError(f"The aggregate's name {study.response!r} is taken by the draws. Choose another.")
+    if keep and (taken := [name for name in study.responses if name in chosen]):
+        raise ValueError(f"The aggregate's name {taken[0]!r} is taken by the draws. Choose another.")
     exposures = () if request.latent else study.design.exposures
     names = dict.fromkeys([*study.design.variables, *exposures, *filter(None, [request.weights])])
     targets = read_targets(study, target, list(names), structure.trend)
@@ -134,18 +133,18 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     areas = None if request.regions is None else read_areas(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = together(structure, targets, wanted) if request.joint or areas else None
-    measured = Measured.of(study, targets) if request.keep_observed else None
+    measured = None if request.latent else Measured.of(study, targets, request.keep_observed)
     recipe = Recipe(structure, targets.timeline, seed, not request.latent, joint, measured)
     reader = Reader.of(study, targets, request.lenient or target is None)
     piece = places_at_once(structure, targets, joint is not None)
-    job = tasks.Job(recipe, reader, study.transform, study.response if keep else None, chosen, piece, request.weights)
+    job = tasks.Job(recipe, reader, study.transforms, list(study.responses) * keep, chosen, piece, request.weights)
 
     count, real = request.draws or outcome.default_draws, targets.timeline.real
-    kept = len(chosen) * len(real) + (real.size if keep or areas else 0)
+    kept = len(chosen) * len(real) + (len(study.responses) * real.size if keep or areas else 0)
     stored = real.size if keep else len(real)
     regional = len(areas.labels) if areas else 0
     sizes = choose_chunks(outcome, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
-    tokens = [(name, aggregate.token) for name, aggregate in chosen.items()], areas and areas.token
+    tokens = [(name, each.aggregate.token) for name, each in chosen.items()], areas and areas.token
     options = keep, request.latent, joint is not None, request.weights, count, request.keep_observed, tokens
     identity = {"fit": outcome.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
@@ -155,9 +154,9 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     draws, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("job", job)
     results = draws.at_places(tasks.sum_block if areas else tasks.predict_block, shared)
     outputs = _outputs(outcome, job, split(count, sizes["draw"]))
-    attrs = {"response": study.response, "formula": study.spec.formula, "model": repr(study.model), "seed": seed}
-    attrs |= {
-        "transform": study.transform.name,
+    attrs = study.description | {
+        "seed": seed,
+        "transform": ", ".join(each.name for each in study.transforms),
         "latent": int(request.latent),
         "joint": int(request.joint or bool(areas)),
         "keep_observed": int(request.keep_observed),

@@ -1,67 +1,82 @@
 """Draw a data set from a model at known parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xstbayes.data import transforms
+from xstbayes._types import Array
 from xstbayes.data.points import Points
 from xstbayes.formula.features import fitted_features
-from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
+from xstbayes.inference.joining import Joined, Laid, join
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, checked_family, describe, learn_design, split_priors
+from xstbayes.inference.study import Specification, describe, learn_design
+from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import places
 
 
+def _everywhere(points: Points, model: Model, name: str, spec: Specification) -> Laid:
+    everywhere = np.ones(points.shape, dtype=bool)
+    design, columns = learn_design(points, spec, model, everywhere)
+    features = fitted_features(design, columns, everywhere)
+    setting = describe(points, places(points.data), model, spec, design, features[:, everywhere].T, everywhere)
+    return Laid(name, setting, design, everywhere, features)
+
+
+def _known(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, Any]) -> Problem:
+    """Return the problem with every parameter fixed, and no data."""
+    space, given = joined.split(parameters, "parameters")
+    coefficients = Coefficients.known(joined.linear, len(joined.design.mean.terms), given)
+    if space.free:
+        raise ValueError(f"parameters needs a number for each of {[each.key for each in space.free[:20]]}.")
+    blank = np.zeros(joined.features.shape[1:])
+    frame = Frame(blank == 0, lengths)
+    return Problem(
+        joined.structure, space, coefficients, frame, joined.features, blank, np.zeros(0, int), blank[:, :1] + 1
+    )
+
+
 def simulate(
     ds: xr.Dataset, spec: Specification, parameters: Mapping[str, Any], seed: int | None, latent: bool
 ) -> xr.Dataset:
-    """Return `ds` with the formula's response drawn at every site and step."""
-    name, points = str(parse(spec.formula).response), Points.of(ds)
-    if name in points.data.coords:
-        raise ValueError(f"The response {name!r} would replace a coordinate of the data. Give it another name.")
-    checked_family(spec)
-    transform, everywhere = transforms.resolve(spec.transform), np.ones(points.shape, dtype=bool)
-    known = transform.forward(points.values(name), name) if name in ds else np.full(points.shape, np.nan)
-    model = model_for(spec.model, max(points.lengths) > 1).resolved(points.data, points.labelled(known, ("site",)))
-    design, columns = learn_design(points, spec, model, everywhere)
-    features = fitted_features(design, columns, everywhere)
-    rows = features[:, everywhere].T
+    """Return `ds` with each formula's response drawn at every site and step."""
+    alone, points, parameters = spec.by_response(), Points.of(ds), spec.priors_by_key(parameters)
+    if taken := [name for name in alone if name in points.data.coords]:
+        raise ValueError(f"The response {taken[0]!r} would replace a coordinate of the data. Give it another name.")
+    (first, own), *_ = alone.items()
+    known = own.transform.forward(points.values(first), first) if first in ds else np.full(points.shape, np.nan)
+    model = model_for(spec.model, max(points.lengths) > 1, len(alone))
+    model = model.resolved(points.data, points.labelled(known, ("site",)))
     if model.site_effect is None:
         model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
-    setting = describe(points, places(points.data), model, spec, design, rows, everywhere)
-    structure = model.structure(setting)
+    joined = join(model, [_everywhere(points, model, *each) for each in alone.items()])
+    problem = _known(joined, points.lengths, parameters)
 
-    linear, space, given = split_priors(structure, setting, parameters, "parameters")
-    coefficients = Coefficients.known(linear, len(design.mean.terms), given)
-    if space.free:
-        raise ValueError(f"parameters needs a number for each of {[each.key for each in space.free[:20]]}.")
-    blank = np.zeros(points.shape)
-    problem = Problem(
-        structure, space, coefficients, Frame(everywhere, points.lengths), features, blank, np.zeros(0, int), 1.0
-    )
-    values, rng = space.decode(np.zeros(0))[0], np.random.default_rng(seed)
-    mean, system = problem.mean(values), problem.system(values)
+    values, rng, structure = problem.starting_values, np.random.default_rng(seed), joined.structure
+    mean, system, family = problem.mean(values), problem.system(values), problem.family(values)
     drawn = system.simulate(rng)
     signal = mean.shift + drawn.signal
-    family = problem.family(values)
-    own, *others = rng.standard_normal((1 + family.noises, *points.shape))
-    response = family.observe(signal + np.sqrt(system.nugget) * own, others)
+    predictor = signal + system.draw_noise(signal.shape, rng)
+    observed = family.observe(predictor, list(rng.standard_normal((family.noises, *signal.shape))))
+
+    def labelled(by_row: Array) -> Iterator[tuple[str, xr.DataArray]]:
+        table = structure.responses.table(by_row) if structure.responses else by_row[None]
+        for (name, each), own in zip(alone.items(), table, strict=True):
+            yield name, points.labelled(each.transform.inverse(own), ("site",))
 
     out = points.as_given(points.data)
-    out[name] = points.labelled(transform.inverse(response), ("site",)).assign_attrs(
-        ds[name].attrs if name in ds else {}
+    out = out.assign(
+        {name: each.assign_attrs(ds[name].attrs if name in ds else {}) for name, each in labelled(observed)}
     )
     if latent:
-        out["latent"] = points.labelled(transform.inverse(family.mean(signal)), ("site",))
-        out = out.assign(
-            varying_coefficients(structure, design.terms, points, mean.origin, *structure.varying_parts(drawn))
-        )
+        means = labelled(family.mean(signal))
+        out = out.assign({f"{name}_latent" if structure.responses else "latent": each for name, each in means})
+        varying = structure.varying_parts(drawn)
+        out = out.assign(varying_coefficients(structure, joined.design.terms, points, mean.origin, *varying))
     return out

@@ -11,9 +11,10 @@ from xstbayes._types import Array
 from xstbayes.components.timeline import as_slice
 from xstbayes.data.transforms import Transform
 from xstbayes.parallel import one_thread
-from xstbayes.prediction.aggregates import Aggregate
+from xstbayes.prediction.aggregates import Applied
 from xstbayes.prediction.blocks import Block, Reader
-from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
+from xstbayes.prediction.drawing import ExtendedDraw, Recipe
+from xstbayes.prediction.joint_drawing import drawer_for
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ class Job:
 
     recipe: Recipe
     reader: Reader
-    transform: Transform
-    response: str | None  # the name under which the draws are kept, if they are
-    aggregates: dict[str, Aggregate]
+    transforms: list[Transform]
+    kept: list[str]  # the responses' names, if their draws are kept
+    aggregates: dict[str, Applied]
     piece: int  # how many places are drawn together
     weights: str | None = None
 
@@ -36,19 +37,20 @@ class Job:
         """Return room for (draw, row, segment[, time]) results."""
         shape = self.recipe.timeline.real.shape
         results = {name: np.full((draws, rows, shape[0]), np.nan) for name in self.aggregates}
-        return results | ({self.response: np.empty((draws, rows, *shape))} if self.response else {})
+        return results | {name: np.empty((draws, rows, *shape)) for name in self.kept}
 
     def record(self, results: dict[str, Array], draw: int, values: Array, unknown: Array | None) -> None:
-        """Reduce and keep one draw's (row, working step) values, which are finite even where `unknown`."""
+        """Reduce and keep one draw's (response, row, working step) values, which are finite even where `unknown`."""
         for segment, steps in enumerate(self.segments):
-            series = values[:, steps]
+            series = values[..., steps]
             for name, aggregate in self.aggregates.items() if series.size else ():
                 results[name][draw, :, segment] = aggregate(series)
                 if unknown is not None:
                     results[name][draw, unknown[:, steps].any(axis=1), segment] = np.nan
-        if self.response:
-            values = values if unknown is None else np.where(unknown, np.nan, values)
-            results[self.response][draw] = self.recipe.timeline.unfold(values)
+        for name, own in zip(self.kept, values, strict=False):
+            results[name][draw] = self.recipe.timeline.unfold(
+                own if unknown is None else np.where(unknown, np.nan, own)
+            )
 
 
 def predict_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) -> dict[str, Array]:
@@ -59,11 +61,11 @@ def predict_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Arr
     edges = np.linspace(0, count, math.ceil(count / job.piece) + 1, dtype=int)
     with one_thread():
         for rows in map(slice, edges, edges[1:]):
-            drawer = Drawer(job.recipe, read.cells[rows])
+            drawer = drawer_for(job.recipe, read.cells[rows])
             own = {name: values[:, rows] for name, values in results.items()}
             unknown = None if read.unknown is None else read.unknown[rows]
             for place, draw in enumerate(draws):
-                job.record(own, place, drawer.original(draw, job.transform), unknown)
+                job.record(own, place, drawer.original(draw, job.transforms), unknown)
     return {name: block.spread_out(values, read.rows, 1) for name, values in results.items()}
 
 
@@ -71,7 +73,7 @@ class RegionSums(NamedTuple):
     """A block's part of the regions' means."""
 
     regions: Array  # those that it touches
-    sums: Array  # (draw, region, step), weighted
+    sums: Array  # (draw, response, region, step), weighted
     weights: Array  # (region, step)
 
 
@@ -79,7 +81,7 @@ def sum_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) 
     read, steps = job.reader(block, parts), len(job.recipe.timeline.working)
     shares = block.shares[:, read.rows].tocsr()
     touched = np.flatnonzero(np.diff(shares.indptr))
-    shares, sums = shares[touched], np.zeros((len(draws), len(touched), steps))
+    shares, sums = shares[touched], np.zeros((len(draws), len(job.transforms), len(touched), steps))
     weights = np.broadcast_to(read.columns[job.weights] if job.weights else 1.0, (len(read.rows), steps))
     if not (weights >= 0).all():
         raise ValueError(
@@ -89,18 +91,18 @@ def sum_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) 
         weights = weights * ~read.unknown
     if len(touched):
         with one_thread():
-            drawer = Drawer(job.recipe, read.cells)
+            drawer = drawer_for(job.recipe, read.cells)
             for place, draw in enumerate(draws):
-                sums[place] = shares @ (drawer.original(draw, job.transform) * weights)
+                sums[place] = [shares @ (each * weights) for each in drawer.original(draw, job.transforms)]
     return RegionSums(touched, sums, shares @ weights)
 
 
 def join_regions(job: Job, labels: list, *blocks: RegionSums) -> dict[str, Array]:
     """Return each variable over the regions, from the sums of their blocks."""
-    draws, _, steps = blocks[0].sums.shape
-    sums, weights = np.zeros((draws, len(labels), steps)), np.zeros((len(labels), steps))
+    draws, responses, _, steps = blocks[0].sums.shape
+    sums, weights = np.zeros((draws, responses, len(labels), steps)), np.zeros((len(labels), steps))
     for touched, own_sums, own_weights in blocks:
-        sums[:, touched] += own_sums
+        sums[:, :, touched] += own_sums
         weights[touched] += own_weights
     if (empty := (weights == 0).all(axis=1)).any():
         raise ValueError(

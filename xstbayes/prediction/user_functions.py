@@ -5,9 +5,11 @@ import sys
 import sysconfig
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
 from types import ModuleType
 from typing import Any
 
@@ -27,14 +29,15 @@ class UserFunction:
     function: Callable[..., Any]
     name: str
     by_keyword: bool
+    several: bool = False  # whether the values' leading axis holds its arguments
 
     def __call__(self, values: Array, axis: int) -> Array:
-        copy = np.array(values)
-        result = np.asarray(self.function(copy, axis=axis) if self.by_keyword else self.function(copy, axis))
-        expected = tuple(np.delete(values.shape, axis).tolist())
+        copies = list(np.array(values)) if self.several else [np.array(values)]
+        result = np.asarray(self.function(*copies, axis=axis) if self.by_keyword else self.function(*copies, axis))
+        expected = tuple(np.delete(copies[0].shape, axis).tolist())
         if result.shape != expected:
             raise ValueError(
-                f"The aggregate {self.name!r} turned an array of shape {values.shape} into one of shape "
+                f"The aggregate {self.name!r} turned an array of shape {copies[0].shape} into one of shape "
                 f"{result.shape}, not {expected}. It must remove the axis that it is given, and only that "
                 "one, as in lambda a, axis: np.median(a, axis=axis)."
             )
@@ -44,27 +47,36 @@ class UserFunction:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The standard pickle refuses lambdas and closures.
-        return _unpickle, (cloudpickle.dumps(self.function), self.name, self.by_keyword)
+        return _unpickle, (cloudpickle.dumps(self.function), self.name, self.by_keyword, self.several)
 
 
-def _unpickle(function: bytes, name: str, by_keyword: bool) -> UserFunction:
-    return UserFunction(cloudpickle.loads(function), name, by_keyword)
+def _unpickle(function: bytes, name: str, by_keyword: bool, several: bool) -> UserFunction:
+    return UserFunction(cloudpickle.loads(function), name, by_keyword, several)
 
 
-def wrap(function: Callable[..., Any], name: str) -> UserFunction:
-    """Find out how `function` takes its axis, or refuse it if it takes none."""
+def named_arguments(function: Callable[..., Any], responses: Sequence[str]) -> list[str]:
+    """Return the function's first arguments, as far as those are named after responses."""
+    try:
+        return list(takewhile(responses.__contains__, inspect.signature(function).parameters))
+    except (TypeError, ValueError):
+        return []
+
+
+def wrap(function: Callable[..., Any], name: str, responses: int = 0) -> UserFunction:
+    """Find out how `function` takes its axis, after one array or so many `responses`, or refuse it if it takes none."""
+    arrays, made = [None] * max(responses, 1), partial(UserFunction, function, name, several=responses > 0)
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):  # compiled, and then NumPy's convention is the best guess
-        return UserFunction(function, name, by_keyword=True)
-    if _accepts(signature, None, axis=-1):
-        return UserFunction(function, name, by_keyword=True)
-    # An optional second argument of another name is more likely a setting than an axis.
-    if _accepts(signature, None, -1) and ("axis" in signature.parameters or not _accepts(signature, None)):
-        return UserFunction(function, name, by_keyword=False)
+        return made(by_keyword=True)
+    if _accepts(signature, *arrays, axis=-1):
+        return made(by_keyword=True)
+    # An optional last argument of another name is more likely a setting than an axis.
+    if _accepts(signature, *arrays, -1) and ("axis" in signature.parameters or not _accepts(signature, *arrays)):
+        return made(by_keyword=False)
     raise TypeError(
-        f"The aggregate {name!r} takes {signature}, but it must take an array and an axis, "
-        "as in lambda a, axis: np.percentile(a, 90, axis=axis)."
+        f"The aggregate {name!r} takes {signature}, but it must take an array{' for each response' * (responses > 1)} "
+        "and an axis, as in lambda a, axis: np.percentile(a, 90, axis=axis)."
     )
 
 

@@ -67,7 +67,7 @@ class Banded(Solver):
 
     @classmethod
     def takes(cls, system: System) -> bool:
-        return True
+        return system.linked is None
 
     @classmethod
     def cost(cls, system: System, size: Size) -> Cost:

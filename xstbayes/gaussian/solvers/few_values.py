@@ -34,6 +34,8 @@ class FewValues(Solver):
         self._sites, self._steps = sites, steps = np.nonzero(frame.observed)
         responses = (field.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths) for field in system.fields)
         covariance = reduce(iadd, map(self._among_values, system.fields, (each.T @ each for each in responses)))
+        if system.linked:
+            covariance += system.linked.between[np.ix_(sites, sites)] * (steps[:, None] == steps)
         covariance.flat[:: len(sites) + 1] += np.broadcast_to(system.nugget, frame.observed.shape)[sites, steps]
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)

@@ -76,12 +76,15 @@ class Gaps(Solver):
         self.logdet = self._complete.logdet - sum(log_determinant(panel.whiten) for panel in self._panels)
 
     def _factorise(self) -> Iterator[_Panel]:
-        basis, nugget = self._complete.basis, self._complete.nugget
+        basis, linked = self._complete.weighted, self.system.linked
+        precisions = np.broadcast_to(1 / self.system.nugget[:, 0], len(basis))
+        # Gaps whose errors are linked must share a panel.
+        groups = self._steps * len(basis) + (linked.groups[self._sites] if linked else self._sites)
         firsts = np.flatnonzero(np.diff(self._steps, prepend=-1))
         steps, width = self._steps[firsts], _panel_width(basis.shape[1])
         which = np.append(np.searchsorted(steps, self._steps), len(steps))
         variances, ratios = self._complete.series.covariances()
-        scales = np.ascontiguousarray(variances[:, steps].T / -(nugget**2))
+        scales = np.ascontiguousarray(-variances[:, steps].T)
         with np.errstate(under="ignore"):
             links = np.ascontiguousarray(np.multiply.reduceat(ratios, steps, axis=1).T)
         links[abs(links) < _WEAKEST] = _WEAKEST
@@ -90,16 +93,19 @@ class Gaps(Solver):
         start, state = 0, np.zeros((basis.shape[1],) * 2)
         while start < len(self._steps):
             first = which[start]
-            stop = min(start + width, ends[first + _MOST_STEPS])
+            stop = int(groups.searchsorted(groups[min(start + width, ends[first + _MOST_STEPS]) - 1], side="right"))
             reach = np.ones((which[stop] - first + 1, basis.shape[1]))
             np.cumprod(links[first : which[stop]], axis=0, out=reach[1:])
-            own, rows = which[start:stop], basis[self._sites[start:stop]]
-            reached = reach[own - first]
+            own, sites = which[start:stop], self._sites[start:stop]
+            rows, reached = basis[sites], reach[own - first]
             reads = rows * reached * scales[own]
             left = rows / reached - reads @ state
             # Only where the row's gap is the later one is this K_gg less the earlier panels' part.
             block = left @ reads.T
-            block.flat[:: len(block) + 1] += 1 / nugget
+            if linked:
+                block += self._complete.noise_precision[np.ix_(sites, sites)] * (own[:, None] == own)
+            else:
+                block.flat[:: len(block) + 1] += precisions[sites]
             whiten = invert_lower(cholesky(block, overwrite=True))
             decay = reach[-1, :, None]
             writes = whiten @ (left * decay.T)
@@ -143,11 +149,10 @@ class Gaps(Solver):
 
     def _site_pulls(self, gaps: slice, loadings: list[Array], responses: Array) -> Iterator[Array]:
         """Yield each site term's (gap, site) rows of K G."""
-        basis, nugget = self._complete.basis, self._complete.nugget
-        sites, steps = self._sites[gaps], self._steps[gaps]
+        basis, sites, steps = self._complete.weighted, self._sites[gaps], self._steps[gaps]
         for loading, response in zip(loadings, responses, strict=True):
-            pulls = basis[sites] * response[steps] @ basis.T
-            pulls[np.arange(len(sites)), sites] += loading[0, steps] / nugget
+            pulls = self._complete.noise_precision[sites] * loading[0, steps, None]
+            pulls -= basis[sites] * response[steps] @ basis.T
             yield pulls
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
@@ -160,7 +165,7 @@ class Gaps(Solver):
             responses = complete.responses(loadings)
             whole = complete.site_products(loadings, responses)
             gg = whole.dense() if isinstance(whole, LowRank) else whole
-            responses = np.ascontiguousarray(responses.mT / -complete.nugget)
+            responses = np.ascontiguousarray(responses.mT)
         rights = (np.hstack([pulls[p.gaps], *self._site_pulls(p.gaps, loadings, responses)]) for p in self._panels)
         lost = np.zeros((count + len(gg),) * 2)
         for half in self._forward(rights, len(lost)):
@@ -175,14 +180,14 @@ class Gaps(Solver):
         complete, sites, steps = self._complete, self._sites, self._steps
         site_halves = [np.zeros((len(panel.whiten), 0)) for panel in self._panels]
         if loadings:
-            responses = complete.responses(loadings).mT / -complete.nugget
+            responses = complete.responses(loadings).mT
             rights = (np.hstack(list(self._site_pulls(panel.gaps, loadings, responses))) for panel in self._panels)
             site_halves = list(self._forward(rights, len(loadings) * space.shape[1]))
-        parts = complete.separable_parts(space, time, loadings)
+        parts, pulled = complete.separable_parts(space, time, loadings), complete.weigh(space.T)
         for series, (squares, sums, projected, response) in zip(time, parts, strict=True):
             rights = (
-                space.T[sites[gaps]] * (series[steps[gaps], None] / complete.nugget)
-                - complete.basis[sites[gaps]] * response.T[steps[gaps]] @ projected.T
+                pulled[sites[gaps]] * series[steps[gaps], None]
+                - complete.weighted[sites[gaps]] * response.T[steps[gaps]] @ projected.T
                 for gaps in (panel.gaps for panel in self._panels)
             )
             for half, site_half in zip(self._forward(rights, len(space)), site_halves, strict=True):

@@ -86,6 +86,8 @@ class Independent(Solver):
     def __init__(self, system: System) -> None:
         self.system = system
         covariance = np.sum([field.covariance.matrix for field in system.fields], axis=0)
+        if system.linked:
+            covariance += system.linked.between
         covariance.flat[:: len(covariance) + 1] += system.nugget[:, 0]
         self._lower = cholesky(covariance)
         self.logdet = log_determinant(self._lower) * int(system.frame.observed.any(axis=0).sum())

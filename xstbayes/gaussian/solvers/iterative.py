@@ -39,7 +39,7 @@ class _OwnSeries:
     """The preconditioner: each site as an autoregression with noise, matched to its own block of K."""
 
     def __init__(self, system: System, complete: Spectral) -> None:
-        process, frame, nugget = complete.field.autoregression, system.frame, complete.nugget
+        process, frame, nugget = complete.field.autoregression, system.frame, system.nugget.item()
         self._process, self._frame = process, frame
         # Where Q has the eigenvalue q, the site's variance given the others is matched by sill / q + noise.
         high = 2 * (1 + process.rho @ process.rho)
@@ -126,15 +126,15 @@ class _GapSystem:
     def __init__(self, frame: Frame, spectral: Spectral, own: _OwnSeries, sites: SiteEffects | None = None) -> None:
         self._frame, self._spectral, self._own, self._sites = frame, spectral, own, sites
         self._dtype = np.float32 if own.least_share > _LEAST_SHARE_IN_SINGLE else np.float64
-        self._basis = (spectral.basis / spectral.nugget).astype(self._dtype)
+        self._basis = spectral.weighted.astype(self._dtype)
         if sites:
             self._response = np.ascontiguousarray(spectral.responses([np.ones((1, sum(frame.lengths)))])[0].T)
-            self._response = (self._response * spectral.nugget).astype(self._dtype)
+            self._response = self._response.astype(self._dtype)
 
     def _multiply(self, values: Array) -> Array:
         """Return K_gg values, for (gap, column) values, in two large matrix products."""
         (sites, steps), (count, length) = self._frame.gaps, self._frame.observed.shape
-        basis, nugget, columns = self._basis, self._spectral.nugget, values.shape[1]
+        basis, nugget, columns = self._basis, self._spectral.system.nugget.item(), values.shape[1]
         spread = np.zeros((length, columns, count), values.dtype)
         spread[steps, :, sites] = values
         rotated = self._spectral.series.solve_by_step((spread.reshape(-1, count) @ basis).reshape(length, columns, -1))
@@ -195,7 +195,12 @@ class Iterative(Solver):
     def takes(cls, system: System) -> bool:
         site_effects = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
         only_a_site_effect = len(system.site_terms) == len(site_effects) <= 1
-        return only_a_site_effect and not system.frame.complete and Spectral.takes(system.filled())
+        return (
+            only_a_site_effect
+            and system.nugget.size == 1
+            and not system.frame.complete
+            and Spectral.takes(system.filled())
+        )
 
     @classmethod
     def cost(cls, system: System, size: Size) -> Cost:

@@ -76,7 +76,11 @@ class Sparse(Solver):
 
     @classmethod
     def takes(cls, system: System) -> bool:
-        return system.separable and all(isinstance(field.covariance, Markov) for field in system.fields)
+        return (
+            system.separable
+            and not system.linked
+            and all(isinstance(field.covariance, Markov) for field in system.fields)
+        )
 
     @classmethod
     def rewards_filling(cls, filled: System) -> bool:

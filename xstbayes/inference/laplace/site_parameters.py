@@ -47,7 +47,7 @@ class _Chart:
         self._space, self._places = objective.problem.space, objective.cheap
         self._values = self._space.decode(z)[0]
         at = {self._space.free[place]: i for i, place in enumerate(objective.cheap)}
-        variograms = dict.fromkeys(each.variogram for each in objective.problem.structure.of(SiteTerm))
+        variograms = dict.fromkeys(own for each in objective.problem.structure.of(SiteTerm) for own in each.by_response)
         surfaces = [each for each in variograms if each.sill in at]
         self._decays = [(at[each.sill], at[each.decay]) for each in surfaces if each.decay in at]
         self._nuggets = [(at[each.sill], at[each.nugget]) for each in surfaces if each.nugget in at]

@@ -30,7 +30,7 @@ class Propagation(Approximation):
     @classmethod
     def first_start(cls, problem: Problem) -> Array:
         trend = problem.mean(problem.starting_values).shift.flat[problem.not_normal]
-        return np.array([trend, np.full(len(trend), problem.spread**2)])
+        return np.array([trend, np.broadcast_to(problem.spread**2, problem.response.shape).flat[problem.not_normal]])
 
     def _tilted(self, mean: Array, variance: Array) -> Tilted:
         found = self._family.tilted(self._values, self._below, mean, variance)

@@ -1,0 +1,75 @@
+"""Several responses in one system, whose rows are then pairs of a site and a response."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.parameters.parameter import Coords, Parameter, Parameters, Role, Values, gather
+from xstbayes.parameters.priors import LKJ
+
+# By default, correlations near ±1 are a little less likely than the rest.
+_CONCENTRATION = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Which site and which response each row is. A site's rows lie together, and a pair with no data has none."""
+
+    names: tuple[str, ...]
+    site_of: Array
+    response_of: Array
+    term_counts: tuple[int, ...]  # of each response's regression, which lie end to end
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def terms(self) -> list[slice]:
+        return [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *self.term_counts]).tolist())]
+
+    def table(self, by_row: Array) -> Array:
+        """Return (row, step) values as (response, site, step), with NaN where there is no row."""
+        table = np.full((len(self), self.site_of[-1] + 1, by_row.shape[1]), np.nan)
+        table[self.response_of, self.site_of] = by_row
+        return table
+
+    def rows(self, table: Array) -> Array:
+        return table[self.response_of, self.site_of]
+
+
+def of_response(parameter: Parameter, name: str) -> Parameter:
+    return replace(parameter, coords=(*parameter.coords, ("response", name)))
+
+
+def correlations(name: str, responses: tuple[str, ...], coords: Coords = (), role: Role = "field") -> Parameters:
+    """Return the entries of a correlation matrix above its diagonal, row by row."""
+    pairs = ((("response", one), ("other_response", other)) for one, other in itertools.combinations(responses, 2))
+    return tuple(Parameter(name, LKJ(_CONCENTRATION), 0.0, coords + pair, (-1.0, 1.0), role) for pair in pairs)
+
+
+def correlation_matrix(entries: Array) -> Array:
+    size = int(np.sqrt(2 * len(entries))) + 1
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size, 1)] = entries
+    return upper + upper.T + np.eye(size)
+
+
+def from_partial_correlations(partial: Array) -> Array:
+    """Return a correlation matrix's entries, given each pair's correlation with the earlier responses held."""
+    root = np.tril(correlation_matrix(partial))
+    root[:, 1:] *= np.sqrt(np.cumprod(1 - root[:, :-1] ** 2, axis=1))
+    return (root @ root.T)[np.triu_indices(len(root), 1)]
+
+
+def to_partial_correlations(entries: Array) -> Array:
+    root = np.linalg.cholesky(correlation_matrix(entries))
+    columns, rows = np.triu_indices(len(root), 1)
+    return root[rows, columns] / np.sqrt(1 - (np.cumsum(root**2, axis=1) - root**2)[rows, columns])
+
+
+def covariance_root(variances: Parameters, correlation: Parameters, values: Values) -> Array:
+    """Return the lower-triangular root of a covariance between the responses."""
+    sds = np.sqrt(gather(variances, values))
+    return sds[:, None] * np.linalg.cholesky(correlation_matrix(gather(correlation, values)))
