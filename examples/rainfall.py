@@ -1,44 +1,67 @@
-"""Simulated rain, which is zero on most days: a censored model gives wet days, totals and dry spells."""
+# %% [markdown]
+# # Rain
+#
+# July 1993 brought the Great Flood to the upper Mississippi. **How much rain fell between the gauges, and on how many
+# days?**
+#
+# ## The data
 
+# %%
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 
 import xstbayes as stb
 
 Path("output").mkdir(exist_ok=True)
+ds = stb.datasets.central_us().stbayes.flatten()[["Precip"]].sel(time="1993-07").dropna("site", how="all")
+print(f"{ds.sizes['site']} gauges; {float((ds.Precip == 0).sum() / ds.Precip.count()):.0%} of their days are dry")
 
-# The cube root of rain is a Gaussian field, and a day is dry where that field is below zero.
-cube_root = stb.transforms.power(1 / 3)
-truth = {"beta": 0.2, "nugget": 0.3, "sill": 1.2, "decay": 0.004, "rho": 0.4}
-model = stb.Separable(site_effect=False)
-network = stb.datasets.simulated_ozone(sites=30, days=45).drop_vars(["ozone", "tmax", "wind"])
-ds = network.stbayes.simulate("rain ~ 1", model, parameters=truth, transform=cube_root, seed=1)
-ds.rain.attrs.update(long_name="rain", units="mm")
-held_out = ds.isel(site=slice(None, None, 3))
-gauges = ds.drop_sel(site=held_out.site)
+# %% [markdown]
+# No transform makes so many zeros normal. So we take the square root of the rain to be a normal field that is only
+# seen where it is above zero: a dry day says that the field was somewhere below. That is `censor=0`.
+#
+# ## The fit
 
-fit = gauges.stbayes.fit("rain ~ 1", model, transform=cube_root, censor=0, seed=1)
-print(fit)
+# %%
+unseen = ds.isel(site=slice(2, None, 5))
+gauges = ds.drop_sel(site=unseen.site)
+fit = gauges.stbayes.fit("Precip ~ 1", transform="sqrt", censor=0, seed=1)
+print(fit.summary()[["q2.5", "q50", "q97.5"]].round(3).to_string())
 
-prediction = fit.predict(held_out, seed=1).compute()
-dry = pd.Series({"observed": float((held_out.rain == 0).mean()), "predicted": float((prediction.rain == 0).mean())})
-print("\nShare of dry days at the held-out gauges:", dry.round(3).to_string(), sep="\n")
-dry.to_csv("output/rainfall_dry_days.csv")
+# %% [markdown]
+# The intercept is below zero, so the usual day is dry. `range` is in km, and is the size of a rain system. The low
+# `rho` says that one day tells little of the next.
+#
+# ## At gauges that it never saw
+#
+# A draw below zero comes back as exactly 0, so the draws have dry days too.
 
-aggregates = {
-    "total": "sum",
-    "wet_days": stb.aggregates.count_above(0),
-    "dry_spell": stb.aggregates.longest_run_below(1),
-}
+# %%
+prediction = fit.predict(unseen, seed=1).compute()
+print(
+    f"dry days: {float((prediction.Precip == 0).mean()):.3f} predicted, {float((unseen.Precip == 0).mean()):.3f} seen"
+)
+print(stb.score(prediction, unseen, threshold=0)[["crps", "brier", "coverage"]].to_pandas().round(3).to_string())
+
+# %% [markdown]
+# `crps` is like a mean absolute error for the whole distribution, in inches. `brier` scores the chance of rain: 0 is
+# perfect, and always saying "a half" gets 0.25.
+#
+# ## The maps
+
+# %%
+aggregates = {"total": "sum", "wet_days": stb.aggregates.count_above(0)}
 maps = fit.predict(
-    stb.grid(ds, shape=24), aggregate=aggregates, draws=300, seed=1, store="output/rainfall.zarr", overwrite=True
+    stb.grid(ds, shape=40), aggregate=aggregates, draws=300, seed=1, store="output/rainfall.zarr", overwrite=True
 )
 
-figure = plt.figure(figsize=(14, 7), layout="constrained")
-top, bottom = figure.subfigures(2)
-for name, ax in zip(aggregates, top.subplots(1, 3), strict=True):
-    maps.stbayes.plot.map(name, stations=gauges, ax=ax)
-prediction.stbayes.plot.bands(held_out.site[0], held_out, ax=bottom.subplots())
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="compressed")
+maps.stbayes.plot.map("total", stations=gauges, ax=left)
+maps.stbayes.plot.exceedance(10, "total", stations=gauges, ax=middle)
+maps.stbayes.plot.map("wet_days", stations=gauges, ax=right)
 figure.savefig("output/rainfall.png")
+
+# %% [markdown]
+# The left map is the month's total, and the middle one the chance that it passed 10 inches. The flood's rain lies
+# across Kansas, Nebraska and Iowa, while the south-west stayed dry. The right map counts the wet days.

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
 
     from xstbayes._types import Chunks, StorageOptions, StoreLike
+    from xstbayes.evaluation.diagnosis import Diagnosis
     from xstbayes.plotting.fit import FitPlots
     from xstbayes.prediction.aggregates import Aggregates
 
@@ -132,6 +133,24 @@ class Fit:
     @cached_property
     def _checks(self) -> criteria.Checks:
         return criteria.check(self._outcome)
+
+    def diagnose(self) -> Diagnosis:
+        """Say whether to trust the fit, and what to try if not.
+
+        It checks `convergence`, the `approximation`, a `range` beyond the network, a `variance` at zero, a `prior`
+        that decides its parameter, heavy `tails`, and `autocorrelation` left in the residuals.
+
+        Examples
+        --------
+        >>> import xstbayes as stb
+        >>> ds = stb.datasets.simulated_ozone(sites=15, days=40)
+        >>> fit = ds.stbayes.fit("ozone ~ tmax + wind", "gp", transform="sqrt", method="ml", seed=1)
+        >>> "autocorrelation" in fit.diagnose().problems
+        True
+        """
+        from xstbayes.evaluation.diagnosis import diagnose
+
+        return diagnose(self._outcome)
 
     def criteria(self) -> pd.Series:
         """Return PMCC with its two parts, DIC, WAIC and PSIS-LOO; and under ML or REML, AIC and BIC.

@@ -125,7 +125,8 @@ def main():
                 label, figures = peer(name, benchmark, cores, Path(folder), results[side], not arguments.no_peers)
                 results[label] = figures
                 show(label, figures)
-        pairs = itertools.product(benchmark.sides, [label]) if benchmark.peer else itertools.combinations(results, 2)
+        first, *others = benchmark.sides
+        pairs = itertools.product(benchmark.sides, [label]) if benchmark.peer else itertools.product([first], others)
         for one, other in pairs:
             shared = results[one].keys() & results[other].keys()
             mine, theirs = (rate({key: results[each][key] for key in shared}) for each in (one, other))

@@ -142,3 +142,17 @@ def counts_by_gpboost():
     model, seconds = timed(work)
     predicted = model.predict(gp_coords_pred=new, X_pred=new_design, predict_response=True)["mu"]
     return {"seconds": seconds, "rmse": np.sqrt(np.mean((predicted - truth) ** 2))}
+
+
+def responses(*names):
+    """A year at 106 stations."""
+    training = networks.noaa(names[0], beside=names[1:])[0]
+    return fitted(training, formula=[f"{name} ~ lat" for name in names])[1] | dict(training.sizes)
+
+
+def dew_point(*others):
+    """The held-out stations keep the `others`."""
+    training, held_out = networks.noaa("TDP", beside=["Tmin"])
+    ds = xr.concat([training, held_out.assign(TDP=held_out.TDP * np.nan)], "site")
+    fit, figures = fitted(ds, formula=[f"{name} ~ lat" for name in ("TDP", *others)])
+    return figures | scores(fit.predict(held_out, seed=1), held_out.TDP, "n", "rmse", "crps", "coverage")

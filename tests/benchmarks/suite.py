@@ -16,6 +16,7 @@ import zarr
 
 import xstbayes as stb
 from tests.benchmarks import skill
+from tests.benchmarks.choices import CHOICES, choice
 from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
 from tests.reference import cases, networks
@@ -264,6 +265,12 @@ BENCHMARKS = {
     "rain_summer": Benchmark({"xstbayes": partial(skill.rain, (6, 7, 8))}, 2, real_data=True),
     "rain_year": Benchmark({"xstbayes": partial(skill.rain, range(1, 13))}, 2, real_data=True),
     "counts": Benchmark({"xstbayes": skill.counts, "GPBoost": skill.counts_by_gpboost}),
+    "two_responses": Benchmark({"xstbayes": partial(skill.responses, "Tmax", "Tmin")}, 2, real_data=True),
+    "three_responses": Benchmark({"xstbayes": partial(skill.responses, "Tmax", "Tmin", "TDP")}, 2, real_data=True),
+    "dew_point": Benchmark(
+        {"alone": skill.dew_point, "with Tmin": partial(skill.dew_point, "Tmin")}, 2, real_data=True
+    ),
+    "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
     "opening_and_closing": default_fit(
         partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False
     ),

@@ -87,7 +87,7 @@ def test_the_loaders_examples_run(data_folder):
         for example in test.examples:
             example.options.clear()  # they are skipped elsewhere, where they would download
         runner.run(test)
-    assert (runner.failures, runner.tries) == (0, 8)
+    assert (runner.failures, runner.tries) == (0, 12)
 
 
 def test_checksums_are_those_of_the_files(data_folder):

@@ -30,11 +30,13 @@ def test_the_default_takes_laplace_otherwise_and_says_so(year):
     assert "laplace, 4 ×" in repr(fit)
 
 
-@pytest.mark.parametrize(
-    "options", [{"warmup": 50}, {"censor": 4.5}, {"solver": "spectral"}, {"model": stb.DynamicLM()}], ids=str
-)
+@pytest.mark.parametrize("options", [{"warmup": 50}, {"solver": "spectral"}, {"model": stb.DynamicLM()}], ids=str)
 def test_what_only_mcmc_can_do_gets_mcmc(year, options):
     assert planned(year, **options).method == "mcmc"
+
+
+def test_censored_values_take_the_quick_method_too(year):
+    assert planned(year, censor=4.5).method == "laplace"
 
 
 @pytest.mark.parametrize("method", ["mcmc", "ml", "reml"])

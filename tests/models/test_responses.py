@@ -19,7 +19,12 @@ from xstbayes.gaussian.solvers.choice import choices
 
 NAMES, FORMULAS = ["z", "w", "v"], ["z ~ a + b", "w ~ a", "v ~ 1"]
 SCALES = np.array([1.0, 2.0, 0.5])
-CORRELATIONS = {"field": [0.6, -0.3, 0.2], "other": [-0.5, 0.1, 0.4], "site": [0.3, 0.5, -0.2], "error": [0.5, 0.2, -0.4]}
+CORRELATIONS = {
+    "field": [0.6, -0.3, 0.2],
+    "other": [-0.5, 0.1, 0.4],
+    "site": [0.3, 0.5, -0.2],
+    "error": [0.5, 0.2, -0.4],
+}
 QUIET = {"seed": 1, "progress": False}
 
 
@@ -44,7 +49,10 @@ class Joint:
                 self.priors[key] = world.priors[key] / (0.7 / (1 + place))
         if "site" in world.terms:
             lasting = np.ones((world.steps,) * 2)
-            for name, size, space in (("site_sill", 0.4, world.space(0.03)), ("site_nugget", 0.25, np.eye(world.sites))):
+            for name, size, space in (
+                ("site_sill", 0.4, world.space(0.03)),
+                ("site_nugget", 0.25, np.eye(world.sites)),
+            ):
                 signal += np.kron(self._between(name, size, "site_correlation", "site"), size * np.kron(space, lasting))
         self.errors = np.kron(self._between("nugget", 0.3, "nugget_correlation", "error"), 0.3 * np.eye(world.y.size))
         design = block_diag(*(world.design[:, :terms] for terms in (3, 2, 1)))
@@ -68,7 +76,9 @@ class Joint:
         return ds.assign(given).stbayes.segment("year")
 
     def fit(self, **options):
-        return self.dataset().stbayes.fit(FORMULAS, self.world.model, priors=self.priors, method="laplace", **QUIET, **options)
+        return self.dataset().stbayes.fit(
+            FORMULAS, self.world.model, priors=self.priors, method="laplace", **QUIET, **options
+        )
 
     def flat(self, values):
         if isinstance(values, xr.Dataset):
@@ -179,8 +189,10 @@ def test_simulated_correlations_are_recovered():
 
 @pytest.mark.slow
 def test_laplace_and_mcmc_agree():
-    ds = simulated(12, 30)
-    one, other = (ds.stbayes.fit(PAIR, PLAIN, method=each, **QUIET).posterior for each in ("laplace", "mcmc"))
+    ds, priors = simulated(12, 30), {"nugget": stb.priors.InverseGamma(4, 1.5)}
+    one, other = (
+        ds.stbayes.fit(PAIR, PLAIN, priors=priors, method=each, **QUIET).posterior for each in ("laplace", "mcmc")
+    )
     for name in ("correlation", "nugget_correlation"):
         assert_same_posterior(one[name][..., 0, 1], other[name][..., 0, 1])
     assert_same_posterior(one.sill[..., 1], other.sill[..., 1])
@@ -214,9 +226,14 @@ def test_the_order_of_the_formulas_and_the_units_change_no_density():
                 values |= {f"{name}[{each}]": rng.uniform(0.2, 1) * float(ds[each].var()) for each in NAMES}
             for name in ("correlation", "nugget_correlation", "site_correlation"):
                 drawn = {frozenset(each): rng.uniform(-0.4, 0.4) for each in ("zw", "zv", "wv")}
-                values |= {f"{name}[{order[i]}, {order[j]}]": drawn[frozenset(order[i] + order[j])] for i, j in [(0, 1), (0, 2), (1, 2)]}
+                values |= {
+                    f"{name}[{order[i]}, {order[j]}]": drawn[frozenset(order[i] + order[j])]
+                    for i, j in [(0, 1), (0, 2), (1, 2)]
+                }
             z, steps = problem.space.start(values), 1e-6 * np.eye(len(problem.space.free))
-            entries = [[problem.space.decode(at)[0][each.key] for each in problem.space.free] for at in [z, *(z + steps)]]
+            entries = [
+                [problem.space.decode(at)[0][each.key] for each in problem.space.free] for at in [z, *(z + steps)]
+            ]
             jacobian = np.linalg.slogdet(np.subtract(entries[1:], entries[0]))[1]
             found.append(objective.density(objective.require(z)) - jacobian)
         return np.diff(found)
@@ -279,8 +296,8 @@ def test_each_response_has_its_own_transform_limit_and_priors(tmp_path):
 @pytest.mark.slow
 def test_censored_responses_have_one_posterior_by_both_methods():
     ds = simulated(10, 20)
-    fixed = {key: value for key, value in TRUTH.items() if key in ("range", "rho", "nugget[z]", "nugget[w]")}
-    options = {"censor": {"w": 9, "z": 2}, "priors": fixed, **QUIET}
+    fixed = {key: value for key, value in TRUTH.items() if key not in ("nugget_correlation[z, w]", "sill[w]")}
+    options = {"censor": {"w": 9, "z": 2}, "priors": fixed, "chains": 2, "draws": 1200, **QUIET}
     one, other = (ds.stbayes.fit(PAIR, PLAIN, method=each, **options).posterior for each in ("laplace", "mcmc"))
     assert_same_posterior(one.nugget_correlation[..., 0, 1], other.nugget_correlation[..., 0, 1])
     assert_same_posterior(one.sill[..., 1], other.sill[..., 1])

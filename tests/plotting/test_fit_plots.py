@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import xstbayes as stb
-from xstbayes.plotting.marginals import Marginal
+from xstbayes.evaluation.marginals import Marginal
 
 pytest.importorskip("matplotlib")
 import matplotlib.pyplot as plt

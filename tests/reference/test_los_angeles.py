@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import xstbayes as stb
 from tests.reference import cases
@@ -58,8 +59,19 @@ def test_cross_validation_matches_the_published_scores(case):
     ds, options = case
     folds = cases.table("los_angeles_folds", dtype={"site": str}).set_index("site").fold
     held_out = ds.stbayes.cross_validate(**options, folds=folds, starts=1, seed=1, progress=False)
-    overall, by_site = (stb.score(held_out, point="mean", average=each) for each in (None, "time"))
-    print(overall.to_pandas(), by_site.rmse.item())
-    assert overall.rmse < 16.22 * 1.03
-    assert overall.coverage >= 0.90
-    assert by_site.rmse < 10.31 * 1.05
+
+    # The published scores have no Monte Carlo error, which here would be 0.1 ppb. So they are set beside exact means.
+    def exact_mean(sites):
+        sites = list(sites)
+        fit = ds.drop_sel(site=sites).stbayes.fit(**options, starts=1, draws=2, seed=1, progress=False)
+        kriged = fit.krige(ds.sel(site=sites))
+        return np.exp(kriged.estimate + kriged.variance / 2).compute()
+
+    means = xr.concat(map(exact_mean, folds.groupby(folds).groups.values()), "site")
+    overall, by_site = (float((each**2).mean()) ** 0.5 for each in (means - ds.nox, (means - ds.nox).mean("time")))
+    coverage, drawn = stb.score(held_out).coverage.item(), held_out.nox
+    print(">>", overall, by_site, coverage)
+    assert overall < 16.22 * 1.03
+    assert by_site < 10.31 * 1.05
+    assert coverage >= 0.90
+    assert (abs(drawn.mean("draw") - means) / drawn.std("draw")).max() < 5 / np.sqrt(drawn.sizes["draw"])

@@ -142,7 +142,7 @@ def _standardized(outcome: Outcome) -> Array:
     return error / np.sqrt(np.maximum(variance - (squared - error**2), variance / count))
 
 
-def _described(outcome: Outcome) -> dict[str, Array]:
+def describe_values(outcome: Outcome) -> dict[str, Array]:
     """Return (site, step) standardized residuals, and whatever else the family says of each value."""
     problem = outcome.study.problem
     if problem.has_normal_errors:
@@ -160,7 +160,7 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
     study, problem, samples = outcome.study, outcome.study.problem, outcome.samples()
     with one_thread():
         mean = sum(signal.family.mean(signal.mean) for signal in pointwise.signals(outcome, samples)) / len(samples)
-        described = _described(outcome)
+        described = describe_values(outcome)
     response = np.where(problem.exact, problem.response, np.nan)
     parts = {
         "observed": response,

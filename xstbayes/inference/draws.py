@@ -101,14 +101,19 @@ def report(problem: Problem, values: Values) -> list[float]:
 
 def judge(problem: Problem, draws: Draws) -> Worst:
     """Return the worst diagnostics among the free parameters of (chain, draw) draws."""
+    columns = np.moveaxis(np.concatenate([draws.coefficients, draws.values], axis=-1), -1, 0)
+    found = dict(zip(problem.coefficients.parameters + problem.space.parameters, columns, strict=False))
+    return judge_each(problem, found.__getitem__)
+
+
+def judge_each(problem: Problem, draws_of: Callable[[Parameter], Array]) -> Worst:
     space, linear, rows = problem.space, problem.coefficients, {}
-    values = dict(zip(space.parameters, np.moveaxis(draws.values, -1, 0), strict=False))
     for parameter, constraint in zip(space.free, space.constraints, strict=True):
         # A discrete parameter may rightly stay at one value.
-        if np.ptp(values[parameter]) or not isinstance(constraint, DiscreteConstraint):
-            rows[parameter.key] = values[parameter]
+        if np.ptp(draws_of(parameter)) or not isinstance(constraint, DiscreteConstraint):
+            rows[parameter.key] = draws_of(parameter)
     for place in np.flatnonzero(~linear.fixed):
-        rows[linear.parameters[place].key] = draws.coefficients[..., place]
+        rows[linear.parameters[place].key] = draws_of(linear.parameters[place])
     return Worst.of(list(rows), np.array(list(rows.values())))
 
 

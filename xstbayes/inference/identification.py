@@ -13,6 +13,11 @@ _WIDE = 30
 _TRADING = 0.3
 
 
+def is_determined(low: float, high: float) -> bool:
+    """Whether a variance with this 95% interval is more than nothing. A limit that is NaN says that it is not."""
+    return bool(high < _WIDE * low)
+
+
 def _rival(outcome: Outcome, key: str, others: dict[str, str]) -> str:
     """Name the variance that rises most surely as the sill `key` falls."""
     values = outcome.latent["values"]
@@ -34,8 +39,7 @@ def check_parts(outcome: Outcome) -> None:
     names |= {each.key: "the measurement error" for each in structure.likelihood.nuggets}
     of = {each.key: dict(each.coords).get("response") for each in structure.parameters()}
     for key in filter(table.index.__contains__, sills):
-        low, high = table.loc[key, "q2.5"], table.loc[key, "q97.5"]
-        if not high < _WIDE * low:  # type: ignore[operator]
+        if not is_determined(table["q2.5"][key], table["q97.5"][key]):
             rival = _rival(
                 outcome, key, {other: name for other, name in names.items() if other != key and of[other] == of[key]}
             )

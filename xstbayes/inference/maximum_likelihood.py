@@ -28,8 +28,13 @@ _ALONG_FLAT = 0.1
 _STEP, _ROUGH_STEP = 1e-4, 1e-2
 # Such a density is also climbed less finely.
 _COARSE = Precision(2e-3, 0.3, True)
-# It is a warning if Laplace's approximation over the latent terms moves an estimate by this many standard errors.
-_GREATEST_BIAS = 1.0
+#: It is a warning if Laplace's approximation over the latent terms moves an estimate by this many standard errors.
+GREATEST_BIAS = 1.0
+LAPLACE_IS_POOR = "Leave method= out, since the default does not use it."
+NOT_AT_MAXIMUM = (
+    "The optimiser stopped before it reached a maximum.",
+    "See fit.starts. Try more starts=, other initial= values, or fixing a parameter that the data say little about.",
+)
 
 
 def maximum_seconds(objective: Objective, starts: int, count: int) -> float:
@@ -111,11 +116,10 @@ def _bias(objective: Objective, peak: Peak, hidden: Array) -> float:
 def _checked_bias(density: Density, peak: Peak) -> dict[str, float]:
     if density.objective.approximation is not LatentMode:
         return {}
-    if (bias := density.journal.here(_bias, peak, density.conditions.hidden)) > _GREATEST_BIAS:
+    if (bias := density.journal.here(_bias, peak, density.conditions.hidden)) > GREATEST_BIAS:
         warn(
             f"Laplace's approximation over the latent field is poor for these data, as it is for binary values and "
-            f"small counts: it moves an estimate by about {bias:.1f} standard errors. Leave method= out, since the "
-            "default does not use it.",
+            f"small counts: it moves an estimate by about {bias:.1f} standard errors. {LAPLACE_IS_POOR}",
             ConvergenceWarning,
         )
     return {"approximation_error": bias}
@@ -139,11 +143,7 @@ def maximise(
     if not np.isfinite(best.height):
         raise objective.failure()
     if not best.converged:
-        warn(
-            "The optimiser stopped before it reached a maximum. See fit.starts, and try more starts=, other "
-            "initial= values, or fixing a parameter that the data say little about.",
-            ConvergenceWarning,
-        )
+        warn(" ".join(NOT_AT_MAXIMUM), ConvergenceWarning)
     parameters = reported(problem) + problem.coefficients.parameters
     reached = [
         report(problem, problem.space.decode(peak.z)[0]) + [np.nan] * len(problem.coefficients.fixed) for peak in found

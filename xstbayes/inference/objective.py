@@ -266,3 +266,11 @@ def propagated(problem: Problem, values: Values) -> Approximated:
     approximation = Propagation(problem, values, choose(problem).solver, integrated=True)
     with one_thread(), np.errstate(all="ignore"):
         return approximation.run(Propagation.first_start(problem), precise=False)
+
+
+def conditioned(problem: Problem, values: Values, choice: Choice | None = None) -> Conditional:
+    """Return the system at one value of the hyperparameters, given the data or their pseudo-data."""
+    if len(problem.not_normal):
+        return propagated(problem, values).conditional
+    response = problem.response - problem.mean(values).shift
+    return Conditional(problem.system(values), response, (choice or choose(problem)).solver)

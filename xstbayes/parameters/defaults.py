@@ -65,8 +65,9 @@ class Defaults:
         bounds = (_LEAST_NUGGET * scale**2 if name == "nugget" else 0.0, math.inf)
         start = share * scale**2 / (1 if role == "site" else self.part.count)
         prior, optional = PCVariance(_LARGE_SD * scale, _UNLIKELY), name.endswith("_nugget")
+        coords = self._labels(coords, role)
         return Parameter(
-            name, prior, start, self._labels(coords, role), bounds, role, may_be_zero=optional, is_variance=True
+            name, prior, start, coords, bounds, role, unit=scale**2, may_be_zero=optional, is_variance=True
         )
 
     def decay(self, name: str, correlation: Correlation, coords: Coords = (), role: Role = "field") -> Parameter:

@@ -39,7 +39,7 @@ class Parameter:
     role: Role = "field"
     correlation: Correlation | None = None
     smoothness: "Parameter | None" = None  # of that correlation, unless it is 1
-    unit: float = 1.0  # the size of a large change, if it is unbounded
+    unit: float = 1.0  # the size of a large change if it is unbounded; for a variance, that of the residuals
     may_be_zero: bool = False  # whether fixing it at 0 leaves a model
     is_variance: bool = False  # whether it grows with the square of the response's scale
     period: float | None = None  # of an angle

@@ -9,12 +9,13 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.evaluation.criteria import fitted_values
+from xstbayes.evaluation.marginals import draws_of, smoothness_of, with_units
 from xstbayes.evaluation.pointwise import part_variances
 from xstbayes.gaussian.system import FieldTerm
 from xstbayes.inference.draws import spaced
 from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.parameter import Parameter
-from xstbayes.plotting import marginals, style
+from xstbayes.plotting import style
 from xstbayes.plotting.canvas import Canvas
 from xstbayes.plotting.checks import draw_bands, probabilities_of
 from xstbayes.plotting.data import DataPlots
@@ -209,7 +210,7 @@ class FitPlots(ParameterPlots):
             by_step = len(dates) > 1 and "segment" not in values.dims
             times = values["time"].values[None] if by_step else dates
             legend = draw_bands(panel, times, values.values.reshape(-1, *times.shape), shares)
-            label = _coefficient(name) if values.name == "beta_time" else marginals.with_units(self._outcome, name)
+            label = _coefficient(name) if values.name == "beta_time" else with_units(self._outcome, name)
             panel.set_ylabel(style.text(label, 24))
             if by_step:
                 panel.set_xlabel("step of a segment")
@@ -263,10 +264,7 @@ class FitPlots(ParameterPlots):
     def _correlations(self, decay: Parameter, apart: Array) -> Array:
         """Return the (draw, distance) correlations of one field."""
         assert decay.correlation is not None
-        decays, shapes = (
-            marginals.draws_of(self._outcome, decay).ravel(),
-            marginals.smoothness_of(self._outcome, decay),
-        )
+        decays, shapes = (draws_of(self._outcome, decay).ravel(), smoothness_of(self._outcome, decay))
         some = spaced(min(_CURVES, len(decays)), len(decays))
         return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
 

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.evaluation.marginals import Marginal, as_reported, with_priors
 from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.priors import Discrete
 from xstbayes.plotting import marginals, style
-from xstbayes.plotting.marginals import Marginal
 from xstbayes.plotting.style import Axes
 
 #: Axes for each panel.
@@ -44,7 +44,7 @@ class ParameterPlots:
                 f"A fit with method={outcome.method!r} has no chains to trace. Read fit.summary(), or fit "
                 "with method='laplace' or 'mcmc'."
             )
-        chosen = marginals.choose(outcome, marginals.as_reported(outcome), parameters)
+        chosen = marginals.choose(outcome, as_reported(outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         for panel, each in zip(panels, chosen, strict=True):
             lines = [
@@ -63,7 +63,7 @@ class ParameterPlots:
         A parameter that takes a few values gets the probability of each. One that spans orders of magnitude
         gets a log axis, and the density of its log₁₀.
         """
-        chosen = marginals.choose(self._bayesian(), marginals.as_reported(self._outcome), parameters)
+        chosen = marginals.choose(self._bayesian(), as_reported(self._outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         for panel, each in zip(panels, chosen, strict=True):
             _draw(panel, each)
@@ -76,7 +76,7 @@ class ParameterPlots:
         autocorrelations above order 1, and the level at the covariates' means for an intercept with the
         default prior. Of `step_covariance` it shows the diagonal. The parameters are those of `trace`.
         """
-        chosen = marginals.choose(self._bayesian(), marginals.with_priors(self._outcome), parameters)
+        chosen = marginals.choose(self._bayesian(), with_priors(self._outcome), parameters)
         panels = style.panels(ax, [each.label for each in chosen])
         handles = [_draw(panel, each) for panel, each in zip(panels, chosen, strict=True)]
         style.shared_legend(panels, ax is None, handles[0], ["posterior", "prior"])

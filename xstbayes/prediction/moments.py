@@ -18,7 +18,7 @@ from xstbayes.gaussian.linalg import forward
 from xstbayes.gaussian.solvers.base import inner
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.gaussian.system import FieldTerm, SiteTerm
-from xstbayes.inference.objective import choose, propagated
+from xstbayes.inference.objective import choose, conditioned
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
 from xstbayes.likelihoods.joint import JointErrors
@@ -77,11 +77,7 @@ class _Solved:
 def _solve(job: _KrigingJob) -> _Solved:
     problem = job.problem
     with one_thread():
-        mean = problem.mean(job.values)
-        if len(problem.not_normal):
-            conditional = propagated(problem, job.values).conditional
-        else:
-            conditional = Conditional(problem.system(job.values), problem.response - mean.shift, job.choice.solver)
+        mean, conditional = problem.mean(job.values), conditioned(problem, job.values, job.choice)
         gamma, lower = conditional.coefficient_moments()
         residuals = conditional.response - conditional.trend(gamma)
         weights = conditional.solve(np.concatenate([residuals[None], mean.regression.columns]))

@@ -23,6 +23,7 @@ from xstbayes.inference.laplace.site_parameters import SiteProposal
 from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
+from xstbayes.inference.problem import Problem
 from xstbayes.inference.proposals import Mixture, refit
 from xstbayes.warn import ConvergenceWarning, warn
 
@@ -151,8 +152,8 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     return check
 
 
-def _better(objective: Objective) -> str:
-    has_mcmc = not objective.problem.structure.likelihood.family.link
+def better_than_laplace(problem: Problem) -> str:
+    has_mcmc = not problem.structure.likelihood.family.link
     return "use method='mcmc'" if has_mcmc else "give firmer priors to what the data say little about, or fix it"
 
 
@@ -167,7 +168,7 @@ def _exactly(density: Density, mixture: Mixture, count: int, rng: np.random.Gene
         warn(
             f"The Laplace fit is not reliable: Pareto k is {sample.pareto_k:.2f} (aim for at most "
             f"{diagnostics.GREATEST_PARETO_K}), and its weights are worth {sample.effective:.0f} points. The "
-            f"posterior is far from normal: {_better(objective)}.",
+            f"posterior is far from normal: {better_than_laplace(objective.problem)}.",
             ConvergenceWarning,
         )
     return sample
@@ -203,7 +204,7 @@ def _approximately(
     if stuck or check.error > GREATEST_ERROR:
         warn(
             f"The Laplace fit is not reliable: its log density errs by {check.error:.2f} (aim for at most "
-            f"{GREATEST_ERROR}), and {worst}: {_better(objective)}.",
+            f"{GREATEST_ERROR}), and {worst}: {better_than_laplace(objective.problem)}.",
             ConvergenceWarning,
         )
     return drawn

@@ -12,6 +12,8 @@ from xstbayes.inference.spline_proposal import SplineProposal
 _STOCK = 64
 # A sweep moves the site terms alone between so many times, or only twice if that is not cheap. One in three walks.
 _FEWEST_SITE_MOVES, _MOST_SITE_MOVES, _DEAR_SITE_MOVES = 4, 20, 2
+# A parameter's chance of a leap is the square of its distance out over this. Both are in standard deviations.
+_FAR_OUT, _LEAP = 12.0, 2.5
 
 
 def site_moves(objective: Objective) -> int:
@@ -34,7 +36,8 @@ class Mover:
         )
         self._joint = ParameterBlock(tuning.mixture, np.arange(len(is_site)))
         self._thresholds = np.cumsum(tuning.shares)[:-1]
-        self._spread = tuning.mixture.moments()[1].diagonal()
+        self._centre, covariance = tuning.mixture.moments()
+        self._spread = covariance.diagonal()
         # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
         self._repeats = 2 if objective.augments else 1
         self._site_moves = site_moves(objective)
@@ -53,7 +56,22 @@ class Mover:
             state = self._jump(state, self._sites, self._site_moves - walks)
             for _ in range(walks):
                 state = self._walk(state, self._sites)
-        return state
+        return self._leap(state)
+
+    def _leaping_chances(self, point: Array) -> Array:
+        return np.minimum((point - self._centre) ** 2 / self._spread / _FAR_OUT**2, 1 / len(point))
+
+    def _leap(self, state: State) -> State:
+        """Take a long step in one parameter, the more often the further out it is.
+
+        A variance that may be zero has a long tail, which jumps seldom enter or leave, and in which walks are slow.
+        """
+        point = state.z[self._objective.explored]
+        chances = self._leaping_chances(point)
+        if (place := chances.cumsum().searchsorted(self._rng.random())) == len(point):
+            return state
+        point[place] += _LEAP * np.sqrt(self._spread[place]) * self._rng.standard_normal()
+        return self._try(state, self._joint, point, np.log(self._leaping_chances(point)[place] / chances[place]))
 
     def _move(self, state: State, kind: int) -> State:
         assert self._costly is not None

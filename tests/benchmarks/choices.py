@@ -1,0 +1,38 @@
+"""What each choice of a model costs, on one network of 50 sites × 100 days."""
+
+import numpy as np
+
+import xstbayes as stb
+from tests.benchmarks.measuring import fitted
+from xstbayes.datasets.simulated import TRUTH
+
+FORMULA = "ozone ~ tmax + wind"
+CHOICES = {
+    "default": {},
+    "censor": {"censor": 45},
+    "student": {"family": "student"},
+    "poisson": {"formula": "cases ~ tmax", "family": "poisson", "transform": None},
+    "instruments": {"nugget": "~ instrument"},
+    "two responses": {"formula": ["one ~ tmax", "other ~ tmax"], "transform": None},
+    "Sum": {"model": stb.Sum(regional=stb.Separable(), local=stb.Separable(covariance="independent"))},
+    "cycle": {"formula": FORMULA + " + cycle('week', 3)"},
+    "spatial": {"formula": "ozone ~ spatial(center(tmax)) + wind"},
+    "dynamic": {"formula": "ozone ~ tmax + dynamic(wind)"},
+    "anisotropic": {"model": stb.Separable(anisotropic=True)},
+    "ml": {"method": "ml"},
+    "GP": {"model": stb.GP()},
+    "AR": {"model": stb.AR()},
+    "GPP": {"model": stb.GPP(20)},
+    "SPDE": {"model": stb.SPDE()},
+    "TemporalBasis": {"model": stb.TemporalBasis(1)},
+}
+
+
+def choice(name):
+    ds = stb.datasets.simulated_ozone(sites=50, days=100)
+    ds["instrument"] = "site", np.resize(["monitor", "sensor"], 50)
+    field = {key: value for key, value in TRUTH.items() if key not in ("beta", "nugget")} | {"beta": [0, 0.05]}
+    ds = ds.stbayes.simulate("cases ~ tmax", parameters=field, family="poisson", seed=1)
+    both = field | {"beta": 0.1, "nugget": 0.05, "correlation": 0.6, "site_correlation": 0.6, "nugget_correlation": 0.2}
+    ds = ds.stbayes.simulate(CHOICES["two responses"]["formula"], parameters=both, seed=1)
+    return fitted(ds, **{"formula": FORMULA, "transform": "sqrt", **CHOICES[name]})[1]

@@ -1,0 +1,108 @@
+"""Whether to trust a fit, and what to try if not."""
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from xstbayes.evaluation import parameter_checks, residual_checks
+from xstbayes.evaluation.finding import Finding
+from xstbayes.evaluation.marginals import draws_of
+from xstbayes.inference import diagnostics
+from xstbayes.inference.draws import judge_each
+from xstbayes.inference.laplace.integration import GREATEST_ERROR, better_than_laplace
+from xstbayes.inference.maximum_likelihood import GREATEST_BIAS, LAPLACE_IS_POOR, NOT_AT_MAXIMUM
+from xstbayes.inference.outcome import Outcome
+
+_WIDTH = 100  # characters of a printed line
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `fit.diagnose` returns. Print it to read it. It is true if every check passed.
+
+    Attributes
+    ----------
+    findings : dict
+        For each check, whether it `passed`, what was `found`, and the `advice` if it failed.
+    """
+
+    findings: dict[str, Finding]
+
+    @property
+    def problems(self) -> list[str]:
+        """The names of the checks that failed."""
+        return [name for name, each in self.findings.items() if not each.passed]
+
+    def __bool__(self) -> bool:
+        return not self.problems
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return a row for each check."""
+        rows = [(each.passed, each.found, each.advice) for each in self.findings.values()]
+        return pd.DataFrame(rows, pd.Index(list(self.findings), name="check"), ["passed", "found", "advice"])
+
+    def __repr__(self) -> str:
+        lines = [f"To look at: {', '.join(self.problems)}." if self.problems else "Every check passed."]
+        for name, each in self.findings.items():
+            head = f"{'ok' if each.passed else 'LOOK':6}{name:17}"
+            text = f"{each.found} {each.advice}".strip()
+            lines += textwrap.wrap(text, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))
+        return "\n".join(lines)
+
+
+def _convergence(outcome: Outcome) -> Finding:
+    if outcome.optimum is not None:
+        heights, converged = (outcome.optimum[name].values for name in ("log_likelihood", "converged"))
+        if not converged[np.nanargmax(heights)]:
+            return Finding(*NOT_AT_MAXIMUM)
+        return Finding("The optimiser reached a maximum.")
+    problem = outcome.study.problem
+    worst = judge_each(problem, lambda parameter: draws_of(outcome, parameter))
+    if not worst.slowest:
+        return Finding("No parameter is free.")
+    if worst.converged:
+        return Finding(f"R-hat is at most {worst.r_hat:.3f}, and each parameter has {worst.ess:,.0f} effective draws.")
+    return Finding(
+        f"The draws are too few or disagree: {worst}.",
+        "Leave draws= and warmup= out, or raise them. If that does not help, give those parameters firmer priors.",
+    )
+
+
+def _approximation(outcome: Outcome) -> Finding:
+    error, pareto_k = (outcome.facts.get(name) for name in ("approximation_error", "pareto_k"))
+    if outcome.optimum is not None and error is not None:
+        found = f"Laplace's approximation over the field moves an estimate by {error:.1f} standard errors."
+        return Finding(found, LAPLACE_IS_POOR * (error > GREATEST_BIAS))
+    if pareto_k is None:
+        return Finding(
+            "Expectation propagation's error is not measured under this method."
+            if _approximates(outcome)
+            else "The method is exact."
+        )
+    advice = f"The posterior is far from normal: {better_than_laplace(outcome.study.problem)}."
+    if error:
+        return Finding(f"Its error is {error:.2f}, and the limit {GREATEST_ERROR}.", advice * (error > GREATEST_ERROR))
+    found = f"The weights are exact. Their Pareto k is {pareto_k:.2f}, and the limit {diagnostics.GREATEST_PARETO_K}."
+    return Finding(found, advice * (not pareto_k <= diagnostics.GREATEST_PARETO_K))
+
+
+def _approximates(outcome: Outcome) -> bool:
+    return outcome.method != "mcmc" and bool(len(outcome.study.problem.not_normal))
+
+
+_CHECKS: dict[str, Callable[[Outcome], Finding]] = {
+    "convergence": _convergence,
+    "approximation": _approximation,
+    "range": parameter_checks.ranges,
+    "variance": parameter_checks.variances,
+    "prior": parameter_checks.priors,
+    "tails": residual_checks.tails,
+    "autocorrelation": residual_checks.autocorrelation,
+}
+
+
+def diagnose(outcome: Outcome) -> Diagnosis:
+    return Diagnosis({name: check(outcome) for name, check in _CHECKS.items()})
