@@ -1,33 +1,56 @@
 site_name: xstbayes
-theme: readthedocs
-exclude_docs: "*.py"
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/typeset.py]
 validation:
   omitted_files: warn
   anchors: warn
 nav:
   - Overview: index.md
-  - Getting data in: data.md
-  - Choosing a model: models.md
-  - Priors: priors.md
-  - Fitting: fitting.md
-  - Prediction and aggregates: prediction.md
-  - Variograms and kriging: kriging.md
-  - Dask clusters and cloud stores: clusters.md
-  - Checking a model: checking.md
-  - Plots: plots.md
-  - Example data: datasets.md
-  - Coming from R: from-r.md
-  - The mathematics: mathematics.md
-  - Conventions and glossary: conventions.md
-  - Stored formats: formats.md
-  - Validation: validation.md
-  - Performance: performance.md
-  - API: api.md
-  - Architecture: architecture.md
-  - Contributing: contributing.md
+  - Tutorials:
+      - tutorials/new_york_ozone.md
+      - tutorials/beijing_gaps.md
+      - tutorials/rainfall.md
+      - tutorials/wren_counts.md
+      - tutorials/sultry_nights.md
+  - Guides:
+      - Getting data in: data.md
+      - Variograms and kriging: kriging.md
+      - Choosing a model: models.md
+      - Formulas: formulas.md
+      - Shaping the field: fields.md
+      - Data that are not normal: families.md
+      - Several responses: responses.md
+      - Priors: priors.md
+      - Fitting: fitting.md
+      - Checking a model: checking.md
+      - Prediction and aggregates: prediction.md
+      - Plots: plots.md
+      - Dask clusters and cloud stores: clusters.md
+      - Coming from R: from-r.md
+  - Reference:
+      - API: api.md
+      - Conventions and glossary: conventions.md
+      - The mathematics: mathematics.md
+      - Validation: validation.md
+      - Performance: performance.md
+      - Data sets: datasets.md
+      - Stored formats: formats.md
+      - Architecture: architecture.md
+      - Contributing: contributing.md
 markdown_extensions:
   - tables
+  - pymdownx.highlight
   - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
 plugins:
   - search
   - mkdocstrings:

@@ -1,20 +1,24 @@
-"""Make the pictures in docs/images from the blocks of plots.md and from the quick start.
+"""Make the tutorials and the pictures: ``python -m docs.make_figures [name ...]``.
 
-A block's figure is saved under the name of the image that follows it on the page.
+A name is that of a tutorial's script, or "plots". A figure of plots.md is saved as the image that follows its block.
 """
 
 import contextlib
 import io
 import re
-import runpy
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 from PIL import Image
 
-DOCS = Path(__file__).resolve().parent
+from docs import tutorials
+from docs.tutorials import DOCS
+
 BLOCK = re.compile(r"```python\n(.*?)```\s*(?:!\[[^\]]*\]\((.*?)\))?", re.DOTALL)
+SAVED = re.compile(r'savefig\("output/(\w+)\.png"\)')
 
 
 def save(path: Path) -> None:
@@ -24,16 +28,34 @@ def save(path: Path) -> None:
     plt.close("all")
     image = Image.open(full).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
     image.save(path, optimize=True)
-    print(f"{path.name}: {path.stat().st_size / 1000:.0f} kB")
 
 
-plt.switch_backend("agg")
-(DOCS / "images").mkdir(exist_ok=True)
-namespace: dict = {}
-for code, picture in BLOCK.findall((DOCS / "plots.md").read_text(encoding="utf-8")):
-    exec(code, namespace)
-    if picture:
-        save(DOCS / picture)
-with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-    runpy.run_path(str(DOCS.parent / "examples" / "quickstart.py"))
-    save(DOCS / "images" / "quickstart.png")
+def run_cell(namespace: dict, code: str) -> list[str]:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(code, namespace)
+    lines = [line.rstrip() for line in printed.getvalue().splitlines()]
+    output = ["\n".join(["```text", *lines, "```"])] if lines else []
+    for name in SAVED.findall(code):
+        save(DOCS / "images" / f"{name}.png")
+        output.append(f"![{name.replace('_', ' ').capitalize()}](../images/{name}.png)")
+    return output
+
+
+def make_plots() -> None:
+    namespace: dict = {}
+    for code, picture in BLOCK.findall((DOCS / "plots.md").read_text("utf-8")):
+        exec(code, namespace)
+        if picture:
+            save(DOCS / picture)
+
+
+def make_tutorial(script: Path) -> None:
+    tutorials.page_of(script).write_text(tutorials.render(script, partial(run_cell, {})), "utf-8")
+
+
+if __name__ == "__main__":
+    plt.switch_backend("agg")
+    jobs = {"plots": make_plots} | {each.stem: partial(make_tutorial, each) for each in tutorials.scripts()}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in sys.argv[1:] or jobs:
+            jobs[name]()

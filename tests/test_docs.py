@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from docs import tutorials
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -26,3 +28,11 @@ def test_the_code_runs_with_no_warning(page, tmp_path, request, monkeypatch):
     command = [sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", code]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-3000:]
+
+
+@pytest.mark.parametrize("script", tutorials.scripts(), ids=lambda script: script.stem)
+def test_a_tutorial_is_its_script_with_what_that_prints_and_draws(script):
+    page = tutorials.page_of(script).read_text("utf-8")
+    assert tutorials.OUTPUT.sub("", page) == tutorials.render(script, lambda code: []), "run docs.make_figures"
+    assert "```text" in page
+    assert f"(../images/{script.stem}.png)" in page

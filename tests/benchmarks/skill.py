@@ -147,7 +147,7 @@ def counts_by_gpboost():
 def responses(*names):
     """A year at 106 stations."""
     training = networks.noaa(names[0], beside=names[1:])[0]
-    return fitted(training, formula=[f"{name} ~ lat" for name in names])[1] | dict(training.sizes)
+    return fitted(training, formula=[f"{name} ~ lat" for name in names])[1]
 
 
 def dew_point(*others):

@@ -9,7 +9,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.system import LinkedErrors
 from xstbayes.likelihoods.gaussian import Gaussian, log_normal
 from xstbayes.likelihoods.likelihood import Likelihood
-from xstbayes.parameters.parameter import Parameters, Values, gather
+from xstbayes.parameters.parameter import Values, gather
 from xstbayes.parameters.responses import Responses, covariance_root
 
 
@@ -39,12 +39,7 @@ def draw_errors(covariance: Array, errors: Array, bounds: Array, log_uniform: Ar
 class JointErrors(Likelihood):
     """There is a nugget for each response. Its `variance` is that of the system's rows."""
 
-    correlation: Parameters
     responses: Responses
-
-    @property
-    def parameters(self) -> Parameters:
-        return (*self.nuggets, *self.correlation)
 
     def variance(self, values: Values, features: Array, steps: Array) -> Array:
         return gather(self.nuggets, values)[self.responses.response_of, None]

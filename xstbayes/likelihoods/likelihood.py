@@ -23,10 +23,11 @@ class Likelihood:
     known: int | None = None
     offset: int | None = None
     trials: int | None = None
+    correlation: Parameters = ()  # between the errors of several responses
 
     @property
     def parameters(self) -> Parameters:
-        return (*self.nuggets, *self.shape)
+        return (*self.nuggets, *self.correlation, *self.shape)
 
     @property
     def reads(self) -> list[int]:

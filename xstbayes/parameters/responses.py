@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -45,27 +46,35 @@ def of_response(parameter: Parameter, name: str) -> Parameter:
 
 def correlations(name: str, responses: tuple[str, ...], coords: Coords = (), role: Role = "field") -> Parameters:
     """Return the entries of a correlation matrix above its diagonal, row by row."""
-    pairs = ((("response", one), ("other_response", other)) for one, other in itertools.combinations(responses, 2))
-    return tuple(Parameter(name, LKJ(_CONCENTRATION), 0.0, coords + pair, (-1.0, 1.0), role) for pair in pairs)
+    labels = ((("response", one), ("other_response", other)) for one, other in itertools.combinations(responses, 2))
+    return tuple(Parameter(name, LKJ(_CONCENTRATION), 0.0, coords + pair, (-1.0, 1.0), role) for pair in labels)
+
+
+@cache
+def pairs(count: int) -> tuple[Array, ...]:
+    """Return the two responses of each of `count` correlations."""
+    return np.triu_indices(int(np.sqrt(2 * count)) + 1, 1)
 
 
 def correlation_matrix(entries: Array) -> Array:
-    size = int(np.sqrt(2 * len(entries))) + 1
-    upper = np.zeros((size, size))
-    upper[np.triu_indices(size, 1)] = entries
-    return upper + upper.T + np.eye(size)
+    """Return the matrix for each row of (..., pair) entries."""
+    first, second = pairs(entries.shape[-1])
+    matrix = np.ones((*entries.shape[:-1], second[-1] + 1, second[-1] + 1))
+    matrix[..., first, second] = matrix[..., second, first] = entries
+    return matrix
 
 
 def from_partial_correlations(partial: Array) -> Array:
     """Return a correlation matrix's entries, given each pair's correlation with the earlier responses held."""
     root = np.tril(correlation_matrix(partial))
-    root[:, 1:] *= np.sqrt(np.cumprod(1 - root[:, :-1] ** 2, axis=1))
-    return (root @ root.T)[np.triu_indices(len(root), 1)]
+    root[..., 1:] *= np.sqrt(np.cumprod(1 - root[..., :-1] ** 2, axis=-1))
+    first, second = pairs(partial.shape[-1])
+    return (root @ root.mT)[..., first, second]
 
 
 def to_partial_correlations(entries: Array) -> Array:
     root = np.linalg.cholesky(correlation_matrix(entries))
-    columns, rows = np.triu_indices(len(root), 1)
+    columns, rows = pairs(len(entries))
     return root[rows, columns] / np.sqrt(1 - (np.cumsum(root**2, axis=1) - root**2)[rows, columns])
 
 

@@ -14,7 +14,7 @@ from xstbayes.parameters.couplings import couplings
 from xstbayes.parameters.given import Given, share_out
 from xstbayes.parameters.parameter import Parameter, Role, Values
 from xstbayes.parameters.priors import LKJ, Discrete, InverseWishart, PCRange, Prior, covariance_matrix
-from xstbayes.parameters.responses import correlation_matrix, from_partial_correlations, to_partial_correlations
+from xstbayes.parameters.responses import correlation_matrix, from_partial_correlations, pairs, to_partial_correlations
 
 # Up to this many parameters are quicker to decode one at a time than as an array.
 _FEW = 3
@@ -121,11 +121,10 @@ class Space:
             prior, *others = (self.priors[key] for key in keys)
             if not isinstance(prior, LKJ) or any(each != prior for each in others):
                 raise ValueError(f"Give {keys} one LKJ prior, or fix them all: they make one matrix.")
-            held = np.triu_indices(size := len(correlation_matrix(np.zeros(len(keys)))), 1)[0]
+            held = pairs(len(keys))[0]
             for each, count in zip(group, held, strict=True):
-                self.constraints[self.free.index(each)] = Constraint(
-                    LKJ(prior.eta + (size - 2 - count) / 2), each.bounds
-                )
+                own = LKJ(prior.eta + (held[-1] - count) / 2)
+                self.constraints[self.free.index(each)] = Constraint(own, each.bounds)
             found.append(keys)
         return found
 

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import exprel
 
 from xstbayes._types import Array
+from xstbayes.inference.laplace.offsets import offsets_from
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.penalised import penalised_regression
@@ -121,6 +122,7 @@ class Emulator:
     def __init__(self, objective: Objective, peaks: list[Peak]) -> None:
         places = objective.costly
         self._prior = partial(objective.problem.space.log_priors, places=places)
+        self._offsets = partial(offsets_from, objective)
         own = [np.flatnonzero(np.isin(places, group)) for group in objective.groups]
         self._groups = [group for group in own if len(group)]
         self._centres: list[Array] = []
@@ -161,7 +163,7 @@ class Emulator:
             depths = self._heights[own].max() - self._heights[own]
             # An error matters less the further down the slope it is.
             scales = self._trust[own] * (1 + (depths / (len(centre) / 2 + 2)) ** 2) ** -0.75
-            self._hills.append(_Hill(self._points[own] - centre, likelihoods[own], scales, self._groups))
+            self._hills.append(_Hill(self._offsets(self._points[own], centre), likelihoods[own], scales, self._groups))
 
     def __call__(self, points: Array) -> Array:
         distances = self._distances(points)
@@ -171,5 +173,5 @@ class Emulator:
             return tops[nearest] - distances.min(axis=0) ** 2 / 2
         heights = self._prior(points)
         for number, (centre, hill) in enumerate(zip(self._centres, self._hills, strict=True)):
-            heights[nearest == number] += hill(points[nearest == number] - centre)
+            heights[nearest == number] += hill(self._offsets(points[nearest == number], centre))
         return heights
