@@ -30,8 +30,8 @@ fit = gauges.stbayes.fit("Precip ~ 1", transform="sqrt", censor=0, seed=1)
 print(fit.summary()[["q2.5", "q50", "q97.5"]].round(3).to_string())
 
 # %% [markdown]
-# The intercept is below zero, so the usual day is dry. `range` is in km, and is the size of a rain system. The low
-# `rho` says that one day tells little of the next.
+# The intercept is probably below zero, so the usual day is dry. `range` is in km, and is the size of a rain system.
+# The low `rho` says that one day tells little of the next.
 #
 # ## At gauges that it never saw
 #
@@ -64,4 +64,4 @@ figure.savefig("output/rainfall.png")
 
 # %% [markdown]
 # The left map is the month's total, and the middle one the chance that it passed 10 inches. The flood's rain lies
-# across Kansas, Nebraska and Iowa, while the south-west stayed dry. The right map counts the wet days.
+# from Kansas to Iowa, while Texas stayed dry. The right map counts the wet days.

@@ -35,7 +35,8 @@ print(fit.summary()[["q2.5", "q50", "q97.5"]].filter(regex="correlation|^sill|^r
 
 # %% [markdown]
 # There are three correlations: between the two responses' weather, between their errors at one station and day, and
-# between the stations' lasting offsets. @CORR@
+# between the stations' lasting offsets. The first matters most: a night that is warmer than usual tends to be more
+# humid too.
 #
 # ## What the thermometers add
 
@@ -66,4 +67,4 @@ figure.savefig("output/sultry_nights.png")
 
 # %% [markdown]
 # An aggregate that names no response is taken of each. On the left is the mean dew point, with the few hygrometers. On
-# the right are the sultry nights, which are the rule in the south and rare in the north.
+# the right are the sultry nights, which are the rule along the lower Mississippi and rare in the north.

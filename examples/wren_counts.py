@@ -19,7 +19,7 @@ print(ds.wrens.to_series().describe().round(1).to_string())
 
 # %% [markdown]
 # The counts are small and skewed, and half of the routes' years are missing. A yearly mean of the raw counts would
-# mostly show which routes were run.
+# depend on which routes were run.
 #
 # ## The fit
 #
@@ -31,8 +31,8 @@ fit = ds.stbayes.fit("wrens ~ center(lat)", family="negative_binomial", seed=1)
 print(fit.summary()[["q2.5", "q50", "q97.5"]].round(3).to_string())
 
 # %% [markdown]
-# @SLOPE@ A count of mean μ has the variance μ + μ² / `size`, so a
-# large `size` means that the counts are nearly Poisson, once the field is known.
+# The slope of about −0.4 means a third fewer wrens for each degree further north. A count of mean μ has the variance
+# μ + μ² / `size`, so this large `size` says that the counts are nearly Poisson, once the field is known.
 
 # %%
 fit.plot.residuals("normal", ax=plt.subplots(figsize=(4.5, 4), layout="constrained")[1])
@@ -61,4 +61,5 @@ for year, ax in ((2001, middle), (2006, right)):
 figure.savefig("output/wren_counts.png")
 
 # %% [markdown]
-# The line is the mean over all the routes, run or not, with its 95% interval. @CRASH@
+# The line is the mean over all the routes, run or not, with its 95% interval. The wrens fell by over half in
+# 2001, and were back within four years. The maps show that the fall was everywhere.

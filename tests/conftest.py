@@ -7,6 +7,12 @@ import xstbayes as stb
 from tests.helpers import quick_fit
 
 
+def pytest_configure():
+    """The tests already fill the cores, so each of the processes that they start keeps to one."""
+    for name in ("LOKY_MAX_CPU_COUNT", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of real data. Tests that need it skip without it, except in CI."""

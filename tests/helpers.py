@@ -9,6 +9,8 @@ from arviz_stats.base import array_stats
 
 import xstbayes as stb
 
+_LEAST_ESS = 100
+
 
 def quick_fit(ds, formula, model=None, **options):
     """Fit with chains that are too short to converge, for tests of something else."""
@@ -41,6 +43,8 @@ def z_scores(fit, truth):
 def assert_mean(draws, expected, error=0.0):
     """Assert that (chain, draw) values have this mean, within four Monte Carlo standard errors."""
     draws = np.asarray(draws, dtype=float)
+    # Draws that hardly move would otherwise earn themselves a wide tolerance.
+    assert not np.ptp(draws) or array_stats.ess(draws, method="mean") > _LEAST_ESS
     assert abs(draws.mean() - expected) < 4 * np.hypot(array_stats.mcse(draws, method="mean"), error)
 
 
@@ -48,6 +52,7 @@ def assert_same_posterior(one, other):
     """Assert that two sets of (chain, draw) values agree below each quartile, within Monte Carlo error."""
     one, other = np.asarray(one), np.asarray(other)
     for limit in np.quantile(other, [0.25, 0.5, 0.75]):
+        assert array_stats.ess(1.0 * (other <= limit), method="mean") > _LEAST_ESS
         assert_mean(one <= limit, np.mean(other <= limit), array_stats.mcse(1.0 * (other <= limit), method="mean"))
 
 

@@ -27,7 +27,7 @@ MODELS = {
     ),
     "basis_and_sum": stb.TemporalBasis(1, residual=stb.Sum(a=stb.SPDE(), b=stb.GP(covariance="constant"))),
 }
-FORMULAS = ["ozone ~ tmax + kind", "ozone ~ spatial(tmax) + dynamic(wind, ar=1)"]
+FORMULAS = ["ozone ~ tmax + kind", pytest.param("ozone ~ spatial(tmax) + dynamic(wind, ar=1)", marks=pytest.mark.slow)]
 
 
 def in_seasons(ds):
@@ -102,8 +102,9 @@ def test_every_operation(data, name, formula, tmp_path):
     assert stb.score(held_out).n == training.ozone.count()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "reml"])
-@pytest.mark.parametrize("name", ["ar", "gpp", "spde", "basis_function", "sum"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "dynamic_lm"])
 def test_every_method_returns_the_same_kind_of_fit(ozone, name, method, tmp_path):
     fit = quick_fit(
         ozone.isel(time=slice(8)),
@@ -118,8 +119,15 @@ def test_every_method_returns_the_same_kind_of_fit(ozone, name, method, tmp_path
     assert stb.score(reopened.predict(seed=1), ozone).r2 > 0.3
 
 
-@pytest.mark.parametrize("model", [None, "gpp", "spde", "dynamiclm"])
+@pytest.mark.parametrize("method", ["laplace", "reml"])
+def test_dynamic_lm_says_that_it_needs_mcmc(ozone, method):
+    with pytest.raises(ValueError, match="Use method='mcmc'"):
+        ozone.stbayes.fit("ozone ~ tmax", MODELS["dynamic_lm"], method=method)
+
+
+@pytest.mark.parametrize("model", [None, "gpp", "spde", "dynamiclm", stb.Sum(a=stb.GPP(4), b=stb.GP())], ids=str)
 def test_data_with_no_time_fit_predict_and_store(model, tmp_path):
+    """The other models refuse such data."""
     ds = stb.datasets.simulated_ozone(sites=25, days=2).isel(segment=0, time=0, drop=True)
     fit = quick_fit(ds, "ozone ~ spatial(tmax)", model, store=tmp_path / "fit.zarr")
     assert fit.posterior.beta_site.dims == ("chain", "draw", "spatial_term", "site")

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -42,9 +43,9 @@ def figures(path):
     return pd.read_csv(path, index_col=0).iloc[:, 0]
 
 
-def printed(text, row):
-    """Return the first number on the line that starts with `row`."""
-    return next(float(line.split()[1]) for line in text.splitlines() if line.startswith(f"{row} "))
+def printed(text, row, column=1):
+    """Return a number on the line that starts with `row`."""
+    return next(float(line.split()[column]) for line in text.splitlines() if line.startswith(f"{row} "))
 
 
 def test_every_example_is_run_here():
@@ -52,6 +53,7 @@ def test_every_example_is_run_here():
     assert [each.name for each in EXAMPLES.glob("*.py") if f'run("{each.stem}"' not in source] == []
 
 
+@pytest.mark.slow
 def test_quickstart_recovers_the_truth_and_replaces_its_last_store(run, output):
     from xstbayes.datasets.simulated import TRUTH, simulated_weather
 
@@ -68,11 +70,10 @@ def test_quickstart_recovers_the_truth_and_replaces_its_last_store(run, output):
 
 @pytest.mark.slow
 def test_new_york_beats_the_published_scores_and_maps_the_grid(run, output, data_folder):
-    run("new_york_ozone", data_folder)
-    scores = pd.read_csv(output / "new_york_scores.csv", index_col=0)
-    assert scores.loc["held-out stations", "mse"] < 42.5
-    assert scores.loc["held-out stations", "crps"] < 3.56
-    assert scores.loc["forecast", "coverage"] > 0.85
+    text = run("new_york_ozone", data_folder)
+    assert printed(text, "mse") < 42.5
+    assert printed(text, "crps") < 3.56
+    assert "To look at: range, tails." in text
     chance = (xr.open_zarr(output / "new_york.zarr").fourth > 70).mean("draw").compute()
     assert chance.size == 100
     assert chance.min() < 0.2 < 0.8 < chance.max()
@@ -124,11 +125,30 @@ def test_los_angeles_covers_the_left_out_sites_average(run, output, data_folder)
 
 
 @pytest.mark.slow
-def test_rainfall_predicts_the_share_of_dry_days(run, output):
-    run("rainfall")
-    dry = figures(output / "rainfall_dry_days.csv")
-    assert dry["predicted"] == pytest.approx(dry["observed"], abs=0.05)
-    assert 0.3 < float(xr.open_zarr(output / "rainfall.zarr").wet_days.mean()) / 45 < 0.7
+def test_beijing_fills_the_hidden_hours(run, data_folder):
+    text = run("beijing_gaps", data_folder)
+    assert printed(text, "mae") < 10.9
+    assert 0.92 < printed(text, "coverage") < 0.98
+
+
+@pytest.mark.slow
+def test_rainfall_predicts_the_share_of_dry_days_and_finds_the_flood(run, output, data_folder):
+    predicted, seen = map(float, re.findall(r"([\d.]+) (?:predicted|seen)", run("rainfall", data_folder)))
+    assert predicted == pytest.approx(seen, abs=0.03)
+    total = xr.open_zarr(output / "rainfall.zarr").total.mean("draw")
+    iowa, texas = (total.sel(lon=lon, lat=lat, method="nearest") for lon, lat in ((-92.5, 42), (-97, 33)))
+    assert iowa > 10 > 2 > texas
+
+
+@pytest.mark.slow
+def test_wrens_are_fewer_in_the_north(run, data_folder):
+    assert printed(run("wren_counts", data_folder), "beta[center(lat)]", column=3) < 0
+
+
+@pytest.mark.slow
+def test_thermometers_help_to_predict_the_dew_point(run, data_folder):
+    alone, together = map(float, re.findall(r"RMSE ([\d.]+)", run("sultry_nights", data_folder)))
+    assert together < 0.95 * alone
 
 
 @pytest.mark.slow

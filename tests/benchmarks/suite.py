@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 import xstbayes as stb
-from tests.benchmarks import skill
+from tests.benchmarks import skill, unpublished
 from tests.benchmarks.choices import CHOICES, choice
 from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
@@ -270,6 +270,13 @@ BENCHMARKS = {
     "dew_point": Benchmark(
         {"alone": skill.dew_point, "with Tmin": partial(skill.dew_point, "Tmin")}, 2, real_data=True
     ),
+    **{
+        f"held_out_{name}": Benchmark(
+            {"xstbayes": partial(unpublished.by_default, name), "GPBoost": partial(unpublished.by_gpboost, name)},
+            real_data=True,
+        )
+        for name in unpublished.SETS
+    },
     "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
     "opening_and_closing": default_fit(
         partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False

@@ -70,6 +70,8 @@ def by_laplace(model, formula="z ~ a", censor=None, **others):
 
 
 PLAIN = {"site_effect": False}
+# A variance that may be zero needs a long run. The other cases have such variances, and these save the time.
+FIRM = dict.fromkeys(["nugget", "step_variance", "time_variance", "initial_sill"], InverseGamma(4, 1))
 MESH = stb.mesh(np.array([[0.0, 0], [100, 0], [0, 100], [100, 100]]), max_edge=(45, 90), offset=30)
 LINKED = {"poisson": None, "negative_binomial": None, "binomial": 1, "gamma": None, "tweedie": None}
 CASES = {
@@ -78,18 +80,18 @@ CASES = {
     "separable": by_mcmc(stb.Separable(), priors={"rho": Uniform(0.6, 0.95)}),
     "spectral": by_mcmc(stb.Separable(2, **PLAIN), solver="spectral"),
     "ar": by_mcmc(stb.AR(**PLAIN)),
-    "ar_segments": by_mcmc(stb.AR(2, **PLAIN), lengths=(4, 3, 4)),
+    "ar_segments": by_mcmc(stb.AR(2, **PLAIN), lengths=(4, 3, 4), priors=FIRM),
     "gpp": by_mcmc(stb.GPP((2, 2)), solver="spectral", sites=12),
     "spde": by_mcmc(stb.SPDE(MESH, **PLAIN), solver="sparse", lengths=(4,)),
-    "varying": by_mcmc(stb.GP(**PLAIN), "z ~ spatial(a) + dynamic(1, ar=1)"),
+    "varying": by_mcmc(stb.GP(**PLAIN), "z ~ spatial(a) + dynamic(1, ar=1)", priors=FIRM),
     "dynamic_lm": by_mcmc(stb.DynamicLM(), lengths=(3, 2)),
-    "temporal_basis": by_mcmc(stb.TemporalBasis(wave, nugget="~ kind", time_effect=True)),
+    "temporal_basis": by_mcmc(stb.TemporalBasis(wave, nugget="~ kind", time_effect=True), priors=FIRM),
     "censored_mcmc": by_mcmc(stb.Separable(**PLAIN), censor=0.0),
     "student_mcmc": by_mcmc(stb.GP(**PLAIN), family={"family": "student"}),
     "default": by_laplace(stb.Separable()),
     "sum": by_laplace(stb.Sum(a=stb.GP(), b=stb.Separable(covariance="independent"), **PLAIN)),
-    "responses": by_laplace(stb.GP(**PLAIN), ["z ~ a", "w ~ 1"], priors={"nugget": InverseGamma(4, 1)}),
-    "censored": by_laplace(stb.GP(**PLAIN), censor=0.0, priors={"nugget": InverseGamma(4, 1)}),
-    "student": by_laplace(stb.GP(**PLAIN), family={"family": "student"}, priors={"nugget": InverseGamma(4, 1)}),
+    "responses": by_laplace(stb.GP(**PLAIN), ["z ~ a", "w ~ 1"], priors=FIRM),
+    "censored": by_laplace(stb.GP(**PLAIN), censor=0.0, priors=FIRM),
+    "student": by_laplace(stb.GP(**PLAIN), family={"family": "student"}, priors=FIRM),
     **{name: by_laplace(stb.GP(**PLAIN), family={"family": name, "trials": trials}) for name, trials in LINKED.items()},
 }

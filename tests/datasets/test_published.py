@@ -80,6 +80,7 @@ def test_los_angeles(data_folder):
     assert ds.type.sel(site=["60590007", "L001"]).values.tolist() == ["AQS", "FIXED"]
 
 
+@pytest.mark.slow
 def test_the_loaders_examples_run(data_folder):
     pytest.importorskip("rdata")
     runner = doctest.DocTestRunner()

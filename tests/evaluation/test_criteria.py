@@ -11,6 +11,7 @@ from tests.oracle import MODELS, World, name
 pytestmark = pytest.mark.filterwarnings("ignore:elpd_loo may be too high")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_loo_and_pmcc_match_the_dense_ones(kind, rho):
     world = World(kind, rho, ("site",), lengths=(8, 6))
@@ -25,6 +26,10 @@ def test_loo_and_pmcc_match_the_dense_ones(kind, rho):
     checks, criteria = fit._checks, fit.criteria()
     weights = np.exp(-checks.log_likelihood)
     errors = weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(len(weights))
+    # Wild weights must not buy themselves a wide tolerance.
+    print(">>", np.linalg.norm(errors), (checks.pareto_k < 0.5).mean())
+    assert np.linalg.norm(errors) < 1
+    assert (checks.pareto_k < 0.5).mean() > 0.8
     assert (abs(checks.elpd_loo - exact) < 5 * errors + 0.01)[checks.pareto_k < 0.5].all()
     assert criteria["elpd_loo"] == pytest.approx(exact.sum(), abs=5 * np.linalg.norm(errors))
     # WAIC only tends to leave-one-out where no value has much pull, and each has some on its step's coefficients.

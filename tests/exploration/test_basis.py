@@ -47,6 +47,7 @@ def test_los_angeles_basis_spans_the_reference(los_angeles):
     assert canonical_correlations(smooth_basis(los_angeles, 2).values[::7], REFERENCE).min() > 0.98
 
 
+@pytest.mark.slow
 def test_los_angeles_scores_match_the_reference(los_angeles):
     assert_allclose(basis_scores(los_angeles).mse, [0.3759, 0.0698, 0.0533, 0.0523, 0.0499], rtol=0.05)
 

@@ -41,6 +41,7 @@ def test_elapsed_time_counts_from_the_middle_of_the_fitted_dates():
     np.testing.assert_allclose(fit.summary()["mean"], [10.3, 0.2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_map_of_the_trend_is_a_coefficient(tmp_path):
     ds = network(40, 60).assign_coords(time=pd.date_range("1990-01-01", periods=60, freq="3MS"))
     formula, model = "z ~ spatial(cycle('year', 1)) + spatial(elapsed('decade'))", stb.GP(site_effect=False)

@@ -65,6 +65,7 @@ def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(fami
     assert abs(ours) < min(0.005, abs(laplace) / 3)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_warns_where_laplaces_approximation_is_poor():
     model, truth = stb.GP(site_effect=False), {"beta": 0, "sill": 6, "decay": 0.05}
     ds = network(25, 100).stbayes.simulate("z ~ 1", model, parameters=truth, family="binomial", seed=1)
@@ -83,6 +84,7 @@ def simulated(family):
     return ds, truth, fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulated_parameters_are_recovered_and_predictions_cover(family):
     ds, truth, fit = simulated(family)
@@ -96,6 +98,7 @@ def test_simulated_parameters_are_recovered_and_predictions_cover(family):
     assert stats.kstest(residuals, "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_operation_follows_the_family(family, tmp_path):
     (ds, _, fit), model = simulated(family), stb.Sum(a=stb.GPP((2, 2)), b=stb.GP(covariance="independent"))
@@ -128,6 +131,7 @@ def test_leave_one_out_matches_refitting():
     assert fit.criteria().elpd_loo == pytest.approx(exact, abs=0.05)  # a cavity is taken as normal
 
 
+@pytest.mark.slow
 def test_an_offset_scales_the_counts_and_a_mean_can_do_without_it():
     ds = network(20, 15).assign(people=("site", np.geomspace(1e3, 1e5, 20)))
     formula, truth = "z ~ a + offset(log(people))", {"beta[Intercept]": -7, "beta[a]": 0.3, **FIELD, "nugget": 0.2}
@@ -164,6 +168,7 @@ def test_trials_may_differ_and_a_chance_needs_none():
         fit.predict(ds.assign(tested=ds.tested / 2))
 
 
+@pytest.mark.slow
 def test_students_errors_shrug_off_gross_outliers_and_name_them():
     truth = {"beta": [10, 1], "nugget": 0.1, "sill": 1, "decay": 0.01, "rho": 0.6}
     ds = network(60, 40).stbayes.simulate("z ~ a", PLAIN, parameters=truth, seed=1)

@@ -124,6 +124,7 @@ def test_every_solver_gives_the_dense_likelihood(name):
         assert found == pytest.approx(case.log_likelihood()), choice.solver.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORLDS)
 def test_predictive_moments_match_dense_conditioning(name):
     case = joint(name)
@@ -179,6 +180,7 @@ def pair():
     return ds, ds.stbayes.fit(PAIR, PLAIN, method="ml", starts=1, draws=200, **QUIET)
 
 
+@pytest.mark.slow
 def test_simulated_correlations_are_recovered():
     truth = TRUTH | {"site_sill[z]": 0.5, "site_sill[w]": 1, "site_decay": 0.05, "site_correlation[z, w]": -0.6}
     ds = simulated(40, 40, stb.Separable(), truth | {"site_nugget": 0.1})
@@ -279,6 +281,7 @@ def test_regions_and_stored_predictions_have_each_response(pair, tmp_path):
     np.testing.assert_allclose(kept.w.isel(draw=3).where(ds.w.notnull()), ds.w)
 
 
+@pytest.mark.slow
 def test_each_response_has_its_own_transform_limit_and_priors(tmp_path):
     ds = simulated(20, 25)
     ds = ds.assign(z=np.exp(ds.z / 10), w=ds.w.clip(min=9))

@@ -36,6 +36,7 @@ def world_of(name):
     return World(**{"kind": "sum", **WORLDS[name]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORLDS)
 def test_predictive_moments_match_dense_conditioning(name):
     world = world_of(name)
@@ -80,6 +81,7 @@ def simulated(model, truth, sites=60, steps=40, formula="z ~ 1", **options):
     return ds.stbayes.simulate(formula, model, parameters={"beta": 1, **truth}, seed=1, **options)
 
 
+@pytest.mark.slow
 def test_two_ranges_are_recovered_and_the_first_is_the_longer():
     model = stb.Sum(regional=stb.GP(), local=stb.GP(), site_effect=False)
     truth = {"nugget": 0.05, "sill[regional]": 1, "sill[local]": 0.5, "range[regional]": 300, "range[local]": 20}
@@ -112,6 +114,7 @@ def test_a_rotation_of_the_coordinates_only_turns_the_angle(turn):
     np.testing.assert_allclose(other, one, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_noisy_biased_sensors_lower_the_error_and_keep_the_coverage():
     kinds = np.repeat(np.array(["monitor", "sensor"], dtype=object), [40, 100])
     ds, model, formula = network(140, 40).assign(instrument=("site", kinds)), stb.Separable(), "z ~ instrument"

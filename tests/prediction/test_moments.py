@@ -6,7 +6,7 @@ import pytest
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
 from xstbayes.components import remainder
 
-SOME_TERMS = [TERMS[0], *TERMS[-2:]]
+SOME_TERMS = [TERMS[0], *(pytest.param(each, marks=pytest.mark.slow) for each in TERMS[-2:])]
 
 
 @pytest.mark.parametrize("terms", SOME_TERMS, ids=name)
@@ -28,6 +28,7 @@ def test_kriging_and_joint_draws_match_dense_conditioning(kind, rho, terms):
     assert_moments(world.flat(draws.z), mean, covariance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_pointwise_draws_are_joint_in_time(kind, rho):
     world = World(kind, rho, TERMS[-1])
@@ -37,8 +38,10 @@ def test_pointwise_draws_are_joint_in_time(kind, rho):
         assert_moments(draws[:, own], mean[own], (covariance + np.diag(world.nugget))[np.ix_(own, own)])
 
 
-@pytest.mark.parametrize(("kind", "rho"), [MODELS[1], MODELS[-1]], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "rho"), [MODELS[i] for i in (0, 1, 3, 7)], ids=name)
 def test_joint_draws_from_waves_match_dense_conditioning(kind, rho, monkeypatch):
+    """GPP and SPDE have no remainder to draw."""
     monkeypatch.setattr(remainder, "MOST_EXACT", 0)
     world = World(kind, rho, ("site",), lengths=(3,), ahead=1)
     world.xy[-2] = world.xy[-3] + 4  # near enough for their remainders to be strongly correlated
@@ -47,7 +50,7 @@ def test_joint_draws_from_waves_match_dense_conditioning(kind, rho, monkeypatch)
     assert_moments(world.flat(draws.z), *world.posterior()[1:])
 
 
-@pytest.mark.parametrize(("kind", "rho"), [MODELS[0], MODELS[3], MODELS[6]], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_kriging_many_places_at_once_equals_kriging_a_few_at_a_time(kind, rho):
     world = World(kind, rho, ("site", "spatial") if kind == "ar" else TERMS[-1])
     fit = world.fit(draws=2)

@@ -29,6 +29,7 @@ def test_building_a_prediction_computes_nothing(ozone_fit, weather):
     assert lazy["mean"].chunks
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.integers(1, 6), st.integers(1, 8), st.integers(2, 9), st.booleans())
 def test_chunks_do_not_change_the_values(ozone_fit, weather, draw, lat, lon, joint):

@@ -58,8 +58,9 @@ def test_a_fit_with_no_segments_restarts_only_for_a_target_that_has_some():
     assert variance(fit, days("2020-06-01", by=None))[0] > 180
 
 
-@pytest.mark.parametrize("model", ["ar", "gpp", "separable", "dynamic_lm"])
+@pytest.mark.parametrize("model", ["gp", "ar", "gpp", "spde", "separable", "dynamic_lm"])
 def test_every_model_predicts_one_new_summer_as_it_does_another(model):
+    """But for TemporalBasis, whose trends are functions of the date."""
     fit = quick_fit(days("2019-06-01", "2020-06-01"), "z ~ a", stb.GPP(4) if model == "gpp" else model)
     near, far = (fit.predict(days(start), seed=1).z.values for start in ("2021-06-01", "2026-06-01"))
     np.testing.assert_array_equal(near, far)

@@ -6,7 +6,8 @@ from tests.helpers import network
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
 
 
-@pytest.mark.parametrize(("kind", "rho"), [MODELS[i] for i in (2, 4, 5, 6, 7)], ids=name)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_simulated_data_have_the_covariance_of_the_equations(kind, rho):
     world = World(kind, rho, TERMS[-1], lengths=(4,), fitted=3, ahead=0)
     parameters = {key: 0.5 if key in ("beta", "initial_mean") else value for key, value in world.priors.items()}

@@ -19,6 +19,7 @@ def test_rongelap_has_spamms_maximum():
     np.testing.assert_allclose(estimates, [1.8306, 0.2964, 0.009683], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_pacific_cod_has_sdmtmbs_maximum():
     decay = np.sqrt(2) / 13.31
     priors = {"decay": decay, "site_decay": decay, "rho": 0, "site_nugget": 0}

@@ -4,6 +4,8 @@ import pytest
 import xstbayes as stb
 from tests.reference import cases
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def split(data_folder):
@@ -59,3 +61,10 @@ def test_varying_coefficients_predict_well(split, terms, peer):
     """The first two limits are spTDyn's scores. The third is spTimer's best; spTDyn has 38.1 there."""
     fit = split[0].stbayes.fit(f"o8hrmax ~ {terms} + RH", transform="sqrt", seed=1, progress=False)
     assert held_out_scores(fit, split[1]).mse <= peer
+
+
+def test_forecasts_of_the_last_two_days_cover(data_folder):
+    ds = stb.datasets.new_york()
+    past, future = ds.isel(time=slice(-2)), ds.isel(time=slice(-2, None))
+    fit = past.stbayes.fit(cases.NEW_YORK, transform="sqrt", method="laplace", seed=1, progress=False)
+    assert stb.score(fit.predict(future, seed=1), future).coverage > 0.85

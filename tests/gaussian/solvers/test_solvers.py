@@ -173,6 +173,7 @@ def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, mon
 @pytest.mark.parametrize("terms", [(), ("site",), ("site", "spatial")], ids=name)
 @pytest.mark.parametrize(("kind", "rho"), MODELS[:-1], ids=name)
 def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, terms, gaps):
+    """DynamicLM's field is not separable."""
     system, response, solvers = system_of(World(kind, rho, terms, gaps=gaps))
     (sites, steps), rng, seen = response.shape, np.random.default_rng(0), system.frame.observed.ravel()
     space, time, own = rng.normal(size=(3, sites)), rng.normal(size=(2, steps)), rng.normal(size=(2, 2 * sites, 3))

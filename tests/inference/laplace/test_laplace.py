@@ -5,62 +5,14 @@ from functools import wraps
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
-from scipy.spatial.distance import cdist
 
 import xstbayes as stb
-from tests.helpers import assert_mean, assert_same_posterior, network
-from tests.oracle import stationary
+from tests.helpers import assert_mean, assert_same_posterior
+from tests.inference.quadrature import PROMISED, TRUTH, assert_matches_quadrature, fit_of, simulated, without
 from tests.reference import networks
 from xstbayes.inference import conditional_draws
 from xstbayes.inference.laplace import integration, site_parameters
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
-
-PLAIN = stb.Separable(site_effect=False)
-TRUTH = {"beta": 0.0, "nugget": 0.2, "sill": 1.0, "decay": 0.03, "rho": 0.6}
-SHARES = (np.arange(60) + 0.5) / 60
-
-
-def simulated(sites, steps, model=PLAIN, **changes):
-    return network(sites, steps).stbayes.simulate("z ~ 1", model, parameters=TRUTH | changes, seed=1)
-
-
-def fit_of(ds, model=PLAIN, **options):
-    return ds.stbayes.fit("z ~ 1", model, **{"method": "laplace", "seed": 1, "progress": False, **options})
-
-
-def dense_likelihood(ds, values):
-    xy, z = np.column_stack([ds.x, ds.y]), ds.z.transpose("site", "time").values
-    apart, lasting = cdist(xy, xy), np.ones((z.shape[1],) * 2)
-    decay = values["decay"] if "decay" in values else -np.log(0.05) / values["range"]
-    covariance = values["sill"] * np.kron(np.exp(-decay * apart), stationary([values["rho"]], z.shape[1]))
-    if "site_sill" in values:
-        sites = values["site_sill"] * np.exp(-values["site_decay"] * apart) + values["site_nugget"] * np.eye(len(z))
-        covariance += np.kron(sites, lasting)
-    seen = ~np.isnan(z.ravel())
-    lower = np.linalg.cholesky((covariance + values["nugget"] * np.eye(z.size))[np.ix_(seen, seen)])
-    return stats.norm.logpdf(np.linalg.solve(lower, z.ravel()[seen])).sum() - np.log(lower.diagonal()).sum()
-
-
-def assert_matches_quadrature(ds, fixed, priors, model=PLAIN):
-    """Fit two free parameters, and compare each one's distribution with a grid of their priors' quantiles."""
-    fit, (first, second) = fit_of(ds, model, priors=fixed | priors), priors
-    grids = [prior.quantile(SHARES) for prior in priors.values()]
-    heights = np.array([[dense_likelihood(ds, {**fixed, first: a, second: b}) for b in grids[1]] for a in grids[0]])
-    weights = np.exp(heights - heights.max()) / np.exp(heights - heights.max()).sum()
-    for axis, (name, prior) in enumerate(priors.items()):
-        below = weights.sum(axis=1 - axis).cumsum()
-        for edge in np.searchsorted(below[:-2], [0.03, 0.25, 0.5, 0.75, 0.95]):
-            # Beside Monte Carlo error, an emulator may move a share by so many of its standard deviations.
-            allowed = (
-                integration.GREATEST_ERROR * np.sqrt(below[edge] * (1 - below[edge])) * (not name.startswith("site"))
-            )
-            assert_mean(fit.posterior[name] <= prior.quantile((edge + 1) / len(SHARES)), below[edge], allowed / 4)
-    return fit
-
-
-def without(*names):
-    return {name: value for name, value in TRUTH.items() if name not in names}
 
 
 def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
@@ -69,16 +21,18 @@ def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch
     monkeypatch.setattr(integration, "_compare", lambda *heights: errors.append(compare(*heights)) or errors[-1])
     monkeypatch.setattr(integration, "_EXACT_POINTS", 10**6)
     fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
-    assert errors[0].error > 2 * integration.GREATEST_ERROR
-    assert 0 < fit.approximation_error == errors[-1].error <= integration.GREATEST_ERROR
+    assert errors[0].error > 2 * PROMISED
+    assert 0 < fit.approximation_error == errors[-1].error <= PROMISED
     assert f"error {fit.approximation_error:.2f}" in repr(fit)
 
 
+@pytest.mark.slow
 def test_a_range_beyond_the_network_matches_quadrature():
     priors = {"range": PCRange(100, 0.05), "sill": Uniform(0.3, 2)}
     assert_matches_quadrature(simulated(10, 8, decay=0.002), without("decay", "sill"), priors)
 
 
+@pytest.mark.slow
 def test_data_on_every_other_step_give_both_signs_of_rho():
     ds = simulated(6, 31, rho=0.8)
     ds["z"] = ds.z.where(ds.time.dt.day % 2 == 1)
@@ -87,6 +41,7 @@ def test_data_on_every_other_step_give_both_signs_of_rho():
     assert (abs(fit.posterior.rho) > 0.4).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_site_variances_that_trade_off_match_quadrature():
     site = {"site_sill": 1.0, "site_decay": 0.05, "site_nugget": 1.0}
     priors = dict.fromkeys(["site_sill", "site_nugget"], PCVariance(3, 0.05))
@@ -94,10 +49,11 @@ def test_site_variances_that_trade_off_match_quadrature():
     assert_matches_quadrature(simulated(20, 4, stb.Separable(), **site), fixed, priors, stb.Separable())
 
 
+@pytest.mark.slow
 def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
     monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
-    fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors)
+    fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors, error=0.0)
     assert fit.approximation_error == 0
     # Repeats of a point count as repeats.
     assert fit.summary().ess_bulk.max() < 1.2 * len(np.unique(fit.posterior.sill))
@@ -166,6 +122,7 @@ def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monk
     assert fit.predict().sizes["draw"] == 1000
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     ds, calls, draw = networks.scattered(10, 20), [], conditional_draws._draw
     monkeypatch.setattr("xstbayes.inference.journal._WORTH_SAVING", 0.01)

@@ -52,6 +52,7 @@ def test_the_posterior_matches_quadrature(method, discrete):
         assert_mean(fit.posterior[name], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [stb.Separable(), stb.GPP((2, 2), site_effect=False)], ids=["by the marginal", "through the field"]
 )
@@ -65,6 +66,7 @@ def test_drawing_the_gaps_gives_the_posterior_of_leaving_them_out(model):
     assert_same_posterior(spectral.beta.sel(term="a"), banded.beta.sel(term="a"))
 
 
+@pytest.mark.slow
 def test_stepwise_updates_give_the_posterior_of_joint_ones():
     """Laplace explores each step's or segment's parameters together with the rest."""
     ds = simulated(stb.Separable(), sites=8, steps=12, rho=0.6, gaps=0.1).stbayes.segment(np.arange(12) // 3)
@@ -110,6 +112,7 @@ def test_units_and_the_order_of_sites_do_not_matter():
     assert_same_posterior(scaled.beta.sel(term="a") * 1e10, plain.beta.sel(term="a"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mcmc", "laplace"])
 def test_a_seed_gives_one_fit_in_this_process_and_in_workers(ozone, method, monkeypatch):
     fit = partial(quick_fit, ozone, "ozone ~ tmax", method=method, chains=2)

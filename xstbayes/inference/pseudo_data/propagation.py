@@ -20,8 +20,20 @@ _LEAST_INFORMATION = 1e-4
 _TOLERANCE, _PRECISE = 4e-5, 1e-6
 # New means need no new factorisation, so a sweep takes up to so many.
 _MOST_MEAN_STEPS, _MOST_SWEEPS = 4, 100
-# Steps are cut to this share whenever the divergence falls by less than this, and grow again when it falls by more.
-_CUT, _PROGRESS, _SHORTEST = 0.6, 0.7, 0.2
+# The correction for skew is not stationary, so it errs by about so many times its values' own relative errors. That
+# ends below this, which is well under what an emulator may err by.
+_SENSITIVITY, _CORRECTION_TOLERANCE = 10, 0.08
+# The least share of a whole step that is taken.
+_SHORTEST = 0.2
+
+
+def _next_share(share: float, before: Array, after: Array) -> float:
+    """Return the share of a step that would have taken the misses to their least (Aitken's rule).
+
+    Values at nearly one place each answer for the other too, and so whole steps swing to and fro.
+    """
+    change = before - after
+    return float(np.clip(share * (before @ change) / (change @ change + 1e-300), _SHORTEST, 1.0))
 
 
 class Propagation(Approximation):
@@ -38,28 +50,28 @@ class Propagation(Approximation):
             raise Unsettled
         return found._replace(shrink=np.clip(found.shrink, 1e-12, 1 - _LEAST_INFORMATION))
 
-    def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array) -> float:
-        """Return what the log likelihood lacks for the skew that near values share (Opper, Paquet and Winther 2013).
+    def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array) -> Array:
+        """Return what each value's likelihood lacks for the skew that near ones share (Opper, Paquet and Winther 2013).
 
         It is the sum over pairs of `Σ cumulant · cumulant · correlation^k / k!`, here for k = 3 and 4, within steps.
         A pair's correlation is minus its entry of V⁻¹, times their `scales`.
         """
-        by_site, total = np.zeros((3, *conditional.response.shape)), 0.0
+        by_site, lacks = np.zeros((3, *conditional.response.shape)), np.zeros(conditional.response.shape)
         by_site.reshape(3, -1)[:, self._points] = scales, tilted.skewness, tilted.kurtosis
         for step, block in conditional.solver.step_blocks() if tilted.skewness.any() else ():
             own, skewness, kurtosis = by_site[:, :, step]
             correlations = block * np.outer(own, -own)
             np.fill_diagonal(correlations, 0.0)
             cubes = correlations * correlations * correlations
-            total += skewness @ cubes @ skewness / 12 + kurtosis @ (cubes * correlations) @ kurtosis / 48
-        return total
+            lacks[:, step] = skewness @ cubes * skewness / 12 + kurtosis @ (cubes * correlations) * kurtosis / 48
+        return lacks.flat[self._points]
 
     def run(self, start: Array, precise: bool) -> Approximated:
         points, normal = self._points, self._family.normal_variance
         tolerance = _PRECISE if precise else _TOLERANCE * np.sqrt(len(points))
         mean, variance = start[0], start[1] + normal
         tilted = self._tilted(mean, variance)
-        precisions, pulls, share, last = np.zeros(len(points)), np.zeros(len(points)), 1.0, np.inf
+        (precisions, pulls, lacks), share, last = np.zeros((3, len(points))), 1.0, None
         for _ in range(_MOST_SWEEPS):
             wanted = (1 / tilted.shrink - 1) / variance
             precisions += share * (wanted - precisions)
@@ -73,19 +85,21 @@ class Propagation(Approximation):
                 tilted, posterior = self._tilted(mean, variance), variance * own / total
                 missed = tilted.shift - (pseudo - mean) * variance / total
                 before, off_centre = off_centre, (missed**2 / posterior).sum() / 2
-                off_scale = (np.log(tilted.shrink * variance / posterior) ** 2).sum() / 4
-                if not left or off_centre > before or off_centre < max(off_scale, tolerance) / 2:
+                misses = np.array([missed / np.sqrt(posterior), np.log(tilted.shrink * variance / posterior)])
+                off_scale = (misses[1] ** 2).sum() / 4
+                if not left or off_centre > before or off_centre < max(off_scale, _PRECISE) / 2:
                     break
                 # Where the value is less informative than its pseudo-value, a whole step would overshoot.
                 pseudo = pseudo + share * missed * total / variance * np.minimum(
                     posterior / (tilted.shrink * variance), 1
                 )
                 conditional = conditional.with_response(self._response(pseudo))
-            pulls, divergence = pseudo * precisions, off_centre + off_scale
-            if divergence < tolerance:
-                each = tilted.log_mass + self._family.log_constant(self._values) - log_normal(pseudo - mean, total)
-                correction = each.sum() + self._between_values(conditional, tilted, own / np.sqrt(posterior))
-                return Approximated(conditional, float(correction), np.array([mean, np.maximum(variance - normal, 0)]))
-            share = max(share * _CUT, _SHORTEST) if divergence > _PROGRESS * last else min(share / _CUT**0.5, 1.0)
-            last = divergence
+            pulls, errors = pseudo * precisions, _SENSITIVITY * abs(misses).sum(axis=0)
+            if off_centre + off_scale < tolerance and errors @ abs(lacks) < _CORRECTION_TOLERANCE:
+                lacks = self._between_values(conditional, tilted, own / np.sqrt(posterior))
+                if errors @ abs(lacks) < _CORRECTION_TOLERANCE:
+                    each = tilted.log_mass + self._family.log_constant(self._values) - log_normal(pseudo - mean, total)
+                    restart = np.array([mean, np.maximum(variance - normal, 0)])
+                    return Approximated(conditional, float((each + lacks).sum()), restart)
+            share, last = share if last is None else _next_share(share, last, misses.ravel()), misses.ravel()
         raise Unsettled
