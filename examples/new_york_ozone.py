@@ -41,9 +41,8 @@ print(fit)
 print(fit.diagnose())
 
 # %% [markdown]
-# The fit has converged, and two things are worth knowing. Ozone episodes are wider than the state, so we should not
-# quote the range. And two readings are far from what their neighbours suggest, so we would look them up. Neither stops
-# us from making a map.
+# The fit has converged, and only one check asks for a look: two readings are far from what their neighbours suggest.
+# We would look those up, but they do not stop us from making a map.
 #
 # The real test is the stations that the fit never saw.
 

@@ -73,6 +73,7 @@ def test_every_operation(data, name, formula, tmp_path):
     assert fit.predict(weather, regions=whole, aggregate="mean", draws=5)["mean"].notnull().all()
 
     assert np.isfinite(fit.criteria()[["pmcc", "dic", "waic", "elpd_loo"]]).all()
+    assert "convergence" in fit.diagnose().problems  # with so few draws
     assert (fit.residuals().fitted.notnull() == training.ozone.notnull()).all()
     if censor is None:
         assert (fit.krige(data).variance.notnull() == data.date.notnull()).all()

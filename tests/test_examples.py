@@ -73,7 +73,7 @@ def test_new_york_beats_the_published_scores_and_maps_the_grid(run, output, data
     text = run("new_york_ozone", data_folder)
     assert printed(text, "mse") < 42.5
     assert printed(text, "crps") < 3.56
-    assert "To look at: range, tails." in text
+    assert "To look at: tails." in text
     chance = (xr.open_zarr(output / "new_york.zarr").fourth > 70).mean("draw").compute()
     assert chance.size == 100
     assert chance.min() < 0.2 < 0.8 < chance.max()

@@ -2,6 +2,7 @@
 
 import dask
 import geopandas
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
@@ -289,3 +290,19 @@ def sums_instruments_and_directions_are_spelt_out():
     variogram = stations(30).stbayes.variogram("z ~ a", directions=2)
     one = advised(lambda: stb.fit_variogram(variogram), "variogram.isel(direction=0)", variogram=variogram)
     assert stb.fit_variogram(one, decay=0.03)["nugget"] > 0
+
+
+@case
+def a_diagnosis_says_where_to_look():
+    ds = stations(12, 30)
+    ds.z[2, 3] += 20
+    priors = {"beta[a]": stb.priors.Normal(0, 0.01), **KNOWN}
+    fit = fitted(ds, method="laplace", priors=priors, draws=100)
+
+    def complain():
+        raise ValueError(fit.diagnose().to_dataframe().advice.str.cat(sep=" "))
+
+    residuals, panels = advised(complain, "fit.residuals()", "fit.plot.prior_posterior()", fit=fit)
+    assert residuals.standardized.argmax(...)["site"] == 2
+    assert np.ravel(panels)[-1].get_xlabel() == "beta[a]"
+    plt.close("all")

@@ -105,7 +105,8 @@ def test_a_variance_at_zero_is_found(model, nugget, found, method):
     [
         ({"rho": stb.priors.Normal(0.6, 0.002)}, "rho is about as uncertain as its prior"),
         ({"sill": stb.priors.LogNormal(np.log(0.5), 0.05)}, "sill is held down by its prior"),
-        ({"beta[a]": stb.priors.Normal(0.3, 0.02)}, "beta[a] is held up by its prior"),
+        ({"beta[a]": stb.priors.Normal(0.12, 0.02)}, "beta[a] is held up by its prior"),
+        ({"beta[a]": stb.priors.Normal(3, 0.02)}, "beta[a] lies far below what its prior allows"),
         ({"range": stb.priors.Uniform(10, 40)}, "range lies against its prior's limit of 40"),
     ],
 )

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -59,8 +60,7 @@ def _convergence(outcome: Outcome) -> Finding:
         if not converged[np.nanargmax(heights)]:
             return Finding(*NOT_AT_MAXIMUM)
         return Finding("The optimiser reached a maximum.")
-    problem = outcome.study.problem
-    worst = judge_each(problem, lambda parameter: draws_of(outcome, parameter))
+    worst = judge_each(outcome.study.problem, partial(draws_of, outcome))
     if not worst.slowest:
         return Finding("No parameter is free.")
     if worst.converged:

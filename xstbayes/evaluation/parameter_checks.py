@@ -11,34 +11,33 @@ from xstbayes.inference.outcome import Outcome, fixed_keys, summarize
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import Discrete, Prior
 
-# A range is beyond the network if this share of its draws are.
-_MOSTLY = 0.75
+# A range is beyond the network if this share of its draws are so many times as long. Up to that, the furthest sites
+# are still nearly independent.
+_MOSTLY, _BEYOND = 0.75, 1.5
 # A variance is at zero if it is not determined, and its median is under this share of the residuals' variance.
 _NEGLIGIBLE = 0.02
 # On the scale on which a prior is standard normal, it decides a parameter if the posterior is still this wide, or if
 # it moves the posterior by so many of its standard deviations.
 _UNLEARNT, _PULLED = 0.85, 1.5
-# It does too if it is cut off within so many of them of the posterior's median.
-_AT_EDGE = 1.5
+# It does too if it is cut off within so many of them of the posterior's median. Beyond this score it is just wrong.
+_AT_EDGE, _OUTSIDE = 1.5, 5.0
 _SCORES = np.linspace(-7, 7, 561)
 
 
 def _vanished(outcome: Outcome) -> list[Parameters]:
     """Return the free variances that are at zero. A site term's two count as one, since either may stand for both."""
     space, table = outcome.study.problem.space, summarize(outcome, varying=False)
-    partners = {own.sill: own.nugget for each in outcome.study.structure.spatial for own in each.by_response}
-    found = []
-    for variance in (each for each in space.free if each.is_variance and each.role != "local"):
-        group = tuple(each for each in (variance, partners.get(variance)) if each in space.free)
-        if any(variance is nugget and sill in space.free for sill, nugget in partners.items()):
-            continue
+    variograms = [own for each in outcome.study.structure.spatial for own in each.by_response]
+    pairs = {each: (own.sill, own.nugget) for own in variograms for each in (own.sill, own.nugget)}
+    free, found = [each for each in space.free if each.is_variance and each.role != "local"], []
+    for group in dict.fromkeys(tuple(own for own in free if own in pairs.get(each, [each])) for each in free):
         if outcome.optimum is None:
             low, middle, high = np.quantile(np.sum([draws_of(outcome, each) for each in group], 0), [0.025, 0.5, 0.975])
             determined = is_determined(low, high)
         else:
             rows = table.loc[[each.key for each in group]]
             middle, determined = rows["q50"].sum(), any(map(is_determined, rows["q2.5"], rows["q97.5"]))
-        if not determined and middle < _NEGLIGIBLE * variance.unit:
+        if not determined and middle < _NEGLIGIBLE * group[0].unit:
             found.append(group)
     return found
 
@@ -74,10 +73,10 @@ def ranges(outcome: Outcome) -> Finding:
     for decay in study.problem.space.free:
         if decay.correlation and decay not in idle and decay.range_key not in fixed:
             draws = ranges_of(outcome, decay)
-            if (draws > extent).mean() >= _MOSTLY:
+            if (draws > _BEYOND * extent).mean() >= _MOSTLY:
                 beyond.append(f"{decay.range_key} is {np.median(draws):,.4g}")
     if not beyond:
-        return Finding(f"None is beyond the network, which spans {extent:,.4g} {unit}.")
+        return Finding(f"None is far beyond the network, which spans {extent:,.4g} {unit}.")
     return Finding(
         f"The network spans {extent:,.4g} {unit}, but {listed(beyond)}.",
         "Maps within the network are not harmed, but do not quote the range or predict far outside. Something is "
@@ -105,6 +104,8 @@ def _influence(marginal: Marginal) -> str:
             return f"lies against its prior's limit of {end:.4g}"
     scores = _normal_scores(marginal, prior)
     mean, spread = scores.mean(), min(scores.std(), _UNLEARNT)
+    if abs(mean) > _OUTSIDE:
+        return f"lies far {'above' if mean > 0 else 'below'} what its prior allows"
     # Without the prior, a normal posterior would lie this many of its standard deviations further out.
     if abs(mean) * spread / (1 - spread**2) > _PULLED:
         return f"is held {'down' if mean > 0 else 'up'} by its prior"

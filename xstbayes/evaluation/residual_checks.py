@@ -11,6 +11,7 @@ from xstbayes.evaluation.finding import Finding
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.inference.objective import conditioned
 from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.study import Study
 from xstbayes.parallel import one_thread
 
 # Tails are heavy if this many times too many residuals lie beyond one of these limits, and that is this unlikely.
@@ -21,23 +22,28 @@ _MOST_LAGS, _STEPS_A_LAG = 24, 4
 _LEAST_EXCESS, _LEAST_SCORE, _REPLICATES = 0.1, 4.5, 40
 
 
+def _lighter(study: Study) -> str:
+    """Say what would allow for heavy tails."""
+    if study.structure.likelihood.family.link:
+        return "let them vary more, with nugget='~ 1' or, for counts, family='negative_binomial'"
+    is_plain = all(each.name == "identity" for each in study.transforms)
+    takes_student = study.problem.has_normal_errors and len(study.responses) == 1
+    return f"try {'a' if is_plain else 'another'} transform" + ", or family='student'" * takes_student
+
+
 def tails(outcome: Outcome) -> Finding:
     study, problem = outcome.study, outcome.study.problem
     with one_thread():
         sizes = np.where(problem.exact, abs(describe_values(outcome)["standardized"]), 0.0)
     counts, expected = (sizes[..., None] > _LIMITS).sum(axis=(0, 1)), 2 * special.ndtr(-_LIMITS) * problem.frame.count
     chances = np.where(counts > _TOO_MANY * expected, special.gammainc(counts, expected), 1.0)
-    heavy, at = chances.min() < _UNLIKELY, chances.argmin() if chances.min() < _UNLIKELY else 0
+    heavy = chances.min() < _UNLIKELY
+    at = chances.argmin() if heavy else 0
     found = f"Residuals beyond {_LIMITS[at]:g} sd: {counts[at]:,}, where {expected[at]:.2g} are expected."
     if not heavy:
         return Finding(found)
     where = study.points.describe((study.table(sizes) == sizes.max()).any(axis=0))
-    if study.structure.likelihood.family.link:
-        instead = "let them vary more, with nugget='~ 1' or, for counts, family='negative_binomial'"
-    else:
-        instead = "try a transform" + ", or family='student'" * (
-            problem.has_normal_errors and len(study.responses) == 1
-        )
+    instead = _lighter(study)
     return Finding(
         f"{found} The largest is {sizes.max():.1f}, at {where}.",
         f"Intervals are too narrow for the extremes. Check those in fit.residuals(). If they are right, {instead}.",

@@ -7,7 +7,7 @@ coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for pr
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property, reduce
-from operator import iadd
+from operator import iadd, imul
 from typing import Any
 
 import numpy as np
@@ -139,7 +139,7 @@ class Mixed(Covariance):
     @cached_property
     def matrix(self) -> Array:
         sites = self._site_of
-        return reduce(iadd, (each.matrix.take(sites, 1)[sites] * (mixing @ mixing.T) for each, mixing in self._parts))
+        return reduce(iadd, (imul(each.matrix.take(sites, 1)[sites], own @ own.T.copy()) for each, own in self._parts))
 
     @cached_property
     def wide(self) -> Array:

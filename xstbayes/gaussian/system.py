@@ -169,13 +169,15 @@ class Latent:
 class LinkedErrors:
     """Errors that are correlated at one step, within groups of consecutive sites."""
 
-    covariance: Array  # (site, site)
     groups: Array  # (site,)
+    variances: Array  # (site,)
+    pairs: tuple[Array, ...]  # each two different sites of a group, both ways round
+    covariances: Array  # (pair,)
 
-    @cached_property
-    def between(self) -> Array:
-        """The covariance less its diagonal."""
-        return self.covariance - np.diag(self.covariance.diagonal())
+    def add_to(self, matrix: Array) -> Array:
+        """Add the covariances to a (site, site) matrix, in place."""
+        matrix[self.pairs] += self.covariances
+        return matrix
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ class System:
     fields: tuple[FieldTerm, ...]
     site_terms: tuple[SiteTerm, ...] = ()
     step_terms: tuple[StepTerm, ...] = ()
-    linked: LinkedErrors | None = None  # the nugget is then at least its diagonal
+    linked: LinkedErrors | None = None  # the nugget is then at least their variance
 
     @property
     def terms(self) -> list[SystemTerm]:
@@ -217,9 +219,9 @@ class System:
         """Draw (..., site, step) noise."""
         if self.linked is None:
             return np.sqrt(self.nugget) * rng.standard_normal(shape)
-        covariance = self.linked.covariance
-        own = np.sqrt(np.maximum(self.nugget - covariance.diagonal()[:, None], 0)) * rng.standard_normal(shape)
-        return own + np.linalg.cholesky(covariance) @ rng.standard_normal(shape)
+        variances = self.linked.variances
+        own = np.sqrt(np.maximum(self.nugget - variances[:, None], 0)) * rng.standard_normal(shape)
+        return own + np.linalg.cholesky(self.linked.add_to(np.diag(variances))) @ rng.standard_normal(shape)
 
     def simulate(self, rng: np.random.Generator) -> Latent:
         """Draw the latent terms from their prior."""

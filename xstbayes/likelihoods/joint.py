@@ -50,8 +50,11 @@ class JointErrors(Likelihood):
         return root @ root.T
 
     def linked(self, values: Values) -> LinkedErrors:
-        sites, responses = self.responses.site_of, self.responses.response_of
-        return LinkedErrors(self.covariance(values)[np.ix_(responses, responses)] * (sites[:, None] == sites), sites)
+        rows, between = self.responses, self.covariance(values)
+        first, second = (rows.response_of[each] for each in rows.at_one_site)
+        return LinkedErrors(
+            rows.site_of, between.diagonal()[rows.response_of], rows.at_one_site, between[first, second]
+        )
 
     def _flat(self, by_row: Array) -> Array:
         return self.responses.table(by_row).reshape(len(self.responses), -1)

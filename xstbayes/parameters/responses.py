@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -29,6 +29,11 @@ class Responses:
     @property
     def terms(self) -> list[slice]:
         return [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *self.term_counts]).tolist())]
+
+    @cached_property
+    def at_one_site(self) -> tuple[Array, ...]:
+        """Each two different rows of a site, both ways round."""
+        return np.nonzero((self.site_of[:, None] == self.site_of) & (self.response_of[:, None] != self.response_of))
 
     def table(self, by_row: Array) -> Array:
         """Return (row, step) values as (response, site, step), with NaN where there is no row."""

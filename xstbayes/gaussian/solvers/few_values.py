@@ -35,7 +35,10 @@ class FewValues(Solver):
         responses = (field.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths) for field in system.fields)
         covariance = reduce(iadd, map(self._among_values, system.fields, (each.T @ each for each in responses)))
         if system.linked:
-            covariance += system.linked.between[np.ix_(sites, sites)] * (steps[:, None] == steps)
+            places, (first, second) = np.zeros(frame.observed.shape, int), system.linked.pairs
+            places[sites, steps] = np.arange(len(sites))
+            pair, step = np.nonzero(frame.observed[first] & frame.observed[second])
+            covariance[places[first[pair], step], places[second[pair], step]] += system.linked.covariances[pair]
         covariance.flat[:: len(sites) + 1] += np.broadcast_to(system.nugget, frame.observed.shape)[sites, steps]
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)
@@ -45,7 +48,9 @@ class FewValues(Solver):
         # With one value at each site, the sites are the values already.
         if not np.array_equal(self._sites, np.arange(len(in_space))):
             in_space = in_space.take(self._sites, axis=1)[self._sites]
-        return in_time.take(self._steps, axis=1).take(self._steps, axis=0) * in_space
+        if len(in_time) > 1:
+            in_time = in_time.take(self._steps, axis=1).take(self._steps, axis=0)
+        return in_time * in_space
 
     def solve(self, values: Array) -> Array:
         half = forward(self._lower, values[:, self._sites, self._steps].T)

@@ -87,7 +87,7 @@ class Independent(Solver):
         self.system = system
         covariance = np.sum([field.covariance.matrix for field in system.fields], axis=0)
         if system.linked:
-            covariance += system.linked.between
+            system.linked.add_to(covariance)
         covariance.flat[:: len(covariance) + 1] += system.nugget[:, 0]
         self._lower = cholesky(covariance)
         self.logdet = log_determinant(self._lower) * int(system.frame.observed.any(axis=0).sum())

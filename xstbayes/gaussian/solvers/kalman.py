@@ -114,7 +114,9 @@ class Kalman(Solver):
 
     def _factorise(self) -> Iterator[_Step]:
         system, sites = self.system, self._sites
-        white = system.linked.between.copy() if system.linked else np.zeros((sites, sites))
+        white = np.zeros((sites, sites))
+        if system.linked:
+            system.linked.add_to(white)
         for field in system.fields:
             if not field.autoregression.order:
                 white += field.covariance.matrix

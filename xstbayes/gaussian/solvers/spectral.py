@@ -63,7 +63,7 @@ class Spectral(Solver):
         self._uniform, covariance = all(term.uniform for term in system.site_terms), self.field.covariance
         self._linked, noise_logdet = None, system.noise_logdet
         if system.linked:
-            lower = cholesky(system.linked.between + np.diag(system.nugget[:, 0]))
+            lower = cholesky(system.linked.add_to(np.diag(system.nugget[:, 0])))
             self._linked, noise_logdet = invert(lower), sum(system.frame.lengths) * log_determinant(lower)
         if system.nugget.size == 1:
             self._rotation, (self.basis, self._norms) = None, covariance.principal()

@@ -35,6 +35,8 @@ _TEMPER = 0.7
 _FRESH, _CHEAP_POINTS = 5, 10
 # Fewer points cannot judge an error, and more checks seldom bring it down.
 _FEWEST_FRESH, _MOST_CHECKS = 16, 15
+# Nor do they if, after so many, none has had less than this share of the first one's error, or than this error.
+_PATIENCE, _PROGRESS, _LOST = 5, 0.7, 0.4
 # Errors beyond this are all equally bad.
 _WORST_ERROR = 3.0
 # Estimated seconds to fit an emulator and sample from it.
@@ -46,6 +48,7 @@ _EXACT_ESS, _EXACT_POINTS = 1000, 3000
 # Its batches, and the points and estimated seconds at which it stops short.
 _EXACT_BATCH, _MOST_EXACT, _MOST_EXACT_SECONDS = 300, 9000, 1200.0
 # Its first proposal has so many components from the emulator, and gives this share to the normals at the peaks.
+# If the emulator was lost, they swap shares.
 _COMPONENTS, _PEAKS_SHARE = 4, 0.2
 # It fails if these shares of its points are impossible: for an invalid correlation, or for any reason.
 _MOST_INDEFINITE, _MOST_IMPOSSIBLE = 0.1, 0.8
@@ -126,6 +129,12 @@ class _Approximation:
         self._emulator.learn(points, heights)
         return self.checks[-1]
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether learning has brought the emulator no nearer than the normal approximation was."""
+        errors = [each.error for each in self.checks]
+        return len(errors) >= _PATIENCE and min(errors[1:]) > max(_PROGRESS * errors[0], _LOST)
+
     def draws(self, count: int) -> tuple[Array, Array | None]:
         """Return points, and the log density under which their cheap parameters were proposed."""
         objective, proposed = self._objective, None
@@ -148,6 +157,8 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     fewest = 1 if choice.solver.exact else 2
     check = approximation.check()
     while len(approximation.checks) < (most if check.error > GREATEST_ERROR else fewest):
+        if approximation.is_lost and choice.solver.exact:
+            break
         check = approximation.check()
     return check
 
@@ -232,7 +243,8 @@ def integrate(
             return drawn, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
         points = approximation.draws(_EXACT_ESS)[0]
         fitted = refit(mixture, points, np.ones(len(points)), len(points), _COMPONENTS, rng)
-        mixture = fitted.mixed_with(mixture, _PEAKS_SHARE).mixed_with(fitted.widened(), GUARD_SHARE)
+        share = 1 - _PEAKS_SHARE if approximation.is_lost else _PEAKS_SHARE
+        mixture = fitted.mixed_with(mixture, share).mixed_with(fitted.widened(), GUARD_SHARE)
     journal.expect(0, "Weighing")
     sample = _exactly(density, mixture, count, rng)
     points = sample.points[resample(sample.weights, count, rng)]
