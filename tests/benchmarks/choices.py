@@ -7,6 +7,7 @@ from tests.benchmarks.measuring import fitted
 from xstbayes.datasets.simulated import TRUTH
 
 FORMULA = "ozone ~ tmax + wind"
+SUM = stb.Sum(regional=stb.Separable(), local=stb.Separable(covariance="independent"))
 CHOICES = {
     "default": {},
     "censor": {"censor": 45},
@@ -14,7 +15,8 @@ CHOICES = {
     "poisson": {"formula": "cases ~ tmax", "family": "poisson", "transform": None},
     "instruments": {"nugget": "~ instrument"},
     "two responses": {"formula": ["one ~ tmax", "other ~ tmax"], "transform": None},
-    "Sum": {"model": stb.Sum(regional=stb.Separable(), local=stb.Separable(covariance="independent"))},
+    "Sum": {"formula": "two_scales ~ tmax", "model": SUM, "transform": None},
+    "Sum with a needless part": {"model": SUM},
     "cycle": {"formula": FORMULA + " + cycle('week', 3)"},
     "spatial": {"formula": "ozone ~ spatial(center(tmax)) + wind"},
     "dynamic": {"formula": "ozone ~ tmax + dynamic(wind)"},
@@ -35,4 +37,6 @@ def choice(name):
     ds = ds.stbayes.simulate("cases ~ tmax", parameters=field, family="poisson", seed=1)
     both = field | {"beta": 0.1, "nugget": 0.05, "correlation": 0.6, "site_correlation": 0.6, "nugget_correlation": 0.2}
     ds = ds.stbayes.simulate(CHOICES["two responses"]["formula"], parameters=both, seed=1)
+    local = {"nugget": 0.05, "sill[local]": 0.1, "rho[local]": 0.7}
+    ds = ds.stbayes.simulate("two_scales ~ tmax", SUM, parameters=field | local, seed=1)
     return fitted(ds, **{"formula": FORMULA, "transform": "sqrt", **CHOICES[name]})[1]

@@ -32,7 +32,7 @@ SETS = {
 
 def _split(name):
     ds = SETS[name][0]()
-    return ds.drop_isel(site=slice(2, None, 5)), ds.isel(site=slice(2, None, 5))
+    return ds.drop_sel(site=ds.site[2::5]), ds.sel(site=ds.site[2::5])
 
 
 def by_default(name):

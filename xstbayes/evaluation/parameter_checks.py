@@ -22,6 +22,11 @@ _UNLEARNT, _PULLED = 0.85, 1.5
 # It does too if it is cut off within so many of them of the posterior's median. Beyond this score it is just wrong.
 _AT_EDGE, _OUTSIDE = 1.5, 5.0
 _SCORES = np.linspace(-7, 7, 561)
+#: How to do without a variance that is at zero.
+_WITHOUT = {
+    "site_sill": "site_effect=False fits the same model sooner.",
+    "nugget": "The data show no measurement error. If the instruments' precision is known, fix the nugget.",
+}
 
 
 def _vanished(outcome: Outcome) -> list[Parameters]:
@@ -53,16 +58,10 @@ def _idle(outcome: Outcome) -> set[Parameter | None]:
 def variances(outcome: Outcome) -> Finding:
     if not (vanished := _vanished(outcome)):
         return Finding("None is at zero.")
-    names = {each.name for group in vanished for each in group}
-    advice = {
-        "site_effect=False fits the same model sooner.": names & {"site_sill", "site_nugget"},
-        "The data show no measurement error. If the instruments' precision is known, fix the nugget.": names
-        & {"nugget"},
-        "Leave that part or term out, which is quicker.": names - {"site_sill", "site_nugget", "nugget"},
-    }
+    advice = (_WITHOUT.get(group[0].name, "Leave that part or term out, which is quicker.") for group in vanished)
     return Finding(
         f"At zero: {listed([' + '.join(each.key for each in group) for group in vanished])}.",
-        " ".join(["Predictions are not harmed.", *(words for words, applies in advice.items() if applies)]),
+        " ".join(["Predictions are not harmed.", *dict.fromkeys(advice)]),
     )
 
 
