@@ -25,7 +25,7 @@ SETS = {
     "new_england": (lambda: stb.datasets.new_england().isel(time=slice(24)), "temperature", ["elev"], "gaussian"),
     "australia": (stb.datasets.australia, "tmax", ["grid", "soi"], "gaussian"),
     "cod": (_cod, "log_density", [], "gaussian"),
-    "wrens": (stb.datasets.carolina_wrens, "wrens", [], "negative_binomial"),
+    "wrens": (lambda: stb.datasets.carolina_wrens(), "wrens", [], "negative_binomial"),
     "rongelap": (_rongelap, "count", ["log_seconds"], "poisson"),
 }
 
