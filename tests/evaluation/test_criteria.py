@@ -27,7 +27,6 @@ def test_loo_and_pmcc_match_the_dense_ones(kind, rho):
     weights = np.exp(-checks.log_likelihood)
     errors = weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(len(weights))
     # Wild weights must not buy themselves a wide tolerance.
-    print(">>", np.linalg.norm(errors), (checks.pareto_k < 0.5).mean())
     assert np.linalg.norm(errors) < 1
     assert (checks.pareto_k < 0.5).mean() > 0.8
     assert (abs(checks.elpd_loo - exact) < 5 * errors + 0.01)[checks.pareto_k < 0.5].all()

@@ -61,7 +61,7 @@ def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(fami
     problem = prepare(ds, Specification("z ~ 1", priors=priors, family=family)).problem
     objectives = (Objective(problem, choose(problem), each) for each in ("posterior", "ml"))
     ours, laplace = (each.density(each.require(np.zeros(0))) - exact for each in objectives)
-    print(f">> {family}, sill {sill}: the log likelihood errs by {ours:.4f}, and by Laplace {laplace:.4f}")
+    print(f"{family}, sill {sill}: the log likelihood errs by {ours:.4f}, and by Laplace {laplace:.4f}")
     assert abs(ours) < min(0.005, abs(laplace) / 3)
 
 
@@ -72,7 +72,7 @@ def test_maximum_likelihood_warns_where_laplaces_approximation_is_poor():
     with pytest.warns(stb.ConvergenceWarning, match="poor for these data"):
         maximum = ds.stbayes.fit("z ~ 1", model, family="binomial", method="ml", starts=1, draws=1, **RUN)
     default = ds.stbayes.fit("z ~ 1", model, family="binomial", draws=250, **RUN)
-    print(">>", maximum.summary()["mean"]["sill"], default.summary().q50["sill"], maximum.approximation_error)
+    print(f"sill {maximum.summary()['mean']['sill']:.2f} by ML, and {default.summary().q50['sill']:.2f} by default")
     assert z_scores(maximum, {"sill": 6}).item() > 3 > z_scores(default, {"sill": 6}).item()
 
 
@@ -178,7 +178,7 @@ def test_students_errors_shrug_off_gross_outliers_and_name_them():
     run = {"method": "laplace", "draws": 250, **RUN}
     fits = clean.stbayes.fit("z ~ a", PLAIN, **run), faulty.stbayes.fit("z ~ a", PLAIN, family="student", **run)
     best, robust = (float(stb.score(each.predict(new, seed=1), new).rmse) for each in fits)
-    print(f">> RMSE {best:.4f} on clean data, and {robust:.4f} with outliers")
+    print(f"RMSE {best:.4f} on clean data, and {robust:.4f} with outliers")
     assert robust < 1.05 * best
     np.testing.assert_array_equal(fits[1].residuals().weight < 0.01, gross)
 
@@ -195,7 +195,7 @@ def test_the_approximation_agrees_with_mcmc(given):
         exact = ds.stbayes.fit("z ~ 1", PLAIN, method="mcmc", chains=1, draws=2000, **given, **RUN)
     quick = ds.stbayes.fit("z ~ 1", PLAIN, method="laplace", **given, **RUN)
     one, other = exact.summary(), quick.summary()
-    print(">>", ((other.q50 - one.q50) / one.sd).round(2).to_dict(), one.ess_bulk.round().tolist())
+    print(f"medians within {(abs(other.q50 - one.q50) / one.sd).max():.2f} sd of MCMC's")
     for name in truth:
         assert_same_posterior(quick.posterior[name].squeeze(), exact.posterior[name].values.reshape(1, -1))
 

@@ -300,7 +300,7 @@ def test_each_response_has_its_own_transform_limit_and_priors(tmp_path):
 def test_censored_responses_have_one_posterior_by_both_methods():
     ds = simulated(10, 20)
     fixed = {key: value for key, value in TRUTH.items() if key not in ("nugget_correlation[z, w]", "sill[w]")}
-    options = {"censor": {"w": 9, "z": 2}, "priors": fixed, "chains": 2, "draws": 1200, **QUIET}
+    options = {"censor": {"w": 9, "z": 2}, "priors": fixed, "chains": 2, "draws": 2400, **QUIET}
     one, other = (ds.stbayes.fit(PAIR, PLAIN, method=each, **options).posterior for each in ("laplace", "mcmc"))
     assert_same_posterior(one.nugget_correlation[..., 0, 1], other.nugget_correlation[..., 0, 1])
     assert_same_posterior(one.sill[..., 1], other.sill[..., 1])

@@ -14,7 +14,7 @@ OPTIONS = {"seed": 1, "progress": False}
 def test_rongelap_has_spamms_maximum():
     fit = networks.rongelap().stbayes.fit("count ~ offset(log(seconds))", family="poisson", method="ml", **OPTIONS)
     estimates = fit.summary()["mean"][["beta[Intercept]", "sill", "decay"]]
-    print(">>", fit.log_likelihood, estimates.to_dict(), fit.approximation_error)
+    print(f"{fit.log_likelihood:.4f} at {estimates.to_dict()}")
     assert fit.log_likelihood == pytest.approx(-1317.989, abs=0.01)
     np.testing.assert_allclose(estimates, [1.8306, 0.2964, 0.009683], rtol=0.01)
 
@@ -31,7 +31,7 @@ def test_pacific_cod_has_sdmtmbs_maximum():
         *estimates[["dispersion", "power"]],
         *estimates[["site_sill", "sill"]] ** 0.5,
     ]
-    print(">>", fit.log_likelihood, np.round(found, 3), fit.approximation_error)
+    print(f"{fit.log_likelihood:.4f} at {np.round(found, 3)}")
     assert fit.log_likelihood == pytest.approx(-3007.552, abs=0.05)
     np.testing.assert_allclose(found, [2.76, 3.10, 3.21, 2.47, 14.83, 1.57, 3.16, 1.79], rtol=0.02)
 
@@ -53,5 +53,5 @@ def test_wrens_have_r_inlas_posterior():
     ours = [draws.beta, draws["size"], np.sqrt(2) / draws.decay, np.sqrt(draws.sill / (1 - draws.rho**2)), draws.rho]
     medians, sds = [1.1965, 11.593, 2.4571, 1.6814, 0.97868], [0.7230, 2.3798, 0.5252, 0.2983, 0.00899]
     apart = (np.array([each.median() for each in ours]) - medians) / sds
-    print(">>", apart.round(2), draws.attrs)
+    print(f"medians differ by {apart.round(2)} of R-INLA's sd")
     assert abs(apart).max() < 1

@@ -11,6 +11,11 @@ def case(data_folder):
     return cases.los_angeles_case()
 
 
+def published_parameters():
+    known = cases.los_angeles_estimates().filter(regex="^(?!beta)", axis=0)
+    return known.estimate.where(~known.log, np.exp(known.estimate)).to_dict()
+
+
 def test_maximum_likelihood_matches_spatiotemporal(case):
     ds, options = case
     fit = ds.stbayes.fit(**options, starts=2, seed=1, draws=10, progress=False)
@@ -36,10 +41,8 @@ def test_maximum_likelihood_matches_spatiotemporal(case):
 )
 def test_kriging_a_left_out_site_matches_spatiotemporal(case, estimator, variance, average_variance, average):
     ds, options = case
-    known = cases.los_angeles_estimates().filter(regex="^(?!beta)", axis=0)
-    priors = known.estimate.where(~known.log, np.exp(known.estimate)).to_dict()
     left_out = ds.site.astype(str).values == "60590007"
-    fit = ds.isel(site=~left_out).stbayes.fit(**options, priors=priors, draws=2, progress=False)
+    fit = ds.isel(site=~left_out).stbayes.fit(**options, priors=published_parameters(), draws=2, progress=False)
     kriged = fit.krige(ds.isel(site=left_out), latent=True, estimator=estimator).squeeze().compute()
     columns = {name: name for name in ("trend", "structured", "estimate")}
     columns |= {
@@ -58,19 +61,21 @@ def test_kriging_a_left_out_site_matches_spatiotemporal(case, estimator, varianc
 def test_cross_validation_matches_the_published_scores(case):
     ds, options = case
     folds = cases.table("los_angeles_folds", dtype={"site": str}).set_index("site").fold
-    held_out = ds.stbayes.cross_validate(**options, folds=folds, starts=1, seed=1, progress=False)
+    # One fold has two maxima, 0.03 apart. Each starts from the estimates for all sites, as in the published run.
+    options = options | {"initial": published_parameters(), "seed": 1, "progress": False}
+    held_out = ds.stbayes.cross_validate(**options, folds=folds)
 
     # The published scores have no Monte Carlo error, which here would be 0.1 ppb. So they are set beside exact means.
     def exact_mean(sites):
         sites = list(sites)
-        fit = ds.drop_sel(site=sites).stbayes.fit(**options, starts=1, draws=2, seed=1, progress=False)
+        fit = ds.drop_sel(site=sites).stbayes.fit(**options, draws=2)
         kriged = fit.krige(ds.sel(site=sites))
         return np.exp(kriged.estimate + kriged.variance / 2).compute()
 
     means = xr.concat(map(exact_mean, folds.groupby(folds).groups.values()), "site")
     overall, by_site = (float((each**2).mean()) ** 0.5 for each in (means - ds.nox, (means - ds.nox).mean("time")))
     coverage, drawn = stb.score(held_out).coverage.item(), held_out.nox
-    print(">>", overall, by_site, coverage)
+    print(f"RMSE {overall:.2f}, coverage {coverage:.3f}, RMSE of site means {by_site:.2f}")
     assert overall < 16.22 * 1.03
     assert by_site < 10.31 * 1.05
     assert coverage >= 0.90
