@@ -107,6 +107,7 @@ def test_every_operation(data, name, formula, tmp_path):
 @pytest.mark.parametrize("method", ["laplace", "reml"])
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "dynamic_lm"])
 def test_every_method_returns_the_same_kind_of_fit(ozone, name, method, tmp_path):
+    ozone = ozone.assign(kind=("site", ["rural", "urban"] * 6))
     fit = quick_fit(
         ozone.isel(time=slice(8)),
         "ozone ~ tmax",

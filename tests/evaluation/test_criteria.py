@@ -26,9 +26,9 @@ def test_loo_and_pmcc_match_the_dense_ones(kind, rho):
     checks, criteria = fit._checks, fit.criteria()
     weights = np.exp(-checks.log_likelihood)
     errors = weights.std(axis=0) / weights.mean(axis=0) / np.sqrt(len(weights))
-    # Wild weights must not buy themselves a wide tolerance.
+    # Wild weights must not buy themselves a wide tolerance, nor leave few values to compare.
     assert np.linalg.norm(errors) < 1
-    assert (checks.pareto_k < 0.5).mean() > 0.8
+    assert (checks.pareto_k < 0.5).sum() >= 25
     assert (abs(checks.elpd_loo - exact) < 5 * errors + 0.01)[checks.pareto_k < 0.5].all()
     assert criteria["elpd_loo"] == pytest.approx(exact.sum(), abs=5 * np.linalg.norm(errors))
     # WAIC only tends to leave-one-out where no value has much pull, and each has some on its step's coefficients.

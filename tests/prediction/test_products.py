@@ -67,7 +67,8 @@ def test_summaries_are_lazy_and_match_the_draws(ozone_fit, weather):
     assert "ozone_chance_above_60" not in maps
 
 
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # rioxarray's own use of affine
+# These are rioxarray's own uses of affine and of xarray.
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Dataset.to_array is deprecated")
 def test_summaries_go_straight_to_geotiff_and_netcdf(ozone_fit, weather, tmp_path):
     maps = ozone_fit.predict(weather, aggregate="mean", seed=1).stbayes.summarize(above=50).squeeze()
     maps.rio.to_raster(tmp_path / "maps.tif")

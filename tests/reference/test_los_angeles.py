@@ -61,7 +61,7 @@ def test_kriging_a_left_out_site_matches_spatiotemporal(case, estimator, varianc
 def test_cross_validation_matches_the_published_scores(case):
     ds, options = case
     folds = cases.table("los_angeles_folds", dtype={"site": str}).set_index("site").fold
-    # One fold has two maxima, 0.03 apart. Each starts from the estimates for all sites, as in the published run.
+    # One fold has two maxima, 0.03 apart, with unlike scores. So each fold starts from the published estimates.
     options = options | {"initial": published_parameters(), "seed": 1, "progress": False}
     held_out = ds.stbayes.cross_validate(**options, folds=folds)
 

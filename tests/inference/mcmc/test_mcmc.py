@@ -58,9 +58,9 @@ def test_the_posterior_matches_quadrature(method, discrete):
 )
 def test_drawing_the_gaps_gives_the_posterior_of_leaving_them_out(model):
     ds = simulated(stb.Separable(), gaps=0.15, rho=0.6, sites=10, steps=15)
-    banded, spectral = (
-        quick_fit(ds, "z ~ a", model, solver=s, draws=900, warmup=200).posterior for s in ("banded", "spectral")
-    )
+    # A nugget that may be zero mixes slowly, which would blunt the comparison.
+    options = {"priors": {"nugget": stb.priors.InverseGamma(4, 1)}, "draws": 1500, "warmup": 200}
+    banded, spectral = (quick_fit(ds, "z ~ a", model, solver=s, **options).posterior for s in ("banded", "spectral"))
     for name in ("nugget", "sill", "decay", "rho"):
         assert_same_posterior(spectral[name], banded[name])
     assert_same_posterior(spectral.beta.sel(term="a"), banded.beta.sel(term="a"))
@@ -76,7 +76,7 @@ def test_stepwise_updates_give_the_posterior_of_joint_ones():
         (stb.DynamicLM(), {"step_covariance": 0.1, "nugget": 0.2}, ["decay", "sill"]),
     ]
     for model, priors, names in cases:
-        stepwise = quick_fit(ds, "z ~ a", model, priors=priors, draws=1200, warmup=100)
+        stepwise = quick_fit(ds, "z ~ a", model, priors=priors, draws=2400, warmup=100)
         joint = quick_fit(ds, "z ~ a", model, priors=priors, method="laplace", draws=1000)
         for name in names:
             for place in range(3):
