@@ -2,7 +2,8 @@ site_name: xstbayes
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+extra_css: [site.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -58,6 +59,8 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
+            extensions: [docs/arguments.py]
             docstring_options:
               warn_unknown_params: false
               warn_missing_types: false

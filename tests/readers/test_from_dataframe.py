@@ -168,6 +168,20 @@ def test_a_wide_frame_on_an_index_of_dates(frame):
     xr.testing.assert_equal(from_dataframe(wide.T, site="id", time_columns=True, value_name="v"), ds)
 
 
+@pytest.mark.parametrize(
+    ("options", "column"),
+    [
+        ({"site": "id", "time_columns": {"x": 2000, "2001": 2001}}, "x"),
+        ({"site": "id", "time_columns": ["id", "2001"]}, "id"),
+        ({"time": "id", "site_columns": ["id", "2001"]}, "id"),
+    ],
+)
+def test_a_column_cannot_both_place_the_rows_and_hold_values(options, column):
+    wide = pd.DataFrame({"id": [1, 2], "x": [1.0, 2.0], "y": [3.0, 4.0], "2001": [5.0, 6.0]})
+    with pytest.raises(ValueError, match=f"{column!r} gives each row's site, position or time"):
+        from_dataframe(wide, **options)
+
+
 def test_columns_are_chosen_and_renamed_and_the_frame_is_untouched(frame):
     before = frame.copy()
     assert list(read(frame, columns={"V": "ozone", "height": "h"}, na_values=3).data_vars) == ["ozone", "h"]

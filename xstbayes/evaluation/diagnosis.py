@@ -64,7 +64,7 @@ def _convergence(outcome: Outcome) -> Finding:
     if not worst.slowest:
         return Finding("No parameter is free.")
     if worst.converged:
-        return Finding(f"R-hat is at most {worst.r_hat:.3f}, and each parameter has {worst.ess:,.0f} effective draws.")
+        return Finding(f"R-hat is at most {worst.r_hat:.3f}, with at least {worst.ess:,.0f} effective draws.")
     return Finding(
         f"The draws are too few or disagree: {worst}.",
         "Leave draws= and warmup= out, or raise them. If that does not help, give those parameters firmer priors.",

@@ -29,6 +29,7 @@ def assemble(table: Table, site_table: Table | None, options: ReadOptions) -> xr
     table, site_table, options = _with_positions(table, site_table, options)
     stacked = []
     if options.site_columns is not None or options.time_columns is not None:
+        _check_not_stacked(table, site_table, options)
         table, options = _lengthened(table, options)
         stacked = [options.value_name]
     units = table.units | (site_table.units if site_table else {})
@@ -104,6 +105,18 @@ def _with_positions(
     if crs is not None:
         raise ValueError(f"crs= needs positions. Name two of {table.shown} with x= and y=.")
     return table, site_table, options
+
+
+def _check_not_stacked(table: Table, site_table: Table | None, options: ReadOptions) -> None:
+    """Refuse a column that places the rows, and is listed among those of values too."""
+    argument = "time_columns" if options.site_columns is None else "site_columns"
+    if (asked := getattr(options, argument)) is True:
+        return
+    has_positions = site_table and site_table.existing(options.position_names)
+    keys = options.time_names if argument == "site_columns" else listed(options.site)
+    placing = table.existing([*keys, *([] if has_positions else options.position_names)])
+    if both := [name for name in table.existing(listed(asked)) if name in placing]:
+        raise ValueError(f"The column {both[0]!r} gives each row's site, position or time. Take it out of {argument}=.")
 
 
 def _lengthened(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
