@@ -11,6 +11,9 @@ import xstbayes as stb
 from tests.advice import about_data, about_fits  # noqa: F401
 from tests.advice.following import CASES, MESSAGES
 
+# pandas 2 warns of frame.stack(), and pandas 3 does not.
+pytestmark = pytest.mark.filterwarnings("ignore:The previous implementation of stack")
+
 # The notice of a long fit is logged. test_planning.py follows its advice.
 LOGGED = "model=stb.GPP(knots="
 

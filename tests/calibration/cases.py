@@ -72,6 +72,8 @@ def by_laplace(model, formula="z ~ a", censor=None, **others):
 PLAIN = {"site_effect": False}
 # A variance that may be zero needs a long run. The other cases have such variances, and these save the time.
 FIRM = dict.fromkeys(["nugget", "step_variance", "time_variance", "initial_sill"], InverseGamma(4, 1))
+# Knots and vertices are fixed. A grid that spans the sites would differ between the simulation and the fit.
+KNOTS = np.array([[20.0, 20], [80, 20], [20, 80], [80, 80]])
 MESH = stb.mesh(np.array([[0.0, 0], [100, 0], [0, 100], [100, 100]]), max_edge=(45, 90), offset=30)
 LINKED = {"poisson": None, "negative_binomial": None, "binomial": 1, "gamma": None, "tweedie": None}
 CASES = {
@@ -81,7 +83,7 @@ CASES = {
     "spectral": by_mcmc(stb.Separable(2, **PLAIN), solver="spectral"),
     "ar": by_mcmc(stb.AR(**PLAIN)),
     "ar_segments": by_mcmc(stb.AR(2, **PLAIN), lengths=(4, 3, 4), priors=FIRM),
-    "gpp": by_mcmc(stb.GPP((2, 2)), solver="spectral", sites=12),
+    "gpp": by_mcmc(stb.GPP(KNOTS), solver="spectral", sites=12),
     "spde": by_mcmc(stb.SPDE(MESH, **PLAIN), solver="sparse", lengths=(4,)),
     "varying": by_mcmc(stb.GP(**PLAIN), "z ~ spatial(a) + dynamic(1, ar=1)", priors=FIRM),
     "dynamic_lm": by_mcmc(stb.DynamicLM(), lengths=(3, 2)),

@@ -96,7 +96,8 @@ def test_a_released_fit_gives_the_same_kriging_and_predictive_moments(folder, mo
     # Both sides have Monte Carlo error. That of a variance follows from the draws' fourth moment.
     squares = (draws - draws.mean("draw")) ** 2
     assert (abs(draws.mean("draw") - expected["mean"]) / expected.sd).max() < 4.5 * np.sqrt(2 / DRAWS)
-    assert (abs(squares.mean("draw") - expected.sd**2) / squares.std("draw")).max() < 4.5 * np.sqrt(2 / DRAWS)
+    spread = squares.std("draw", skipna=False)
+    assert (abs(squares.mean("draw") - expected.sd**2) / spread).max() < 4.5 * np.sqrt(2 / DRAWS)
 
 
 @pytest.mark.parametrize("release", RELEASES)
