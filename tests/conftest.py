@@ -13,6 +13,11 @@ def pytest_configure():
         os.environ.setdefault(name, "1")
 
 
+def pytest_collection_modifyitems(items):
+    """The examples take longest. If they ran last, one core would wait for the other."""
+    items.sort(key=lambda item: item.path.name != "test_examples.py")
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of real data. Tests that need it skip without it, except in CI."""
