@@ -17,7 +17,6 @@ class Conditions:
 
     hidden: Array  # see `Objective`
     relaxed: bool = False  # whether a discrete parameter may lie between its values
-    probing: int = 0  # which probes an estimated likelihood uses
 
 
 class LocalDensity:
@@ -32,7 +31,7 @@ class LocalDensity:
         for z in points:
             if self.last is not None and not objective.shares_factor(self.last, z, conditions.hidden):
                 self.last = None  # so that two factorisations are never in memory
-            state = objective.evaluate(z, conditions.hidden, self.last, conditions.relaxed, conditions.probing)
+            state = objective.evaluate(z, conditions.hidden, self.last, conditions.relaxed)
             self.last = state or self.last
             heights.append(objective.density(state))
         return np.array(heights)

@@ -166,8 +166,7 @@ class Objective:
     @cached_property
     def discrete(self) -> dict[int, DiscreteConstraint]:
         """The explored parameters that have a discrete prior, by their places."""
-        found = {place: self.problem.space.constraints[place] for place in self.explored}
-        return {place: each for place, each in found.items() if isinstance(each, DiscreteConstraint)}
+        return {place: each for place, each in self.problem.space.discrete.items() if place in self.explored}
 
     def density(self, state: State | None) -> float:
         """Return the log of the objective."""
@@ -182,8 +181,8 @@ class Objective:
         profiled = int((~coefficients.fixed[coefficients.terms :]).sum())
         return state.conditional.restricted_log_likelihood(profiled) + state.correction
 
-    def _state(self, z: Array, values: Values, log_prior: float, hidden: Array, probing: int) -> State:
-        problem, solver = self.problem, self.choice.solver.probed(probing)
+    def _state(self, z: Array, values: Values, log_prior: float, hidden: Array) -> State:
+        problem, solver = self.problem, self.choice.solver
         mean = problem.mean(values)
         if self.approximation:
             run = self.approximation(problem, values, solver, integrated=self.criterion != "ml").run
@@ -197,13 +196,8 @@ class Objective:
             z, values, log_prior, mean, hidden, Conditional(system, self.response(hidden) - mean.shift, solver)
         )
 
-    def evaluate(
-        self, z: Array, hidden: Array, near: State | None = None, relaxed: bool = False, probing: int = 0
-    ) -> State | None:
-        """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it.
-
-        Each number for `probing` gives an estimated likelihood other probes, and a higher one gives it more.
-        """
+    def evaluate(self, z: Array, hidden: Array, near: State | None = None, relaxed: bool = False) -> State | None:
+        """Return the state at `z`, or None if it is impossible. It reuses what it can of a state `near` it."""
         if len(self.explored) and abs(z - self._centre)[self.explored].max() > _FAR:
             return None
         try:
@@ -212,7 +206,7 @@ class Objective:
                 conditional = near.conditional.with_site_terms(self.problem.site_terms(values, near.mean))
                 state = State(z, values, log_prior, near.mean, hidden, conditional, near.correction, near.restart)
             else:
-                state = self._state(z, values, log_prior, hidden, probing)
+                state = self._state(z, values, log_prior, hidden)
         except IndefiniteError as error:
             self.indefinite, self.refusals = error, self.refusals + 1
             return None

@@ -102,7 +102,8 @@ def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
         draws = options.draws or _DRAWS
         seconds = maximum_likelihood.maximum_seconds(objective, starts, chains * draws)
         return Plan(method, objective, chains, draws, starts, seconds)
-    objective = Objective(problem, choose(problem, options.solver, may_estimate=True))
+    # Only an emulator can be corrected for an estimated likelihood, and none follows a discrete prior.
+    objective = Objective(problem, choose(problem, options.solver, may_estimate=not problem.space.discrete))
     saved = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
     draws = options.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
     return Plan(method, objective, chains, draws, starts, integration.laplace_seconds(objective, chains * draws))

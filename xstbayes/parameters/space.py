@@ -58,6 +58,7 @@ class Space:
             alike.setdefault((constraint.prior, self.free[place].bounds, self.free[place].unit), []).append(place)
         self._batches = [(self.constraints[own[0]], own, [self.free[i].key for i in own]) for own in alike.values()]
         self._lags = self._lag_groups()
+        self.discrete = {at: each for at, each in enumerate(self.constraints) if isinstance(each, DiscreteConstraint)}
 
     def _add(self, parameter: Parameter, prior: Any) -> None:
         key, (low, high) = parameter.key, parameter.bounds

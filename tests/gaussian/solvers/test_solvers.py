@@ -1,7 +1,6 @@
 """Every solver against the dense one, and the dense one against the models' equations."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -192,7 +191,7 @@ def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, te
 class EveryProbe(iterative.Iterative):
     """With a probe for each direction, the estimate is the log determinant itself."""
 
-    def probes(self, count, seed):
+    def probes(self, count, rng):
         shape = (2, *self.system.frame.observed.shape)
         count = int(np.prod(shape))
         return np.sqrt(count) * np.eye(count).reshape(count, *shape).swapaxes(0, 1)
@@ -226,8 +225,8 @@ def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rh
 
 def test_random_probes_estimate_the_likelihood_with_no_bias():
     system, response, _ = system_of(World("separable", (0.6,), ("site",), fitted=25, lengths=(20, 10), gaps=0.3))
-    solvers = (partial(iterative.Iterative, seed=seed) for seed in range(60))
-    found = np.array([Conditional(system, response, solver).log_likelihood for solver in solvers])
+    solver, own = iterative.Iterative(system), Conditional(system, response, iterative.Iterative).log_likelihood
+    found = (own + (solver.logdet - solver.fresh_logdets(360, [1])) / 2).reshape(60, 6).mean(axis=1)
     assert 0 < found.std() < 0.01 * abs(found.mean())
     assert abs(found.mean() - Dense(system, response).log_likelihood) < 4 * found.std() / np.sqrt(len(found))
 

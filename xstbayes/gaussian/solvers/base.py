@@ -1,7 +1,7 @@
 """What a solver provides: a factorisation of V, the covariance of what varies in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -82,11 +82,6 @@ class Solver(ABC):
     def cost(cls, system: System, size: Size) -> Cost: ...
 
     @classmethod
-    def probed(cls, number: int) -> Callable[[System], "Solver"]:
-        """Return the solver. One that estimates takes other random probes for each `number`, and more of them."""
-        return cls
-
-    @classmethod
     def holds(cls, term: StepTerm) -> bool:
         """Whether V covers a step term. A filter spreads each of its values over later steps, which no state holds."""
         return cls.holds_step_terms and not term.filter.order
@@ -105,6 +100,10 @@ class Solver(ABC):
     @abstractmethod
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
         """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
+
+    def fresh_logdets(self, count: int, seed: list[int]) -> Array:
+        """Return `count` independent estimates of `logdet`, which differ from it unless it is exact."""
+        return np.full(count, self.logdet)
 
     def diagonal(self) -> Array:
         """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""

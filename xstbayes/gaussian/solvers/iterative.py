@@ -1,13 +1,12 @@
 """The solver for many sites with many gaps. As in `gaps`, it needs K_gg, but it only multiplies by it.
 
 Solves are by conjugate gradients. The log determinant is estimated, from the Lanczos quadrature of a few random
-probes (Ubaru, Chen and Saad 2017). The same probes make it a smooth function of the hyperparameters, and new
-probes show its error.
+probes (Ubaru, Chen and Saad 2017). The same probes make it a smooth function of the hyperparameters, and fresh
+ones correct it.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from xstbayes.gaussian.solvers.site_terms import SiteEffects, evidence, integrat
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import Frame, Latent, System
 
-# Up to this many values in all the probes, more of them save more checks than they cost.
+# A likelihood takes as many probes as have this many values in all. They then cost little beside its other work.
 _PROBE_VALUES, _FEWEST_PROBES, _MOST_PROBES = 300_000, 2, 6
 # Conjugate gradients stop at a squared error, in units of the gaps' own variance. For a probe that bounds the error of
 # the log determinant. For a draw it is for each gap, and means a hundredth of a standard deviation.
@@ -212,29 +211,30 @@ class Iterative(Solver):
         factorise = complete.factorise + (size.columns + probes) * solve + seconds(calls=10 * _USUAL_STEPS * size.steps)
         return Cost(factorise, solve, complete.held + 10 * size.points * probes, complete.low_rank)
 
-    @classmethod
-    def probed(cls, number: int) -> Callable[[System], Solver]:
-        return partial(cls, more_probes=number, seed=number)
-
-    def __init__(self, system: System, more_probes: int = 0, seed: int = 0) -> None:
+    def __init__(self, system: System) -> None:
         self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
         own, sites = _OwnSeries(system, self._spectral), None
         self._gg: Array | LowRank = np.zeros((0, 0))
-        self.logdet = self._spectral.logdet + float(own.logdet)
+        self._own, self._known_logdet = own, self._spectral.logdet + float(own.logdet)
         if system.site_terms:
             loadings = [system.site_terms[0].loading]
             complete = self._spectral.site_products(loadings, self._spectral.responses(loadings))
             self._gg = _with_errors(complete, own.errors_of_means())
             sites = integrate(system.site_terms, evidence(complete))
-            self.logdet += sites.logdet - integrate(system.site_terms, evidence(self._gg)).logdet
+            self._known_logdet += sites.logdet - integrate(system.site_terms, evidence(self._gg)).logdet
         self._plain, self._whole = (_GapSystem(frame, self._spectral, own, each) for each in (None, sites))
-        white = self.probes(_probe_count(frame.observed.size) + more_probes, seed)
-        self.logdet += float(self._whole.iterate(own.colour(white), _PROBE_ERROR)[1].mean())
+        self.logdet = float(self.fresh_logdets(_probe_count(frame.observed.size), [0]).mean())
 
-    def probes(self, count: int, seed: int) -> Array:
+    def fresh_logdets(self, count: int, seed: list[int]) -> Array:
+        rng = np.random.default_rng(seed)
+        batches = (self.probes(min(count - done, _MOST_PROBES), rng) for done in range(0, count, _MOST_PROBES))
+        quadratures = [self._whole.iterate(self._own.colour(white), _PROBE_ERROR)[1] for white in batches]
+        return self._known_logdet + np.concatenate(quadratures)
+
+    def probes(self, count: int, rng: np.random.Generator) -> Array:
         """Return (2, probe, site, step) values whose mean square, over the probes, is the identity on average."""
         shape = (2, count, *self.system.frame.observed.shape)
-        return 2.0 * np.random.default_rng(seed).integers(2, size=shape, dtype=np.int8) - 1
+        return 2.0 * rng.integers(2, size=shape, dtype=np.int8) - 1
 
     def solve(self, values: Array) -> Array:
         return self._spectral.solve(self._plain.fill(values)) * self.system.frame.observed

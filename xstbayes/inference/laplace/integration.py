@@ -6,7 +6,8 @@ there; the points then join those that it is fitted to. If the error stays too l
 exact density takes over.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp
@@ -20,6 +21,7 @@ from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
 from xstbayes.inference.laplace.site_parameters import SiteProposal
+from xstbayes.inference.laplace.tilt import Tilt, measure_tilt
 from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
@@ -90,14 +92,20 @@ class _Approximation:
         self._objective = objective = density.objective
         self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
+        self.tilt = Tilt(np.zeros(len(objective.costly)))
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
+            if not objective.choice.solver.exact:
+                self.tilt = measure_tilt(density, self._top.z, self._costly_draws(_LEAST_CHOICE), seed)
+
+    def _emulated(self, costly: Array) -> Array:
+        return self._emulator(costly) + costly @ self.tilt.slopes
 
     def _costly_draws(self, count: int, power: float = 1.0) -> Array:
         """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
         enough = max(_CHOICE * count, _LEAST_CHOICE)
         sample = weigh(
-            lambda points: power * self._emulator(points), self._mixture, enough, enough, 5 * enough, self._rng
+            lambda points: power * self._emulated(points), self._mixture, enough, enough, 5 * enough, self._rng
         )
         self._mixture = sample.mixture
         return self._rng.permutation(sample.points[resample(sample.weights, count, self._rng)])
@@ -106,8 +114,7 @@ class _Approximation:
         """Return the exact log density with the cheap parameters integrated out, on the peak's level.
 
         It is the mean ratio to the density at the peak, over points that stand for the cheap parameters there.
-        Each check takes new points, and more of them, and so too with an estimated likelihood's probes. Their
-        errors then show in it.
+        Each check takes new points, and more of them, so that their error shows in it.
         """
         objective, turn = self._objective, len(self.checks)
         size = _CHEAP_POINTS * len(objective.cheap) * (2 + turn) // 2
@@ -117,15 +124,14 @@ class _Approximation:
         # An estimate or pseudo-data are only exact in the site terms at the first point, so each row starts at another.
         orders = (np.arange(len(points))[:, None] + np.arange(len(cheap))) % len(cheap)
         rows, heights = np.arange(len(points))[:, None], np.empty(points.shape[:2])
-        density = Density(objective, self._density.journal, replace(self._density.conditions, probing=1 + turn))
-        heights[rows, orders] = density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
+        heights[rows, orders] = self._density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
         return self._top.height + logsumexp(heights[1:] - heights[0], axis=1) - np.log(len(cheap))
 
     def check(self) -> _Check:
         """Measure the emulator's error at fresh points, and then learn from them."""
         points = self._costly_draws(_fresh_count(self._objective), _TEMPER)
         heights = self._marginal(points)
-        self.checks.append(_compare(heights, self._emulator(points)))
+        self.checks.append(_compare(heights + points @ self.tilt.slopes, self._emulated(points)))
         self._emulator.learn(points, heights)
         return self.checks[-1]
 
@@ -153,14 +159,13 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     choice = objective.choice
     each = _fresh_count(objective) * (choice.seconds + 2 * _CHEAP_POINTS * len(objective.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
-    # Two sets of an estimated likelihood's probes may err alike by chance, so a third has its say.
-    fewest = 1 if choice.solver.exact else 2
+    # The probes' error counts too. If that alone is too large, the fit will warn whatever the emulator does.
+    probes = approximation.tilt.error
+    allowed = math.sqrt(GREATEST_ERROR**2 - probes**2) if probes < GREATEST_ERROR else GREATEST_ERROR
     check = approximation.check()
-    while len(approximation.checks) < (most if check.error > GREATEST_ERROR else fewest):
-        if approximation.is_lost and choice.solver.exact:
-            break
+    while check.error > allowed and len(approximation.checks) < most and not approximation.is_lost:
         check = approximation.check()
-    return check
+    return _Check(math.hypot(check.error, probes), check.pareto_k)
 
 
 def better_than_laplace(problem: Problem) -> str:

@@ -1,0 +1,47 @@
+"""The correction of the iterative solver's likelihood, against an exact solver's."""
+
+import numpy as np
+import pytest
+
+import xstbayes as stb
+from tests.inference.quadrature import fit_of
+from tests.reference import networks
+from xstbayes.gaussian.solvers import iterative
+from xstbayes.gaussian.solvers.gaps import Gaps
+from xstbayes.inference.laplace import integration, tilt
+
+
+@pytest.fixture(scope="module")
+def ds():
+    return networks.every_third_day(30, 60)
+
+
+def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, monkeypatch):
+    monkeypatch.setattr(iterative, "_probe_count", lambda points: 1)
+    seen = []
+
+    def watched(density, peak, sample, seed):
+        seen.extend([density.objective, peak, sample[-40:], tilt.measure_tilt(density, peak, sample, seed)])
+        return seen[-1]
+
+    monkeypatch.setattr(integration, "measure_tilt", watched)
+    fit = fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
+    objective, peak, sample, found = seen
+    systems = [objective.problem.system(objective.problem.space.decode(z)[0]) for z in sample]
+    errors = np.array([Gaps(each).logdet - iterative.Iterative(each).logdet for each in systems]) / 2
+    assert errors.std() > 2 * integration.GREATEST_ERROR
+    # What is left is the length of a normal error, whose root mean square is the one reported.
+    assert (errors + sample @ found.slopes).std() < 2.5 * found.error
+    assert 0 < found.error < fit.approximation_error <= integration.GREATEST_ERROR
+
+
+def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
+    monkeypatch.setattr(tilt, "_FEWEST_PROBES", 3)
+    monkeypatch.setattr(tilt, "_MOST_PROBES", 3)
+    with pytest.warns(stb.ConvergenceWarning, match="log density errs by"):
+        fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
+
+
+def test_a_discrete_prior_takes_an_exact_solver(ds):
+    with pytest.raises(ValueError, match="solver='iterative' cannot take.*'gaps'"):
+        fit_of(ds, None, priors={"decay": stb.priors.Discrete([0.01, 0.02])}, solver="iterative")
