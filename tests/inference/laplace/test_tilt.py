@@ -21,12 +21,12 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
     seen = []
 
     def watched(density, peak, sample, seed):
-        seen.extend([density.objective, peak, sample[-40:], tilt.measure_tilt(density, peak, sample, seed)])
+        seen.extend([density.objective, sample[-40:], tilt.measure_tilt(density, peak, sample, seed)])
         return seen[-1]
 
     monkeypatch.setattr(integration, "measure_tilt", watched)
     fit = fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
-    objective, peak, sample, found = seen
+    objective, sample, found = seen
     systems = [objective.problem.system(objective.problem.space.decode(z)[0]) for z in sample]
     errors = np.array([Gaps(each).logdet - iterative.Iterative(each).logdet for each in systems]) / 2
     assert errors.std() > 2 * integration.GREATEST_ERROR
@@ -43,5 +43,5 @@ def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
 
 
 def test_a_discrete_prior_takes_an_exact_solver(ds):
-    with pytest.raises(ValueError, match="solver='iterative' cannot take.*'gaps'"):
+    with pytest.raises(ValueError, match=r"solver='iterative' cannot take.*'gaps'"):
         fit_of(ds, None, priors={"decay": stb.priors.Discrete([0.01, 0.02])}, solver="iterative")
