@@ -45,6 +45,12 @@ def test_every_public_name_loads_and_is_known_to_type_checkers():
     assert sorted(alias.name for node in block.body for alias in node.names) == stb.__all__
 
 
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in Path(stb.__file__).parent.rglob("*.py"))
+    names = [node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
 @pytest.fixture
 def registry():
     before = dict(MODELS)

@@ -19,11 +19,11 @@ def timed(work):
 def likelihood_seconds(fit):
     """Time one likelihood on one core, at the posterior's medians and by the fit's own solver."""
     try:
-        from xstbayes.inference.objective import Objective, choose
+        from xstbayes.inference.objective import Objective, choose_solver
     except ImportError:  # in an earlier commit, under --beside
         return np.nan
     problem, values = fit._outcome.study.problem, fit._outcome.typical()
-    objective = Objective(problem, choose(problem, fit.posterior.attrs["solver"], may_estimate=True))
+    objective = Objective(problem, choose_solver(problem, fit.posterior.attrs["solver"], may_estimate=True))
     z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
     with one_thread():
         return min(timed(lambda: objective.require(z))[1] for _ in range(2))

@@ -64,7 +64,7 @@ class Interpolation(Kriging):
 class _FixedWeights(Interpolation):
     """The coordinates are the nodes' own values, and a place's weights do not depend on the kernel."""
 
-    def __init__(self, kernel: Kernel, nodes: "_Weighted") -> None:
+    def __init__(self, kernel: Kernel, nodes: "_SparseNodes") -> None:
         self.kernel, self._nodes = kernel, nodes
 
     def whiten(self, at_nodes: Array) -> Array:
@@ -189,7 +189,7 @@ class Knots(Nodes):
         return at_places @ at_sites.T, np.vecdot(at_places, at_places)
 
 
-class _Weighted(Nodes):
+class _SparseNodes(Nodes):
     """Nodes on which a place is located by its sparse weights."""
 
     dense_weights = 0
@@ -202,7 +202,7 @@ class _Weighted(Nodes):
         return _FixedWeights(kernel, self)
 
 
-class Vertices(_Weighted):
+class Vertices(_SparseNodes):
     """The field is linear on each triangle of a mesh."""
 
     correlation = correlation("matern")
@@ -240,7 +240,7 @@ class Vertices(_Weighted):
         self.locate(where)
 
 
-class Unrelated(_Weighted):
+class Unrelated(_SparseNodes):
     """Each site has a series of its own, even beside another. So does each new place."""
 
     has_remainder = True
@@ -260,7 +260,7 @@ class Unrelated(_Weighted):
         return sparse.csr_array((np.ones(len(fitted)), (fitted, where.sites[fitted])), (len(where), len(self)))
 
 
-class Everywhere(_Weighted):
+class Everywhere(_SparseNodes):
     """One series holds at every place."""
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from xstbayes.evaluation import parameter_checks, residual_checks
 from xstbayes.evaluation.finding import Finding
-from xstbayes.evaluation.marginals import draws_of
+from xstbayes.evaluation.marginals import parameter_draws
 from xstbayes.inference import diagnostics
 from xstbayes.inference.draws import judge_each
 from xstbayes.inference.laplace.integration import GREATEST_ERROR, better_than_laplace
@@ -60,7 +60,7 @@ def _convergence(outcome: Outcome) -> Finding:
         if not converged[np.nanargmax(heights)]:
             return Finding(*NOT_AT_MAXIMUM)
         return Finding("The optimiser reached a maximum.")
-    worst = judge_each(outcome.study.problem, partial(draws_of, outcome))
+    worst = judge_each(outcome.study.problem, partial(parameter_draws, outcome))
     if not worst.slowest:
         return Finding("No parameter is free.")
     if worst.converged:

@@ -16,6 +16,6 @@ class Finding:
         return not self.advice
 
 
-def listed(items: Sequence[str]) -> str:
+def first_few(items: Sequence[str]) -> str:
     more = len(items) - _MOST_NAMED
     return "; ".join(items[:_MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")

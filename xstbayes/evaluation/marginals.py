@@ -43,20 +43,27 @@ def _share_below(prior: Prior, value: float) -> float:
     return optimize.brentq(lambda share: prior.quantile(share) - value, least, most)
 
 
-def draws_of(outcome: Outcome, parameter: Parameter) -> Array:
+def parameter_draws(outcome: Outcome, parameter: Parameter) -> Array:
     """Return a parameter's (chain, draw) values."""
     return outcome.posterior[parameter.name].sel(dict(parameter.coords)).transpose("chain", "draw").values
 
 
 def smoothness_of(outcome: Outcome, decay: Parameter) -> Array:
     """Return the smoothness of a decay's correlation at each draw, with the chains end to end."""
-    return draws_of(outcome, decay.smoothness).ravel() if decay.smoothness else np.ones(draws_of(outcome, decay).size)
+    return (
+        parameter_draws(outcome, decay.smoothness).ravel()
+        if decay.smoothness
+        else np.ones(parameter_draws(outcome, decay).size)
+    )
 
 
 def ranges_of(outcome: Outcome, decay: Parameter) -> Array:
     """Return the (chain, draw) ranges that go with a decay."""
     assert decay.correlation is not None
-    draws, (shapes, back) = draws_of(outcome, decay), np.unique(smoothness_of(outcome, decay), return_inverse=True)
+    draws, (shapes, back) = (
+        parameter_draws(outcome, decay),
+        np.unique(smoothness_of(outcome, decay), return_inverse=True),
+    )
     return np.array([decay.correlation.reach(shape) for shape in shapes])[back].reshape(draws.shape) / draws
 
 
@@ -79,13 +86,13 @@ def with_priors(outcome: Outcome) -> list[Marginal]:
     found = _coefficients(outcome)
     entries = [each for each in space.free if each.role == "matrix"]
     for each, constraint in zip(space.free, space.constraints, strict=True):
-        draws, label, prior, bounds = draws_of(outcome, each), each.key, constraint.prior, each.bounds
+        draws, label, prior, bounds = parameter_draws(outcome, each), each.key, constraint.prior, each.bounds
         names = tuple(name for name in each.spellings() if name.count(",") == each.key.count(","))
         if each in space.ranges:
             draws, label = ranges_of(outcome, each), each.range_key
         elif each.lies_on("lag"):
             lags = [o for o in space.free if (o.name, o.coords[:-1]) == (each.name, each.coords[:-1])]
-            whole = np.stack([draws_of(outcome, lag) for lag in lags], axis=-1)
+            whole = np.stack([parameter_draws(outcome, lag) for lag in lags], axis=-1)
             draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
             label = f"{each.key} as a partial autocorrelation"
         elif isinstance(prior, LKJ):  # that of any one entry of the matrix
@@ -108,7 +115,7 @@ def _coefficients(outcome: Outcome) -> list[Marginal]:
     linear, found = problem.coefficients, []
     free = [place for place, fixed in enumerate(linear.fixed) if not fixed]
     for each in (linear.parameters[place] for place in free):
-        draws, label = draws_of(outcome, each), each.key
+        draws, label = parameter_draws(outcome, each), each.key
         slopes = [k for k in free if k < linear.terms and linear.parameters[k] is not each]
         slopes = [k for k in slopes if linear.parameters[k].coords[:-1] == each.coords[:-1]]
         if is_intercept(each) and each.key not in linear.given and slopes:
@@ -117,6 +124,6 @@ def _coefficients(outcome: Outcome) -> list[Marginal]:
             seen = problem.frame.observed & (problem.features[linear.parameters.index(each)] == 1)
             for column in slopes:
                 mean = problem.features[column][seen].mean()
-                draws = draws + mean * draws_of(outcome, linear.parameters[column])
+                draws = draws + mean * parameter_draws(outcome, linear.parameters[column])
         found.append(Marginal(label, (each.key,), draws, linear.priors[each.key]))
     return found

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.evaluation.finding import Finding, listed
-from xstbayes.evaluation.marginals import Marginal, draws_of, ranges_of, with_priors
+from xstbayes.evaluation.finding import Finding, first_few
+from xstbayes.evaluation.marginals import Marginal, parameter_draws, ranges_of, with_priors
 from xstbayes.inference.identification import is_determined
 from xstbayes.inference.outcome import Outcome, fixed_keys, summarize
 from xstbayes.parameters.parameter import Parameter, Parameters
@@ -37,7 +37,9 @@ def _vanished(outcome: Outcome) -> list[Parameters]:
     free, found = [each for each in space.free if each.is_variance and each.role != "local"], []
     for group in dict.fromkeys(tuple(own for own in free if own in pairs.get(each, [each])) for each in free):
         if outcome.optimum is None:
-            low, middle, high = np.quantile(np.sum([draws_of(outcome, each) for each in group], 0), [0.025, 0.5, 0.975])
+            low, middle, high = np.quantile(
+                np.sum([parameter_draws(outcome, each) for each in group], 0), [0.025, 0.5, 0.975]
+            )
             determined = is_determined(low, high)
         else:
             rows = table.loc[[each.key for each in group]]
@@ -60,7 +62,7 @@ def variances(outcome: Outcome) -> Finding:
         return Finding("None is at zero.")
     advice = (_WITHOUT.get(group[0].name, "Leave that part or term out, which is quicker.") for group in vanished)
     return Finding(
-        f"At zero: {listed([' + '.join(each.key for each in group) for group in vanished])}.",
+        f"At zero: {first_few([' + '.join(each.key for each in group) for group in vanished])}.",
         " ".join(["Predictions are not harmed.", *dict.fromkeys(advice)]),
     )
 
@@ -77,7 +79,7 @@ def ranges(outcome: Outcome) -> Finding:
     if not beyond:
         return Finding(f"None is far beyond the network, which spans {extent:,.4g} {unit}.")
     return Finding(
-        f"The network spans {extent:,.4g} {unit}, but {listed(beyond)}.",
+        f"The network spans {extent:,.4g} {unit}, but {first_few(beyond)}.",
         "Maps within the network are not harmed, but do not quote the range or predict far outside. Something is "
         "shared by all the sites: try a trend in the coordinates, cycle(...), or a Sum with a part of "
         "covariance='constant'.",
@@ -125,6 +127,6 @@ def priors(outcome: Outcome) -> Finding:
     if not any(found.values()):
         return Finding("None decides its parameter.")
     return Finding(
-        f"{listed([f'{label} {words}' for label, words in found.items() if words])}.",
+        f"{first_few([f'{label} {words}' for label, words in found.items() if words])}.",
         "See fit.plot.prior_posterior(). Check the prior's units, and whether another one changes your answer.",
     )

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward, cholesky, forward
 from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
-from xstbayes.gaussian.solvers.site_terms import evidence, integrate
+from xstbayes.gaussian.solvers.site_terms import evidence, site_effects
 from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermDraw
 
 _LOG_2PI = float(np.log(2 * np.pi))
@@ -40,7 +40,7 @@ class Conditional:
         self._integrate_sites()
 
     def _integrate_sites(self) -> None:
-        self.sites = self._evidence and integrate(self.system.site_terms, self._evidence)
+        self.sites = self._evidence and site_effects(self.system.site_terms, self._evidence)
         self._integrate_columns()
 
     def _integrate_columns(self) -> None:

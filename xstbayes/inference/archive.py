@@ -56,7 +56,7 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     return known[kind](**{key: _decode(part, tree) for key, part in parts.items()})
 
 
-def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
+def encode_options(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
     """Return the options as JSON, with every prior spelt out, and the groups that they refer to."""
     spec, problem, groups = study.spec, study.problem, {}  # type: ignore[var-annotated]
     dates = study.points.dates
@@ -87,7 +87,7 @@ def describe(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
 def to_tree(outcome: Outcome) -> xr.DataTree:
     """Return the fit in ArviZ's groups, with a few of its own."""
     study, names = outcome.study, list(outcome.study.responses)
-    spec, groups = describe(study)
+    spec, groups = encode_options(study)
     groups |= {
         "posterior": outcome.posterior,
         "observed_data": study.data[names],

@@ -29,7 +29,7 @@ _MOST_TASKS = 8
 
 
 def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
-    problem, (spec, groups) = study.problem, archive.describe(study)
+    problem, (spec, groups) = study.problem, archive.encode_options(study)
     arrays: tuple[Array, ...] = (
         problem.response,
         problem.frame.observed,

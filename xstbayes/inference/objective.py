@@ -75,7 +75,7 @@ def _choices(problem: Problem, sampled: bool, may_estimate: bool) -> list[Choice
     )
 
 
-def choose(
+def choose_solver(
     problem: Problem, solver: str | None = None, sampled: bool = False, may_estimate: bool = False, kriged: int = 0
 ) -> Choice:
     """Return the cheapest solver that fits in memory, or the one named. It may have to serve `kriged` variances."""
@@ -257,7 +257,7 @@ class Objective:
 
 def propagated(problem: Problem, values: Values) -> Approximated:
     """Return the pseudo-data and the cavities at one value of the hyperparameters."""
-    approximation = Propagation(problem, values, choose(problem).solver, integrated=True)
+    approximation = Propagation(problem, values, choose_solver(problem).solver, integrated=True)
     with one_thread(), np.errstate(all="ignore"):
         return approximation.run(Propagation.first_start(problem), precise=False)
 
@@ -267,4 +267,4 @@ def conditioned(problem: Problem, values: Values, choice: Choice | None = None) 
     if len(problem.not_normal):
         return propagated(problem, values).conditional
     response = problem.response - problem.mean(values).shift
-    return Conditional(problem.system(values), response, (choice or choose(problem)).solver)
+    return Conditional(problem.system(values), response, (choice or choose_solver(problem)).solver)

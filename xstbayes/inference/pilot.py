@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.inference.objective import Objective, choose
+from xstbayes.inference.objective import Objective, choose_solver
 
 # A pilot has about this share of the steps, but no fewer than so many, in windows that are spread over the seasons.
 _SHARE, _FEWEST_STEPS, _WINDOWS = 1 / 16, 16, 4
@@ -32,5 +32,5 @@ def pilot_for(objective: Objective) -> Objective | None:
     small = problem.at_steps(np.concatenate(picks), tuple(map(len, picks)))
     if small.frame.count < _LEAST_VALUES * share * frame.count:
         return None
-    pilot = Objective(small, choose(small), objective.criterion, objective.sampled)
+    pilot = Objective(small, choose_solver(small), objective.criterion, objective.sampled)
     return pilot if pilot.choice.seconds < _WORTHWHILE * objective.choice.seconds else None

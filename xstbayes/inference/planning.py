@@ -11,7 +11,7 @@ from xstbayes.inference import maximum_likelihood
 from xstbayes.inference.conditional_draws import drawing_seconds
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
-from xstbayes.inference.objective import Objective, choose
+from xstbayes.inference.objective import Objective, choose_solver
 from xstbayes.inference.study import Study, prepare
 from xstbayes.models.gpp import GPP
 
@@ -87,7 +87,7 @@ def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
                 f"family={study.spec.family!r} has no MCMC: only 'gaussian' and 'student' have. Leave method= and "
                 "warmup= out, or use method='ml'."
             )
-        objective = Objective(problem, choose(problem, options.solver, sampled=True), sampled=True)
+        objective = Objective(problem, choose_solver(problem, options.solver, sampled=True), sampled=True)
         seconds = sampler.mcmc_seconds(objective, chains, options.draws, options.warmup)
         return Plan(method, objective, chains, options.draws, starts, seconds)
     if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
@@ -98,12 +98,12 @@ def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
             + ("Use method='mcmc'." if has_mcmc else f"family={study.spec.family!r} has no MCMC, so use another model.")
         )
     if options.maximises:
-        objective = Objective(problem, choose(problem, options.solver), "ml" if method == "ml" else "reml")
+        objective = Objective(problem, choose_solver(problem, options.solver), "ml" if method == "ml" else "reml")
         draws = options.draws or _DRAWS
         seconds = maximum_likelihood.maximum_seconds(objective, starts, chains * draws)
         return Plan(method, objective, chains, draws, starts, seconds)
     # Only an emulator can be corrected for an estimated likelihood, and none follows a discrete prior.
-    objective = Objective(problem, choose(problem, options.solver, may_estimate=not problem.space.discrete))
+    objective = Objective(problem, choose_solver(problem, options.solver, may_estimate=not problem.space.discrete))
     saved = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
     draws = options.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
     return Plan(method, objective, chains, draws, starts, integration.laplace_seconds(objective, chains * draws))

@@ -234,7 +234,7 @@ def _learn(points: Points, where: Places, model: Model, name: str, spec: Specifi
     linked = _linked_response(points, name, family, response, {key: rows[:, k] for key, k in design.given.items()})
     # On a link's scale, values that are mostly 0 vary much less than their signal may.
     spread = max(_spread(rows[:, :terms], linked), 1.0 if family.link else 0.0)
-    setting = describe(points, where, model, spec, design, rows, observed, spread, abs(response[observed]).mean())
+    setting = setting_of(points, where, model, spec, design, rows, observed, spread, abs(response[observed]).mean())
     return _Learnt(Laid(name, setting, design, observed, features), columns, (rows[:, :terms], linked))
 
 
@@ -301,7 +301,7 @@ def _spread(design: Array, response: Array) -> float:
     return spread if spread > _EXACT_FIT * response.std() else float(response.std())
 
 
-def describe(
+def setting_of(
     points: Points,
     where: Places,
     model: Model,

@@ -5,14 +5,14 @@ from typing import Any
 
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.binomial import Binomial
-from xstbayes.likelihoods.gamma import Gamma
+from xstbayes.likelihoods.gamma import GammaFamily
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.likelihoods.negative_binomial import NegativeBinomial
 from xstbayes.likelihoods.poisson import Poisson
 from xstbayes.likelihoods.student import Student
 from xstbayes.likelihoods.tweedie import Tweedie
 
-FAMILIES: list[type[Family]] = [Gaussian, Student, Poisson, NegativeBinomial, Binomial, Gamma, Tweedie]
+FAMILIES: list[type[Family]] = [Gaussian, Student, Poisson, NegativeBinomial, Binomial, GammaFamily, Tweedie]
 
 
 def family_for(name: Any) -> type[Family]:

@@ -14,7 +14,7 @@ from xstbayes.parameters.priors import PCVariance
 
 
 @dataclass(frozen=True)
-class Gamma(Linked):
+class GammaFamily(Linked):
     """The variance is `dispersion` · μ²."""
 
     dispersion: float

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.evaluation.criteria import fitted_values
-from xstbayes.evaluation.marginals import draws_of, smoothness_of, with_units
+from xstbayes.evaluation.marginals import parameter_draws, smoothness_of, with_units
 from xstbayes.evaluation.pointwise import part_variances
 from xstbayes.gaussian.system import FieldTerm
 from xstbayes.inference.draws import spaced
@@ -264,7 +264,7 @@ class FitPlots(ParameterPlots):
     def _correlations(self, decay: Parameter, apart: Array) -> Array:
         """Return the (draw, distance) correlations of one field."""
         assert decay.correlation is not None
-        decays, shapes = (draws_of(self._outcome, decay).ravel(), smoothness_of(self._outcome, decay))
+        decays, shapes = (parameter_draws(self._outcome, decay).ravel(), smoothness_of(self._outcome, decay))
         some = spaced(min(_CURVES, len(decays)), len(decays))
         return np.array([decay.correlation(decays[at] * apart, shapes[at]) for at in some])
 

@@ -56,7 +56,7 @@ def spans_decades(draws: Array) -> bool:
     return bool(draws.min() > 0 and high > _SKEWED * low)
 
 
-def smoothed(draws: Array) -> tuple[Array, Array]:
+def kernel_density(draws: Array) -> tuple[Array, Array]:
     """Return points across the draws, and a kernel estimate of the density there.
 
     The kernel is reflected at the ends, so that no mass spills over a parameter's bounds.

@@ -134,7 +134,7 @@ def _curves(ax: Axes, each: Marginal) -> list[Any]:
     draws = np.log10(each.draws.ravel()) if logged else each.draws.ravel()
     if not np.ptp(draws):
         raise ValueError(f"Every draw of {each.names[0]!r} is the same, so it has no density. Take more draws=.")
-    at, density = marginals.smoothed(draws)
+    at, density = marginals.kernel_density(draws)
     low, high = np.quantile(draws, [0.025, 0.975])
     x = 10**at if logged else at
     handles: list[Any] = ax.plot(x, density, color=style.BLUE)

@@ -18,7 +18,7 @@ from xstbayes.gaussian.linalg import forward
 from xstbayes.gaussian.solvers.base import inner
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.gaussian.system import FieldTerm, SiteTerm
-from xstbayes.inference.objective import choose, conditioned
+from xstbayes.inference.objective import choose_solver, conditioned
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
 from xstbayes.likelihoods.joint import JointErrors
@@ -280,7 +280,7 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in study.transforms)
     names = tuple(_MEANINGS)[: 4 if set(shifts) == {None} else 6]
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline
-    choice = choose(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
+    choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _KrigingJob(
         problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shifts, names
     )

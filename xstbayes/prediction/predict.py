@@ -51,7 +51,7 @@ class _Planned:
     inputs: list[xr.Variable]  # the target's lazy variables
 
 
-def fingerprint(targets: Targets) -> str:
+def _target_digest(targets: Targets) -> str:
     """Return text that differs between targets. Lazy variables are not read: each stored block records its own part."""
     variables = [
         (name, each.dims, tokenize(each.data) if _private.in_memory(each) else str(each.dtype))
@@ -146,7 +146,7 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     sizes = choose_chunks(outcome, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
     tokens = [(name, each.aggregate.token) for name, each in chosen.items()], areas and areas.token
     options = keep, request.latent, joint is not None, request.weights, count, request.keep_observed, tokens
-    identity = {"fit": outcome.facts["id"], "target": fingerprint(targets), "seed": seed, "options": digest(options)}
+    identity = {"fit": outcome.facts["id"], "target": _target_digest(targets), "seed": seed, "options": digest(options)}
     graph = Graph(targets, sizes, wanted, areas and areas.shares)
     if not request.lenient:
         check_places(outcome, graph, reader)

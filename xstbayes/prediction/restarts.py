@@ -13,7 +13,7 @@ from xstbayes.inference.study import Study
 
 
 @dataclass(frozen=True)
-class Stretch:
+class TimeGroup:
     """Some of the target's times, in order. They belong to the fitted `segment`, or to a new one near it."""
 
     members: Array
@@ -41,7 +41,7 @@ def _longest_pause(starts: Array, ends: Array, labelled: bool) -> float:
     return float((ends - starts).max() + 1) if labelled else np.inf
 
 
-def stretches(study: Study, dates: Array, rows: Array, labels: Array | None) -> list[Stretch]:
+def time_groups(study: Study, dates: Array, rows: Array, labels: Array | None) -> list[TimeGroup]:
     """Group a target's dates in order of time. `rows` are their segments in the target, which may have `labels`."""
     fitted, lengths, names = study.points.dates, np.array(study.points.lengths), study.points.data["segment"].values
     steps = study.clock.offsets(dates, fitted[0])
@@ -70,9 +70,9 @@ def stretches(study: Study, dates: Array, rows: Array, labels: Array | None) -> 
                 reached = owners[inside & np.isin(rows, rows[members])]
                 owners[members] += not continues or (after in reached and before not in reached)
             elif not continues:
-                new.append(Stretch(members, max(before, 0), True))
+                new.append(TimeGroup(members, max(before, 0), True))
                 owners[members] = len(names)
     old = [
-        Stretch(order[owners[order] == each], each, False) for each in np.unique(owners[owners < len(names)]).tolist()
+        TimeGroup(order[owners[order] == each], each, False) for each in np.unique(owners[owners < len(names)]).tolist()
     ]
     return sorted([*old, *new], key=lambda each: steps[each.members[0]])

@@ -14,7 +14,7 @@ from xstbayes.gaussian.system import Frame
 from xstbayes.inference.joining import Joined, Laid, join
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, describe, learn_design
+from xstbayes.inference.study import Specification, learn_design, setting_of
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
@@ -25,7 +25,7 @@ def _everywhere(points: Points, model: Model, name: str, spec: Specification) ->
     everywhere = np.ones(points.shape, dtype=bool)
     design, columns = learn_design(points, spec, model, everywhere)
     features = fitted_features(design, columns, everywhere)
-    setting = describe(points, places(points.data), model, spec, design, features[:, everywhere].T, everywhere)
+    setting = setting_of(points, places(points.data), model, spec, design, features[:, everywhere].T, everywhere)
     return Laid(name, setting, design, everywhere, features)
 
 

@@ -8,7 +8,7 @@ from xstbayes.components.trend import Trend
 from xstbayes.data import clock
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.inference.study import Study
-from xstbayes.prediction.restarts import stretches
+from xstbayes.prediction.restarts import time_groups
 from xstbayes.warn import warn
 
 # A time that is more steps than this from the data is taken for a slip.
@@ -58,14 +58,14 @@ def match(study: Study, table: Array, labels: Array | None, trend: Trend) -> Tim
     _check_reach(study, dates)
     simulated, horizon = np.zeros((2, len(dates)), dtype=int)
     spans, origins, width = [], [], 0
-    for stretch in stretches(study, dates, np.nonzero(real)[0], labels):
-        own, fitted = stretch.members, segments[stretch.segment]
-        origins.append(dates[own[0]] if stretch.is_new else study.points.dates[fitted.start])
+    for group in time_groups(study, dates, np.nonzero(real)[0], labels):
+        own, fitted = group.members, segments[group.segment]
+        origins.append(dates[own[0]] if group.is_new else study.points.dates[fitted.start])
         steps = _steps(study, dates[own], origins[-1])
         first = int(steps.min()) if study.structure.stationary else 0
         stop = int(steps.max()) + 1
         where = slice(width, width + stop - first)
-        spans.append(Span(stretch.segment, first, stop, slice(0, 0) if stretch.is_new else fitted, where))
+        spans.append(Span(group.segment, first, stop, slice(0, 0) if group.is_new else fitted, where))
         simulated[own] = width + steps - first
         horizon[own] = np.ceil(study.clock.offsets(dates[own], study.points.dates[fitted.stop - 1])).clip(0)
         width = where.stop

@@ -17,7 +17,7 @@ from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, forward
 from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner
 from xstbayes.gaussian.solvers.series import Series
-from xstbayes.gaussian.solvers.site_terms import SiteEffects, evidence, integrate
+from xstbayes.gaussian.solvers.site_terms import SiteEffects, evidence, site_effects
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import Frame, Latent, System
 
@@ -192,8 +192,8 @@ class Iterative(Solver):
 
     @classmethod
     def takes(cls, system: System) -> bool:
-        site_effects = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
-        only_a_site_effect = len(system.site_terms) == len(site_effects) <= 1
+        plain = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
+        only_a_site_effect = len(system.site_terms) == len(plain) <= 1
         return (
             only_a_site_effect
             and system.nugget.size == 1
@@ -220,8 +220,8 @@ class Iterative(Solver):
             loadings = [system.site_terms[0].loading]
             complete = self._spectral.site_products(loadings, self._spectral.responses(loadings))
             self._gg = _with_errors(complete, own.errors_of_means())
-            sites = integrate(system.site_terms, evidence(complete))
-            self._known_logdet += sites.logdet - integrate(system.site_terms, evidence(self._gg)).logdet
+            sites = site_effects(system.site_terms, evidence(complete))
+            self._known_logdet += sites.logdet - site_effects(system.site_terms, evidence(self._gg)).logdet
         self._plain, self._whole = (_GapSystem(frame, self._spectral, own, each) for each in (None, sites))
         self.logdet = float(self.fresh_logdets(_probe_count(frame.observed.size), [0]).mean())
 

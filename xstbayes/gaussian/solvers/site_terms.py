@@ -165,6 +165,6 @@ def evidence(products: Array | LowRank) -> SiteEstimates | LowRank:
     return products if isinstance(products, LowRank) else SiteEstimates(products)
 
 
-def integrate(terms: tuple[SiteTerm, ...], given: SiteEstimates | LowRank) -> SiteEffects:
+def site_effects(terms: tuple[SiteTerm, ...], given: SiteEstimates | LowRank) -> SiteEffects:
     """Return the site terms given their `evidence`."""
     return LowRankSites(terms[0], given) if isinstance(given, LowRank) else DenseSites(terms, given)

@@ -20,8 +20,8 @@ from xstbayes.inference.draws import Sample, judge
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
+from xstbayes.inference.laplace.probes import ProbeCorrection, probe_correction
 from xstbayes.inference.laplace.site_parameters import SiteProposal
-from xstbayes.inference.laplace.tilt import Tilt, measure_tilt
 from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
@@ -84,7 +84,7 @@ def _fresh_count(objective: Objective) -> int:
     return max(_FRESH * len(objective.costly), _FEWEST_FRESH)
 
 
-class _Approximation:
+class _Surrogate:
     """An emulator for the costly parameters, and a proposal for the cheap ones."""
 
     def __init__(self, density: Density, peaks: list[Peak], seed: int) -> None:
@@ -92,14 +92,14 @@ class _Approximation:
         self._objective = objective = density.objective
         self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
-        self.tilt = Tilt(np.zeros(len(objective.costly)))
+        self.correction = ProbeCorrection(np.zeros(len(objective.costly)))
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
             if not objective.choice.solver.exact:
-                self.tilt = measure_tilt(density, self._top.z, self._costly_draws(_LEAST_CHOICE), seed)
+                self.correction = probe_correction(density, self._top.z, self._costly_draws(_LEAST_CHOICE), seed)
 
     def _emulated(self, costly: Array) -> Array:
-        return self._emulator(costly) + costly @ self.tilt.slopes
+        return self._emulator(costly) + costly @ self.correction.slopes
 
     def _costly_draws(self, count: int, power: float = 1.0) -> Array:
         """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
@@ -131,7 +131,7 @@ class _Approximation:
         """Measure the emulator's error at fresh points, and then learn from them."""
         points = self._costly_draws(_fresh_count(self._objective), _TEMPER)
         heights = self._marginal(points)
-        self.checks.append(_compare(heights + points @ self.tilt.slopes, self._emulated(points)))
+        self.checks.append(_compare(heights + points @ self.correction.slopes, self._emulated(points)))
         self._emulator.learn(points, heights)
         return self.checks[-1]
 
@@ -152,7 +152,7 @@ class _Approximation:
         return points, proposed
 
 
-def _refine(objective: Objective, approximation: _Approximation) -> _Check:
+def _refine(objective: Objective, surrogate: _Surrogate) -> _Check:
     """Check until the emulator passes, or until that has cost half as much as importance sampling would."""
     if not len(objective.costly):
         return _Check(0.0, 0.0)
@@ -160,11 +160,11 @@ def _refine(objective: Objective, approximation: _Approximation) -> _Check:
     each = _fresh_count(objective) * (choice.seconds + 2 * _CHEAP_POINTS * len(objective.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
     # The probes' error counts too. If that alone is too large, the fit will warn whatever the emulator does.
-    probes = approximation.tilt.error
+    probes = surrogate.correction.error
     allowed = math.sqrt(GREATEST_ERROR**2 - probes**2) if probes < GREATEST_ERROR else GREATEST_ERROR
-    check = approximation.check()
-    while check.error > allowed and len(approximation.checks) < most and not approximation.is_lost:
-        check = approximation.check()
+    check = surrogate.check()
+    while check.error > allowed and len(surrogate.checks) < most and not surrogate.is_lost:
+        check = surrogate.check()
     return _Check(math.hypot(check.error, probes), check.pareto_k)
 
 
@@ -202,16 +202,16 @@ def laplace_seconds(objective: Objective, count: int) -> float:
 
 
 def _approximately(
-    density: Density, approximation: _Approximation, check: _Check, shape: tuple[int, int], seed: int
+    density: Density, surrogate: _Surrogate, check: _Check, shape: tuple[int, int], seed: int
 ) -> Sample | None:
-    """Return (chain, draw) draws from the approximation, or None if exact weights would do better."""
+    """Return (chain, draw) draws from the surrogate, or None if exact weights would do better."""
     objective = density.objective
     # Weights from an estimated likelihood would be no better than the emulator.
     last_resort = not objective.choice.solver.exact
     count = shape[0] * shape[1]
     if check.error > GREATEST_ERROR and not last_resort:
         return None
-    drawn = draw_at(density, *approximation.draws(count), shape[0], seed)
+    drawn = draw_at(density, *surrogate.draws(count), shape[0], seed)
     worst = judge(objective.problem, drawn.draws)
     # Too many of the cheap parameters' proposals may have been refused.
     stuck = count >= _FEWEST_JUDGED and worst.ess < min(diagnostics.LEAST_ESS, _LEAST_EFFICIENCY * count)
@@ -241,14 +241,14 @@ def integrate(
     mixture, density = Mixture.at(peaks), Density(objective, journal, Conditions(hidden))
     if _is_smooth(objective):
         journal.expect(0, "Checking")
-        approximation = _Approximation(density, peaks, seed)
-        check = _refine(objective, approximation)
-        facts["checks"] = len(approximation.checks)
-        if drawn := _approximately(density, approximation, check, (chains, draws), seed):
+        surrogate = _Surrogate(density, peaks, seed)
+        check = _refine(objective, surrogate)
+        facts["checks"] = len(surrogate.checks)
+        if drawn := _approximately(density, surrogate, check, (chains, draws), seed):
             return drawn, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
-        points = approximation.draws(_EXACT_ESS)[0]
+        points = surrogate.draws(_EXACT_ESS)[0]
         fitted = refit(mixture, points, np.ones(len(points)), len(points), _COMPONENTS, rng)
-        share = 1 - _PEAKS_SHARE if approximation.is_lost else _PEAKS_SHARE
+        share = 1 - _PEAKS_SHARE if surrogate.is_lost else _PEAKS_SHARE
         mixture = fitted.mixed_with(mixture, share).mixed_with(fitted.widened(), GUARD_SHARE)
     journal.expect(0, "Weighing")
     sample = _exactly(density, mixture, count, rng)

@@ -94,7 +94,7 @@ class _Chart:
 
 
 @dataclass(frozen=True)
-class _Learnt:
+class _Explored:
     """Points with their exact heights, which of them are a sample, and a mixture that covers them."""
 
     points: Array
@@ -123,7 +123,7 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
     return mixture.mixed_with(Mixture.at(arms), _ARMS_SHARE) if arms else mixture
 
 
-def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixture, seed: int) -> _Learnt:
+def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixture, seed: int) -> _Explored:
     density, size, rng = LocalDensity(objective, conditions), len(objective.cheap), np.random.default_rng([seed, 8])
     chart = _Chart(objective, z)
     density(z[None])
@@ -140,7 +140,7 @@ def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixt
         mixture, own = sample.mixture, sample.heights / _TEMPER
         typical = len(points) + resample(sample.weights * np.exp((1 - _TEMPER) * (own - own.max())), len(own), rng)
         points, heights = np.concatenate([points, sample.points]), np.concatenate([heights, own])
-        found = _Learnt(points, heights, rng.permutation(typical), mixture)
+        found = _Explored(points, heights, rng.permutation(typical), mixture)
         proposal = found.proposal()
         trial = proposal.draw(_TRIAL, rng)
         ratios = exact(trial) - proposal.log_density(trial)

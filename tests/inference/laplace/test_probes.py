@@ -8,7 +8,7 @@ from tests.inference.quadrature import fit_of
 from tests.reference import networks
 from xstbayes.gaussian.solvers import iterative
 from xstbayes.gaussian.solvers.gaps import Gaps
-from xstbayes.inference.laplace import integration, tilt
+from xstbayes.inference.laplace import integration, probes
 
 
 @pytest.fixture(scope="module")
@@ -21,10 +21,10 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
     seen = []
 
     def watched(density, peak, sample, seed):
-        seen.extend([density.objective, sample[-40:], tilt.measure_tilt(density, peak, sample, seed)])
+        seen.extend([density.objective, sample[-40:], probes.probe_correction(density, peak, sample, seed)])
         return seen[-1]
 
-    monkeypatch.setattr(integration, "measure_tilt", watched)
+    monkeypatch.setattr(integration, "probe_correction", watched)
     fit = fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
     objective, sample, found = seen
     systems = [objective.problem.system(objective.problem.space.decode(z)[0]) for z in sample]
@@ -36,8 +36,8 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
 
 
 def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
-    monkeypatch.setattr(tilt, "_FEWEST_PROBES", 3)
-    monkeypatch.setattr(tilt, "_MOST_PROBES", 3)
+    monkeypatch.setattr(probes, "_FEWEST_PROBES", 3)
+    monkeypatch.setattr(probes, "_MOST_PROBES", 3)
     with pytest.warns(stb.ConvergenceWarning, match="log density errs by"):
         fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
 

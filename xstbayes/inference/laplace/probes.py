@@ -22,7 +22,7 @@ _SPARE_POINTS = 3
 
 
 @dataclass(frozen=True)
-class Tilt:
+class ProbeCorrection:
     """The log density gains `costly parameters @ slopes`. That leaves an error with this standard deviation."""
 
     slopes: Array
@@ -36,7 +36,7 @@ def _gains(objective: Objective, z: Array, count: int, seed: list[int]) -> Array
     return (solver.logdet - solver.fresh_logdets(count, seed)) / 2
 
 
-def measure_tilt(density: Density, peak: Array, sample: Array, seed: int) -> Tilt:
+def probe_correction(density: Density, peak: Array, sample: Array, seed: int) -> ProbeCorrection:
     """Return the correction over a (point, costly parameter) `sample` of the posterior about a `peak`."""
     objective, centred = density.objective, sample - sample.mean(axis=0)
     points = np.tile(peak, (1 + len(objective.costly) + _SPARE_POINTS, 1))
@@ -52,4 +52,4 @@ def measure_tilt(density: Density, peak: Array, sample: Array, seed: int) -> Til
         scatter = (centred @ planes[1:]).var(axis=1, ddof=1).mean()
         wanted = min(math.ceil(scatter / _AIMED_ERROR**2), _MOST_PROBES)
     bend = ((gains - plane @ planes).mean(axis=1) ** 2).sum() / _SPARE_POINTS
-    return Tilt(planes[1:].mean(axis=1), math.sqrt(scatter / done + bend))
+    return ProbeCorrection(planes[1:].mean(axis=1), math.sqrt(scatter / done + bend))
