@@ -137,10 +137,8 @@ class Coregional(SpatialComponent):
     ) -> list[CrossCovariance]:
         space, variance, rows = np.zeros(1), np.zeros(1), self.responses
         for part in self.parts:
-            (own,), root = (
-                part.unit.cross_covariances(part.values(values), term, cells, covariates),
-                self._root(part, values),
-            )
+            (own,) = part.unit.cross_covariances(part.values(values), term, cells, covariates)
+            root = self._root(part, values)
             assert own.space is not None
             between = root @ root[cells.response]
             space = space + own.space[:, rows.site_of] * between[rows.response_of]

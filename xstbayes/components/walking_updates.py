@@ -13,7 +13,7 @@ from xstbayes.gaussian.linalg import cholesky_each, invert_each, log_determinant
 from xstbayes.gaussian.process import step_numbers
 from xstbayes.gaussian.system import Frame
 from xstbayes.parameters.parameter import Parameter, Parameters
-from xstbayes.parameters.per_step import PerStep, any_scale
+from xstbayes.parameters.per_step import STRIDE, PerStep, any_scale
 from xstbayes.parameters.space import Space
 
 # A decay is proposed from a histogram of so many bins, interpolated between so many factorisations.
@@ -28,8 +28,6 @@ _LEAST_LOG_WEIGHT = -30.0
 _SHARP_SHARE, _SHARP_BLUR = 0.8, 0.1
 # How far the nugget and the sill each go in the moves with the field integrated out, and the range of those steps.
 _COLLAPSED_MOVES, _STEP_SIZES = ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]), (0.6, 4)
-# The best step of a random walk, in standard deviations.
-_STRIDE = 2.2
 _ONE = Parameter("one", 1.0, 1.0)
 
 
@@ -211,5 +209,5 @@ def _sums(values: Array) -> Array:
 
 
 def _move_variance(parameter: PerStep, counts: Array, squares: Array, rng: np.random.Generator) -> None:
-    jumps = rng.standard_normal((2, len(counts))) * _STRIDE * np.sqrt(2 / (counts + 1))
+    jumps = rng.standard_normal((2, len(counts))) * STRIDE * np.sqrt(2 / (counts + 1))
     parameter.metropolis(lambda values: -0.5 * (counts * np.log(values) + squares / values), jumps, rng)

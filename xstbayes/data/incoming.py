@@ -81,7 +81,7 @@ def decoded(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_coords(coords).assign(changed) if coords or changed else ds
 
 
-def position_variables(ds: xr.Dataset) -> list[Hashable]:
+def position_variables(ds: xr.Dataset | xr.DataArray) -> list[Hashable]:
     """Return the names of the x and y positions, or none if the data have none."""
     try:
         return list(position_names(ds)[:2])

@@ -1,7 +1,7 @@
 """The (site, segment, time) layout: bring data into it, split it into segments, and flatten it."""
 
-from collections.abc import Callable, Hashable
-from typing import Literal, TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -277,10 +277,19 @@ def per_site(name: Hashable, values: Array, codes: Array, labels: Array) -> Arra
     return found
 
 
+def per_row(name: Hashable, table: Array, labels: Array) -> Array:
+    """Return the one value that each site has in a (site, ...) table, which may repeat it or have gaps."""
+    return per_site(name, table.ravel(), np.repeat(np.arange(len(table)), table[0].size), labels)
+
+
 def at_each_site(axis: xr.Variable, dim: Hashable, ds: xr.Dataset) -> Array:
     """Return one position for each site, from a variable that may repeat it at every step."""
     if dim not in axis.dims and ds.sizes["site"] > 1:
         raise ValueError(f"The positions lie on {axis.dims}, not on the stations' dim {dim!r}. Check site=.")
     values = axis.transpose(dim, ..., missing_dims="ignore").values.reshape(ds.sizes["site"], -1)
-    codes = np.repeat(np.arange(len(values)), values.shape[1])
-    return per_site("position", values.ravel(), codes, ds["site"].values)
+    return per_row("position", values, ds["site"].values)
+
+
+def broadcast(values: xr.Variable | xr.DataArray, sizes: Mapping[Any, int]) -> Array:
+    """Return a variable's values on dims of these `sizes`, in their order. The array may be a read-only view."""
+    return np.asarray(xr.Variable(values.dims, np.asarray(values.values)).set_dims(sizes).values)

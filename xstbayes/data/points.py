@@ -51,8 +51,7 @@ class Points:
                 f"stb.from_dataset(ds, time={extra[0]!r}). Otherwise pick one, as with ds.isel({{{extra[0]!r}: 0}})."
             )
         sizes = {"site": variable.sizes.get("site", 1), "segment": len(self.real), "time": self.real.shape[1]}
-        table = np.asarray(xr.Variable(variable.dims, variable.values).set_dims(sizes).values)
-        return np.broadcast_to(table[:, self.real], self.shape)
+        return np.broadcast_to(layout.broadcast(variable, sizes)[:, self.real], self.shape)
 
     def numbers(self, name: str) -> Array:
         """Return the same as new floats."""

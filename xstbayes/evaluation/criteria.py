@@ -205,10 +205,8 @@ def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
 def _observations(outcome: Outcome) -> tuple[Array, list[Array]]:
     """Return the order that sorts the observations by site and time, and what identifies them in it."""
     problem, labels = outcome.study.problem, _labels(outcome.study)
-    sites, times = (
-        np.char.add(labels["site"].astype(str), labels.get("response", np.array("")).astype(str)),
-        as_numbers(labels["date"]),
-    )
+    sites = np.char.add(labels["site"].astype(str), labels.get("response", np.array("")).astype(str))
+    times = as_numbers(labels["date"])
     order, observed = np.lexsort((times, sites)), problem.frame.observed
     return order, [each[order] for each in (sites, times, problem.below[observed], problem.response[observed])]
 

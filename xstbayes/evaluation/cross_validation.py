@@ -154,9 +154,8 @@ def _read_options(formula: str | Sequence[str], model: Any, given: dict[str, Any
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
     given = {name: value for name, value in given.items() if value is not None}
     options = FitOptions(**{name: given[name] for name in of_run if name in given})
-    return Specification(
-        formula, model, flat=options.maximises, **{name: given[name] for name in of_model if name in given}
-    ), options
+    own = {name: given[name] for name in of_model if name in given}
+    return Specification(formula, model, flat=options.maximises, **own), options
 
 
 def _hidden(study: Study, hide: Any) -> list[str]:

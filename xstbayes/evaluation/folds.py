@@ -13,8 +13,9 @@ from scipy.spatial import KDTree
 
 from xstbayes._types import Array
 from xstbayes.data import clock
-from xstbayes.data.layout import per_site
+from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
+from xstbayes.inference.strata import compact_sets
 
 #: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.
 Folds: TypeAlias = (
@@ -32,19 +33,6 @@ def _groups(positions: Array, min_distance: float | None) -> Array:
         raise ValueError(f"min_distance must be a distance of 0 or more, not {min_distance!r}.")
     pairs = KDTree(positions).query_pairs(min_distance, output_type="ndarray")
     return connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False)[1]
-
-
-def _blocks(centres: Array, count: int) -> Array:
-    """Cut points into `count` compact folds of about equal size, across their longest direction each time."""
-    folds = np.zeros(len(centres), dtype=int)
-    if count > 1:
-        apart = centres - centres.mean(axis=0)
-        order = np.argsort(apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1], kind="stable")
-        half = count // 2
-        first, second = np.split(order, [round(len(order) * half / count)])
-        folds[first] = _blocks(centres[first], half)
-        folds[second] = half + _blocks(centres[second], count - half)
-    return folds
 
 
 def _balanced(sizes: Array, count: int, seed: int) -> Array:
@@ -71,9 +59,8 @@ def _own_labels(points: Points, folds: Any) -> Array:
         if "site" not in folds.dims:
             raise ValueError(f"Labels for folds must lie on 'site', not on {folds.dims}.")
         if folds.ndim > 1:  # as after ds.where(...), which repeats a site's label and masks it at gaps
-            table = folds.transpose("site", ...).values.reshape(folds.sizes["site"], -1)
-            rows = np.repeat(np.arange(len(table)), table.shape[1])
-            folds = pd.Series(per_site("folds", table.ravel(), rows, folds["site"].values), folds["site"].values)
+            own = folds["site"].values
+            folds = pd.Series(per_row("folds", folds.transpose("site", ...).values, own), own)
         else:
             folds = folds.to_series() if "site" in folds.coords else folds.values
     if isinstance(folds, Mapping | pd.Series):
@@ -107,7 +94,7 @@ def site_folds(
             )
         if named:
             centres = np.array([positions[groups == group].mean(axis=0) for group in range(len(sizes))])
-            labels = _blocks(centres, count)[groups]
+            labels = compact_sets(centres, count)[groups]
         else:
             labels = _balanced(sizes, count, seed)[groups]
     else:

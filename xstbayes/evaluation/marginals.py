@@ -50,20 +50,16 @@ def parameter_draws(outcome: Outcome, parameter: Parameter) -> Array:
 
 def smoothness_of(outcome: Outcome, decay: Parameter) -> Array:
     """Return the smoothness of a decay's correlation at each draw, with the chains end to end."""
-    return (
-        parameter_draws(outcome, decay.smoothness).ravel()
-        if decay.smoothness
-        else np.ones(parameter_draws(outcome, decay).size)
-    )
+    if decay.smoothness is None:
+        return np.ones(parameter_draws(outcome, decay).size)
+    return parameter_draws(outcome, decay.smoothness).ravel()
 
 
 def ranges_of(outcome: Outcome, decay: Parameter) -> Array:
     """Return the (chain, draw) ranges that go with a decay."""
     assert decay.correlation is not None
-    draws, (shapes, back) = (
-        parameter_draws(outcome, decay),
-        np.unique(smoothness_of(outcome, decay), return_inverse=True),
-    )
+    draws = parameter_draws(outcome, decay)
+    shapes, back = np.unique(smoothness_of(outcome, decay), return_inverse=True)
     return np.array([decay.correlation.reach(shape) for shape in shapes])[back].reshape(draws.shape) / draws
 
 

@@ -5,9 +5,10 @@ import xarray as xr
 from scipy.ndimage import convolve1d
 
 from xstbayes._types import Array
+from xstbayes.data.incoming import position_variables
 from xstbayes.data.layout import canonical
 from xstbayes.data.matching import on_times_of, stamps_of
-from xstbayes.spatial.crs import places, position_names
+from xstbayes.spatial.crs import places
 from xstbayes.spatial.distance import Metric
 
 
@@ -24,7 +25,7 @@ def naive_predictions(truth: xr.DataArray, training: xr.DataArray, window: int) 
     table = on_times_of(training, truth)
     with np.errstate(invalid="ignore"):
         found = {"mean": (allowed @ np.nan_to_num(table)) / (allowed @ np.isfinite(table).astype(float))}
-    if _has_positions(truth) and _has_positions(training):
+    if position_variables(truth) and position_variables(training):
         sources = places(training)
         # Chords put neighbours in the order that geodesics do, at a fraction of the cost.
         distance = Metric.choose(sources.crs, smooth=True).between(places(truth).like(sources).xy, sources.xy)
@@ -36,14 +37,6 @@ def naive_predictions(truth: xr.DataArray, training: xr.DataArray, window: int) 
             series = canonical(training.to_dataset(name="values"))["values"]
             found["trend"] = _nearest(on_times_of(_running_mean(series, window), truth), ranked, needed)
     return {name: truth.copy(data=values.reshape(truth.shape)) for name, values in found.items()}
-
-
-def _has_positions(values: xr.DataArray) -> bool:
-    try:
-        position_names(values)
-    except ValueError:
-        return False
-    return True
 
 
 def _running_mean(series: xr.DataArray, window: int) -> xr.DataArray:

@@ -37,9 +37,8 @@ def _vanished(outcome: Outcome) -> list[Parameters]:
     free, found = [each for each in space.free if each.is_variance and each.role != "local"], []
     for group in dict.fromkeys(tuple(own for own in free if own in pairs.get(each, [each])) for each in free):
         if outcome.optimum is None:
-            low, middle, high = np.quantile(
-                np.sum([parameter_draws(outcome, each) for each in group], 0), [0.025, 0.5, 0.975]
-            )
+            total = np.sum([parameter_draws(outcome, each) for each in group], axis=0)
+            low, middle, high = np.quantile(total, [0.025, 0.5, 0.975])
             determined = is_determined(low, high)
         else:
             rows = table.loc[[each.key for each in group]]

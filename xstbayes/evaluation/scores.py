@@ -11,7 +11,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import matching, transforms
-from xstbayes.data.layout import dates_of
+from xstbayes.data.layout import broadcast, dates_of
 from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.naive import naive_predictions
 
@@ -331,7 +331,7 @@ def _grouped(
     kept = points["observed"].notnull().values
 
     def flat(values: xr.Variable) -> Array:
-        return xr.Variable(values.dims, values.values).set_dims(sizes).values[kept]
+        return broadcast(values, sizes)[kept]
 
     code = np.zeros(kept.sum(), int)
     coords = {}

@@ -60,7 +60,7 @@ def krige(
     if not cells.dims:
         raise ValueError("The target has one position and no dim. Select it with a list, as in .sel(site=['a']).")
     target = _with_covariates(target, data)
-    sizes: dict[Hashable, int] = {**dict(zip(cells.dims, cells.shape, strict=True)), **matching.time_dims(target)}
+    sizes = cells.sizes | matching.time_dims(target)
     count = len(data.values)
     memory.require(16 * len(cells.xy) * len(steps), "The kriged maps", "Select fewer times, or a coarser grid.")
     memory.require(40 * count**2, f"Kriging from {count:,} sites", "Fit a GPP or SPDE model, and use fit.krige.")

@@ -10,6 +10,7 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes.data import clock, layout
 from xstbayes.spatial.crs import places, position_names, read_crs
+from xstbayes.spatial.shapes import shapes_in
 
 if TYPE_CHECKING:
     import geopandas
@@ -23,15 +24,13 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     if isinstance(ds, xr.DataArray):
         ds = ds.to_dataset(name=ds.name or "value")
     if "geometry" in ds.variables:
-        shapes, crs = ds["geometry"].variable, read_crs(ds)
-        values = shapes.values.astype(object).ravel()
-        geometry = values if shapely.is_geometry(values).all() else shapely.from_wkt(values)
-        sizes = dict(shapes.sizes)
+        geometry, crs = shapes_in(ds["geometry"].values).ravel(), read_crs(ds)
+        sizes = dict(ds["geometry"].sizes)
         in_geometry = ["geometry"]
     else:
         found = places(ds)
         geometry, crs = shapely.points(found.xy), found.crs
-        sizes = dict(zip(found.dims, found.shape, strict=True))
+        sizes = found.sizes
         in_geometry = [name for name in position_names(ds)[:2] if name not in ds.dims]
     place = xr.Variable(list(sizes), np.arange(len(geometry)).reshape(list(sizes.values())))
     for variable in ds.data_vars.values():
@@ -50,11 +49,8 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
         if name not in left_out and set(ds[name].dims) <= set(sizes):
             columns[name] = ds[name].variable
 
-    def column(variable: xr.Variable) -> Any:
-        return xr.Variable(variable.dims, np.asarray(variable.values)).set_dims(sizes).values.ravel()
-
-    frame = pd.DataFrame({name: column(variable) for name, variable in columns.items()})
-    table = geopandas.GeoDataFrame(frame, geometry=geometry[column(place)], crs=crs)
+    frame = pd.DataFrame({name: layout.broadcast(each, sizes).ravel() for name, each in columns.items()})
+    table = geopandas.GeoDataFrame(frame, geometry=geometry[layout.broadcast(place, sizes).ravel()], crs=crs)
     return table[table["date"].notna()].reset_index(drop=True) if "date" in columns else table
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import categories, suspect, transforms
-from xstbayes.data.layout import DIMS
+from xstbayes.data.layout import DIMS, broadcast
 from xstbayes.data.points import Points, missing_covariate
 from xstbayes.formula.calendar import Calendar
 from xstbayes.formula.encoding import Encoder, check_rank
@@ -65,7 +65,7 @@ def column(values: xr.DataArray, sizes: dict[Any, int]) -> Array:
             f"{values.name!r} lies on {values.dims}, but only {tuple(sizes)} are expected. Select one value "
             "along the others."
         )
-    return xr.Variable(values.dims, values.values).set_dims(sizes).values.ravel()
+    return broadcast(values, sizes).ravel()
 
 
 def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:

@@ -139,6 +139,7 @@ class Mixed(Covariance):
     @cached_property
     def matrix(self) -> Array:
         sites = self._site_of
+        # Without the copy NumPy takes its symmetric product, which is slower for so few columns.
         return reduce(iadd, (imul(each.matrix.take(sites, 1)[sites], own @ own.T.copy()) for each, own in self._parts))
 
     @cached_property

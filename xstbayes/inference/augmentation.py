@@ -56,9 +56,8 @@ def collapsed(objective: Objective, state: State, gamma: Array, rng: np.random.G
 def given_signal(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> Array:
     """Return new drawn values, given the (site, step) signal and any weights."""
     problem, gaps, nugget = objective.problem, objective.gaps, state.conditional.system.nugget
-    filled = signal.flat[gaps] + np.sqrt(np.broadcast_to(nugget, signal.shape).flat[gaps]) * rng.standard_normal(
-        len(gaps)
-    )
+    sd = np.sqrt(np.broadcast_to(nugget, signal.shape).flat[gaps])
+    filled = signal.flat[gaps] + sd * rng.standard_normal(len(gaps))
     if not len(problem.censored):
         return filled
     errors = np.where(problem.frame.observed, objective.response(state.hidden) - signal, np.nan)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstbayes._types import Array
 from xstbayes.arguments import settle_seed
 from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
@@ -23,21 +22,15 @@ from xstbayes.parallel import Workers, one_thread
 from xstbayes.storage.names import VERSION
 
 #: Unfinished work is only resumed by the version of the methods that began it.
-METHODS_VERSION = 4
+METHODS_VERSION = 5
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
 
 
 def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
     problem, (spec, groups) = study.problem, archive.encode_options(study)
-    arrays: tuple[Array, ...] = (
-        problem.response,
-        problem.frame.observed,
-        problem.features,
-        problem.censored,
-        study.places.xy,
-    )
-    arrays += tuple(study.sites.heights.values())
+    arrays = [problem.response, problem.frame.observed, problem.features, problem.censored]
+    arrays += [study.places.xy, *study.sites.heights.values()]
     return {
         "data": digest(*arrays, as_numbers(study.points.dates), study.points.data["site"].values.tolist()),
         "model": digest(spec, *(each.where.xy for each in study.structure.nodes), list(groups)),

@@ -7,6 +7,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference.newton import Peak
+from xstbayes.parameters.per_step import STRIDE
 
 # The posterior's tails on the log scale are exponential at worst, so these are heavier.
 _DEGREES = 8.0
@@ -16,8 +17,6 @@ _SCALE_SHARE = 0.9
 _WIDER = 1.5
 # A low peak keeps this weight, relative to the highest, in case it is wide.
 _LEAST_WEIGHT = 0.02
-# The best step of a random walk in one dimension, in standard deviations.
-_STRIDE = 2.2
 # In a refit, the old mixture is worth so many points for each parameter.
 _OLD_WORTH = 3
 # A component needs so many effective points, and so many more for each parameter.
@@ -90,7 +89,7 @@ class ParameterBlock:
         self.roots, self.inverses, self.logdets = _whiteners(within)
         self._means, self._other_means = mixture.means[:, inside], mixture.means[:, self._outside]
         #: The root of a random walk's covariance.
-        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * _STRIDE / math.sqrt(len(inside))
+        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * STRIDE / math.sqrt(len(inside))
 
     def given(self, x: Array) -> "Proposal":
         if not len(self._outside):
@@ -153,7 +152,5 @@ def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> M
     totals, pull = shares.sum(axis=1), points.shape[1] + 2.0
     means = shares @ points / totals[:, None]
     apart = points - means[:, None]
-    covariances = ((apart * shares[..., None]).mT @ apart + _COMPONENT_SHARE * pull * spread) / (totals + pull)[
-        :, None, None
-    ]
-    return Mixture((totals + pull) / (totals + pull).sum(), means, covariances)
+    squares, worth = (apart * shares[..., None]).mT @ apart + _COMPONENT_SHARE * pull * spread, totals + pull
+    return Mixture(worth / worth.sum(), means, squares / worth[:, None, None])

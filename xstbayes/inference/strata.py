@@ -5,13 +5,17 @@ import numpy as np
 from xstbayes._types import Array
 
 
-def _split(white: Array, members: Array, count: int) -> list[Array]:
-    if count == 1:
-        return [members]
-    own = white[members] - white[members].mean(axis=0)
-    widest = np.linalg.eigh(own.T @ own)[1][:, -1]
-    ordered, middle = members[np.argsort(own @ widest, kind="stable")], len(members) * (count // 2) // count
-    return _split(white, ordered[:middle], count // 2) + _split(white, ordered[middle:], count - count // 2)
+def compact_sets(points: Array, count: int) -> Array:
+    """Label points as `count` compact sets of about equal size, by cuts across their longest direction."""
+    labels = np.zeros(len(points), dtype=int)
+    if count > 1:
+        apart = points - points.mean(axis=0)
+        order = np.argsort(apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1], kind="stable")
+        half = count // 2
+        first, second = np.split(order, [round(len(order) * half / count)])
+        labels[first] = compact_sets(points[first], half)
+        labels[second] = half + compact_sets(points[second], count - half)
+    return labels
 
 
 def stratify(points: Array, count: int, rng: np.random.Generator) -> tuple[list[Array], Array]:
@@ -25,7 +29,8 @@ def stratify(points: Array, count: int, rng: np.random.Generator) -> tuple[list[
         return strata, np.array([members[0] for members in strata])
     axes, sizes, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
     white = axes[:, sizes > 1e-9 * sizes[0]] * np.sqrt(len(points))
-    strata = [rng.permutation(members) for members in _split(white, np.arange(len(points)), count)]
+    labels = compact_sets(white, count)
+    strata = [rng.permutation(np.flatnonzero(labels == each)) for each in range(count)]
     first, second = np.triu_indices(white.shape[1])
     moments = np.hstack([2 * white, white[:, first] * white[:, second]])
     moments -= moments.mean(axis=0)

@@ -15,7 +15,7 @@ from xstbayes.components.geometry import Locations
 from xstbayes.components.structure import Structure
 from xstbayes.data import transforms
 from xstbayes.data.clock import Clock
-from xstbayes.data.layout import per_site
+from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
 from xstbayes.formula.encoding import check_rank
 from xstbayes.formula.features import Design, Formulas, fitted_features, learn
@@ -30,7 +30,7 @@ from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.models.setting import Setting
 from xstbayes.parameters.coefficients import Coefficients
-from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
+from xstbayes.spatial.crs import Places, geometry_indexes, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
 
 # Variation under these shares, of the response's size and of its spread, is rounding.
@@ -85,12 +85,9 @@ class Study:
     @property
     def description(self) -> dict[str, Any]:
         """The attributes that say what a result comes from."""
-        names = (
-            {"responses": list(self.responses)}
-            if self.structure.responses
-            else {"response": next(iter(self.responses))}
-        )
-        return {**names, "formula": "; ".join(self.spec.formulas), "model": repr(self.model)}
+        names = list(self.responses)
+        which = {"responses": names} if self.structure.responses else {"response": names[0]}
+        return {**which, "formula": "; ".join(self.spec.formulas), "model": repr(self.model)}
 
     @property
     def structure(self) -> Structure:
@@ -155,8 +152,7 @@ def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
     ds = ds.set_coords(list(position_names(ds)[:2]))
     others = [name for name in ds.data_vars if name not in [*names, "date"]]
     foreign = [name for name, each in ds.coords.items() if set(each.dims) - {"site", "segment", "time"}]
-    geometries = [name for name, index in ds.xindexes.items() if type(index).__name__ == "GeometryIndex"]
-    return with_crs(ds.drop_vars([*others, *foreign, *geometries]), read_crs(ds))
+    return with_crs(ds.drop_vars([*others, *foreign, *geometry_indexes(ds)]), read_crs(ds))
 
 
 def prepare(ds: xr.Dataset, spec: Specification) -> Study:
@@ -209,10 +205,8 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
         whole.data, [*alone, *design.variables, *design.exposures, *model.heights(), *limits, str(spec.error)]
     )
     everywhere = replace(whole, data=kept.compute())
-    points, spec = (
-        replace(whole, data=everywhere.data.isel(site=has_data)),
-        replace(spec, model=model, priors=dict(spec.priors)),
-    )
+    points = replace(whole, data=everywhere.data.isel(site=has_data))
+    spec = replace(spec, model=model, priors=dict(spec.priors))
     return Study(spec, alone, everywhere, points, where, laid[0].setting.sites, design, problem)
 
 
@@ -262,8 +256,8 @@ def _heights(points: Points, name: str) -> Array:
     if name not in points.data.variables:
         known = [str(each) for each in points.data.variables if "site" in points.data[each].dims]
         raise ValueError(f"vertical={name!r} is not a variable of the data. The sites have {known}.")
-    table, labels = points.numbers(name), points.data["site"].values
-    heights = per_site(name, table.ravel(), np.repeat(np.arange(len(table)), table.shape[1]), labels)
+    labels = points.data["site"].values
+    heights = per_row(name, points.numbers(name), labels)
     if (absent := ~np.isfinite(heights)).any():
         raise ValueError(f"Site {labels.tolist()[absent.argmax()]!r} has no {name!r}. Give it one, or leave it out.")
     if not np.ptp(heights):

@@ -10,6 +10,9 @@ from xstbayes.parameters.constraints import Constraint
 from xstbayes.parameters.parameter import Parameters, Values, gather
 from xstbayes.parameters.space import Space
 
+#: The best step of a random walk in one dimension, in standard deviations.
+STRIDE = 2.2
+
 
 class Positions(NamedTuple):
     """(..., step) positions on the unconstrained scale, with their values and log priors."""

@@ -13,7 +13,7 @@ from xstbayes.plotting import style
 from xstbayes.plotting.style import Axes
 from xstbayes.spatial.cells import corners_of
 from xstbayes.spatial.crs import places, position_names, read_crs, reproject
-from xstbayes.spatial.shapes import Geometries, geometries_of
+from xstbayes.spatial.shapes import Geometries, geometries_of, shapes_in
 from xstbayes.spatial.units import unit_size
 
 
@@ -164,8 +164,7 @@ def draw(values: xr.DataArray, label: str, ax: Axes | None, **options: Any) -> C
             raise ValueError(
                 "A map of regions needs their 'geometry' coordinate, as fit.predict(regions=...) gives it."
             )
-        shapes = values["geometry"].values
-        shapes = shapes if shapely.is_geometry(shapes).all() else shapely.from_wkt(shapes.astype(object))
+        shapes = shapes_in(values["geometry"].values)
         canvas = Canvas.around(ax, shapely.get_coordinates(shapes), read_crs(values))
         drawn = canvas.regions(shapes, values.values, **options)
     else:

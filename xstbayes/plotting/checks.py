@@ -158,9 +158,7 @@ class CheckPlots:
             for where, colour, marker in [(inside, style.BLUE, "o"), (~inside, style.RED, "D")]
         ]
         names = [f"inside the {100 * level:g}% interval ({inside.mean():.1%})", "outside it", "equality"]
-        style.legend(ax, [*handles, ax.axline((z[0], z[0]), slope=1, **style.REFERENCE)], names)
-        ends = (*ax.get_xlim(), *ax.get_ylim())
-        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+        style.legend(ax, [*handles, style.equality(ax, z[0])], names)
         ax.set(xlabel=style.label(draws, "observed {}"), ylabel=style.label(draws, "predicted {}"))
         return ax
 

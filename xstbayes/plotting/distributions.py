@@ -10,6 +10,7 @@ from scipy import special
 
 from xstbayes import memory
 from xstbayes._types import Array, CorrelationName
+from xstbayes.data.layout import broadcast
 from xstbayes.data.transforms import Transform, resolve
 from xstbayes.exploration.variogram import check_parameters, semivariance, variogram
 from xstbayes.plotting import style
@@ -98,7 +99,7 @@ class DistributionPlots:
         response = self._scaled(variable, transform)
         other = style.variable_of(self._ds, covariate)
         sizes = {**response.sizes, **other.sizes}
-        y, x = (xr.Variable(each.dims, each.values).set_dims(sizes).values.ravel() for each in (response, other))
+        y, x = (broadcast(each, sizes).ravel() for each in (response, other))
         both = ~np.isnan(y) & ~pd.isna(x)
         if not both.any():
             raise ValueError(f"{variable!r} and {covariate!r} are never observed together.")

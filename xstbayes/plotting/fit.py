@@ -119,10 +119,7 @@ class FitPlots(ParameterPlots):
         x, y = observed.values[seen], fitted.values[seen]
         ax = style.axes(ax)
         dots = ax.scatter(x, y, color=style.BLUE, **style.dots(len(x)))
-        line = ax.axline((x[0], x[0]), slope=1, **style.REFERENCE)
-        style.legend(ax, [dots, line], [f"{len(x):,} values", "equality"])
-        ends = (*ax.get_xlim(), *ax.get_ylim())
-        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+        style.legend(ax, [dots, style.equality(ax, x[0])], [f"{len(x):,} values", "equality"])
         ax.set(xlabel=style.label(observed), ylabel=style.label(fitted))
         return self._titled(ax, response)
 

@@ -110,6 +110,14 @@ def dots(count: int) -> dict[str, Any]:
     return {"s": 22 if count < 200 else 9, "alpha": alpha, "linewidths": 0, "rasterized": count > MOST_SHAPES}
 
 
+def equality(ax: Axes, through: float) -> Any:
+    """Draw the line on which two values are equal, and give both axes the same limits."""
+    line = ax.axline((through, through), slope=1, **REFERENCE)
+    ends = (*ax.get_xlim(), *ax.get_ylim())
+    ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+    return line
+
+
 def line_style(index: int) -> dict[str, Any]:
     """Return the colour and dashes of the `index`th of several lines."""
     dashes = ("-", "--", ":", "-.")[index // len(COLOURS) % 4]

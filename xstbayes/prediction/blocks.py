@@ -92,12 +92,8 @@ class Reader:
             name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
         }
         shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
-        needed = (
-            [name for name in (*self.design.variables, *self.design.exposures) if name in columns]
-            if self.design
-            else []
-        )
-        gaps = {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in needed}
+        needed = (*self.design.variables, *self.design.exposures) if self.design else ()
+        gaps = {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in needed if name in columns}
         if self.is_grid or self.lenient:
             for each in gaps.values():
                 wanted = wanted & ~each.all(axis=1)

@@ -107,7 +107,7 @@ def height(study: Study, target: xr.Dataset, name: str, where: Places, table: Ar
     low, high = variable.min(in_time).compute(), variable.max(in_time).compute()
     if (low < high).any():
         raise ValueError(f"The target's {name!r} changes in time, but a place has one height. Select one time of it.")
-    own = low.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
+    own = low.set_dims(where.sizes).values.ravel()
     return np.where(sites >= 0, fitted, own)
 
 

@@ -30,7 +30,7 @@ def split(size: int, chunk: int) -> tuple[int, ...]:
 def chunk_sizes(targets: Targets, cells: int, given: Any, others: Mapping[str, int]) -> dict[str, int]:
     """Return a chunk size for each dim of the places, about `cells` in all, and for those of `others` given."""
     where = targets.places
-    sizes = {**dict(zip(where.dims, where.shape, strict=True)), **others}
+    sizes = dict(zip(where.dims, where.shape, strict=True), **others)
     if isinstance(given, str) and given == "auto":
         given = None
     if isinstance(given, Integral):

@@ -27,11 +27,8 @@ class JointDrawer(Drawer):
 
     def parts(self, draw: ExtendedDraw) -> Iterator[tuple[str, Array]]:
         self.begin(draw)
-        features = self._cells.features
-        yield (
-            "trend",
-            np.array([np.tensordot(draw.beta[own], features[own], 1) for own in self._errors.responses.terms]),
-        )
+        features, terms = self._cells.features, self._errors.responses.terms
+        yield "trend", np.array([np.tensordot(draw.beta[own], features[own], 1) for own in terms])
         for place, component in enumerate(self._recipe.structure.components):
             yield component.label, self.component(place)[0]
 

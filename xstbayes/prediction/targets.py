@@ -176,7 +176,7 @@ def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, 
     where = replace(where, xy=np.where(sites[:, None] >= 0, study.places.xy[sites], where.xy))
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
-        inside = target["inside"].variable.set_dims(dict(zip(where.dims, where.shape, strict=True))).values.ravel()
+        inside = target["inside"].variable.set_dims(where.sizes).values.ravel()
     _warn_if_far(study, where.xy[inside])
 
     target, dates = _with_times(study, target)

@@ -14,6 +14,7 @@ from xstbayes.data import categories, layout, seasons
 from xstbayes.readers import date_text, dates, numbers, pivot, sites
 from xstbayes.readers.arguments import ReadOptions, listed
 from xstbayes.readers.columns import Table, fold
+from xstbayes.spatial.crs import axis_names
 from xstbayes.warn import warn
 
 _RESERVED = ("site", "segment", "time", "date", "spatial_ref")
@@ -244,7 +245,7 @@ def _new_names(names: list[Hashable], options: ReadOptions) -> dict[Hashable, st
                 f"Choose a name with columns={{{name!r}: ..., ...}}."
             )
             new += "_column"
-        elif located and new in sites.axis_names(options.crs):
+        elif located and new in axis_names(options.crs):
             raise ValueError(
                 f"The column {name!r} is not a position, but the positions are called {new!r} too. Rename it "
                 f"with columns={{{name!r}: ..., ...}}, or leave it out of columns=."

@@ -12,7 +12,7 @@ from xstbayes._types import Array, CRSLike
 from xstbayes.data import incoming, layout, steps
 from xstbayes.readers import sites
 from xstbayes.readers.tabular import from_dataframe
-from xstbayes.spatial.crs import positions, read_crs, with_crs
+from xstbayes.spatial.crs import axis_names, geometry_indexes, positions, read_crs, with_crs
 
 _LABEL_ROLES = ("timeseries_id", "station_id")
 _PACKED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -74,7 +74,7 @@ def from_dataset(
         if time is None or not along & set(ds[time].dims):
             return _grid(ds, found, crs, time, segment)
     ds, dim = _with_site_dim(ds, site, found, time)
-    axes = dict(zip(sites.axis_names(crs), found, strict=False))
+    axes = dict(zip(axis_names(crs), found, strict=False))
     located = {name: layout.at_each_site(axis, dim, ds) for name, axis in axes.items()}
     if time is not None and (owners := _owners(ds, dim, time)) is not None:
         ds = _from_observations(ds, time, owners, segment)
@@ -131,7 +131,7 @@ def _without_positions(
     """Take the positions and the CRS out of `ds`. The positions are in the units of that CRS."""
     if (x is None) != (y is None):
         raise ValueError("x= and y= name the two coordinates of a position. Give both, or neither.")
-    shapes = [name for name, index in ds.xindexes.items() if type(index).__name__ == "GeometryIndex"]
+    shapes = geometry_indexes(ds)
     mappings = [name for name, v in ds.variables.items() if {"grid_mapping_name", "crs_wkt"} & set(v.attrs)]
     mappings += ["spatial_ref"] if "spatial_ref" in ds.variables else []
     crs = sites.agreed_crs(read_crs(ds) if shapes or mappings else None, crs)
@@ -139,7 +139,7 @@ def _without_positions(
         names = [x, y]
         marked = any(re.fullmatch(r"degrees?_[enEN].*", str(ds[name].attrs.get("units"))) for name in names)
         degrees = sites.implied_crs(x, y, None) is not None or marked
-        usual = ("lon", "lat") if degrees else sites.axis_names(crs)
+        usual = ("lon", "lat") if degrees else axis_names(crs)
         axes = (ds[name].variable.to_base_variable() for name in names)
         probe = xr.Dataset(coords=dict(zip(usual, axes, strict=True)))
     else:
@@ -182,7 +182,7 @@ def _with_time(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
 
 
 def _grid(ds: xr.Dataset, found: list[xr.Variable], crs: Any, time: Hashable | None, segment: Any) -> xr.Dataset:
-    names = sites.axis_names(crs)
+    names = axis_names(crs)
     ds = _with_time(ds, time).assign_coords(dict(zip(names, found, strict=True)))
     if found[0].ndim == found[1].ndim == 1:
         ds = ds.swap_dims({a.dims[0]: name for a, name in zip(found, names, strict=True) if a.dims != (name,)})

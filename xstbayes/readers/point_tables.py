@@ -14,6 +14,7 @@ from xstbayes.readers import dates, pivot, sites
 from xstbayes.readers.arguments import ReadOptions
 from xstbayes.readers.columns import Table, of_frame
 from xstbayes.readers.tabular import from_dataframe
+from xstbayes.spatial.crs import axis_names
 
 #: The coordinate that says which places and times had a row, where some had none.
 LISTED = "listed"
@@ -77,7 +78,7 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
         )
     shape = tuple(map(len, coords.values()))
     size = int(np.prod(shape))
-    left_out = {*names, *(pair or ()), *times, *_TAKEN, *sites.axis_names(crs)}
+    left_out = {*names, *(pair or ()), *times, *_TAKEN, *axis_names(crs)}
     memory.require(8.0 * size * table.frame.shape[1], f"A target of {shape} places and times", "Predict in parts.")
     variables = {
         str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, shape))

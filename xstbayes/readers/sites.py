@@ -12,7 +12,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.readers.columns import Table, TextColumn, check_spelling, fold
-from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+from xstbayes.spatial.crs import as_crs, axis_names, check_positions, with_crs
 from xstbayes.spatial.units import unit_scale
 
 _LON, _LAT = ("lon", "longitude", "long", "lng"), ("lat", "latitude")
@@ -142,11 +142,6 @@ def without_geometry(table: Table, crs: Any, named: bool) -> tuple[Table, tuple[
     names = "geometry.x", "geometry.y"
     plain[names[0]], plain[names[1]] = points.x, points.y
     return replace(table, frame=plain), names, agreed_crs(points.crs, crs)
-
-
-def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
-    """Return what positions in this CRS are called."""
-    return ("lon", "lat") if crs is not None and crs.is_geographic and not crs.is_derived else ("x", "y")
 
 
 def located(

@@ -99,8 +99,14 @@ def _is_lonlat(crs: pyproj.CRS) -> bool:
     return crs.is_geographic and not crs.is_derived
 
 
-def _geometry_index(ds: xr.Dataset | xr.DataArray) -> str | None:
-    return next((str(name) for name, i in ds.xindexes.items() if type(i).__name__ == "GeometryIndex"), None)
+def axis_names(crs: pyproj.CRS | None) -> tuple[str, str]:
+    """Return what positions in this CRS are called."""
+    return ("lon", "lat") if crs is not None and _is_lonlat(crs) else ("x", "y")
+
+
+def geometry_indexes(ds: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the names of the coordinates that xvec indexes."""
+    return [str(name) for name, index in ds.xindexes.items() if type(index).__name__ == "GeometryIndex"]
 
 
 def _offsets_in_metres(mapping: dict[Any, Any], ds: xr.Dataset | xr.DataArray) -> dict[Any, Any]:
@@ -132,8 +138,8 @@ def _declared(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
                     f"The grid mapping {name!r} does not describe a CRS ({error}). Set its 'crs_wkt' "
                     "attribute, or drop it to use longitude and latitude."
                 ) from error
-    geometry = _geometry_index(ds)
-    return as_crs(getattr(ds.xindexes[geometry], "crs", None)) if geometry else None
+    geometries = geometry_indexes(ds)
+    return as_crs(getattr(ds.xindexes[geometries[0]], "crs", None)) if geometries else None
 
 
 def read_crs(ds: xr.Dataset | xr.DataArray) -> pyproj.CRS | None:
@@ -270,6 +276,10 @@ class Places:
     shape: tuple[int, ...]
     units: str | None = None
 
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
     def like(self, other: "Places") -> "Places":
         """Return the same places in the CRS of `other`, or if neither has one, in its units."""
         if self.crs or other.crs or not (self.units and other.units) or self.units == other.units:
@@ -313,7 +323,7 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
 
     With no CRS they keep their own `units`.
     """
-    geometry = _geometry_index(ds)
+    geometry = next(iter(geometry_indexes(ds)), None)
     if geometry and not any(_pairs(ds)):
         import shapely
 

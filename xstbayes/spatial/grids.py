@@ -10,7 +10,7 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import as_crs, check_positions, with_crs
+from xstbayes.spatial.crs import as_crs, axis_names, check_positions, with_crs
 from xstbayes.spatial.shapes import Geometries, PointsLike, Shapes
 
 _CELLS = 100  # along the longer side by default: a smooth map that is quick to predict
@@ -114,7 +114,7 @@ def grid(
     x, y = (start + (np.arange(n) + 0.5) * step for start, n, step in zip(low, counts, steps, strict=True))
     if period:
         y = y[y <= period / 4]
-    dims = ("lat", "lon") if period and area.crs and not area.crs.is_derived else ("y", "x")
+    dims = axis_names(area.crs)[::-1]
     ds = xr.Dataset(coords=dict(zip(dims, (y, x), strict=True)))
     if area.polygon is not None:
         inside = shapes.covered(area.polygon, x[None, :], y[:, None], period)

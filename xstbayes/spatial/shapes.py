@@ -39,6 +39,14 @@ class Shapes:
         return move(self.xy, self.crs, crs)
 
 
+def shapes_in(values: Array) -> Array:
+    """Return the values of a `geometry` coordinate as shapely's. A stored one holds them as text."""
+    import shapely
+
+    values = values.astype(object)
+    return values if shapely.is_geometry(values).all() else shapely.from_wkt(values)
+
+
 def turn(crs: pyproj.CRS | None) -> float | None:
     """Return one turn of longitude in the CRS's units, or None if it is not geographic."""
     return 360 / unit_size(crs) if crs is not None and crs.is_geographic else None

@@ -233,9 +233,8 @@ def integrate(
     count, rng = chains * draws, np.random.default_rng([seed, 7])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
     if not len(objective.explored):
-        return draw_at(
-            Density(objective, journal, Conditions(objective.first_start)), np.zeros((count, 0)), None, chains, seed
-        ), facts
+        density = Density(objective, journal, Conditions(objective.first_start))
+        return draw_at(density, np.zeros((count, 0)), None, chains, seed), facts
     journal.expect(0, "Finding the mode")
     peaks, hidden = posterior_peaks(objective, journal, given, seed)
     mixture, density = Mixture.at(peaks), Density(objective, journal, Conditions(hidden))

@@ -90,9 +90,8 @@ class Propagation(Approximation):
                 if not left or off_centre > before or off_centre < max(off_scale, _PRECISE) / 2:
                     break
                 # Where the value is less informative than its pseudo-value, a whole step would overshoot.
-                pseudo = pseudo + share * missed * total / variance * np.minimum(
-                    posterior / (tilted.shrink * variance), 1
-                )
+                damping = np.minimum(posterior / (tilted.shrink * variance), 1)
+                pseudo = pseudo + share * missed * total / variance * damping
                 conditional = conditional.with_response(self._response(pseudo))
             pulls, errors = pseudo * precisions, _SENSITIVITY * abs(misses).sum(axis=0)
             if off_centre + off_scale < tolerance and errors @ abs(lacks) < _CORRECTION_TOLERANCE:
