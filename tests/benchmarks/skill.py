@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import stats
 
 import xstbayes as stb
+from tests.benchmarks import rival
 from tests.benchmarks.measuring import fitted, timed
 from tests.reference import networks
 
@@ -45,17 +46,14 @@ def modis(name, choosing=False):
 
 
 def modis_by_gpboost():
-    """Exponential, by Vecchia's approximation with 20 neighbours, and 60 to predict."""
-    import gpboost
-
+    """It predicts from 60 neighbours."""
     seen, hidden = networks.modis()
     (where, design), (new, new_design) = (
         (np.column_stack([ds.x, ds.y]), np.column_stack([np.ones(len(ds.x)), ds.x, ds.y])) for ds in (seen, hidden)
     )
 
     def work():
-        options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
-        model = gpboost.GPModel(gp_coords=where, num_parallel_threads=1, **options)
+        model = rival.model_at(where, has_time=False)
         model.fit(y=seen.temperature.values, X=design)
         model.set_prediction_data(num_neighbors_pred=60)
         return model.predict(gp_coords_pred=new, X_pred=new_design, predict_var=True)
@@ -125,23 +123,7 @@ def counts():
 
 
 def counts_by_gpboost():
-    """Exponential in space and time, by Vecchia's and Laplace's approximations with 20 neighbours."""
-    import gpboost
-
-    def arrays(ds):
-        rows = ds.to_dataframe().reset_index()
-        return np.column_stack([rows.time.dt.day_of_year, rows.x, rows.y]), np.ones((len(rows), 1)), rows.z.to_numpy()
-
-    (where, design, values), (new, new_design, truth) = map(arrays, _counts())
-    options = {"cov_function": "matern_space_time", "cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 20}
-
-    def work():
-        model = gpboost.GPModel(gp_coords=where, likelihood="poisson", num_parallel_threads=1, **options)
-        return model.fit(y=values, X=design)
-
-    model, seconds = timed(work)
-    predicted = model.predict(gp_coords_pred=new, X_pred=new_design, predict_response=True)["mu"]
-    return {"seconds": seconds, "rmse": np.sqrt(np.mean((predicted - truth) ** 2))}
+    return rival.held_out_error(*_counts(), "z", family="poisson")
 
 
 def responses(*names):

@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 import xstbayes as stb
-from tests.benchmarks import skill, unpublished
+from tests.benchmarks import rival, skill, unpublished
 from tests.benchmarks.choices import CHOICES, choice
 from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
@@ -179,7 +179,7 @@ def many_sites(model, sites, edge=None):
     else:
         options = {"model": stb.Separable(covariance="matern", site_effect=False), "priors": {"smoothness": 1}}
     fit, figures = fitted(training, formula="z ~ 1", method="ml", starts=1, draws=100, **options)
-    figures["RMSE"] = float(((fit.krige(held_out).estimate - held_out.z) ** 2).mean() ** 0.5)
+    figures["rmse"] = float(((fit.krige(held_out).estimate - held_out.z) ** 2).mean() ** 0.5)
     return figures | ({"vertices": len(mesh.vertices)} if model == "spde" else {})
 
 
@@ -210,29 +210,14 @@ def los_angeles():
 def noaa(*years):
     training, held_out = networks.noaa(years=years)
     fit, figures = fitted(training, formula="Tmax ~ lat")
-    return figures | {"RMSE": float(stb.score(fit.predict(held_out, seed=1), held_out, point="mean").rmse)}
+    return figures | {"rmse": float(stb.score(fit.predict(held_out, seed=1), held_out, point="mean").rmse)}
 
 
 def noaa_by_gpboost():
-    """The same year by GPBoost: exponential in space and time, by Vecchia's approximation with 20 neighbours."""
-    import gpboost
-
-    def arrays(ds):
-        rows = ds.stbayes.flatten().to_dataframe().reset_index().dropna(subset="Tmax")
-        # Days, and km from the middle of the network.
-        where = [rows.time.dt.dayofyear, (rows.lon + 90) * 111.2 * np.cos(np.radians(39)), (rows.lat - 39) * 111.2]
-        return np.column_stack(where), np.column_stack([np.ones(len(rows)), rows.lat]), rows.Tmax.to_numpy()
-
-    (where, design, values), (new, new_design, truth) = map(arrays, networks.noaa())
-    options = {"cov_function": "matern_space_time", "cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 20}
-
-    def work():
-        model = gpboost.GPModel(gp_coords=where, num_parallel_threads=1, **options)
-        return model.fit(y=values, X=design)
-
-    model, seconds = timed(work)
-    predicted = model.predict(gp_coords_pred=new, X_pred=new_design)["mu"]
-    return {"seconds": seconds, "RMSE": np.sqrt(np.mean((predicted - truth) ** 2))}
+    """The same year, in km from the middle of the network."""
+    km = 111.2  # in a degree of latitude
+    parts = (ds.assign(x=(ds.lon + 90) * km * np.cos(np.radians(39)), y=(ds.lat - 39) * km) for ds in networks.noaa())
+    return rival.held_out_error(*parts, "Tmax", ["lat"])
 
 
 def by_default(make, formula, truth=None, **options):

@@ -1,10 +1,10 @@
 """Held-out scores, beside GPBoost's, on the real data that have no published ones. Every fifth site is held out."""
 
 import numpy as np
-import xarray as xr
 
 import xstbayes as stb
-from tests.benchmarks.measuring import fitted, timed
+from tests.benchmarks import rival
+from tests.benchmarks.measuring import fitted
 from tests.benchmarks.skill import scores
 from tests.reference import networks
 
@@ -42,25 +42,6 @@ def by_default(name):
 
 
 def by_gpboost(name):
-    """Exponential in space and time, by Vecchia's approximation with 20 neighbours."""
-    import gpboost
-
-    (training, held_out), (_, response, covariates, family) = _split(name), SETS[name]
-    has_time, axes = "time" in training.dims, ["x", "y"] if "x" in training.coords else ["lon", "lat"]
-
-    def arrays(ds):
-        ds = ds.assign(step=xr.DataArray(np.arange(ds.sizes["time"]), dims="time")) if has_time else ds
-        rows = ds.to_dataframe().dropna(subset=response)
-        design = rows[covariates].assign(intercept=1.0)
-        return rows[["step"] * has_time + axes].to_numpy(float), design.to_numpy(float), rows[response].to_numpy(float)
-
-    (where, design, values), (new, new_design, truth) = arrays(training), arrays(held_out)
-    options = {"cov_function": "matern_space_time" if has_time else "matern", "cov_fct_shape": 0.5}
-
-    def work():
-        settings = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": 1, **options}
-        return gpboost.GPModel(gp_coords=where, likelihood=family, **settings).fit(y=values, X=design)
-
-    model, seconds = timed(work)
-    predicted = model.predict(gp_coords_pred=new, X_pred=new_design, predict_response=True)["mu"]
-    return {"seconds": seconds, "n": len(truth), "rmse": np.sqrt(np.mean((predicted - truth) ** 2))}
+    training, held_out = _split(name)
+    axes = ("x", "y") if "x" in training.coords else ("lon", "lat")
+    return rival.held_out_error(training, held_out, *SETS[name][1:], axes)
