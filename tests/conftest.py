@@ -1,10 +1,13 @@
 import os
+import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import xstbayes as stb
 from tests.helpers import quick_fit
+from xstbayes import arguments
 
 
 def pytest_configure():
@@ -16,6 +19,12 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """The examples take longest. If they ran last, one core would wait for the other."""
     items.sort(key=lambda item: item.path.name != "test_examples.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """A call that gives no seed draws one. Those repeat too, so that no test passes by chance."""
+    arguments.secrets = SimpleNamespace(randbits=random.Random(0).getrandbits)
 
 
 @pytest.fixture(scope="session")

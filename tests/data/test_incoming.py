@@ -227,5 +227,6 @@ def test_a_station_at_the_origin_is_named_even_in_a_wide_network():
     fitted(ds)
     lost = ds.assign_coords({name: ds[name].where(ds.site != 4, 0) for name in ("lon", "lat")})
     with pytest.warns(UserWarning, match=r"Site 4, at \(0, 0\)") as caught:
-        lost.stbayes.cross_validate("z ~ a", stb.GP(site_effect=False), folds=2, method="ml", priors=KNOWN, draws=4)
+        options = {"folds": np.arange(12) % 2, "method": "ml", "priors": KNOWN, "draws": 4}
+        lost.stbayes.cross_validate("z ~ a", stb.GP(site_effect=False), **options)
     assert len(caught) == 1
