@@ -76,9 +76,8 @@ class Linked(Family):
             low, high = np.where(step > 0, mode, low), np.where(step < 0, mode, high)
             mode = mode + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
             # Newton's steps can go to and fro. Halving what is left cannot.
-            np.copyto(
-                mode, (low + high) / 2, where=np.isfinite(high - low) & ((mode <= low) | (mode >= high)) & (step != 0)
-            )
+            strayed = np.isfinite(high - low) & ((mode <= low) | (mode >= high)) & (step != 0)
+            np.copyto(mode, (low + high) / 2, where=strayed)
         return mode, bend**-0.5
 
     def tilted(self, values: Array, below: Array, mean: Array, variance: Array) -> Tilted:
@@ -109,10 +108,8 @@ class Linked(Family):
         self, values: Array, below: Array, mean: Array, variance: Array, rng: np.random.Generator
     ) -> dict[str, Array]:
         """Randomised quantile residuals (Dunn and Smyth 1996), from each value's rank among its replicates."""
-        count, (under, equal) = (
-            int(np.clip(_REPLICATED_VALUES // len(values), *_REPLICATES)),
-            np.zeros((2, len(values))),
-        )
+        count = int(np.clip(_REPLICATED_VALUES // len(values), *_REPLICATES))
+        under, equal = np.zeros((2, len(values)))
         for _ in range(count):
             own, *white = rng.standard_normal((1 + self.noises, len(values)))
             replicates = self.observe(mean + np.sqrt(variance) * own, white)
