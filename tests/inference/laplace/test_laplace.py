@@ -109,9 +109,10 @@ def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
     theirs, ours = exact.summary(), estimated.summary()
     assert (abs(ours.q50 - theirs.q50) / theirs.sd).max() < 0.15
     gaps = [each.predict(seed=1, latent=True).z.where(ds.z.isnull()).compute() for each in (exact, estimated)]
-    assert float((gaps[1].std("draw") / gaps[0].std("draw")).mean()) == pytest.approx(1, abs=0.01)
+    spreads = [each.std("draw", skipna=False) for each in gaps]
+    assert float((spreads[1] / spreads[0]).mean()) == pytest.approx(1, abs=0.01)
     # Each mean has the Monte Carlo error of 1,000 draws.
-    apart = (gaps[1].mean("draw") - gaps[0].mean("draw")) / gaps[0].std("draw")
+    apart = (gaps[1].mean("draw") - gaps[0].mean("draw")) / spreads[0]
     assert float((apart**2).mean()) == pytest.approx(2 / 1000, rel=0.2)
 
 
