@@ -69,8 +69,8 @@ def at_commit(commit, name, side, cores):
             archive.extractall(folder / "old", filter="data")
         try:
             show(label, ours(name, side, cores, folder, package=folder / "old", limit=LONGEST_BASELINE))
-        except TimeoutError as error:
-            print(f"  {label}: {error}", flush=True)
+        except (TimeoutError, RuntimeError) as error:  # the commit may lack what the benchmark uses
+            print(f"  {label}: {str(error).splitlines()[-1]}", flush=True)
 
 
 def peer(name, benchmark, cores, folder, own, wanted):
