@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from xstbayes._types import Array
@@ -114,7 +113,8 @@ class Banded(Solver):
         """View the bands as (step, row, column from the step's first). Only the upper part is real."""
         item = self._buffer.itemsize
         shape = (len(self._buffer) - 1, self._size, width)
-        return as_strided(self._buffer, shape, (self._buffer.strides[0], self._reach * item, item))
+        # On a small network, NumPy's as_strided would take a twentieth of a likelihood's time.
+        return np.ndarray(shape, float, self._buffer, strides=(self._buffer.strides[0], self._reach * item, item))
 
     def _blocks(self, part: slice, lag: int) -> Array:
         """View the blocks that link a part of the state to itself, `lag` steps later."""
