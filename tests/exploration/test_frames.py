@@ -65,3 +65,9 @@ def test_summary_by_a_site_category(ds):
     assert table.loc["farm", "first"] == pd.Timestamp("2020-01-01")
     with pytest.raises(ValueError, match="one value for each site"):
         summarize(ds, by="v")
+
+
+def test_one_region_picked_by_its_label_makes_one_row():
+    box = shapely.box(0, 0, 1, 1)
+    ds = xr.Dataset({"v": ("region", [3.0])}, {"region": ["west"], "geometry": ("region", [box.wkt])})
+    assert to_geodataframe(ds.sel(region="west")).geometry.tolist() == [box]

@@ -24,7 +24,7 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     if isinstance(ds, xr.DataArray):
         ds = ds.to_dataset(name=ds.name or "value")
     if "geometry" in ds.variables:
-        geometry, crs = shapes_in(ds["geometry"].values).ravel(), read_crs(ds)
+        geometry, crs = shapes_in(ds["geometry"].values.ravel()), read_crs(ds)
         sizes = dict(ds["geometry"].sizes)
         in_geometry = ["geometry"]
     else:

@@ -1,5 +1,8 @@
 """The correction of the iterative solver's likelihood, against an exact solver's."""
 
+import itertools
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -40,6 +43,21 @@ def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
     monkeypatch.setattr(probes, "_MOST_PROBES", 3)
     with pytest.warns(stb.ConvergenceWarning, match="log density errs by"):
         fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
+
+
+@pytest.mark.parametrize(("failures", "is_known"), [(1, True), (3, False)])
+def test_points_at_which_the_probes_fail_are_left_out(ds, monkeypatch, failures, is_known):
+    fresh_logdets, calls = iterative.Iterative.fresh_logdets, itertools.count()
+
+    def failing(solver, count, seed):
+        if seed != [0] and next(calls) < failures:
+            raise np.linalg.LinAlgError
+        return fresh_logdets(solver, count, seed)
+
+    monkeypatch.setattr(iterative.Iterative, "fresh_logdets", failing)
+    with nullcontext() if is_known else pytest.warns(stb.ConvergenceWarning, match="errs by inf"):
+        fit = fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
+    assert np.isfinite(fit.approximation_error) == is_known
 
 
 def test_a_discrete_prior_takes_an_exact_solver(ds):

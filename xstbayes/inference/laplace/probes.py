@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.inference.density import Density
 from xstbayes.inference.objective import Objective
 
-# Probes are added until the correction has this standard error, in the log density. That leaves the emulator as much.
+# Probes are added until the correction has this standard error, in the log density. The emulator may err by more.
 _AIMED_ERROR = 0.075
 # So many judge their own scatter, and the most cost as much as the rest of a fit.
 _FEWEST_PROBES, _MOST_PROBES = 16, 200
@@ -32,8 +33,11 @@ class ProbeCorrection:
 def _gains(objective: Objective, z: Array, count: int, seed: list[int]) -> Array:
     """Return what the log density at `z` would gain from each of `count` fresh probes, in place of the fit's own."""
     problem = objective.problem
-    solver = objective.choice.solver(problem.system(problem.space.decode(z)[0]))
-    return (solver.logdet - solver.fresh_logdets(count, seed)) / 2
+    try:
+        solver = objective.choice.solver(problem.system(problem.space.decode(z)[0]))
+        return (solver.logdet - solver.fresh_logdets(count, seed)) / 2
+    except (np.linalg.LinAlgError, ArithmeticError, IndefiniteError):  # as at a point from the far tail
+        return np.full(count, np.nan)
 
 
 def probe_correction(density: Density, peak: Array, sample: Array, seed: int) -> ProbeCorrection:
@@ -48,8 +52,12 @@ def probe_correction(density: Density, peak: Array, sample: Array, seed: int) ->
         seconds = len(points) * objective.choice.seconds
         gains = np.hstack([gains, list(density.journal.map(_gains, arguments, seconds=seconds))])
         density.journal.factorisations += len(points)
+        possible = np.isfinite(gains).all(axis=1)
+        points, plane, gains = points[possible], plane[possible], gains[possible]
+        if (spare := len(points) - plane.shape[1]) < 1:
+            return ProbeCorrection(np.zeros(len(objective.costly)), math.inf)
         planes = np.linalg.lstsq(plane, gains)[0]
         scatter = (centred @ planes[1:]).var(axis=1, ddof=1).mean()
         wanted = min(math.ceil(scatter / _AIMED_ERROR**2), _MOST_PROBES)
-    bend = ((gains - plane @ planes).mean(axis=1) ** 2).sum() / _SPARE_POINTS
+    bend = ((gains - plane @ planes).mean(axis=1) ** 2).sum() / spare
     return ProbeCorrection(planes[1:].mean(axis=1), math.sqrt(scatter / done + bend))
