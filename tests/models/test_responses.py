@@ -286,7 +286,8 @@ def test_each_response_has_its_own_transform_limit_and_priors(tmp_path):
     ds = simulated(20, 25)
     ds = ds.assign(z=np.exp(ds.z / 10), w=ds.w.clip(min=9))
     options = {"transform": {"z": "log"}, "censor": {"w": 9}, "priors": {"w": {"nugget": 0.5}, "rho": 0.5}}
-    ds.stbayes.fit(PAIR, PLAIN, method="laplace", draws=100, store=tmp_path / "fit.zarr", **options, **QUIET)
+    # These data put one sill 3.3 sd from its truth, so a few draws' own error could cross the limit.
+    ds.stbayes.fit(PAIR, PLAIN, method="laplace", store=tmp_path / "fit.zarr", **options, **QUIET)
     fit = stb.open_fit(tmp_path / "fit.zarr")
     truth = {"sill[z]": 0.01, "sill[w]": 4, "correlation[z, w]": 0.7, "nugget_correlation[z, w]": -0.4}
     assert z_scores(fit, truth).max() < 3.5
