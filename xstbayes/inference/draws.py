@@ -14,7 +14,6 @@ from xstbayes.gaussian.system import FieldTerm, Latent, StepTerm, TermDraw
 from xstbayes.inference.diagnostics import Worst
 from xstbayes.inference.objective import State
 from xstbayes.inference.problem import Problem
-from xstbayes.parameters.constraints import DiscreteConstraint
 from xstbayes.parameters.parameter import Parameter, Values
 
 Record = TypeVar("Record", "Draws", "KeptTerms")
@@ -108,11 +107,11 @@ def judge(problem: Problem, draws: Draws) -> Worst:
 
 def judge_each(problem: Problem, draws_of: Callable[[Parameter], Array]) -> Worst:
     space, linear, rows = problem.space, problem.coefficients, {}
-    for parameter, constraint in zip(space.free, space.constraints, strict=True):
+    for place, parameter in enumerate(space.free):
         # A discrete parameter may rightly stay at one value.
-        if np.ptp(draws_of(parameter)) or not isinstance(constraint, DiscreteConstraint):
+        if np.ptp(draws_of(parameter)) or place not in space.discrete:
             rows[parameter.key] = draws_of(parameter)
-    for place in np.flatnonzero(~linear.fixed):
+    for place in np.flatnonzero(~linear.fixed).tolist():
         rows[linear.parameters[place].key] = draws_of(linear.parameters[place])
     return Worst.of(list(rows), np.array(list(rows.values())))
 

@@ -30,7 +30,7 @@ def split(size: int, chunk: int) -> tuple[int, ...]:
 def chunk_sizes(targets: Targets, cells: int, given: Any, others: Mapping[str, int]) -> dict[str, int]:
     """Return a chunk size for each dim of the places, about `cells` in all, and for those of `others` given."""
     where = targets.places
-    sizes = dict(zip(where.dims, where.shape, strict=True), **others)
+    sizes = {**where.sizes, **others}
     if isinstance(given, str) and given == "auto":
         given = None
     if isinstance(given, Integral):
@@ -80,8 +80,7 @@ class Graph:
 
     def __init__(self, targets: Targets, sizes: Mapping[str, int], wanted: Array, shares: Any = None) -> None:
         self.name, self.targets, self.wanted, self._shares = uuid.uuid4().hex, targets, wanted, shares
-        where = targets.places
-        self.chunks = {dim: split(size, sizes[dim]) for dim, size in zip(where.dims, where.shape, strict=True)}
+        self.chunks = {dim: split(size, sizes[dim]) for dim, size in targets.places.sizes.items()}
         self.tasks: dict[Any, Any] = {}
         self._arrays = [self._chunked(variable, sizes) for variable in targets.variables.values()]
 

@@ -277,7 +277,7 @@ class Places:
     units: str | None = None
 
     @property
-    def sizes(self) -> dict[Hashable, int]:
+    def sizes(self) -> dict[Any, int]:
         return dict(zip(self.dims, self.shape, strict=True))
 
     def like(self, other: "Places") -> "Places":

@@ -34,13 +34,13 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
     errors = np.array([Gaps(each).logdet - iterative.Iterative(each).logdet for each in systems]) / 2
     assert errors.std() > 2 * integration.GREATEST_ERROR
     # What is left is the length of a normal error, whose root mean square is the one reported.
-    assert (errors + sample @ found.slopes).std() < 2.5 * found.error
+    assert (errors + sample @ found.slopes).std() < min(2.5 * found.error, integration.GREATEST_ERROR)
     assert 0 < found.error < fit.approximation_error <= integration.GREATEST_ERROR
 
 
 def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
-    monkeypatch.setattr(probes, "_FEWEST_PROBES", 3)
-    monkeypatch.setattr(probes, "_MOST_PROBES", 3)
+    monkeypatch.setattr(probes, "_FEWEST_FRESH_PROBES", 3)
+    monkeypatch.setattr(probes, "_MOST_FRESH_PROBES", 3)
     with pytest.warns(stb.ConvergenceWarning, match="log density errs by"):
         fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
 

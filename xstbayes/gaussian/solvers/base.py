@@ -102,8 +102,8 @@ class Solver(ABC):
         """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
 
     def fresh_logdets(self, count: int, seed: list[int]) -> Array:
-        """Return `count` independent estimates of `logdet`, which differ from it unless it is exact."""
-        return np.full(count, self.logdet)
+        """Return `count` independent estimates of `logdet`, for a solver that is not `exact`."""
+        raise NotImplementedError
 
     def diagonal(self) -> Array:
         """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""

@@ -17,7 +17,7 @@ from xstbayes.inference.objective import Objective
 # Probes are added until the correction has this standard error, in the log density. The emulator may err by more.
 _AIMED_ERROR = 0.075
 # So many judge their own scatter, and the most cost as much as the rest of a fit.
-_FEWEST_PROBES, _MOST_PROBES = 16, 200
+_FEWEST_FRESH_PROBES, _MOST_FRESH_PROBES = 16, 200
 # The points beyond those that fix a plane, which show how far the error is from one.
 _SPARE_POINTS = 3
 
@@ -46,7 +46,7 @@ def probe_correction(density: Density, peak: Array, sample: Array, seed: int) ->
     points = np.tile(peak, (1 + len(objective.costly) + _SPARE_POINTS, 1))
     points[:, objective.costly] = sample[: len(points)]
     plane = np.column_stack([np.ones(len(points)), centred[: len(points)]])
-    gains, wanted = np.zeros((len(points), 0)), _FEWEST_PROBES
+    gains, wanted = np.zeros((len(points), 0)), _FEWEST_FRESH_PROBES
     while (done := gains.shape[1]) < wanted:
         arguments = [(z, wanted - done, [seed, 9, done]) for z in points]
         seconds = len(points) * objective.choice.seconds
@@ -58,6 +58,6 @@ def probe_correction(density: Density, peak: Array, sample: Array, seed: int) ->
             return ProbeCorrection(np.zeros(len(objective.costly)), math.inf)
         planes = np.linalg.lstsq(plane, gains)[0]
         scatter = (centred @ planes[1:]).var(axis=1, ddof=1).mean()
-        wanted = min(math.ceil(scatter / _AIMED_ERROR**2), _MOST_PROBES)
+        wanted = min(math.ceil(scatter / _AIMED_ERROR**2), _MOST_FRESH_PROBES)
     bend = ((gains - plane @ planes).mean(axis=1) ** 2).sum() / spare
     return ProbeCorrection(planes[1:].mean(axis=1), math.sqrt(scatter / done + bend))
