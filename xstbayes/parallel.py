@@ -34,6 +34,8 @@ _limit_lock, _pool_lock = threading.Lock(), threading.Lock()
 _pool_users: "weakref.WeakKeyDictionary[Workers, int]" = weakref.WeakKeyDictionary()
 # For each thread inside `one_thread`, the BLAS libraries' numbers of threads before the first came in.
 _originals: list[list[int]] = []
+# Workers take at most this share of the memory between them, and end when idle for this many seconds.
+_MEMORY_SHARE, _IDLE_SECONDS = 0.5, 60
 
 
 @cache
@@ -122,12 +124,12 @@ class Workers:
         if self.nested or in_dask_task() or multiprocessing.parent_process() is not None:
             return
         self._client = _ask_distributed("default_client")
-        cores = min(loky.cpu_count(), tasks, int(0.5 * memory.limit() / (bytes_each + 1)))
+        cores = min(loky.cpu_count(), tasks, int(_MEMORY_SHARE * memory.limit() / (bytes_each + 1)))
         if self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
         elif cores > 1 and seconds > _WORTH_STARTING and self._take_the_pool():
             self.count = cores
-            self._pool = loky.get_reusable_executor(cores, timeout=60, env=_ENVIRONMENT)
+            self._pool = loky.get_reusable_executor(cores, timeout=_IDLE_SECONDS, env=_ENVIRONMENT)
             # They import while this process makes a start.
             self._starting = [self._pool.submit(_load, "xstbayes.inference.fitting") for _ in range(cores)]
 

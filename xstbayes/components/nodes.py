@@ -24,6 +24,8 @@ _KEPT = 1e-10
 _COINCIDENT = 1e-12
 # A remainder below this share of the sill is rounding: the place is on a node.
 _ZERO = 1e-11
+# A dense solver holds about a dozen (site, site) matrices at once.
+_PAIR_BYTES = 100
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ class Nodes(ABC):
 
 def _require_memory(sites: Locations) -> None:
     memory.require(
-        100 * len(sites) ** 2,
+        _PAIR_BYTES * len(sites) ** 2,
         f"A field carried by all {len(sites):,} sites",
         "Use model=stb.SPDE() or model=stb.GPP(knots=100), which carry it on fewer nodes.",
     )

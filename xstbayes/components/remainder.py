@@ -17,6 +17,7 @@ _WAVES, _ROWS = 384, 128
 _HIGHEST_WAVENUMBER = 1e7
 # Directions with less than this share of the sill are rounding.
 _ROUNDING = 1e-9
+_END = 1e-15  # a share this near 0 or 1 still has a finite wavenumber
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Waves:
         kernel = interpolation.kernel
         # Kriging removes the long waves, so most of them are spent on the spectrum's upper tail.
         tail = (np.arange(_WAVES) + 1 - rng.random(_WAVES)) / _WAVES
-        numbers = kernel.correlation.wavenumbers(np.clip(1 - tail**3, 1e-15, 1 - 1e-15), kernel.smoothness)
+        numbers = kernel.correlation.wavenumbers(np.clip(1 - tail**3, _END, 1 - _END), kernel.smoothness)
         frequencies = np.minimum(numbers, _HIGHEST_WAVENUMBER) * kernel.decay / (2 * np.pi)
         directions = rng.standard_normal((3, _WAVES))
         directions /= np.linalg.norm(directions, axis=0)

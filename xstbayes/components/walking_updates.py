@@ -29,6 +29,8 @@ _SHARP_SHARE, _SHARP_BLUR = 0.8, 0.1
 # How far the nugget and the sill each go in the moves with the field integrated out, and the range of those steps.
 _COLLAPSED_MOVES, _STEP_SIZES = ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]), (0.6, 4)
 _ONE = Parameter("one", 1.0, 1.0)
+_LEAST_SPAN = 1e-9  # of the factors' log decays, which must differ even if the bins' do not
+_CORNER = 1e300  # of a bordered matrix: so large that it is positive definite whatever its border
 
 
 class _DecayTable:
@@ -39,7 +41,7 @@ class _DecayTable:
         _, decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
         self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
         # Factors lie densely where the bins do, with some spread evenly to bridge the rest.
-        even = np.linspace(np.log(decays.min()), np.log(decays.max()) + 1e-9, _FACTORS)
+        even = np.linspace(np.log(decays.min()), np.log(decays.max()) + _LEAST_SPAN, _FACTORS)
         logs = (np.quantile(np.log(decays), np.linspace(0, 1, _FACTORS)) + even) / 2
         roots, valid = nodes.correlation_roots(kernel, np.exp(logs))
         roots[~valid] = np.eye(roots.shape[1])
@@ -171,7 +173,7 @@ class WalkingUpdate:
             np.add(own / sills[steps, None, None], held, out=bordered[:, :-1, :-1])
             bordered[:, nodes, nodes] += counts / nuggets[steps, None]
             bordered[:, -1, :-1] = counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
-            bordered[:, -1, -1] = 1e300
+            bordered[:, -1, -1] = _CORNER
             roots, valid = cholesky_each(bordered)
             each = (roots[:, -1, :-1] ** 2).sum(axis=1) - log_determinants(roots[:, :-1, :-1])
             noise = totals * np.log(nuggets) + squares / nuggets

@@ -21,12 +21,15 @@ from xstbayes.evaluation import folds as folding
 from xstbayes.inference import fitting
 from xstbayes.inference.draws import KEPT
 from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.planning import FitOptions, announce, plan
+from xstbayes.inference.planning import CHAINS, FitOptions, announce, plan
 from xstbayes.inference.study import Specification, Study, prepare
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, read_crs, with_crs
 from xstbayes.warn import ConvergenceWarning, warn
+
+# A held-out draw is in memory twice: as its fold returns it, and in the whole.
+_DRAW_BYTES = 16
 
 
 @dataclass(frozen=True)
@@ -198,9 +201,11 @@ def cross_validate(
     chosen, hidden = plan(study, options), _hidden(study, how.hide)
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     folds, coords = _split(ds, study, how, seed)
-    draws = min(KEPT, (options.draws or KEPT) * (options.chains or 4))
+    draws = min(KEPT, (options.draws or KEPT) * (options.chains or CHAINS))
     memory.require(
-        16 * len(hidden) * draws * sites * steps, f"{draws} held-out draws at every point", "Ask for fewer draws=."
+        _DRAW_BYTES * len(hidden) * draws * sites * steps,
+        f"{draws} held-out draws at every point",
+        "Ask for fewer draws=.",
     )
     if reuse is None and not refit:
         reuse = fitting.fit(study, options, seed, progress=progress)

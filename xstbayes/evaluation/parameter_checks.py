@@ -6,6 +6,7 @@ from scipy import special
 from xstbayes._types import Array
 from xstbayes.evaluation.finding import Finding, first_few
 from xstbayes.evaluation.marginals import Marginal, parameter_draws, ranges_of, with_priors
+from xstbayes.inference.diagnostics import LOWER, MEDIAN, UPPER
 from xstbayes.inference.identification import is_determined
 from xstbayes.inference.outcome import Outcome, fixed_keys, summarize
 from xstbayes.parameters.parameter import Parameter, Parameters
@@ -38,7 +39,7 @@ def _vanished(outcome: Outcome) -> list[Parameters]:
     for group in dict.fromkeys(tuple(own for own in free if own in pairs.get(each, [each])) for each in free):
         if outcome.optimum is None:
             total = np.sum([parameter_draws(outcome, each) for each in group], axis=0)
-            low, middle, high = np.quantile(total, [0.025, 0.5, 0.975])
+            low, middle, high = np.quantile(total, [LOWER, MEDIAN, UPPER])
             determined = is_determined(low, high)
         else:
             rows = table.loc[[each.key for each in group]]

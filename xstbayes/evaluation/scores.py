@@ -14,6 +14,7 @@ from xstbayes.data import matching, transforms
 from xstbayes.data.layout import broadcast, dates_of
 from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.naive import naive_predictions
+from xstbayes.gaussian.linalg import TINY
 
 _STATISTICS = ("mean", "median", "crps", "below", "not_above", "log_score", "chance")
 _LONG_NAMES = {
@@ -236,7 +237,7 @@ def _log_scores(ordered: Array, errors: Array) -> Array:
     low, high = (np.take_along_axis(ordered, (lumped + (count - lumped) * k // 4)[:, None], 1) for k in (1, 3))
     # Silverman's rule, for this kernel.
     width = 0.5 * (high - low) * (count - lumped[:, None]) ** -0.2
-    width = np.maximum(width, np.where(whole[:, None], 0.25, 1e-12 * abs(high) + 1e-300))
+    width = np.maximum(width, np.where(whole[:, None], 0.25, 1e-12 * abs(high) + TINY))
     kernel = 1 / (1 + (errors / (2 * width)) ** 2)
     density = 0.375 * (kernel**2 * np.sqrt(kernel) * (np.arange(count) >= lumped[:, None])).mean(axis=1) / width[:, 0]
     return -np.log(np.where((ties >= _FEWEST_TIES) | ((ties > 0) & (lumped > 0)), ties / count, density))

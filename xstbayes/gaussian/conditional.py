@@ -17,6 +17,8 @@ from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermD
 _LOG_2PI = float(np.log(2 * np.pi))
 # Gaps are drawn to this relative error, which is far inside their own spread.
 _GAP_TOLERANCE = 1e-6
+# Without rounding, conjugate gradients end within a step for each gap. They get this many each, and this many more.
+_STEPS_A_GAP, _SPARE_STEPS = 10, 100
 
 
 class Conditional:
@@ -226,7 +228,7 @@ class Conditional:
 
         right = self.solve(difference[None]).ravel()[gaps]
         operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
-        shift, unfinished = cg(operator, right, rtol=_GAP_TOLERANCE, maxiter=10 * len(gaps) + 100)
+        shift, unfinished = cg(operator, right, rtol=_GAP_TOLERANCE, maxiter=_STEPS_A_GAP * len(gaps) + _SPARE_STEPS)
         if unfinished:
             raise np.linalg.LinAlgError("the gaps could not be drawn")
         return simulated.ravel()[gaps] - shift

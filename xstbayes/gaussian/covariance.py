@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import seconds
-from xstbayes.gaussian.linalg import INDEFINITE, IndefiniteError, any_root, backward, check, forward, pivoted_root
+from xstbayes.gaussian.linalg import INDEFINITE, TINY, IndefiniteError, any_root, backward, check, forward, pivoted_root
 
 #: Draws so many rows of whitened coordinates from their prior.
 WhiteDraws = Callable[[int], Array]
@@ -151,7 +151,7 @@ class Mixed(Covariance):
         if self.wide.shape[1] <= len(self.wide):
             return self.wide, None
         # The responses' units must not decide which directions count as empty.
-        sds = np.sqrt(self.matrix.diagonal())[:, None] + 1e-300
+        sds = np.sqrt(self.matrix.diagonal())[:, None] + TINY
         root, pivots = pivoted_root(self.matrix / sds / sds.T)
         return sds * root, pivots
 

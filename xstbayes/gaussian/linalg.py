@@ -11,6 +11,8 @@ INDEFINITE = 1e-6
 _ROUNDING = 4e-16
 # With fewer columns than this, a product waits on memory and not on arithmetic.
 _NARROW = 64
+#: Added to what may be exactly 0, before a division or a logarithm.
+TINY = 1e-300
 
 
 class IndefiniteError(ValueError):

@@ -29,6 +29,7 @@ from xstbayes.inference.draws import (
 from xstbayes.inference.journal import batches
 from xstbayes.inference.objective import Objective, State
 from xstbayes.inference.strata import stratify
+from xstbayes.inference.streams import Stage
 
 # There are as many strata as fit in these estimated seconds, within limits.
 FEWEST_STRATA, _MOST_STRATA, _STRATA_SECONDS = 24, 250, 0.3
@@ -160,7 +161,7 @@ def draw_at(density: Density, points: Array, proposed: Array | None, chains: int
     Repeats of a point stay side by side, so that a chain's effective sample size counts them as repeats.
     """
     objective, journal, hidden = density.objective, density.journal, density.conditions.hidden
-    rng, kept = np.random.default_rng([seed, 5]), thinned_count(objective.problem, len(points))
+    rng, kept = np.random.default_rng([seed, Stage.STRATA]), thinned_count(objective.problem, len(points))
     strata = _strata(objective, points, kept, proposed, rng)
     seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, len(points))
     fewest = math.ceil(kept * field_bytes(objective.problem) / _TASK_BYTES)
@@ -168,7 +169,9 @@ def draw_at(density: Density, points: Array, proposed: Array | None, chains: int
     sizes = [sum(len(each.keep) for each in task) for task in tasks]
     journal.expect(len(points), "Drawing")
     collection, own, shared = Collection(1, kept), points[:0], points[:0]
-    for drawn in journal.map(_draw, [(task, hidden, [seed, 4, number]) for number, task in enumerate(tasks)], sizes):
+    for drawn in journal.map(
+        _draw, [(task, hidden, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)], sizes
+    ):
         collection.add(0, drawn.recording)
         own, shared = np.concatenate([own, drawn.own]), np.concatenate([shared, drawn.shared])
     journal.factorisations += len(strata)

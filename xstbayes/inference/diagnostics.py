@@ -12,6 +12,12 @@ _SHORTEST = 8
 GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
 #: To stop at the first moment that the limit is met would leave no margin.
 AIMED_ESS = 500
+#: The shares of the draws that lie below a 95% interval, its middle and its top.
+LOWER, MEDIAN, UPPER = 0.025, 0.5, 0.975
+# Chains that stand still apart from each other have an infinite R-hat, which a store's JSON cannot hold.
+_STUCK_R_HAT = 99.0
+# The tail is at most this share of the weights, as in Vehtari et al. Log weights closer than this are equal.
+_TAIL, _EQUAL = 1 / 5, 1e-9
 
 
 def convergence(draws: Array, names: tuple[str, ...] = ("ess_bulk", "ess_tail", "r_hat")) -> dict[str, Array]:
@@ -47,7 +53,7 @@ class Worst:
         if not names:
             return cls()
         found = convergence(draws, ("ess_bulk", "r_hat"))
-        r_hat, ess = np.nan_to_num(found["r_hat"], nan=1.0, posinf=99.0), np.nan_to_num(found["ess_bulk"])
+        r_hat, ess = np.nan_to_num(found["r_hat"], nan=1.0, posinf=_STUCK_R_HAT), np.nan_to_num(found["ess_bulk"])
         # Draws that never moved have no autocorrelation, but say nothing of their posterior.
         stuck = np.ptp(draws, axis=(1, 2)) == 0
         ess[stuck] = 0.0
@@ -71,8 +77,8 @@ def smoothed(log_weights: Array) -> tuple[Array, Array]:
     rows = log_weights.reshape(-1, log_weights.shape[-1])
     result, k = rows - np.logaddexp.reduce(rows, axis=1, keepdims=True), np.zeros(len(rows))
     # Weights whose largest are all equal have no tail to fit, and need none.
-    tail = max(int(min(rows.shape[1] / 5, 3 * np.sqrt(rows.shape[1]))), 1)
-    uneven = rows.max(axis=1) - np.partition(rows, -tail, axis=1)[:, -tail] > 1e-9
+    tail = max(int(min(_TAIL * rows.shape[1], 3 * np.sqrt(rows.shape[1]))), 1)
+    uneven = rows.max(axis=1) - np.partition(rows, -tail, axis=1)[:, -tail] > _EQUAL
     if uneven.any():
         with np.errstate(all="ignore"):
             # It takes log likelihoods, whose negatives are the log weights of leave-one-out.
@@ -85,5 +91,5 @@ def hill_estimate(log_weights: Array) -> float:
 
     The usual fit needs hundreds, and sees only their shape, so it takes weights that barely differ for heavy ones.
     """
-    top = np.sort(log_weights)[-1 - max(len(log_weights) // 5, 1) :]
+    top = np.sort(log_weights)[-1 - max(int(_TAIL * len(log_weights)), 1) :]
     return float((top[1:] - top[0]).mean()) if len(top) > 1 else 0.0

@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 _WORTH_SAVING, _SHORTEST_TASK = 0.5, 0.05
 # So many tasks keep a few workers evenly busy. There are more only to keep each under these seconds.
 _TASKS, _LONGEST_TASK = 8, 3.0
+# Work that ends within this many seconds shows no bar.
+_BAR_DELAY = 0.3
 
 
 def batches(count: int, seconds: float, shortest: float = 0.0, fewest: int = 1) -> list[slice]:
@@ -48,7 +50,7 @@ class Journal:
     def __init__(self, workers: Workers, checkpoint: Any, progress: bool) -> None:
         self.workers, self._checkpoint = workers, checkpoint
         self._saved = deque(checkpoint.load() if checkpoint else ())
-        self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False, delay=0.3)
+        self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False, delay=_BAR_DELAY)
         self.factorisations = 0
 
     def expect(self, count: int, description: str) -> None:

@@ -10,6 +10,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward
 from xstbayes.inference.conditional_draws import draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density, LocalDensity
+from xstbayes.inference.diagnostics import LOWER, UPPER
 from xstbayes.inference.draws import Sample, report, reported
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mode import candidates, climb
@@ -35,13 +36,14 @@ NOT_AT_MAXIMUM = (
     "The optimiser stopped before it reached a maximum.",
     "See fit.starts. Try more starts=, other initial= values, or fixing a parameter that the data say little about.",
 )
+# A usual climb takes about this many gradients, and two Hessians.
+_USUAL_GRADIENTS = 15
 
 
 def maximum_seconds(objective: Objective, starts: int, count: int) -> float:
     """Estimate the cost of a fit with `count` draws."""
     costly = len(objective.costly)
-    # About fifteen gradients and two Hessians for each start.
-    factorisations = 2 + (starts * (15 * (costly + 1) + 2 * costly**2) if costly else 0)
+    factorisations = 2 + (starts * (_USUAL_GRADIENTS * (costly + 1) + 2 * costly**2) if costly else 0)
     return factorisations * objective.choice.seconds + drawing_seconds(objective, count)
 
 
@@ -85,7 +87,7 @@ def _table(objective: Objective, estimates: Array, errors: Array) -> dict[str, t
         each.bounds == (-1, 1) and not each.lies_on("lag") for each in problem.space.parameters
     ]
     table = {"estimate": ("parameter", estimates), "standard_error": ("parameter", errors)}
-    for name, share in (("lower", 0.025), ("upper", 0.975)):
+    for name, share in (("lower", LOWER), ("upper", UPPER)):
         change = special.ndtri(share) * errors
         limit = estimates + change
         with np.errstate(over="ignore"):

@@ -14,6 +14,7 @@ from xstbayes.inference.journal import Journal
 from xstbayes.inference.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.pilot import pilot_for
+from xstbayes.inference.streams import Stage
 from xstbayes.parallel import Workers
 
 # Quasi-Newton steps hand over to Newton's when they gain less than this.
@@ -145,7 +146,7 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Objective | N
         peak = _finish(strict, _approach(strict, start, explored[moving]), explored[moving], precision)
         curvature = np.zeros_like(smooth.curvature)
         curvature[np.ix_(moving, moving)] = peak.curvature
-        # A value's share of the unconstrained scale is about this wide.
+        # A value holds a width w of the unconstrained scale, over which a uniform has the variance w² / 12.
         counts, shares = np.array([len(constraint.values) for constraint in discrete.values()]), special.expit(middles)
         curvature[~moving, ~moving] = 12 * (counts * shares * (1 - shares)) ** 2
         found.append(replace(peak, curvature=curvature))
@@ -219,7 +220,7 @@ def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], 
     z = starts[density(starts).argmax()] if given else starts[0]
     for turn in range(_EM_ROUNDS if objective.augments and len(objective.explored) else 0):
         z = _approach(density, z, objective.explored).z
-        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, 0, turn])
+        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, Stage.START, turn])
         density = Density(objective, journal, Conditions(hidden, relaxed=True))
     found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.height)]
     if not found:

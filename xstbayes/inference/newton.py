@@ -27,6 +27,10 @@ _AS_PROMISED = 0.3
 SLOPE_SPAN = 0.01
 # Far more than a climb takes, so that one on a density with no top still ends.
 _MOST_ASCENTS, _MOST_NEWTON_STEPS, _MOST_CUTS = 100, 25, 5
+# A step that is too long is damped this many times more, until it is not.
+_MORE_DAMPING = 1.5
+# A gain counts as near the tolerance within this factor of it.
+_NEAR_TOLERANCE = 10
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ def _step(gradient: Array, curvature: Array) -> Array:
     values, vectors = np.linalg.eigh(curvature)
     along, values, damping = vectors.T @ gradient, abs(values), _FLATTEST
     while abs(step := vectors @ (along / (values + damping))).max() > _LONGEST:
-        damping *= 1.5
+        damping *= _MORE_DAMPING
     return step
 
 
@@ -189,7 +193,7 @@ def refine(
         gained = height - peak.height
         peak = Peak(z, height, curvature, bool(promised < max(precision.tolerance, _CONVERGED)))
         # A short step that does as it promised ends very near the top, and leaves the curvature as it was.
-        kept = promised < 10 * precision.tolerance and abs(gained / promised - 1) < _AS_PROMISED
-        if promised < precision.tolerance or gained < precision.tolerance / 10 or kept:
+        kept = promised < _NEAR_TOLERANCE * precision.tolerance and abs(gained / promised - 1) < _AS_PROMISED
+        if promised < precision.tolerance or gained < precision.tolerance / _NEAR_TOLERANCE or kept:
             return Peak(z, height, curvature, peak.converged or kept)
     return peak

@@ -30,6 +30,8 @@ _SWEEPS, _QUADRATURE_SECONDS = 2.5, 3e-7
 _SITE_COLUMN_BYTES = 20
 # With fewer values at a site, its pseudo-data depend too much on the site terms for those to move without them.
 _FEWEST_AT_A_SITE = 3
+# An entry of a field's covariance is held about four times: as a distance, itself, its root and that inverted.
+_COVARIANCE_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def choose_solver(
     )
     fields = problem.structure.of(FieldTerm)
     squares = sum(len(each.variograms) * min(each.nodes.dense_weights, sites) ** 2 for each in fields)
-    memory.require(32 * squares, "The field's covariances", advice)
+    memory.require(_COVARIANCE_BYTES * squares, "The field's covariances", advice)
     options = _choices(problem, sampled, may_estimate)
 
     def with_kriging(choice: Choice) -> float:

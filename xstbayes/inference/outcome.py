@@ -12,8 +12,10 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.components.structure import Structure
 from xstbayes.data.points import Points
+from xstbayes.gaussian.linalg import TINY
 from xstbayes.gaussian.system import SiteTerm, StepTerm, TermDraw
 from xstbayes.inference import diagnostics
+from xstbayes.inference.diagnostics import LOWER, MEDIAN, UPPER
 from xstbayes.inference.draws import KEPT, KeptTerms, Sample, reported
 from xstbayes.inference.study import Study
 from xstbayes.parameters.parameter import Parameter, Values, key_of
@@ -92,7 +94,7 @@ class Outcome:
         joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or each.lies_on("lag")]
         if len(self.study.responses) > 2:
             joint += [i for i, each in enumerate(parameters) if each.lies_on("other_response")]
-        apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + 1e-150)
+        apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + np.sqrt(TINY))
         typical[joint] = values[(apart**2).sum(axis=1).argmin(), joint]
         return dict(zip(self.latent["parameter"].values, typical.tolist(), strict=True))
 
@@ -217,7 +219,7 @@ def summarize(outcome: Outcome, varying: bool = True) -> pd.DataFrame:
     """Return a row for each free parameter."""
     names, draws = flat_draws(outcome, varying)
     flat = draws.reshape(len(names), draws.shape[1] * draws.shape[2])
-    quantiles = np.quantile(flat, [0.025, 0.5, 0.975], axis=1)
+    quantiles = np.quantile(flat, [LOWER, MEDIAN, UPPER], axis=1)
     columns = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=min(1, flat.shape[1] - 1))}
     columns |= dict(zip(("q2.5", "q50", "q97.5"), quantiles, strict=True))
     # Laplace fits that were stored with an `importance_ess` had their repeats shuffled apart.

@@ -19,7 +19,7 @@ METHODS = ("mcmc", "laplace", "ml", "reml")
 # Finite differences in more dimensions than this cost more than MCMC.
 _MOST_HYPERPARAMETERS = 30
 # By default: the chains, which ML and REML do without, and their starts.
-_CHAINS, _STARTS = 4, 3
+CHAINS, _STARTS = 4, 3
 # By default a fit takes MCMC if that is estimated at under this many seconds of one core.
 _QUICK = 8.0
 # A fit that is estimated to take longer than this says so.
@@ -80,7 +80,7 @@ class Plan:
 def _plan_for(study: Study, options: FitOptions, method: str) -> Plan:
     problem = study.problem
     starts = options.starts or len(options.initials) or _STARTS
-    chains = options.chains or (1 if options.maximises else _CHAINS)
+    chains = options.chains or (1 if options.maximises else CHAINS)
     if method == "mcmc":
         if problem.structure.likelihood.family.link:
             raise ValueError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian.linalg import TINY
 from xstbayes.inference.newton import Peak
 from xstbayes.parameters.per_step import STRIDE
 
@@ -23,6 +24,7 @@ _OLD_WORTH = 3
 _POINTS_A_COMPONENT, _POINTS_A_PARAMETER = 10, 8
 # EM takes so many steps, and pulls each component's covariance toward this share of the whole's.
 _EM_STEPS, _COMPONENT_SHARE = 25, 0.7
+_LEAST_SHARE = 1e-12  # of a point in a component, so that none is left with no points
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class ParameterBlock:
             return Proposal(self, self._mixture.weights, self._means)
         apart = (x[self._outside] - self._other_means)[:, None]
         levels = self._other_levels + _log_kernels(self._other_inverses, apart)[:, 0]
-        weights = np.exp(levels - levels.max()) + 1e-300
+        weights = np.exp(levels - levels.max()) + TINY
         return Proposal(self, weights / weights.sum(), self._means + (apart @ self._slopes.mT)[:, 0])
 
 
@@ -148,7 +150,7 @@ def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> M
     _, inverses, logdets = _whiteners(mixture.covariances)
     white = (points - mixture.means[:, None]) @ inverses.mT
     levels = (np.log(mixture.weights) - logdets)[:, None] - 0.5 * (white * white).sum(axis=2)
-    shares = np.exp(levels - np.logaddexp.reduce(levels, axis=0)) * counts + 1e-12
+    shares = np.exp(levels - np.logaddexp.reduce(levels, axis=0)) * counts + _LEAST_SHARE
     totals, pull = shares.sum(axis=1), points.shape[1] + 2.0
     means = shares @ points / totals[:, None]
     apart = points - means[:, None]

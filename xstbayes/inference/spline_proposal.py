@@ -5,11 +5,13 @@ a draw, and most proposals are then accepted. The tilt is bounded, so the mixtur
 Metropolis–Hastings keeps the chain exact however poor the spline is.
 """
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from xstbayes._types import Array
-from xstbayes.inference.penalised import penalised_regression
+from xstbayes.inference.penalised import depth_scales, penalised_regression
 from xstbayes.inference.proposals import Mixture
 
 # The bounds of the log tilt. With these, about one try in `_TRIES` is kept.
@@ -20,6 +22,8 @@ _KNOTS_A_PARAMETER, _MOST_KNOTS, _MOST_MOVES, _MOST_PARAMETERS = 80, 400, 3000, 
 _TYPICAL = 200
 # Further down the slopes than this, plus the dimension, the posterior is too steep for a spline and no draw goes.
 _DEEPEST = 10
+# A spline takes this many moves for each coefficient of its quadratic, and this many more for its bends.
+_MOVES_A_COEFFICIENT, _MOVES_FOR_BENDS = 4, 20
 
 
 class SplineProposal:
@@ -37,7 +41,7 @@ class SplineProposal:
         knots = min(len(ends) // 2, _MOST_KNOTS, _KNOTS_A_PARAMETER * len(covariance))
         self._knots = (_some(ends, knots) - self._centre) @ self._whiten
         # A move that fell far says little about where the draws are.
-        scales = (1 + (np.minimum(gains, 0) / 2) ** 2) ** -0.75
+        scales = depth_scales(np.minimum(gains, 0) / 2)
         changes = (self._features(ends) - self._features(starts)) * scales[:, None]
         self._weights = penalised_regression(changes[:, :-knots], changes[:, -knots:], gains * scales)
         typical = _some(starts, _TYPICAL)
@@ -72,7 +76,6 @@ def spline_through(mixture: Mixture, tried: Array) -> SplineProposal | None:
     """Return a proposal from rows of a move's start, its end and its gain in log density, if there are enough."""
     size = mixture.means.shape[1]
     near = _some(tried[abs(tried[:, -1]) < _DEEPEST + size], _MOST_MOVES)
-    # That is four moves for each coefficient of a quadratic, and some for the bends.
-    if size > _MOST_PARAMETERS or len(near) < 2 * (size + 1) * (size + 2) + 20:
+    if size > _MOST_PARAMETERS or len(near) < _MOVES_A_COEFFICIENT * math.comb(size + 2, 2) + _MOVES_FOR_BENDS:
         return None
     return SplineProposal(mixture, near[:, :size], near[:, size:-1], near[:, -1])

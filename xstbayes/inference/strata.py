@@ -4,6 +4,9 @@ import numpy as np
 
 from xstbayes._types import Array
 
+# An axis under this share of the longest is rounding: the points do not vary along it.
+_FLAT = 1e-9
+
 
 def compact_sets(points: Array, count: int) -> Array:
     """Label points as `count` compact sets of about equal size, by cuts across their longest direction."""
@@ -28,7 +31,7 @@ def stratify(points: Array, count: int, rng: np.random.Generator) -> tuple[list[
         strata = np.array_split(np.arange(len(points)), count)
         return strata, np.array([members[0] for members in strata])
     axes, sizes, _ = np.linalg.svd((varying - varying.mean(axis=0)) / varying.std(axis=0), full_matrices=False)
-    white = axes[:, sizes > 1e-9 * sizes[0]] * np.sqrt(len(points))
+    white = axes[:, sizes > _FLAT * sizes[0]] * np.sqrt(len(points))
     labels = compact_sets(white, count)
     strata = [rng.permutation(np.flatnonzero(labels == each)) for each in range(count)]
     first, second = np.triu_indices(white.shape[1])

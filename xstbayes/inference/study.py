@@ -35,6 +35,8 @@ from xstbayes.spatial.distance import Metric
 
 # Variation under these shares, of the response's size and of its spread, is rounding.
 _CONSTANT, _EXACT_FIT = 1e-14, 1e-7
+# A fit holds about this many bytes for each value of a response, and this many more for each of its covariates.
+_VALUE_BYTES, _COVARIATE_BYTES = 96, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +167,10 @@ def prepare(ds: xr.Dataset, spec: Specification) -> Study:
     whole = Points.of(ds)
     model, (sites, steps) = model_for(spec.model, max(whole.lengths) > 1, len(alone)), whole.shape
     memory.require(
-        sites * steps * 8 * len(alone) * sum(12 + 4 * len(formula.variables) for formula in formulas),
+        sites
+        * steps
+        * len(alone)
+        * sum(_VALUE_BYTES + _COVARIATE_BYTES * len(formula.variables) for formula in formulas),
         f"A fit to {sites:,} sites × {steps:,} steps",
         "Fit fewer steps at a time, or average them with ds.resample(...).",
     )

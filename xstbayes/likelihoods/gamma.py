@@ -12,6 +12,9 @@ from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import PCVariance
 
+# The dispersion is the squared coefficient of variation. That coefficient is unlikely to be over 3.
+_PRIOR, _START = PCVariance(3, 0.05), 0.3
+
 
 @dataclass(frozen=True)
 class GammaFamily(Linked):
@@ -22,7 +25,7 @@ class GammaFamily(Linked):
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:
-        return (Parameter("dispersion", PCVariance(3, 0.05), 0.3),)
+        return (Parameter("dispersion", _PRIOR, _START),)
 
     @classmethod
     def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:

@@ -12,6 +12,9 @@ from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import LogNormal
 
+# The sizes from 0.15 to 370 hold 95% of the prior: from very clumped counts to nearly Poisson ones.
+_PRIOR, _START = LogNormal(2, 2), 5.0
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Poisson):
@@ -22,7 +25,7 @@ class NegativeBinomial(Poisson):
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:
-        return (Parameter("size", LogNormal(2, 2), 5.0),)
+        return (Parameter("size", _PRIOR, _START),)
 
     def log_constant(self, values: Array) -> Array:
         return -special.betaln(self.size, values + 1) - np.log(self.size + values) - values * np.log(self.size)

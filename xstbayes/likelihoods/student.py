@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from xstbayes._types import Array
+from xstbayes.gaussian.linalg import TINY
 from xstbayes.likelihoods.base import Family, Tilted
 from xstbayes.likelihoods.gaussian import log_normal, truncated
 from xstbayes.parameters.defaults import Defaults
@@ -16,6 +17,8 @@ from xstbayes.parameters.priors import Gamma
 _FENCE = 4
 # Each value's log weight is integrated over so many points, out to where its log density has fallen by this.
 _POINTS, _DROP = 32, 12.0
+# Juárez and Steel's (2010) prior for the degrees of freedom reaches from heavy tails to nearly normal ones.
+_PRIOR, _START = Gamma(2, 0.1), 6.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Student(Family):
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:
-        return (Parameter("dof", Gamma(2, 0.1), 6.0, bounds=(2.0, np.inf)),)
+        return (Parameter("dof", _PRIOR, _START, bounds=(2.0, np.inf)),)
 
     @classmethod
     def roughly_linked(cls, values: Array, trials: Array) -> Array:
@@ -71,7 +74,7 @@ class Student(Family):
     def draw_quantiles(self, errors: Array, rng: np.random.Generator) -> Array:
         """Draw each weight given its error, and return its place in the prior."""
         weights = rng.gamma((self.dof + 1) / 2, 2 / (self.dof + errors**2 / self.nugget))
-        return np.clip(special.gammainc(self.dof / 2, weights * self.dof / 2), 1e-300, 1 - 1e-16)
+        return np.clip(special.gammainc(self.dof / 2, weights * self.dof / 2), TINY, np.nextafter(1, 0))
 
     def _mixture(self, errors: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Return (point, value) weights, the log of their prior mass, and the variance of the error given each."""

@@ -16,6 +16,9 @@ from xstbayes.parameters.priors import LogNormal, Uniform
 _TERMS, _WIDEST_STRIDE = 48, 2 / 3
 # A first guess at the signal adds this share of the mean, so that a zero has a logarithm.
 _ADDED = 0.1
+# At a power of 1 the density is a row of spikes, and at 2 it has no zeros, so the prior stops short of both.
+_POWERS = Uniform(1.01, 1.99)
+_LOG_DISPERSION_SD = 3  # wide, since its centre is only right for a power of 1.5
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,8 @@ class Tweedie(Linked):
     def parameters(cls, defaults: Defaults) -> Parameters:
         # The dispersion has the response's units to the power 2 − `power`.
         usual = float(np.sqrt(defaults.level))
-        power = Parameter("power", Uniform(1.01, 1.99), 1.5, bounds=(1.0, 2.0))
-        return Parameter("dispersion", LogNormal(np.log(usual), 3), usual), power
+        power = Parameter("power", _POWERS, 1.5, bounds=(1.0, 2.0))
+        return Parameter("dispersion", LogNormal(np.log(usual), _LOG_DISPERSION_SD), usual), power
 
     @classmethod
     def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:

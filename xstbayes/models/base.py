@@ -24,6 +24,10 @@ from xstbayes.spatial.correlation import Correlation, correlation
 _RELEASED_AS = {"nodes": "support", "time_series": "drifts"}
 #: Every model's class, by its module and its name.
 MODELS: dict[str, type["Model"]] = {}
+# The search starts each variance at a share of the residuals'. The field takes most, and lesser terms little.
+_FIELD_SHARE, _NUGGET_SHARE = 0.4, 0.2
+MINOR_SHARE = 0.1
+_STEP_SHARE = 0.01  # of a coefficient's steps, which add up over time
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -136,7 +140,7 @@ class Model:
 
     def field(self, setting: Setting) -> Field:
         """Return the space-time field: here, independent at each step."""
-        sill = setting.variance("sill", 0.4)
+        sill = setting.variance("sill", _FIELD_SHARE)
         if not self.has_distance:
             nodes = WITHOUT_DISTANCE[self.covariance](setting.sites, Geometry(setting.metric))
             return Field(nodes, VariogramParameters(sill))
@@ -153,7 +157,7 @@ class Model:
         own, surfaces = self._correlation(), []
         covered = setting.has_own_site_means or "Intercept" in [setting.terms[k] for k in setting.spatial]
         if self.site_effect or (self.site_effect is None and not (covered or self.has_site_means)):
-            sill, nugget = (setting.variance(name, 0.1, role="site") for name in ("site_sill", "site_nugget"))
+            sill, nugget = (setting.variance(name, MINOR_SHARE, role="site") for name in ("site_sill", "site_nugget"))
             decay = setting.decay("site_decay", own, role="site")
             surfaces.append(Surface(setting.nodes, VariogramParameters(sill, decay, nugget)))
         # Where some terms share their parameters, those cannot lie on the terms' own dim.
@@ -161,7 +165,7 @@ class Model:
         variograms: dict[str, VariogramParameters] = {}
         for feature, group in zip(setting.spatial, setting.groups, strict=True):
             if group not in variograms:
-                sill = setting.variance("field_sill", 0.1, ((dim, group),), "site", feature)
+                sill = setting.variance("field_sill", MINOR_SHARE, ((dim, group),), "site", feature)
                 variograms[group] = VariogramParameters(sill, setting.decay("field_decay", own, sill.coords, "site"))
             surfaces.append(Surface(setting.nodes, variograms[group], feature))
         return tuple(surfaces)
@@ -171,7 +175,7 @@ class Model:
         lagged, series = any((order or 0) > 1 for _, order in setting.dynamic), []
         for feature, order in setting.dynamic:
             coords = (("dynamic_term", setting.terms[feature]),)
-            variance = setting.variance("step_variance", 0.01, coords, feature=feature)
+            variance = setting.variance("step_variance", _STEP_SHARE, coords, feature=feature)
             rho = setting.rho("step_rho", order, coords, lagged) if order else ()
             series.append(TimeSeries((variance,), (feature,), rho))
         return tuple(series)
@@ -183,7 +187,7 @@ class Model:
         """Return the parameters of the errors' variance."""
         if setting.nugget_features:
             return tuple(map(setting.log_nugget, setting.nugget_features))
-        return (replace(setting.variance("nugget", 0.2), may_be_zero=not setting.needs_nugget),)
+        return (replace(setting.variance("nugget", _NUGGET_SHARE), may_be_zero=not setting.needs_nugget),)
 
     def likelihood(self, setting: Setting) -> Likelihood:
         nuggets, family = self.nuggets(setting) if setting.has_nugget else (), setting.family

@@ -11,7 +11,7 @@ from xstbayes.components.nodes import Sites
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.components.walking_field import WalkingField
 from xstbayes.likelihoods.gaussian import Gaussian
-from xstbayes.models.base import Model
+from xstbayes.models.base import MINOR_SHARE, Model
 from xstbayes.models.setting import Setting
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import InverseWishart
@@ -40,7 +40,9 @@ class DynamicLM(Model):
     def field(self, setting: Setting) -> Field:
         (coords, role), own = setting.each("time"), self.correlations()[0]
         first, *later = (
-            VariogramParameters(setting.variance("sill", 0.1, each, role), setting.decay("decay", own, each, role))
+            VariogramParameters(
+                setting.variance("sill", MINOR_SHARE, each, role), setting.decay("decay", own, each, role)
+            )
             for each in coords
         )
         if not later:
@@ -65,4 +67,4 @@ class DynamicLM(Model):
         if setting.nugget_features or setting.known_variance is not None or setting.family is not Gaussian:
             return super().nuggets(setting)
         coords, role = setting.each("time")
-        return tuple(setting.variance("nugget", 0.1, each, role) for each in coords)
+        return tuple(setting.variance("nugget", MINOR_SHARE, each, role) for each in coords)

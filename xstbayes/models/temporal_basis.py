@@ -17,11 +17,14 @@ from xstbayes.components.time_series import TimeSeries
 from xstbayes.exploration.basis import evaluate_basis, smooth_basis
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import SiteTerm
-from xstbayes.models.base import Model
+from xstbayes.models.base import MINOR_SHARE, Model
 from xstbayes.models.gp import GP
 from xstbayes.models.setting import Setting
 from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.warn import warn
+
+# A coefficient's nugget starts at this share of the residual variance, well under its sill.
+_NUGGET_SHARE = 0.02
 
 
 @dataclass(frozen=True, repr=False)
@@ -154,11 +157,11 @@ class TemporalBasis(Model):
             coords = component.variogram.sill.coords
             decay = setting.decay("field_decay", correlation(kinds[name]), coords, "site")
             decay = replace(decay, smoothness=decay.smoothness and smoothness)
-            nugget = setting.variance("field_nugget", 0.02, coords, "site", component.feature)
+            nugget = setting.variance("field_nugget", _NUGGET_SHARE, coords, "site", component.feature)
             nugget = nugget if noisy[name] else replace(nugget, default=0.0)
             return replace(component, variogram=replace(component.variogram, decay=decay, nugget=nugget))
 
         components = list(map(with_own_options, structure.components))
         if self.time_effect:
-            components.append(TimeSeries((setting.variance("time_variance", 0.1),)))
+            components.append(TimeSeries((setting.variance("time_variance", MINOR_SHARE),)))
         return replace(structure, components=components)

@@ -22,6 +22,9 @@ _ANISOTROPY_SD = 0.7
 _HEIGHTS_SHARE, _VERTICAL_SD = 0.25, 2.0
 # Each later part of a sum is expected to have a range this many times shorter, and starts this much less persistent.
 _SHORTER, _LESS_PERSISTENT = 5, 0.7
+# A smoothness is within a factor of e of 1, nineteen times in twenty: data say little about it.
+_LOG_SMOOTHNESS_SD = 0.5
+_FIRST_RHO = 0.5  # where the search starts
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Defaults:
     @cached_property
     def smoothness(self) -> Parameter:
         """Every correlation of a part that takes a smoothness takes this one."""
-        return Parameter("smoothness", LogNormal(0, 0.5), 1.0, self.part.coords)
+        return Parameter("smoothness", LogNormal(0, _LOG_SMOOTHNESS_SD), 1.0, self.part.coords)
 
     def variance(
         self, name: str, share: float, coords: Coords = (), role: Role = "field", feature: int | None = None
@@ -101,7 +104,7 @@ class Defaults:
             )
         lagged |= self.part.lagged
         lags: list[Coords] = [(("lag", lag),) for lag in range(1, order + 1)] if lagged or order > 1 else [()]
-        starts = [0.5 * _LESS_PERSISTENT**self.part.place] + [0.0] * (order - 1)
+        starts = [_FIRST_RHO * _LESS_PERSISTENT**self.part.place] + [0.0] * (order - 1)
         return tuple(
             Parameter(name, Uniform(-1, 1), start, self.part.coords + coords + lag, (-1.0, 1.0))
             for lag, start in zip(lags, starts, strict=True)

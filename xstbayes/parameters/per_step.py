@@ -12,6 +12,8 @@ from xstbayes.parameters.space import Space
 
 #: The best step of a random walk in one dimension, in standard deviations.
 STRIDE = 2.2
+# A value may vanish if it has this chance of being under this share of its median.
+_CHANCE, _FAR_BELOW = 0.01, 0.1
 
 
 class Positions(NamedTuple):
@@ -68,7 +70,8 @@ class PerStep:
     def may_vanish(self) -> bool:
         """Whether the prior lets some step's value be far below its median."""
         return any(
-            constraint.prior.quantile(0.01) < 0.1 * constraint.prior.quantile(0.5) for constraint, _ in self._groups
+            constraint.prior.quantile(_CHANCE) < _FAR_BELOW * constraint.prior.quantile(0.5)
+            for constraint, _ in self._groups
         )
 
     def middles(self) -> Array:

@@ -35,6 +35,8 @@ __all__ = [
 ]
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+# A penalised-complexity rate is sought between these, which reach to within this of the least possible alpha.
+_RATES, _ALPHA_MARGIN = (1e-9, 1e12), 1e-6
 
 
 @dataclass(frozen=True)
@@ -249,13 +251,13 @@ class PCCorrelation(Prior):
         if not -1 < self.u < 1:
             raise ValueError(f"PCCorrelation needs u between -1 and 1, not {self.u}.")
         least = math.sqrt((1 - self.u) / 2)
-        if self.alpha <= least + 1e-6:
+        if self.alpha <= least + _ALPHA_MARGIN:
             raise ValueError(
                 f"PCCorrelation shrinks toward 1, so with u={self.u} alpha must exceed {least:.3f}. "
                 "Raise alpha or u, or use Uniform(-1, 1)."
             )
         near, far = math.sqrt(1 - self.u), math.sqrt(2)
-        rate = brentq(lambda r: math.expm1(-r * near) / math.expm1(-r * far) - self.alpha, 1e-9, 1e12)
+        rate = brentq(lambda r: math.expm1(-r * near) / math.expm1(-r * far) - self.alpha, *_RATES)
         self._rate: float
         object.__setattr__(self, "_rate", rate)
 

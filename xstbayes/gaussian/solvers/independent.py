@@ -17,6 +17,11 @@ from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging, inner, site_sums
 from xstbayes.gaussian.system import Frame, Latent, System
 
+# So many groups share each doubling of the count of gaps, so that little is padding. The first takes up to this many.
+_GROUPS_A_DOUBLING, _FEW_GAPS = 1.5, 4
+# With this many matrices for each of their rows, a pass over the rows beats a LAPACK call for each matrix.
+_MATRICES_A_ROW = 4
+
 
 @dataclass(frozen=True)
 class _GapGroup:
@@ -36,8 +41,7 @@ def _group_gaps(frame: Frame) -> list[_GapGroup]:
         patterns, which = frame.patterns
         counts = (~patterns).sum(axis=1)
         partial = (counts > 0) & (counts < patterns.shape[1])
-        # A class spans a factor of 1.6 in the count of gaps, so that little is padding.
-        classes = np.where(partial, np.ceil(1.5 * np.log2(np.maximum(counts, 4))), 0)
+        classes = np.where(partial, np.ceil(_GROUPS_A_DOUBLING * np.log2(np.maximum(counts, _FEW_GAPS))), 0)
         groups = []
         for members in (np.flatnonzero(classes == size) for size in np.unique(classes[partial])):
             steps = np.flatnonzero(np.isin(which, members))
@@ -49,9 +53,9 @@ def _group_gaps(frame: Frame) -> list[_GapGroup]:
 
 
 def _invert(lowers: Array) -> Array:
-    """Invert many small triangular matrices a row at a time, which beats a LAPACK call for each."""
+    """Invert triangular matrices: if they are many and small, all together a row at a time."""
     count, width, _ = lowers.shape
-    if count < 4 * width:
+    if count < _MATRICES_A_ROW * width:
         return invert_each(lowers)
     inverses, pivots = np.zeros(lowers.shape), 1 / lowers.diagonal(axis1=1, axis2=2)
     scaled = lowers * -pivots[:, :, None]

@@ -32,6 +32,9 @@ _COLUMN_SHARE = 2e-9
 _USUAL_STEPS, _MOST_STEPS = 10, 2000
 # K is a difference from I / nugget. Single precision, which is twice as fast, will do if it keeps this share of that.
 _LEAST_SHARE_IN_SINGLE = 0.1
+# A random walk's precision has the eigenvalue 0, in place of which the preconditioner takes this.
+_LEAST_EIGENVALUE = 1e-3
+_LEAST_SILL = 1e-12  # as a share of the nugget: less is rounding
 
 
 class _OwnSeries:
@@ -42,10 +45,10 @@ class _OwnSeries:
         self._process, self._frame = process, frame
         # Where Q has the eigenvalue q, the site's variance given the others is matched by sill / q + noise.
         high = 2 * (1 + process.rho @ process.rho)
-        low = 1 / (2 / high + 2 / ((1 - process.rho.sum()) ** 2 + 1e-3))
+        low = 1 / (2 / high + 2 / ((1 - process.rho.sum()) ** 2 + _LEAST_EIGENVALUE))
         squares = complete.basis**2
         slow, fast = (nugget / (1 - squares @ (1 / (nugget * q + squares.sum(axis=0)))) for q in (low, high))
-        self._sill = np.maximum((slow - fast) / (1 / low - 1 / high), 1e-12 * nugget)
+        self._sill = np.maximum((slow - fast) / (1 / low - 1 / high), _LEAST_SILL * nugget)
         self._noise = fast - self._sill / high
         self.least_share = float(np.median(nugget / fast))
         bands, ratios = process.precision(frame.lengths)[0], (self._sill / self._noise)[:, None]

@@ -21,11 +21,13 @@ from xstbayes.gaussian.system import Latent, System, TermDraw
 _CACHED_VALUES = 2**16
 # A matrix product does about this many times the work of a loop over picked rows, in the same time.
 _PRODUCT_GAIN = 50
+# With this many sites for each coordinate of the field, a low-rank matrix is cheaper than a dense one.
+_SITES_A_COORDINATE = 3
 
 
 def _keeps_low_rank(system: System, sites: int, rank: int) -> bool:
     """Whether the products of site terms with uniform loadings are left as a `LowRank` matrix."""
-    return len(system.site_terms) == system.nugget.size == 1 and 3 * rank <= sites
+    return len(system.site_terms) == system.nugget.size == 1 and _SITES_A_COORDINATE * rank <= sites
 
 
 class Spectral(Solver):

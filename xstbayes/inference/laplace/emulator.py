@@ -6,6 +6,7 @@ regression on each term's parameters, and one on them all, takes what the quadra
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -16,7 +17,7 @@ from xstbayes._types import Array
 from xstbayes.inference.laplace.offsets import offsets_from
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.penalised import penalised_regression
+from xstbayes.inference.penalised import depth_scales, penalised_regression
 
 # Each smooth has at most this many knots, and a length scale of this many standard deviations.
 _MOST_KNOTS, _LENGTH = 80, 4.0
@@ -32,6 +33,13 @@ _SAME = 3.0
 _FURTHEST = 25.0
 # Knots stop when every point is this near one. Points with less than this weight do not count as covered ground.
 _COVERED, _LEAST_SCALE = 0.05, 0.05
+# A point's claim to be a knot grows as its weight to this power, so that the tails get some knots too.
+_WEIGHT_POWER = 0.25
+# Floors that keep a direction with no spread from being divided by: in a column, among rows, and among knots.
+_LEAST_NORM, _LEAST_SINGULAR_VALUE, _LEAST_EIGENVALUE = 1e-12, 1e-6, 1e-10
+_RIDGE = 1e-9  # does the same for the quadratic
+# The powers need only be rough, since the bends mend what they leave.
+_ROUGH_SEARCH: dict[str, Any] = {"diff_step": 1e-4, "max_nfev": 8, "ftol": 1e-2}
 
 
 def _powers(offsets: Array, exponents: Array) -> Array:
@@ -49,9 +57,9 @@ def _whitener(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return the mean of weighted rows, and a matrix that gives them unit covariance."""
     mean = weights @ values / weights.sum()
     apart = (values - mean) * np.sqrt(weights / weights.sum())[:, None]
-    scale = np.linalg.norm(apart, axis=0) + 1e-12
+    scale = np.linalg.norm(apart, axis=0) + _LEAST_NORM
     _, sizes, axes = np.linalg.svd(apart / scale, full_matrices=False)
-    return mean, axes.T / np.maximum(sizes, 1e-6) / scale[:, None]
+    return mean, axes.T / np.maximum(sizes, _LEAST_SINGULAR_VALUE) / scale[:, None]
 
 
 class _Smooth:
@@ -64,13 +72,13 @@ class _Smooth:
         # Each new knot is the point that the others cover worst, for its weight.
         chosen, gaps = [int(weights.argmax())], np.full(len(white), np.inf)
         while len(chosen) < _MOST_KNOTS:
-            gaps = np.minimum(gaps, np.linalg.norm(white - white[chosen[-1]], axis=1) * weights**0.25)
+            gaps = np.minimum(gaps, np.linalg.norm(white - white[chosen[-1]], axis=1) * weights**_WEIGHT_POWER)
             if gaps.max() < _COVERED:
                 break
             chosen.append(int(gaps.argmax()))
         self._knots = white[chosen]
         sizes, axes = np.linalg.eigh(self.kernel(offsets[chosen]))
-        self.scaling = axes / np.sqrt(np.maximum(sizes, 1e-10))
+        self.scaling = axes / np.sqrt(np.maximum(sizes, _LEAST_EIGENVALUE))
 
     def kernel(self, offsets: Array) -> Array:
         apart = cdist((offsets[:, self._places] - self._mean) @ self._whiten, self._knots) * (5**0.5 / _LENGTH)
@@ -90,10 +98,10 @@ class _Hill:
             mean, whiten = _whitener(powers, scales**2)
             design = _quadratic((powers - mean) @ whiten) * scales[:, None]
             gram = design.T @ design
-            fitted = design @ np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), design.T @ values)
+            fitted = design @ np.linalg.solve(gram + _RIDGE * np.eye(len(gram)), design.T @ values)
             return np.append(fitted - values, _POWER_PENALTY * exponents)
 
-        self._exponents = least_squares(errors, np.zeros(size), bounds=(-1, 1), diff_step=1e-4, max_nfev=8, ftol=1e-2).x
+        self._exponents = least_squares(errors, np.zeros(size), bounds=(-1, 1), **_ROUGH_SEARCH).x
         powers = _powers(offsets, self._exponents)
         self._mean, self._whiten = _whitener(powers, scales**2)
         white = (powers - self._mean) @ self._whiten
@@ -161,8 +169,7 @@ class Emulator:
         for number, centre in enumerate(self._centres):
             own = nearest == number
             depths = self._heights[own].max() - self._heights[own]
-            # An error matters less the further down the slope it is.
-            scales = self._trust[own] * (1 + (depths / (len(centre) / 2 + 2)) ** 2) ** -0.75
+            scales = self._trust[own] * depth_scales(depths / (len(centre) / 2 + 2))
             self._hills.append(_Hill(self._offsets(self._points[own], centre), likelihoods[own], scales, self._groups))
 
     def __call__(self, points: Array) -> Array:

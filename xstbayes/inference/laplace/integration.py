@@ -27,6 +27,7 @@ from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.problem import Problem
 from xstbayes.inference.proposals import Mixture, refit
+from xstbayes.inference.streams import Stage
 from xstbayes.warn import ConvergenceWarning, warn
 
 #: An error with this standard deviation moves no mean by more than this many posterior standard deviations.
@@ -56,6 +57,10 @@ _COMPONENTS, _PEAKS_SHARE = 4, 0.2
 _MOST_INDEFINITE, _MOST_IMPOSSIBLE = 0.1, 0.8
 # Draws from the emulator are chosen among so many times as many, and at least so many.
 _CHOICE, _LEAST_CHOICE = 4, 500
+# If those are uneven, it takes up to this many times as many.
+_MOST_CHOICE = 5
+# A usual fit takes about this many gradients to its mode, and this many moves for each site parameter.
+_USUAL_GRADIENTS, _USUAL_SITE_MOVES = 12, 1000
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class _Surrogate:
     """An emulator for the costly parameters, and a proposal for the cheap ones."""
 
     def __init__(self, density: Density, peaks: list[Peak], seed: int) -> None:
-        self._density, self._top, self._rng = density, peaks[0], np.random.default_rng([seed, 6])
+        self._density, self._top, self._rng = density, peaks[0], np.random.default_rng([seed, Stage.EMULATION])
         self._objective = objective = density.objective
         self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
@@ -105,7 +110,12 @@ class _Surrogate:
         """Draw from the emulator to a `power`. There are so many to choose from that few are repeats."""
         enough = max(_CHOICE * count, _LEAST_CHOICE)
         sample = weigh(
-            lambda points: power * self._emulated(points), self._mixture, enough, enough, 5 * enough, self._rng
+            lambda points: power * self._emulated(points),
+            self._mixture,
+            enough,
+            enough,
+            _MOST_CHOICE * enough,
+            self._rng,
         )
         self._mixture = sample.mixture
         return self._rng.permutation(sample.points[resample(sample.weights, count, self._rng)])
@@ -193,11 +203,12 @@ def _exactly(density: Density, mixture: Mixture, count: int, rng: np.random.Gene
 def laplace_seconds(objective: Objective, count: int) -> float:
     """Estimate the cost of a fit with `count` draws."""
     costly, choice = len(objective.costly), objective.choice
-    # About a dozen gradients and a Hessian find the mode. The checks and the strata follow.
-    factorisations = 12 * (costly + 1) + costly**2 + (1 + costly // 4) * _fresh_count(objective) + FEWEST_STRATA
+    to_mode = _USUAL_GRADIENTS * (costly + 1) + costly**2  # and a Hessian
+    checks = 1 + costly // 4
+    factorisations = to_mode + checks * _fresh_count(objective) + FEWEST_STRATA
     if not _is_smooth(objective):
         factorisations += _EXACT_POINTS
-    site_moves = 1000 * len(objective.cheap)
+    site_moves = _USUAL_SITE_MOVES * len(objective.cheap)
     return factorisations * choice.seconds + site_moves * choice.site_seconds + drawing_seconds(objective, count)
 
 
@@ -230,7 +241,7 @@ def integrate(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
 ) -> tuple[Sample, dict]:
     """Return the draws, and facts about their accuracy."""
-    count, rng = chains * draws, np.random.default_rng([seed, 7])
+    count, rng = chains * draws, np.random.default_rng([seed, Stage.RESAMPLING])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
     if not len(objective.explored):
         density = Density(objective, journal, Conditions(objective.first_start))

@@ -13,6 +13,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.inference.density import Density
 from xstbayes.inference.objective import Objective
+from xstbayes.inference.streams import Stage
 
 # Probes are added until the correction has this standard error, in the log density. The emulator may err by more.
 _AIMED_ERROR = 0.075
@@ -48,7 +49,7 @@ def probe_correction(density: Density, peak: Array, sample: Array, seed: int) ->
     plane = np.column_stack([np.ones(len(points)), centred[: len(points)]])
     gains, wanted = np.zeros((len(points), 0)), _FEWEST_FRESH_PROBES
     while (done := gains.shape[1]) < wanted:
-        arguments = [(z, wanted - done, [seed, 9, done]) for z in points]
+        arguments = [(z, wanted - done, [seed, Stage.PROBES, done]) for z in points]
         seconds = len(points) * objective.choice.seconds
         gains = np.hstack([gains, list(density.journal.map(_gains, arguments, seconds=seconds))])
         density.journal.factorisations += len(points)

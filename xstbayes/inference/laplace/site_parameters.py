@@ -17,6 +17,7 @@ from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture, Proposal
 from xstbayes.inference.spline_proposal import SplineProposal, spline_through
 from xstbayes.inference.strata import stratify
+from xstbayes.inference.streams import Stage
 
 # Offsets up to about this, on the unconstrained scale, are left as they are.
 _STRAIGHT = 1.2
@@ -34,6 +35,8 @@ _BATCH, _ENOUGH, _MOST = 80, 130, 320
 _EFFICIENT, _TRIAL, _MOST_ROUNDS = 0.8, 300, 3
 # The first proposal gives these shares to the arms, and to a copy of the peak that is twice as wide.
 _ARMS_SHARE, _WIDE_SHARE = 0.4, 0.3
+# A semivariance under this share of the sill is rounding.
+_LEAST_SEMIVARIANCE = 1e-9
 
 
 class _Chart:
@@ -61,7 +64,7 @@ class _Chart:
         assert parameter.correlation is not None
         decay = parameter.reach(self._values) / value if parameter in self._space.ranges else value
         correlation = parameter.correlation(decay * _PINNED * parameter.start, parameter.smoothness_in(self._values))
-        return np.log(np.maximum(1 - correlation, 1e-9))
+        return np.log(np.maximum(1 - correlation, _LEAST_SEMIVARIANCE))
 
     def _straightened(self, points: Array) -> Array:
         points = points.copy()
@@ -124,7 +127,11 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
 
 
 def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixture, seed: int) -> _Explored:
-    density, size, rng = LocalDensity(objective, conditions), len(objective.cheap), np.random.default_rng([seed, 8])
+    density, size, rng = (
+        LocalDensity(objective, conditions),
+        len(objective.cheap),
+        np.random.default_rng([seed, Stage.SITE_PARAMETERS]),
+    )
     chart = _Chart(objective, z)
     density(z[None])
 

@@ -16,6 +16,7 @@ from xstbayes.inference.mcmc.tuning import Tuning, adapt
 from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.streams import Stage
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With no number of draws given, chains run on for up to this many draws, or estimated seconds in all.
@@ -36,6 +37,8 @@ _ROUNDS = np.array([0, 0.2, 0.5, 1])
 _LEG_SECONDS, _LEG_SWEEPS = 3, (10, 1000)
 # A chain tries so many dispersed starts before it takes the peak.
 _START_TRIES = 10
+# A warm-up learns a covariance, so it takes this many sweeps for each of its entries, and this many to settle.
+_SWEEPS_AN_ENTRY, _SETTLING = 4, 20
 
 
 def sweep_seconds(objective: Objective) -> float:
@@ -55,7 +58,8 @@ def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int |
     if warmup is None:
         least = _WARMUP_WITH_GAPS if len(objective.gaps) else _WARMUP
         least = _WARMUP_WHEN_CENSORED if len(objective.problem.not_normal) else least
-        warmup = max(least, min(4 * len(objective.problem.space.free) ** 2 + 20, _LONG_WARMUP))
+        learning = _SWEEPS_AN_ENTRY * len(objective.problem.space.free) ** 2 + _SETTLING
+        warmup = max(least, min(learning, _LONG_WARMUP))
     first_batch = next(count for limit, count in _FIRST_BATCHES.items() if sweep_seconds(objective) < limit)
     return warmup, draws or math.ceil(first_batch / max(chains, 2))
 
@@ -72,12 +76,12 @@ def mcmc_seconds(objective: Objective, chains: int, draws: int | None, warmup: i
 
 def _collapsed_share(objective: Objective, top: ChainState, seed: int) -> float:
     state = objective.require(top.z, top.hidden)
-    return augmentation.collapsed_share(objective, state, np.random.default_rng([seed, 0]))
+    return augmentation.collapsed_share(objective, state, np.random.default_rng([seed, Stage.START]))
 
 
 def _dispersed(objective: Objective, mixture: Mixture, top: ChainState, chains: int, seed: int) -> Array:
     """Return a possible start for each chain, spread more widely than the posterior."""
-    rng = np.random.default_rng([seed, 1])
+    rng = np.random.default_rng([seed, Stage.DISPERSAL])
     starts = np.tile(top.z, (chains, 1))
     for start in starts if len(objective.explored) else ():
         for point in mixture.widened().whole().draw(_START_TRIES, rng):
@@ -101,7 +105,7 @@ class _Chains:
         for part in np.array_split(np.arange(count), math.ceil(count / self._longest)):
             self._legs += 1
             arguments = [
-                (tuning, state, keep[chain][part] if keep else len(part), [self._seed, 2, self._legs, chain])
+                (tuning, state, keep[chain][part] if keep else len(part), [self._seed, Stage.SWEEPS, self._legs, chain])
                 for chain, state in enumerate(self._states)
             ]
             for chain, leg in enumerate(self._journal.map(advance, arguments, [len(part)] * len(arguments))):
@@ -110,7 +114,7 @@ class _Chains:
 
 
 def _warm_up(objective: Objective, chains: _Chains, tuning: Tuning, sweeps: int, seed: int) -> Tuning:
-    at_peaks, rng = tuning.mixture, np.random.default_rng([seed, 3])
+    at_peaks, rng = tuning.mixture, np.random.default_rng([seed, Stage.WARM_UP])
     history: list[Array] = []
     tried: list[Array] = []
     for count in filter(None, np.diff(np.round(sweeps * _ROUNDS)).astype(int).tolist()):

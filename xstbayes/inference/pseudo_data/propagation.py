@@ -8,6 +8,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
+from xstbayes.gaussian.linalg import TINY
 from xstbayes.inference.problem import Problem
 from xstbayes.inference.pseudo_data.base import Approximated, Approximation, Unsettled
 from xstbayes.likelihoods.base import Tilted
@@ -25,6 +26,8 @@ _MOST_MEAN_STEPS, _MOST_SWEEPS = 4, 100
 _SENSITIVITY, _CORRECTION_TOLERANCE = 10, 0.08
 # The least share of a whole step that is taken.
 _SHORTEST = 0.2
+# A variance under this share of the one that it is taken from is rounding.
+_ROUNDING = 1e-12
 
 
 def _next_share(share: float, before: Array, after: Array) -> float:
@@ -33,7 +36,7 @@ def _next_share(share: float, before: Array, after: Array) -> float:
     Values at nearly one place each answer for the other too, and so whole steps swing to and fro.
     """
     change = before - after
-    return float(np.clip(share * (before @ change) / (change @ change + 1e-300), _SHORTEST, 1.0))
+    return float(np.clip(share * (before @ change) / (change @ change + TINY), _SHORTEST, 1.0))
 
 
 class Propagation(Approximation):
@@ -48,7 +51,7 @@ class Propagation(Approximation):
         found = self._family.tilted(self._values, self._below, mean, variance)
         if not np.isfinite(found).all():
             raise Unsettled
-        return found._replace(shrink=np.clip(found.shrink, 1e-12, 1 - _LEAST_INFORMATION))
+        return found._replace(shrink=np.clip(found.shrink, _ROUNDING, 1 - _LEAST_INFORMATION))
 
     def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array) -> Array:
         """Return what each value's likelihood lacks for the skew that near ones share (Opper, Paquet and Winther 2013).
@@ -79,7 +82,7 @@ class Propagation(Approximation):
             pseudo, own = pulls / precisions, 1 / precisions
             conditional = self._conditional(pseudo, own)
             total = 1 / conditional.precisions(self._integrated).flat[points]
-            variance, off_centre = np.maximum(total - own, 1e-12 * total), np.inf
+            variance, off_centre = np.maximum(total - own, _ROUNDING * total), np.inf
             for left in reversed(range(_MOST_MEAN_STEPS)):
                 mean = pseudo - conditional.pulls().flat[points] * total
                 tilted, posterior = self._tilted(mean, variance), variance * own / total
