@@ -26,6 +26,12 @@ _SPARSEST_NATURAL, _SPARSEST_OTHER, _SPARSEST_UNSEEN = 31, 12, 5
 
 Unit = Literal["number", "microsecond", "month"]
 Anchor = Literal["start", "end", "middle", "midyear"]
+#: In `ordinals` every month has this many days, so that dates of one name agree in every calendar.
+LONGEST_MONTH = 31
+_SHORTEST_MONTH = 28 * DAY
+_MID_MONTH = 14, 17  # the days on which files stamp the middle of a month
+_MID_YEAR = 0.1  # in months: the middle of a year is this near the first of July
+_DENSE_SHARE = 0.25  # of the gaps must be within a few steps, for that step to be the data's
 
 
 def missing(dates: Any) -> Array:
@@ -152,7 +158,7 @@ class Clock:
         later = np.concatenate([run[1:] for run in runs])
         gaps = (_ticks(later) - _ticks(earlier)).astype(float)
         unit: Unit = "number" if is_numeric(dates) else "microsecond"
-        clock = _fixed(gaps, unit) if unit == "number" or gaps.min() < 28 * DAY else _long(earlier, later, gaps)
+        clock = _fixed(gaps, unit) if unit == "number" or gaps.min() < _SHORTEST_MONTH else _long(earlier, later, gaps)
         if clock is None and single:  # segments need not be in step with each other
             return cls(float(gaps.min()), unit)
         if clock is None:
@@ -282,7 +288,7 @@ def ordinals(dates: Array) -> Array:
         return np.array([float(f"{date:.12g}") for date in dates.tolist()])
     parts = fields(dates)
     milliseconds = np.rint(parts.time_of_day / 1000).astype(np.int64)
-    return (parts.months * 31 + parts.day - 1) * DAY + milliseconds * 1000
+    return (parts.months * LONGEST_MONTH + parts.day - 1) * DAY + milliseconds * 1000
 
 
 def skipped(dates: Array, others: Array) -> Array:
@@ -317,11 +323,11 @@ def _months(dates: Array, anchor: Anchor) -> Array:
     if anchor == "end":
         day = day - parts.days_in_month
     elif anchor == "middle":
-        day = np.where((parts.day >= 14) & (parts.day <= 17), 15, day)
-    months = parts.months + day / 31
+        day = np.where((parts.day >= _MID_MONTH[0]) & (parts.day <= _MID_MONTH[1]), LONGEST_MONTH // 2, day)
+    months = parts.months + day / LONGEST_MONTH
     if anchor == "midyear":
         july = parts.year * 12 + 6
-        months = np.where(np.abs(months - july) < 0.1, july, months)
+        months = np.where(np.abs(months - july) < _MID_YEAR, july, months)
     return months
 
 
@@ -339,7 +345,7 @@ def _fixed(gaps: Array, unit: Unit) -> Clock | None:
             continue
         step = gaps.sum() / counts.sum() if np.abs(gaps - counts * step).max() > 0 else step
         # One stray stamp, a minute after the hour, must not turn hours into minutes.
-        dense = np.quantile(counts, 0.25, method="lower") <= sparsest
+        dense = np.quantile(counts, _DENSE_SHARE, method="lower") <= sparsest
         if dense and np.abs(np.cumsum(gaps / step - counts)).max() <= _ROUNDING / 2:
             if unit == "number":
                 return Clock(float(f"{step:.12g}"), unit)

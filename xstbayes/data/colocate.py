@@ -19,6 +19,7 @@ _METHODS = ("nearest", "bilinear")
 # A grid is finer than the sites if its usual step is under this share of theirs.
 _FINER = 0.75
 _MEMBER = "grid step"
+_MOST_NAMED = 5  # sites in a message
 
 
 def _with_time_dim(gridded: xr.Dataset, ds: xr.Dataset) -> xr.Dataset:
@@ -44,7 +45,7 @@ def _brackets(ds: xr.Dataset, sites: Places, cells: GridCells) -> tuple[Bracket,
     outside = np.flatnonzero(rows.outside | columns.outside)
     if outside.size:
         labelled = len(sites.dims) == 1 and sites.dims[0] in ds.coords
-        names = (ds[sites.dims[0]].values[outside[:5]] if labelled else outside[:5]).tolist()
+        names = (ds[sites.dims[0]].values[outside] if labelled else outside)[:_MOST_NAMED].tolist()
         shown = ", ".join(
             f"{name!r} at ({x:.8g}, {y:.8g})" for name, (x, y) in zip(names, sites.xy[outside], strict=False)
         )
@@ -112,7 +113,7 @@ def _windows(spacing: Clock, dates: Array) -> tuple[Array, Array]:
     ordinals = clock.ordinals(dates)
     count = int(spacing.step)
     if spacing.unit == "month":
-        month = 31 * clock.DAY
+        month = clock.LONGEST_MONTH * clock.DAY
         earlier = {"start": 0, "end": count - 1}.get(spacing.anchor, count // 2)
         starts = (ordinals // month - earlier) * month
         return starts, starts + count * month

@@ -18,6 +18,7 @@ _SHORT_SERIES = 10_000
 _STEPS_PER_TIME = 10
 
 COUNTER = {"long_name": "step within the segment"}
+_VALUE_BYTES = 24  # a value is copied twice while it is laid out
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class TimeLayout:
         if variable.chunks is None:
             others = [size for dim, size in variable.sizes.items() if dim not in ("segment", "time")]
             memory.require(
-                3 * 8 * float(np.prod(others, dtype=float)) * columns.size,
+                _VALUE_BYTES * float(np.prod(others, dtype=float)) * columns.size,
                 f"Laying {name!r} out on {len(rows):,} segments of {columns.shape[1]:,} steps",
                 "Select fewer places or times, or make the data lazy with ds.chunk().",
             )

@@ -16,6 +16,7 @@ __all__ = ["Transform", "power", "resolve"]
 _Name = Literal["identity", "sqrt", "log", "log1p"]
 _NAMES = get_args(_Name)
 _POWER = re.compile(r"power\((\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)(?:\s*/\s*([1-9]\d*))?\)")
+_LARGEST_DENOMINATOR = 100  # of a power that is named as a fraction
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def power(p: float) -> Transform:
     """
     if isinstance(p, bool) or not isinstance(p, Real) or not 0 < float(p) < math.inf:
         raise ValueError(f"The power must be a number above 0, not {p!r}. In place of 0, use transform='log'.")
-    share = Fraction(float(p)).limit_denominator(100)
+    share = Fraction(float(p)).limit_denominator(_LARGEST_DENOMINATOR)
     return Transform(f"power({share if float(share) == p else repr(float(p))})", float(p))
 
 

@@ -25,6 +25,8 @@ from xstbayes.warn import ConvergenceWarning, warn
 _RESIDUAL_VALUES, _FEWEST_RESIDUAL_DRAWS = 1_000_000, 100
 # Observations are smoothed so many at a time. It is a warning if over this share of them have poor weights.
 _BATCH, _MOST_POOR = 2000, 0.01
+_LIKELIHOOD_BYTES = 12  # for a draw at a value, with room to work
+_SAME_VALUE = 1e-6  # relative, so that data kept in single precision still match
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def check(outcome: Outcome) -> Checks:
     if len(samples) < 2:
         raise ValueError("The criteria need more than one draw. Fit with more draws=.")
     memory.require(
-        12 * len(samples) * problem.frame.count,
+        _LIKELIHOOD_BYTES * len(samples) * problem.frame.count,
         "The pointwise likelihood",
         "Compare models with ds.stbayes.cross_validate instead.",
     )
@@ -261,7 +263,7 @@ def compare(fits: Mapping[Any, Comparable]) -> pd.DataFrame:
             )
         orders[name], theirs = _observations(fit._outcome)
         same = all(np.array_equal(a, b) for a, b in zip(own[:3], theirs[:3], strict=True))
-        if not same or not np.allclose(own[3], theirs[3], rtol=1e-6, atol=0):
+        if not same or not np.allclose(own[3], theirs[3], rtol=_SAME_VALUE, atol=0):
             raise ValueError(
                 f"{first!r} and {name!r} were fitted to different data ({len(own[0]):,} and {len(theirs[0]):,} "
                 "observations). Fit them to the same sites, times, values and censoring."

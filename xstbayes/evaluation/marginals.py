@@ -13,6 +13,8 @@ from xstbayes.parameters.coefficients import is_intercept
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.priors import LKJ, InverseGamma, Prior, covariance_matrix
 
+_END = 1e-12  # a share this near 0 or 1 still has a finite quantile
+
 
 @dataclass(frozen=True)
 class Marginal:
@@ -35,7 +37,7 @@ class Marginal:
 
 
 def _share_below(prior: Prior, value: float) -> float:
-    least, most = 1e-12, 1 - 1e-12
+    least, most = _END, 1 - _END
     if value <= prior.quantile(least):
         return 0.0
     if value >= prior.quantile(most):

@@ -41,6 +41,11 @@ _IN_UNITS = ("rmse", "mae", "bias", "crps", "width", "interval_score")
 _BATCH = 2**21  # draws sorted at once, which bounds the memory
 # A value that so many draws equal has their share as its chance. With fewer, the draws are smoothed.
 _FEWEST_TIES = 10
+# A kernel is at least this wide among counts, so that it reaches between them, and elsewhere this share of its draws.
+_COUNT_WIDTH, _LEAST_WIDTH = 0.25, 1e-12
+_KERNEL_PEAK = 3 / 8  # the density at 0 of Student's t with 4 degrees of freedom
+# Equal values leave a spread of rounding error, under this share of their mean square.
+_NO_SPREAD = 1e-26
 
 
 def score(
@@ -237,9 +242,10 @@ def _log_scores(ordered: Array, errors: Array) -> Array:
     low, high = (np.take_along_axis(ordered, (lumped + (count - lumped) * k // 4)[:, None], 1) for k in (1, 3))
     # Silverman's rule, for this kernel.
     width = 0.5 * (high - low) * (count - lumped[:, None]) ** -0.2
-    width = np.maximum(width, np.where(whole[:, None], 0.25, 1e-12 * abs(high) + TINY))
+    width = np.maximum(width, np.where(whole[:, None], _COUNT_WIDTH, _LEAST_WIDTH * abs(high) + TINY))
     kernel = 1 / (1 + (errors / (2 * width)) ** 2)
-    density = 0.375 * (kernel**2 * np.sqrt(kernel) * (np.arange(count) >= lumped[:, None])).mean(axis=1) / width[:, 0]
+    heights = kernel**2 * np.sqrt(kernel) * (np.arange(count) >= lumped[:, None])
+    density = _KERNEL_PEAK * heights.mean(axis=1) / width[:, 0]
     return -np.log(np.where((ties >= _FEWEST_TIES) | ((ties > 0) & (lumped > 0)), ties / count, density))
 
 
@@ -366,8 +372,7 @@ def _grouped(
         "bias": mean(error),
         "rbias": ratio(mean(error), mean(z)),
         "rmsep": ratio(mse, mean((mean(estimate)[code] - z) ** 2)),
-        # Equal values leave a spread of rounding error, not of 0.
-        "r2": 1 - ratio(mse, np.where(spread > 1e-26 * mean(z**2), spread, 0)),
+        "r2": 1 - ratio(mse, np.where(spread > _NO_SPREAD * mean(z**2), spread, 0)),
         "crps": mean(flat(points.variables["crps"])),
         "log_score": mean(flat(points.variables["log_score"])),
         "coverage": mean(outside == 0),

@@ -17,6 +17,8 @@ from xstbayes.exploration.patterns import Smoother, patterns, regress, with_cons
 
 Basis = xr.DataArray | Callable[[Any], Any]
 _FEWEST_STEPS = 5  # a cubic passes through any four
+_DIGITS = 6  # of a standardised series, beyond which rounding must not decide a function's sign
+_COLLINEAR = 1e-10  # a singular value under this share of the largest is rounding
 
 
 @dataclass(frozen=True)
@@ -78,11 +80,11 @@ def _smooth(values: Array, times: Array, count: int, smoothers: dict[bytes, Smoo
         smoothers[seen.tobytes()] = Smoother(times[seen])
     smooth = smoothers[seen.tobytes()](patterns(values[seen], count), times)
     smooth = (smooth - smooth.mean(axis=0)) / smooth.std(axis=0, ddof=1)
-    signs = np.sign(smooth[np.abs(smooth).round(6).argmax(axis=0), np.arange(count)])
+    signs = np.sign(smooth[np.abs(smooth).round(_DIGITS).argmax(axis=0), np.arange(count)])
     # The first function follows the sites. The others have no such sense, so their largest swing is upward.
     standard = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0)
     agreement = np.nansum(standard, axis=1) @ smooth[:, 0]
-    if abs(agreement) > 1e-6:
+    if abs(agreement) > 10.0**-_DIGITS:
         signs[0] = np.sign(agreement)
     return smooth * signs
 
@@ -237,7 +239,7 @@ def site_coefficients(
     for site, own in enumerate(series.values[seen].T):
         x, y = design[~np.isnan(own)], own[~np.isnan(own)]
         scale = np.linalg.norm(x, axis=0)
-        if len(y) >= k and scale.all() and np.linalg.matrix_rank(x / scale, rtol=1e-10) == k:
+        if len(y) >= k and scale.all() and np.linalg.matrix_rank(x / scale, rtol=_COLLINEAR) == k:
             inverse = np.linalg.pinv(x / scale) / scale[:, None]
             estimate[site] = inverse @ y
             spread = np.linalg.norm(y - x @ estimate[site]) / np.sqrt(len(y) - k or np.nan)

@@ -28,6 +28,8 @@ _BLOCK = 2**22  # elements in the largest array of one block of targets
 _RANK, _OUTSIDE = 1e-10, 1e-7
 # Targets that are all this many times the network's span away are probably in the wrong CRS.
 _FAR = 3
+# A cell has an estimate and a variance at each step, and a pair of sites is in about five matrices.
+_CELL_BYTES, _PAIR_BYTES = 16, 40
 
 
 def krige(
@@ -62,8 +64,12 @@ def krige(
     target = _with_covariates(target, data)
     sizes = cells.sizes | matching.time_dims(target)
     count = len(data.values)
-    memory.require(16 * len(cells.xy) * len(steps), "The kriged maps", "Select fewer times, or a coarser grid.")
-    memory.require(40 * count**2, f"Kriging from {count:,} sites", "Fit a GPP or SPDE model, and use fit.krige.")
+    memory.require(
+        _CELL_BYTES * len(cells.xy) * len(steps), "The kriged maps", "Select fewer times, or a coarser grid."
+    )
+    memory.require(
+        _PAIR_BYTES * count**2, f"Kriging from {count:,} sites", "Fit a GPP or SPDE model, and use fit.krige."
+    )
     among = field(metric.among(data.places.xy)) + nugget * np.eye(count)
     values = data.values.reshape(count, -1)
     design = data.design.reshape(count, values.shape[1], len(data.encoder.terms))

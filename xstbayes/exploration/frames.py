@@ -15,6 +15,8 @@ from xstbayes.spatial.shapes import shapes_in
 if TYPE_CHECKING:
     import geopandas
 
+_CELL_BYTES = 16  # a table is copied once while it is built
+
 
 def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     """Return the data as a table with a geometry and a CRS."""
@@ -36,7 +38,7 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     for variable in ds.data_vars.values():
         sizes.update(variable.sizes)
     memory.require(
-        16.0 * np.prod(list(sizes.values()), dtype=float) * (len(ds.variables) + 1),
+        _CELL_BYTES * np.prod(list(sizes.values()), dtype=float) * (len(ds.variables) + 1),
         f"A table over {sizes}",
         "Reduce or select first, for example with ds.mean('draw').",
     )

@@ -8,6 +8,8 @@ from xstbayes._types import Array
 _MOST_KNOTS = 400  # enough for a smooth function, and the cost grows with their cube
 _SETTLED = 1e-4  # the largest change in a filled gap, in standard deviations
 _MOST_ROUNDS = 200  # after which the gaps change too slowly to matter
+_RANK = 1e-12  # an eigenvalue under this share of the largest is rounding
+_PENALTIES = np.geomspace(1e-2, 1e10, 241)[:, None]  # that are tried: from nearly none, to a straight line
 
 
 def regress(design: Array, series: Array) -> tuple[Array, Array]:
@@ -19,7 +21,7 @@ def regress(design: Array, series: Array) -> tuple[Array, Array]:
     k = design.shape[1]
     grams = (seen.T @ (design[:, :, None] * design[:, None, :]).reshape(-1, k * k)).reshape(-1, k, k)
     moments = np.where(seen, series, 0).T @ design
-    return (np.linalg.pinv(grams, 1e-12, hermitian=True) @ moments[..., None])[..., 0], grams
+    return (np.linalg.pinv(grams, _RANK, hermitian=True) @ moments[..., None])[..., 0], grams
 
 
 def with_constant(columns: Array) -> Array:
@@ -32,7 +34,7 @@ def _leading(matrix: Array, count: int) -> Array:
     tall = matrix.shape[0] > matrix.shape[1]
     gram = matrix.T @ matrix if tall else matrix @ matrix.T
     squares, vectors = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))
-    if squares[0] < 1e-12 * squares[-1]:
+    if squares[0] < _RANK * squares[-1]:
         raise ValueError(f"The series hold fewer than {count} distinct patterns. Ask for fewer functions.")
     vectors = matrix @ vectors / np.sqrt(squares) if tall else vectors
     return vectors[:, ::-1]
@@ -87,7 +89,7 @@ class Smoother:
 
         loads = self._modes.T @ (self._design.T @ values)
         shares = self._shares
-        gains = 1 / (shares + np.geomspace(1e-2, 1e10, 241)[:, None] * (1 - shares))
+        gains = 1 / (shares + _PENALTIES * (1 - shares))
         squares = np.square(values).sum(axis=0) - (2 * gains - shares * gains**2) @ np.square(loads)
         freedom = gains @ shares
         best = (squares.clip(0) / np.square(len(values) - freedom)[:, None]).argmin(axis=0)

@@ -18,6 +18,10 @@ from xstbayes.formula.encoding import Encoder, check_rank
 from xstbayes.formula.parsing import Formula, parse
 from xstbayes.spatial.crs import Places, places
 
+# An exact fit leaves residuals under this share of the values, which would pass for variation.
+_ROUNDING = 1e-13
+_DESIGN_BYTES = 24  # for an entry: itself, and two copies while it is built and factorised
+
 
 @dataclass(frozen=True)
 class Stations:
@@ -49,8 +53,7 @@ class Stations:
         basis = np.linalg.qr(self.design[seen])[0]
         out = self.values.copy()
         out[seen] -= basis @ (basis.T @ out[seen])
-        # An exact fit leaves rounding error, which would pass for variation.
-        return out * (np.abs(out[seen]).max() > 1e-13 * np.abs(self.values[seen]).max())
+        return out * (np.abs(out[seen]).max() > _ROUNDING * np.abs(self.values[seen]).max())
 
 
 def squared(units: str) -> str:
@@ -98,7 +101,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:
         raise ValueError(f"Coefficients that vary, as in {formula!r}, need ds.stbayes.fit. Use plain terms here.")
-    memory.require(24 * values.size * len(encoder.terms), "The design", "Use fewer terms or fewer steps.")
+    memory.require(_DESIGN_BYTES * values.size * len(encoder.terms), "The design", "Use fewer terms or fewer steps.")
     design = np.zeros((values.size, len(encoder.terms)))
     design[seen] = encoder.matrix(columns, rows)
     check_rank(design[seen], encoder.terms)

@@ -25,6 +25,16 @@ _TERMS: dict[str, Callable[[Array], Array]] = {
     "robust": lambda gaps: np.sqrt(np.abs(gaps)),
     "cross": lambda gaps: gaps.real * gaps.imag,
 }
+_MOST_BINS = 10_000  # a larger number is surely a distance
+# Cressie and Hawkins's (1980) estimator is divided by a + b / pairs, which takes out its bias for normal data.
+_BIAS_A, _BIAS_B = 0.914, 0.988
+# A decay is sought from where the last bin is barely decorrelated, to where the first is past the range.
+_SLOWEST, _FASTEST = 0.1, 3
+# The misfit has local minima, so the search starts from so many decays, and these shares of the highest bin.
+_DECAY_STARTS, _NUGGET_STARTS, _SILL_START = 5, (0.05, 0.5), 0.7
+_LEAST_MODEL = 1e-6  # as a share of that bin: Cressie's weights divide by the model
+# The misfit is flat along the ridge between sill and decay, so the usual tolerances would stop early.
+_SEARCH: dict[str, Any] = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": 200}
 
 
 def variogram(
@@ -108,7 +118,7 @@ def empirical(
     start = 0 if max(steps) else 1
     pairs, lengths, terms = sums[..., start:]
     count = np.where(pairs > 0, pairs, np.nan)
-    gamma = terms / count / 2 if estimator == "classical" else (terms / count) ** 4 / (0.914 + 0.988 / count)
+    gamma = terms / count / 2 if estimator == "classical" else (terms / count) ** 4 / (_BIAS_A + _BIAS_B / count)
     dims = ("direction", "lag", "bin")
     length = {"units": metric.unit_label}
     squared = {"units": stations.squared(data.units)} if data.units else {}
@@ -163,7 +173,7 @@ def _sum_pairs(
 
 
 def _edges(bins: Any, metric: Metric, xy: Array) -> Array:
-    if bins is None or (isinstance(bins, int | np.integer) and 1 <= bins <= 10_000):
+    if bins is None or (isinstance(bins, int | np.integer) and 1 <= bins <= _MOST_BINS):
         extent = metric.extent(xy)
         if not extent:
             raise ValueError("A variogram needs values at two positions or more. Add sites.")
@@ -261,10 +271,10 @@ def fit_variogram(
     pairs, apart, gamma = _filled_bins(variogram, len(free))
     # The search is on a scale free of units.
     top, far = gamma.max(), apart.max()
-    log_decays = np.log([0.1, 3 * far / apart[apart > 0].min()])
+    log_decays = np.log([_SLOWEST, _FASTEST * far / apart[apart > 0].min()])
     bounds = {"nugget": (0, np.inf), "sill": (0, np.inf), "decay": log_decays, "smoothness": np.log(_SMOOTHNESS)}
-    between = np.linspace(log_decays[0], log_decays[1], 7)[1:-1]
-    starts = {"nugget": [0.05, 0.5], "sill": [0.7], "decay": between, "smoothness": [0.0]}
+    between = np.linspace(log_decays[0], log_decays[1], _DECAY_STARTS + 2)[1:-1]
+    starts = {"nugget": _NUGGET_STARTS, "sill": [_SILL_START], "decay": between, "smoothness": [0.0]}
 
     def parameters(point: Array) -> dict[str, float]:
         found = dict(fixed)
@@ -276,14 +286,14 @@ def fit_variogram(
 
     def misfit(point: Array) -> Array:
         model = semivariance(apart, covariance, parameters(point))
-        scale = np.maximum(model, 1e-6 * top) if weights == "cressie" else top
+        scale = np.maximum(model, _LEAST_MODEL * top) if weights == "cressie" else top
         return np.sqrt(pairs / pairs.sum()) * (gamma - model) / scale
 
     if not free:
         return parameters(np.empty(0))
     limits = np.array([bounds[name] for name in free]).T
     fits = [
-        least_squares(misfit, start, bounds=tuple(limits), ftol=1e-12, xtol=1e-12, gtol=1e-12, max_nfev=200)
+        least_squares(misfit, start, bounds=tuple(limits), **_SEARCH)
         for start in itertools.product(*(np.asarray(starts[name]) for name in free))
     ]
     return parameters(min(fits, key=lambda fit: fit.cost).x)

@@ -18,6 +18,7 @@ _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0}
 _YEARS = {"month": 1 / 12, "year": 1.0, "decade": 10.0, "century": 100.0}
 _PERIODS = ("day", "week", "year")
 _MOST_HARMONICS = 100
+_ROUNDING = 1e-6  # in harmonics: the one with two steps a cycle must count as too many
 
 
 class DateVariable(str):
@@ -71,7 +72,7 @@ class Calendar:
                     f"{each} needs dates, but the times are plain numbers. Give its length in their own units, as in "
                     f"{each.function}(12), or make the times dates."
                 )
-            most = int(np.ceil(made._length(each) / np.diff(clock.as_numbers(dates)).min() / 2 - 1e-6)) - 1
+            most = int(np.ceil(made._length(each) / np.diff(clock.as_numbers(dates)).min() / 2 - _ROUNDING)) - 1
             if each.function == "cycle" and each.harmonics > most:
                 advice = f"Use at most {most}" if most > 0 else "Leave it out"
                 raise ValueError(f"{each} has more harmonics than the data's steps can show. {advice}.")

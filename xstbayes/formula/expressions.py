@@ -55,6 +55,8 @@ _LARGEST = 100  # the most for a power, a degree, a number of knots or the depth
 _SLOPE_STEP = 1e-7  # as a share of a spline's range
 _NAME = r"[^\W\d][\w.]*"
 _WORDS = re.compile(rf"""'[^'\\]*'|"[^"\\]*"|\d[\w.]*|`(?P<quoted>[^`]+)`|(?P<bare>{_NAME})(?P<option>\s*=(?!=))?""")
+_LONGEST_LIST = 1000  # of knots or levels in an option
+_LARGEST_NUMBER = 1e300  # a longer whole number would overflow as a float
 
 
 def name_node(variable: str) -> ast.Name:
@@ -116,7 +118,7 @@ def options(call: ast.Call, known: tuple[str, ...]) -> dict[str, ast.expr]:
 
 def literal(node: ast.expr) -> Any:
     """Return the value of an option: a number, text, a truth value, or a short list of those."""
-    if isinstance(node, ast.List | ast.Tuple) and len(node.elts) <= 10 * _LARGEST:
+    if isinstance(node, ast.List | ast.Tuple) and len(node.elts) <= _LONGEST_LIST:
         return [literal(element) for element in node.elts]
     if isinstance(node, ast.Constant) and isinstance(node.value, int | float | str | None):
         return node.value
@@ -168,7 +170,7 @@ def check(node: ast.expr, outermost: bool = True) -> list[str]:
     """Return the variables that an expression needs, or raise `ValueError` if it is more than arithmetic."""
     if isinstance(node, ast.Name):
         return [] if node.id in _CONSTANTS else [node.id.strip("`")]
-    if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and abs(node.value) < 1e300:
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and abs(node.value) < _LARGEST_NUMBER:
         return []
     if isinstance(node, ast.Call) and called(node) in calendar.ARGUMENTS:
         if not outermost and called(node) == "cycle":

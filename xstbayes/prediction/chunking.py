@@ -32,6 +32,8 @@ _FACTOR_BYTES, _SHARED_FACTORS = 2**28, 0.1
 _VALUES_A_CHUNK, _GROWTH, _VALUES_A_COVARIATE = 2**17, 1.1, 2**23
 # Up to 32 blocks trouble no store, so they do not grow. With under 16, workers would stand idle at the end.
 _FEW_CHUNKS, _FEWEST_CHUNKS = 32, 16
+# A cell works in about ten arrays, each over its steps or its nodes.
+_WORK_BYTES = 80
 
 
 def _factor_bytes(structure: Structure) -> int:
@@ -114,7 +116,7 @@ def choose_chunks(
         if suits or wanted * _FEWEST_CHUNKS > places or wanted * width > _VALUES_A_COVARIATE:
             break
     memory.require(
-        8 * sizes["draw"] * (regions or cells) * kept + 80 * cells * max(width, _dense_weights(structure)),
+        8 * sizes["draw"] * (regions or cells) * kept + _WORK_BYTES * cells * max(width, _dense_weights(structure)),
         "One chunk",
         "Use smaller chunks=.",
     )

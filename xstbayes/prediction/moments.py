@@ -45,6 +45,8 @@ _MEANINGS = {
     "original": "estimate",
     "original_mspe": "mean squared prediction error",
 }
+# Besides one for each variogram, about this many (step, step) matrices are held at once.
+_WORK_MATRICES = 4
 
 
 @dataclass(frozen=True)
@@ -278,7 +280,7 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
     targets = read_targets(study, with_instruments(outcome, target), study.design.variables, study.structure.trend)
     shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in study.transforms)
-    names = tuple(_MEANINGS)[: 4 if set(shifts) == {None} else 6]
+    names = tuple(name for name in _MEANINGS if set(shifts) != {None} or not name.startswith("original"))
     reader, timeline = Reader.of(study, targets, target is None), targets.timeline
     choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _KrigingJob(
@@ -286,7 +288,7 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     )
     variograms = sum(len(each.variograms) for each in study.structure.of(FieldTerm))
     steps = max(span.reach for span in timeline.spans) + problem.response.shape[1]
-    memory.require(8 * (variograms + 4) * steps**2, "Kriging over these times", "Use fit.predict instead.")
+    memory.require(8 * (variograms + _WORK_MATRICES) * steps**2, "Kriging over these times", "Use fit.predict instead.")
     values_a_cell = (timeline.width + len(problem.response)) * (len(problem.coefficients.fixed) + 1) * variograms
     sizes = chunk_sizes(targets, max(_VALUES // values_a_cell, _FEWEST_CELLS), chunks, {})
     graph = Graph(targets, sizes, targets.inside)

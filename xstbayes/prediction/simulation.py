@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
+from xstbayes.arguments import listed
 from xstbayes.data.points import Points
 from xstbayes.formula.features import fitted_features
 from xstbayes.gaussian.system import Frame
@@ -34,7 +35,7 @@ def _known(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, An
     space, given = joined.split(parameters, "parameters")
     coefficients = Coefficients.known(joined.linear, len(joined.design.mean.terms), given)
     if space.free:
-        raise ValueError(f"parameters needs a number for each of {[each.key for each in space.free[:20]]}.")
+        raise ValueError(f"parameters needs a number for each of {listed(each.key for each in space.free)}.")
     blank = np.zeros(joined.features.shape[1:])
     frame = Frame(blank == 0, lengths)
     return Problem(

@@ -10,6 +10,7 @@ _MOST_WORDS = 0.85
 # Any few Korean syllables are common Chinese characters too. Chinese has others among this many.
 _ENOUGH_SYLLABLES = 12
 _SAMPLE_BYTES = 1_000_000  # enough words to judge by
+_LONGEST_ABBREVIATION = 4  # letters, up to which a word may lack a vowel or an accent
 
 
 def _well_cased(word: str) -> bool:
@@ -19,12 +20,14 @@ def _well_cased(word: str) -> bool:
 def _is_cyrillic(word: str) -> bool:
     lower = word.lower()
     spelt = re.fullmatch("[а-яёєіїґўђјљњћџ]+", lower) and not re.search("^[ьъ]|[аеиоуыэюя][ьъы]|йй", lower)
-    return bool(spelt and _well_cased(word) and (len(word) < 5 or re.search("[аеёиоуыэюяєіїъ]", lower)))
+    return bool(
+        spelt and _well_cased(word) and (len(word) <= _LONGEST_ABBREVIATION or re.search("[аеёиоуыэюяєіїъ]", lower))
+    )
 
 
 def _is_greek(word: str) -> bool:
     accents = len(re.findall("[άέήίόύώΐΰ]", word.lower()))
-    stressed = accents == 1 or (not accents and (word.isupper() or len(word) < 5))
+    stressed = accents == 1 or (not accents and (word.isupper() or len(word) <= _LONGEST_ABBREVIATION))
     return bool(re.fullmatch("[ΐά-ώ]+", word.lower()) and _well_cased(word) and stressed and "ς" not in word[:-1])
 
 

@@ -41,6 +41,7 @@ _LONGEST = 64  # no date has more characters, and the patterns are slow on prose
 _FORMAT = "Mend it, or give the form with date_format=, such as '%d/%m/%Y'."
 
 Date = tuple[int, int, int]  # year, month and day
+_FIRST_SHORT_YEAR = 69  # POSIX reads two digits as 1969 to 2068
 
 
 class _Readings(NamedTuple):
@@ -102,7 +103,7 @@ def _split(text: str) -> re.Match[str] | None:
 
 
 def _year(digits: str) -> int:
-    return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) >= 69 else 2000)
+    return int(digits) if len(digits) > 2 else int(digits) + (1900 if int(digits) >= _FIRST_SHORT_YEAR else 2000)
 
 
 def _readings(text: str) -> _Readings | None:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from xstbayes import memory
+from xstbayes.arguments import listed
 from xstbayes.readers import code_pages
 from xstbayes.warn import warn
 
@@ -34,6 +35,9 @@ _MARKS = {
 _SPREADSHEET = "is a spreadsheet, not text. Read it with pd.read_excel and pass that to stb.from_dataframe."
 _NETCDF = "is NetCDF or HDF5, not text. Open it with xr.open_dataset and pass that to stb.from_dataset."
 _NOT_TEXT = {b"\xd0\xcf\x11\xe0": _SPREADSHEET, b"\x89HDF": _NETCDF, b"CDF\x01": _NETCDF, b"CDF\x02": _NETCDF}
+# In so many bytes of UTF-16, over this share of all are zeros at every second place, and under this at the others.
+_HEAD_BYTES, _MANY_ZEROS, _FEW_ZEROS = 1000, 1 / 4, 1 / 20
+_AROUND = 20  # characters on each side, within which a message's word is sought
 
 
 def sources(path: Any) -> list[Any]:
@@ -109,7 +113,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> str:
         raise ValueError(f"{name} {_SPREADSHEET}")
     if len(members) != 1:
         raise ValueError(
-            f"{name} holds {len(members)} files: {members[:10]}. Name the one to read with "
+            f"{name} holds {len(members)} files: {listed(members)}. Name the one to read with "
             "zipfile.Path(archive, member), or give a list of those."
         )
     return members[0]
@@ -145,7 +149,7 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
 def _first_word(text: str) -> str:
     """Return the first word that is not plain ASCII."""
     first = next(re.finditer(r"[^\x00-\x7f]", text)).start()
-    return re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*|$", text[max(first - 20, 0) : first + 20])[0]
+    return re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*|$", text[max(first - _AROUND, 0) : first + _AROUND])[0]
 
 
 def _evident(content: bytes) -> str | None:
@@ -153,8 +157,8 @@ def _evident(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    head = content[:1000]
+    head = content[:_HEAD_BYTES]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+    if max(even, odd) > _MANY_ZEROS * len(head) and min(even, odd) < _FEW_ZEROS * len(head):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

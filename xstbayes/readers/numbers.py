@@ -19,6 +19,8 @@ _SENTINELS += [999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999]
 _FILL_VALUE = 1e20  # NetCDF's and the climate models' fill values start here
 _SPACES = " '’\u00a0\u202f\u2009"
 _DIGITS_IN_A_FLOAT = 15
+_SURE_SENTINEL = -999  # and below: suspect even where a column has no other value to compare with
+_MOST_STRAYS, _MOST_SUSPECTS = 5, 20  # that an error suggests as gaps, and that are warned of
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -178,7 +180,7 @@ def _check_text(cells: _Numbers, values: Array, below_limit: bool) -> None:
         )
     stray = np.isnan(values) & ~cells.gap
     if stray.any():
-        found = [column.texts[index] for index in np.flatnonzero(stray)[:5]]
+        found = [column.texts[index] for index in np.flatnonzero(stray)[:_MOST_STRAYS]]
         raise ValueError(
             f"{name!r} holds numbers, but also {column.example(stray)} (text in {stray[column.codes].sum():,} of "
             f"{len(column.codes):,} rows). If that marks a gap, pass na_values={found}. Otherwise mend it, check "
@@ -197,11 +199,11 @@ def _without_markers(table: Table, name: Hashable, values: Array, markers: list[
     finite = values[np.isfinite(values)]
     suspect = np.isin(finite, np.array(_SENTINELS, dtype=like)) | (np.abs(finite) >= _FILL_VALUE)
     rest = finite[~suspect].astype(float)
-    for value in np.unique(finite[suspect])[:20]:
+    for value in np.unique(finite[suspect])[:_MOST_SUSPECTS]:
         if rest.size:
             apart = max(rest.min() - value, value - rest.max()) > max(np.ptp(rest), abs(value)) / 2
         else:
-            apart = -_FILL_VALUE < value <= -999
+            apart = -_FILL_VALUE < value <= _SURE_SENTINEL
         if apart:
             warn(
                 f"{name!r} holds {value:g} (first on {table.first(values == value)}), which looks like a "

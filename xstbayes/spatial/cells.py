@@ -14,6 +14,11 @@ from xstbayes.spatial.crs import Places, places, position_names, positions
 from xstbayes.spatial.units import unit_size
 
 _ROUNDING = 1e-5  # a share of a cell
+_ON_CENTRE = 1e-9  # in cells: an index this near a whole one is rounding
+_CLOSED = 0.01  # a grid that is within this share of a cell of a whole turn is global
+_CENTRED_ON = 5000  # cells, which are enough to place a local projection
+_WIDEST_CAP = 120  # degrees from its centre, beyond which that projection bends the cells' sides too far
+_INVERSE_STEPS = 8  # of Gauss and Newton, which converge in a few from the nearest centre
 
 
 class Bracket(NamedTuple):
@@ -38,7 +43,7 @@ def corners_of(centres: Array) -> Array:
 
 def _bracket(index: Array, size: int, outside: Array) -> Bracket:
     index = np.where(outside, 0, index).clip(0, size - 1)
-    index = np.where(np.abs(index - np.rint(index)) < 1e-9, np.rint(index), index)
+    index = np.where(np.abs(index - np.rint(index)) < _ON_CENTRE, np.rint(index), index)
     # On a centre both sides are that centre, so that a NaN with no weight cannot spread.
     return Bracket(np.floor(index).astype(int), np.ceil(index).astype(int), index % 1, outside)
 
@@ -79,7 +84,7 @@ class GridAxis:
         low, high = self.limits[0, 0], self.limits[-1, 1]
         slack = _ROUNDING * (high - low) / len(centres)
         # A global grid's last cell adjoins its first.
-        closed = self.period and high - low > self.period * (1 - 0.01 / len(centres))
+        closed = self.period and high - low > self.period * (1 - _CLOSED / len(centres))
         if self.period:
             start = centres[0] if closed else low - slack
             with np.errstate(invalid="ignore"):
@@ -134,8 +139,8 @@ class GridCells:
             corners = np.broadcast_arrays(x[None, :, [0, 1, 1, 0]], y[:, None, [0, 0, 1, 1]])
             return np.stack(corners, axis=-1).reshape(-1, 4, 2), crs
         if period and crs:
-            crs, angle = shapes.local_plane(xy[:: max(len(xy) // 5000, 1)], crs)
-            if angle > 120:
+            crs, angle = shapes.local_plane(xy[:: max(len(xy) // _CENTRED_ON, 1)], crs)
+            if angle > _WIDEST_CAP:
                 raise ValueError("This curved grid spans most of the globe. Cut it down to the regions' area.")
             xy = self.places.to(crs).xy
         nodes = corners_of(xy.reshape(*self.places.shape, 2))
@@ -155,7 +160,7 @@ class GridCells:
         gaps, nearest = KDTree(centres).query(points)
         index = np.column_stack(np.unravel_index(nearest, self.places.shape)).astype(float)
         centres = centres.reshape(*shape, -1)
-        for _ in range(8):  # Gauss-Newton steps invert the bilinear map from indices to positions
+        for _ in range(_INVERSE_STEPS):  # they invert the bilinear map from indices to positions
             i, j = np.floor(index).clip(0, shape - 2).astype(int).T
             s, t = (index - np.column_stack([i, j])).T[..., None]
             down, along = centres[i + 1, j] - centres[i, j], centres[i, j + 1] - centres[i, j]

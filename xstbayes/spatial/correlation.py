@@ -19,6 +19,18 @@ _LOWEST = -14.0  # its start, below which so few distances fall that each can ha
 _BLOCK = 2**14  # elements that stay in the processor's cache
 _TABLE_FROM = 2000  # elements, from which building the table costs less than a Bessel function for each
 _BESSEL_UP_TO = 25.0  # smoothness, above which K overflows where the correlation is not yet 1
+# The range is first sought between these log distances, which hold it for the usual correlations, then out to this.
+_USUAL_LOG_REACH, _FARTHEST_LOG_REACH = (-0.5, 1.25), 500
+_REACH_TOLERANCE = 1e-13  # so that a range turned into a decay comes back the same
+# Distances are capped where the correlation is already 0, so that their squares and products stay finite.
+_GAUSSIAN_CAP, _MATERN_CAP, _LARGEST_SQUARED = 40.0, 1000.0, 1e150
+# The Matérn is 1, to rounding, below these distances: at a smoothness of 1 or more, and at any other.
+_SMOOTH_FLOOR, _ROUGH_FLOOR = 1e-10, 1e-150
+_HIGHEST = 5.0  # the end of the Matérn table, in log u, beyond which the correlation is 0
+# The trapezium rule's points, in standard deviations of log t. Its lower tail is the longer.
+_MIXTURE_POINTS = np.arange(-12, 9, 0.6)
+# The edges of a spectrum's table, in log k: fine where spectra oscillate, and wider out to the heaviest tails.
+_LOG_WAVENUMBERS = 2 + 2.5 * np.sinh(np.linspace(-5, 5, 2**14 + 1))
 
 
 @dataclass(frozen=True)
@@ -82,23 +94,22 @@ def _reach(function: Curve, smoothness: float | None) -> float:
     def excess(log_h: float) -> float:
         return float(function(np.array([math.exp(log_h)]), smoothness)[0]) - _NEGLIGIBLE
 
-    low, high = -0.5, 1.25
+    low, high = _USUAL_LOG_REACH
     while excess(low) < 0:
         low, high = 2 * low, low
-        if low < -500:
+        if low < -_FARTHEST_LOG_REACH:
             return math.exp(high)
     while excess(high) > 0:
         low, high = high, 2 * high
-        if high > 500:
+        if high > _FARTHEST_LOG_REACH:
             return math.exp(low)
-    return math.exp(brentq(excess, low, high, xtol=1e-13))
+    return math.exp(brentq(excess, low, high, xtol=_REACH_TOLERANCE))
 
 
 @lru_cache(maxsize=32)
 def _quantiles(spectrum: Curve, smoothness: float | None) -> tuple[Array, Array]:
     """Tabulate log k against the log odds of a smaller wavenumber, which keeps both tails accurate."""
-    # The steps are fine where spectra oscillate, and widen to reach the ends of the heaviest tails.
-    edges = 2 + 2.5 * np.sinh(np.linspace(-5, 5, 2**14 + 1))
+    edges = _LOG_WAVENUMBERS
     k = np.exp((edges[1:] + edges[:-1]) / 2)
     with np.errstate(all="ignore"):
         mass = np.nan_to_num(spectrum(k, smoothness) * k * np.diff(edges), posinf=0.0)
@@ -112,7 +123,7 @@ def _exponential(h: Array, _: None) -> Array:
 
 
 def _gaussian(h: Array, _: None) -> Array:
-    return np.exp(-np.square(np.minimum(h, 40.0)))
+    return np.exp(-np.square(np.minimum(h, _GAUSSIAN_CAP)))
 
 
 def _spherical(h: Array, _: None) -> Array:
@@ -127,14 +138,14 @@ def _cubic(h: Array, _: None) -> Array:
 
 
 def _cauchy(h: Array, smoothness: float) -> Array:
-    return np.exp(-smoothness * np.log1p(np.square(np.minimum(h, 1e150))))
+    return np.exp(-smoothness * np.log1p(np.square(np.minimum(h, _LARGEST_SQUARED))))
 
 
 def _matern(h: Array, smoothness: float) -> Array:
     if smoothness > _BESSEL_UP_TO:
         return _matern_mixture(h, smoothness)
     scale = 2 * math.sqrt(smoothness)
-    u = np.minimum(h, 1000 / scale, dtype=float) * scale
+    u = np.minimum(h, _MATERN_CAP / scale, dtype=float) * scale
     if smoothness == 0.5:
         return np.exp(-u)
     if smoothness == 1.5:
@@ -150,7 +161,7 @@ def _matern(h: Array, smoothness: float) -> Array:
 
 
 def _matern_bessel(u: Array, smoothness: float) -> Array:
-    floor = 1e-10 if smoothness >= 1 else 1e-150
+    floor = _SMOOTH_FLOOR if smoothness >= 1 else _ROUGH_FLOOR
     safe = np.maximum(u, floor)
     if smoothness == 1:
         values = safe * special.k1(safe)
@@ -161,9 +172,9 @@ def _matern_bessel(u: Array, smoothness: float) -> Array:
 
 def _matern_mixture(h: Array, smoothness: float) -> Array:
     """Return E[exp(−h² ν / t)] for t ~ Gamma(ν), by the trapezium rule in log t."""
-    nodes = np.arange(-12, 9, 0.6) / math.sqrt(smoothness)
+    nodes = _MIXTURE_POINTS / math.sqrt(smoothness)
     weights = np.exp(smoothness * (nodes - np.expm1(nodes)))
-    squares = np.square(np.minimum(h, 1e3, dtype=float))
+    squares = np.square(np.minimum(h, _MATERN_CAP, dtype=float))
     total = sum(w * np.exp(-math.exp(-node) * squares) for node, w in zip(nodes, weights, strict=True))
     return np.asarray(total) / sum(weights)
 
@@ -171,7 +182,7 @@ def _matern_mixture(h: Array, smoothness: float) -> Array:
 @lru_cache(maxsize=64)
 def _matern_table(smoothness: float) -> Array:
     """Return the (6, interval) coefficients of quintics in log u that match C and two derivatives."""
-    u = np.exp(np.arange(_LOWEST, 5.0, _STEP))
+    u = np.exp(np.arange(_LOWEST, _HIGHEST, _STEP))
     value = _matern_bessel(u, smoothness)
     # Bessel's recurrence gives the first derivative, and his differential equation the second.
     first = 2 * smoothness * (value - _matern_bessel(u, smoothness + 1))

@@ -17,6 +17,9 @@ METRES = {"km": 1000.0, "m": 1.0, "mile": 1609.344}
 _BLOCK = 2**18  # pairs handed to pyproj at once, which needs seven arrays of that length
 _FEW = 200  # positions, up to which it is quick to measure every pair
 _DIRECTIONS = 1000  # in which extreme points are sought: enough for an extent within 0.5%
+_ROWS = 500  # of a hull's distances at once, which bounds their memory
+# A pair takes this many bytes with its work space. Up to this many pairs, memory is not worth asking about.
+_PAIR_BYTES, _FEW_PAIRS = 12, 10**7
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,7 @@ class Metric:
             hull = shapely.get_coordinates(shapely.convex_hull(shapely.linestrings(xy)))
             rim = np.unique(hull, axis=0)
             points = self.embed(rim)
-            return float(max(cdist(part, points).max() for part in np.array_split(points, len(rim) // 500 + 1)))
+            return float(max(cdist(part, points).max() for part in np.array_split(points, len(rim) // _ROWS + 1)))
         return float(self.among(xy[_ends_of_long_chords(self.embed(xy))]).max())
 
 
@@ -177,9 +180,9 @@ def _ends_of_long_chords(points: Array) -> Array:
 
 
 def _require_memory(rows: int, columns: int) -> None:
-    if rows * columns > 10**7:
+    if rows * columns > _FEW_PAIRS:
         memory.require(
-            12 * rows * columns,
+            _PAIR_BYTES * rows * columns,
             f"The distances between {rows:,} and {columns:,} positions",
             "Use fewer sites, or a model made for many: GPP or SPDE.",
         )

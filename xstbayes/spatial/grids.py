@@ -14,6 +14,8 @@ from xstbayes.spatial.crs import as_crs, axis_names, check_positions, with_crs
 from xstbayes.spatial.shapes import Geometries, PointsLike, Shapes
 
 _CELLS = 100  # along the longer side by default: a smooth map that is quick to predict
+_ROUNDING = 1e-9  # a side that is longer by this share gets no further cell
+_CELL_BYTES = 16  # its x and its y
 
 
 def _pair(name: str, given: Any, kinds: str) -> Array:
@@ -94,7 +96,7 @@ def grid(
         steps = (high - low) / counts
     else:
         steps = _pair("resolution", (high - low).max() / _CELLS if resolution is None else resolution, "iuf")
-        counts = np.ceil((high - low) / steps * (1 - 1e-9))
+        counts = np.ceil((high - low) / steps * (1 - _ROUNDING))
     period = shapes.turn(area.crs)
     units = "those of the coordinates"
     if area.crs:
@@ -105,7 +107,7 @@ def grid(
             f"{units}. Lower the resolution, or give shape=."
         )
     memory.require(
-        16 * counts.prod(),
+        _CELL_BYTES * counts.prod(),
         f"The positions of {counts[0]:,.0f} × {counts[1]:,.0f} cells",
         f"Use larger cells. The grid's units are {units}.",
     )

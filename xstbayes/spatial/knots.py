@@ -18,6 +18,7 @@ KnotsLike: TypeAlias = int | tuple[int, int] | shapes.PointsLike
 _MOST = 20_000  # knots, whose dense correlation matrix then takes 3 GB
 _ROUNDS = 30  # of k-means, whose centres need only be well spread
 _CANDIDATES = 10  # points of a lattice for each knot, from which those between the sites are picked
+_THINNEST = 1e-9  # a box's width over its length, so that sites along a line have one
 
 
 def _is_count(value: Any) -> bool:
@@ -73,7 +74,8 @@ def _spread(count: int, xy: Array, crs: pyproj.CRS | None) -> Array:
     bounds = np.array(shapes.box(xy, crs))
     width, height = bounds[2:] - bounds[:2]
     total = _CANDIDATES * count
-    nx = int(np.clip(np.sqrt(total * (width + 1e-9 * height) / (height + 1e-9 * width)), 1, total))
+    aspect = (width + _THINNEST * height) / (height + _THINNEST * width)
+    nx = int(np.clip(np.sqrt(total * aspect), 1, total))
     spare = _lattice(bounds, nx, total // nx)
     candidates = shapes.snap(((shapes.directions(spare * unit) if period else spare) - low) / size)
     picked = _farthest(candidates, KDTree(points).query(candidates)[0], count - len(points))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
 from xstbayes.spatial.crs import as_crs
-from xstbayes.spatial.distance import Metric
+from xstbayes.spatial.distance import METRES, Metric
 from xstbayes.spatial.shapes import Geometries, PointsLike
 from xstbayes.spatial.units import unit_size
 
@@ -28,10 +28,16 @@ _FLAT = 1e-12  # and so is an area under this share of a triangle's squared side
 # the field's boundary effect from them.
 _RIM = 0.04
 _MARGIN = 0.6
+# Also as shares of it: detail that a polygon loses, the room around a site, and the least edge of the margin.
+_DETAIL, _AROUND_SITE, _LEAST_OUTER_EDGE = 1e-4, 0.01, 0.3
+_LONE_EXTENT = 10  # edges, which a mesh spans if its sites are all at one position
+# The triangle with the nearest centre nearly always holds a point. For the rest, the search widens to so many.
+_NEAREST = 1, 6, 48
+_PAIRS = 2**16  # of a point and a triangle that are tried at once
 
 
 def _km(crs: pyproj.CRS | None) -> float:
-    return 1.0 if crs is None else unit_size(crs) / 1000
+    return 1.0 if crs is None else unit_size(crs) / METRES["km"]
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -108,10 +114,9 @@ class Mesh:
         n, total = len(points), len(self.triangles)
         holder = np.zeros(n, dtype=np.intp)
         weights = np.full((n, 3), -1.0)
-        # The triangle with the nearest centre nearly always holds a point. The search widens for the rest.
-        for count in sorted({min(size, total) for size in (1, 6, 48, total)}):
+        for count in sorted({min(size, total) for size in (*_NEAREST, total)}):
             lost = np.flatnonzero(weights.min(axis=1) < _ON_EDGE)
-            step = max(2**16 // count, 1)
+            step = max(_PAIRS // count, 1)
             for start in range(0, len(lost), step):
                 part = lost[start : start + step]
                 near = self._centres.query(points[part], count)[1].reshape(len(part), count)
@@ -285,7 +290,7 @@ def mesh(
     plane = _plane(given.points_in(wanted), wanted)
     xy = given.points_in(plane)
     points = xy * _km(plane)
-    extent = Metric.choose(None).extent(points) or (10 * edges[0] if edges else 0.0)
+    extent = Metric.choose(None).extent(points) or (_LONE_EXTENT * edges[0] if edges else 0.0)
     if not extent:
         raise ValueError("All the sites are at one position, which sets no scale for a mesh. Give max_edge=.")
 
@@ -303,17 +308,17 @@ def mesh(
         region = shapely.multipoints(network).convex_hull
     else:
         flat = shapes.move_polygon(given.polygon, given.crs, plane)
-        region = shapes.valid(shapely.transform(flat, scaled)).simplify(1e-4)
+        region = shapes.valid(shapely.transform(flat, scaled)).simplify(_DETAIL)
         network = np.empty((0, 2))
         if sites is not None:
             network = np.unique(scaled(shapes.read(sites, wanted).points_in(plane)), axis=0)
             # A site just off a coarse coastline must still be inside.
-            region = region.union(shapely.multipoints(network).buffer(0.01, quad_segs=2))
+            region = region.union(shapely.multipoints(network).buffer(_AROUND_SITE, quad_segs=2))
     rim = offsets[0] if len(offsets) == 2 else _RIM
     margin = offsets[-1] if offsets else _MARGIN
-    region = region.buffer(max(rim, 1e-4), quad_segs=4)
+    region = region.buffer(max(rim, _DETAIL), quad_segs=4)
     inner = edges[0] if edges else default_edge(region.area, len(network))
-    outer = edges[1] if len(edges) == 2 else max(2 * inner, 0.3, margin / 2)
+    outer = edges[1] if len(edges) == 2 else max(2 * inner, _LEAST_OUTER_EDGE, margin / 2)
 
     whole = region.convex_hull.buffer(margin).area
     even = lattice_count(region.area + region.length * inner, inner) if inner else np.inf

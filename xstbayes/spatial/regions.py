@@ -14,10 +14,14 @@ from xstbayes._types import Array
 from xstbayes.spatial import shapes
 from xstbayes.spatial.cells import GridCells
 from xstbayes.spatial.crs import Places, check_positions, places, reproject
-from xstbayes.spatial.distance import Metric
+from xstbayes.spatial.distance import METRES, Metric
 from xstbayes.spatial.units import unit_size
 
 _WELL_COVERED = 0.9  # the share of a region below which its mean may mislead
+# A step of about a metre in degrees, or ten in metres, is flat ground and still far above rounding.
+_STEP_DEGREES, _STEP_METRES = 1e-5, 10
+_SLIVER = 1e-9  # an overlap under this share of a cell or a region is a shared edge's rounding
+_MOST_NAMED = 5  # regions in a message
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,9 @@ class _Overlap:
 def _ground_area(xy: Array, crs: pyproj.CRS | None) -> Array:
     """Return the km² of ground that one square unit of the coordinates stands for, at each position."""
     if crs is None or crs.geodetic_crs is None:
-        return np.full(len(xy), 1.0 if crs is None else (unit_size(crs) / 1000) ** 2)
+        return np.full(len(xy), 1.0 if crs is None else (unit_size(crs) / METRES["km"]) ** 2)
     embed = Metric.choose(crs, "chordal").embed
-    step = (1e-5 if crs.is_geographic else 10) / unit_size(crs)
+    step = (_STEP_DEGREES if crs.is_geographic else _STEP_METRES) / unit_size(crs)
     east, north = (embed(xy + shift) - embed(xy - shift) for shift in np.eye(2) * step / 2)
     return np.linalg.norm(np.cross(east, north), axis=1) / step**2
 
@@ -58,7 +62,7 @@ def _cell_overlaps(target: xr.Dataset, polygons: list[Any], source: pyproj.CRS |
             whole = shapely.area(cells)
             cut = ~shapely.covers(copy, cells)
             cells[cut] = shapely.intersection(cells[cut], copy)
-            real = shapely.area(cells) > 1e-9 * np.minimum(whole, copy.area)  # not a shared edge's rounding
+            real = shapely.area(cells) > _SLIVER * np.minimum(whole, copy.area)
             indices.append(near[real])
             pieces.append(cells[real])
         parts = np.concatenate(pieces)
@@ -82,8 +86,8 @@ def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None
 def _names(regions: Any, rows: Array) -> str:
     column = next((c for c in getattr(regions, "columns", ()) if str(c).lower() == "name"), None)
     labels = (regions.index if column is None else regions[column]).tolist()
-    shown = ", ".join(repr(labels[row]) for row in rows[:5])
-    return shown + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+    shown = ", ".join(repr(labels[row]) for row in rows[:_MOST_NAMED])
+    return shown + (f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else "")
 
 
 def region_weights(target: xr.Dataset, regions: Any) -> sparse.csr_array:

@@ -24,6 +24,12 @@ Geometries: TypeAlias = "geopandas.GeoDataFrame | geopandas.GeoSeries | shapely.
 # In degrees from the centre, where a flat map stretches distances by a tenth and by a third.
 _STRETCHED = 45
 _TOO_STRETCHED = 75
+# Longitudes go all the way round if no gap exceeds this many usual ones by this share of a turn: 5 degrees.
+_USUAL_GAPS, _STANDS_OUT = 1.5, 1 / 72
+_FEWEST_GAPS = 9  # with fewer, none is usual
+_SNAP = 2**26  # half of a float's digits
+_CENTRING_STEPS = 100  # each moves a projection's centre less, and the last by a hundredth of the way
+_PIECES = 200  # into which a polygon's width is cut, so that its edges can bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +64,8 @@ def unwrap(lon: Array, period: float) -> Array:
     outside = period - (ordered[-1] - ordered[0])
     around = np.unique(lon % period)
     gaps = np.diff(around, append=around[0] + period)
-    # Where longitudes go all the way round, no gap stands out, by 5 degrees, as the place to cut.
-    usual_gap = 0 if len(gaps) < 9 else 1.5 * np.median(gaps)
-    if outside >= 0 and gaps.max() <= max(outside, usual_gap) + period / 72:
+    usual_gap = 0 if len(gaps) < _FEWEST_GAPS else _USUAL_GAPS * np.median(gaps)
+    if outside >= 0 and gaps.max() <= max(outside, usual_gap) + period * _STANDS_OUT:
         return lon
     cut = around[gaps.argmax()] + gaps.max() / 2
     shifted = lon - period * np.floor((lon - cut) / period)
@@ -80,7 +85,7 @@ def move(xy: Array, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Arr
 
 def snap(values: Any) -> Any:
     """Round numbers near 1 in size, so that a change of units cannot break a tie the other way."""
-    return np.round(np.asarray(values) * 2**26) / 2**26
+    return np.round(np.asarray(values) * _SNAP) / _SNAP
 
 
 def directions(lonlat: Array) -> Array:
@@ -99,7 +104,8 @@ def local_plane(xy: Array, crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
     """Return an equidistant projection centred on geographic positions, and the farthest one's angle."""
     vectors = directions(Metric.choose(crs).lonlat(np.unique(xy, axis=0)))
     centre = vectors.mean(axis=0)
-    for step in range(2, 100):  # toward the middle of the smallest cap, which a cluster cannot drag aside
+    # It moves toward the middle of the smallest cap, which a cluster cannot drag aside.
+    for step in range(2, _CENTRING_STEPS):
         centre += (vectors[snap(vectors @ centre).argmin()] - centre) / step
     lon, lat = degrees(centre).round(3)
     conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(lat, lon)
@@ -181,7 +187,7 @@ def valid(polygon: Any) -> Any:
 def _densified(polygon: Any) -> Any:
     """Add corners along the edges, which are straight in the polygon's own CRS and bend in any other."""
     xmin, ymin, xmax, ymax = polygon.bounds
-    return polygon.segmentize(max(xmax - xmin, ymax - ymin) / 200)
+    return polygon.segmentize(max(xmax - xmin, ymax - ymin) / _PIECES)
 
 
 def _ring(xy: Array, period: float | None) -> Any:

@@ -15,6 +15,20 @@ _LEAST_ANGLE = np.radians(25)
 # With a lattice above √3/2 of the longest edge, one added vertex sets off a chain of splits across it.
 _SLACK = 0.85
 _FEW_SITES = 200  # up to which every site can be a vertex at little cost
+# A default mesh has this many vertices, and this many more for each site along a side of the network.
+_BASE_VERTICES, _VERTICES_A_ROOT = 100, 14
+# A dense network sees detail down to its own spacing, so it gets this many for each site, up to a limit.
+_VERTICES_A_SITE, _MOST_FOR_SITES = 0.7, 20_000
+_ASSUMED_SITES = 400  # in a polygon that is given none
+# Sites within a share of an edge merge: few only if they nearly coincide, and many the sooner the more they are.
+_FEW_CUTOFF, _MANY_CUTOFFS = 0.01, (1 / 3, 0.7)
+_LEAST_CUTOFF, _LEAST_EDGE = 1e-6, 1e-9  # as shares of the extent: shorter edges would be rounding
+_SIDES_A_QUARTER = 2, 6  # the fewest and the most, of the outline
+# Lattices keep about half an edge clear of all else, or they would make slivers. In its own edges, the fine one
+# stays this far from the outline and the seeds, and reaches this far past the region.
+_FINE_TO_OUTLINE, _FINE_TO_SEEDS, _FINE_PAST_REGION = 0.3, 0.45, 0.6
+_COARSE_TO_OUTLINE, _COARSE_TO_FINE = 0.5, 0.55
+_APART = 0.7  # vertices that one pass adds keep this share of their triangle's longest edge between them
 
 
 def lattice_count(area: float, edge: float) -> float:
@@ -32,9 +46,9 @@ def _thin(points: Array, cutoff: float | Array) -> Array:
 
 
 def default_edge(area: float, sites: int) -> float:
-    """Return the inner edge, for an area of extent 1. A polygon with no sites is meshed as for 400."""
-    # A dense network sees detail down to its own spacing, which a coarser mesh would lose.
-    vertices = 100 + max(14 * np.sqrt(sites or 400), min(0.7 * sites, 20_000))
+    """Return the inner edge, for an area of extent 1."""
+    sparse, dense = _VERTICES_A_ROOT * np.sqrt(sites or _ASSUMED_SITES), min(_VERTICES_A_SITE * sites, _MOST_FOR_SITES)
+    vertices = _BASE_VERTICES + max(sparse, dense)
     return max(np.sqrt(lattice_count(area, 1) / vertices), 2 / vertices)
 
 
@@ -42,12 +56,12 @@ def seeds_among(sites: Array, cutoff: float | None, edge: float, even: float) ->
     """Return the sites that become vertices. `even` counts the vertices of an even mesh with that `edge`."""
     if cutoff is None:
         if len(sites) <= _FEW_SITES:
-            cutoff = edge / 100
+            cutoff = edge * _FEW_CUTOFF
         elif len(sites) <= even:
-            cutoff = edge * np.clip(len(sites) / even, 1 / 3, 0.7)
+            cutoff = edge * np.clip(len(sites) / even, *_MANY_CUTOFFS)
         else:
             return sites[:0]
-    return _thin(sites, max(cutoff, 1e-6))
+    return _thin(sites, max(cutoff, _LEAST_CUTOFF))
 
 
 def _lattice(region: Any, edge: float) -> Array:
@@ -68,7 +82,7 @@ def _lattice(region: Any, edge: float) -> Array:
 
 def _outline(region: Any, margin: float, edge: float) -> Array:
     """Return the corners of a convex polygon that clears a region by `margin`, at most `edge` apart."""
-    sides = 4 * int(np.clip(np.pi * margin / edge / 2, 2, 6))
+    sides = 4 * int(np.clip(np.pi * margin / edge / 2, *_SIDES_A_QUARTER))
     angles = 2 * np.pi * np.arange(sides) / sides
     normals = np.column_stack([np.cos(angles), np.sin(angles)])
     reach = (shapely.get_coordinates(region.convex_hull) @ normals.T).max(axis=0) + margin
@@ -96,12 +110,12 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
     margin = max(margin, inner / 2)
     outline = _outline(region, margin, min(outer, max(inner, margin)))
     domain = shapely.Polygon(outline)
-    # Each lattice keeps about half an edge clear of the outline, the seeds and the other, or it would make slivers.
-    core = domain.buffer(-0.3 * inner)
-    fine = _lattice(region.buffer(0.6 * inner).intersection(core), inner)
+    core = domain.buffer(-_FINE_TO_OUTLINE * inner)
+    fine = _lattice(region.buffer(_FINE_PAST_REGION * inner).intersection(core), inner)
     if len(seeds):
-        fine = fine[KDTree(seeds).query(fine)[0] > 0.45 * inner]
-    coarse = _lattice(domain.buffer(-0.5 * outer).difference(region.buffer(inner + 0.55 * outer)), outer)
+        fine = fine[KDTree(seeds).query(fine)[0] > _FINE_TO_SEEDS * inner]
+    rest = domain.buffer(-_COARSE_TO_OUTLINE * outer).difference(region.buffer(inner + _COARSE_TO_FINE * outer))
+    coarse = _lattice(rest, outer)
 
     work: Any = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0)
     work.insert_vertices(np.vstack([outline, seeds, fine, coarse]))
@@ -109,7 +123,7 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
     while True:
         outside = work.collect_outer_triangles()
         before = work.vertices_count()
-        work.refine_triangles(MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, 1e-9)
+        work.refine_triangles(MOST_VERTICES, cdt.RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE, outside, _LEAST_EDGE)
         vertices, triangles = _arrays(work)
         corners = vertices[np.delete(triangles, list(outside), axis=0)]
         following = np.roll(corners, -1, axis=1)
@@ -130,7 +144,7 @@ def triangulate(region: Any, seeds: Array, inner: float, outer: float, margin: f
         new[astray] = middles[split][np.arange(len(new)), longest][astray]
         room = lengths[split].max(axis=1)
         order = np.argsort(-room, kind="stable")
-        work.insert_vertices(_thin(new[order], 0.7 * room[order]))
+        work.insert_vertices(_thin(new[order], _APART * room[order]))
     work.finalize_triangulation(outside)
     vertices, triangles = _arrays(work)
     return vertices, triangles.astype(np.int64)

@@ -24,6 +24,7 @@ _DEGREES = {
     "mrad|millirad(ians?)?": math.degrees(1e-3),
     "[uµμ]rad|microrad(ians?)?": math.degrees(1e-6),
 }
+_SAME_UNIT = 1e-5  # relative: the two feet differ by less, so a foot is the CRS's own kind of foot
 
 
 def is_stated(units: Any) -> bool:
@@ -81,8 +82,7 @@ def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
             f"The position {name!r} is in {units!r}, which cannot be converted to the {crs.axis_info[0].unit_name}s "
             f"of its CRS, {crs.name!r}. Correct the CRS or the 'units' attribute, or convert the position."
         )
-    # A foot is the CRS's own kind of foot.
-    return 1.0 if abs(size / unit_size(crs) - 1) < 1e-5 else size / unit_size(crs)
+    return 1.0 if abs(size / unit_size(crs) - 1) < _SAME_UNIT else size / unit_size(crs)
 
 
 def _satellite_height(crs: pyproj.CRS) -> float | None:
