@@ -453,12 +453,12 @@ class Accessor:
         if "draw" in self._given.dims and by is None:
             from xstbayes.prediction import summaries
 
-            return summaries.summarize(self._ds, above, quantiles)
+            return summaries.summarize_draws(self._ds, above, quantiles)
         if above is not None or quantiles is not None:
             raise ValueError("above= and quantiles= summarise a prediction's draws. They need a 'draw' dim and no by=.")
-        from xstbayes.exploration.frames import summarize
+        from xstbayes.exploration.frames import summarize_data
 
-        return summarize(self._ds, by)
+        return summarize_data(self._ds, by)
 
     def variogram(
         self,
@@ -546,9 +546,9 @@ class Accessor:
         >>> ds.stbayes.krige("pm", grid, parameters={"nugget": 0, "sill": 1, "decay": 1}).estimate.values.round(6)
         array([[1., 2., 3.]])
         """
-        from xstbayes.exploration.classical import krige
+        from xstbayes.exploration.classical import krige_each_step
 
-        return krige(self._ds, formula, target, covariance=covariance, parameters=parameters, **options)
+        return krige_each_step(self._ds, formula, target, covariance=covariance, parameters=parameters, **options)
 
     @property
     def plot(self) -> DataPlots:

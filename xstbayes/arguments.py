@@ -1,11 +1,8 @@
-"""Checks of the arguments that several front doors share, and the lists in their errors."""
+"""Checks of the arguments that several front doors share."""
 
 import secrets
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
-
-_MOST_LISTED = 20  # a longer list would hide the advice that follows it
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -22,10 +19,3 @@ def settle_seed(seed: int | None, store: Any = None) -> int:
 
         seed = (unfinished_job(store) or {}).get("seed")
     return secrets.randbits(32) if seed is None else int(seed)
-
-
-def listed(items: Iterable[Any]) -> str:
-    """Return the first few as a list for a message, and say if there are more."""
-    items = list(items)
-    rest = len(items) - _MOST_LISTED
-    return f"{items[:_MOST_LISTED]} and {rest:,} more" if rest > 0 else str(items)

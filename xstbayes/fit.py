@@ -12,7 +12,7 @@ import xarray as xr
 
 from xstbayes.evaluation import criteria
 from xstbayes.inference import archive
-from xstbayes.inference.outcome import Outcome, summarize
+from xstbayes.inference.outcome import Outcome, summarize_parameters
 from xstbayes.models.base import Model
 from xstbayes.storage import reached
 
@@ -128,7 +128,7 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarize(self._outcome)
+        return summarize_parameters(self._outcome)
 
     @cached_property
     def _checks(self) -> criteria.Checks:
@@ -358,7 +358,7 @@ class Fit:
 
     @cached_property
     def _brief(self) -> pd.DataFrame:
-        table = summarize(self._outcome, varying=False).dropna(axis=1, how="all").rename_axis(None)
+        table = summarize_parameters(self._outcome, varying=False).dropna(axis=1, how="all").rename_axis(None)
         formats = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
         return table.apply(lambda column: column.map(formats.get(str(column.name), "{:.4g}").format))
 

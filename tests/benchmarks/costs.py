@@ -15,7 +15,7 @@ from xstbayes.gaussian.conditional import draw_latents
 from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.inference.conditional_draws import block_size
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.study import Specification, prepare
+from xstbayes.inference.study import Specification, prepare_study
 from xstbayes.parallel import one_thread
 
 # Solvers that are estimated at more than these seconds, or this many times the chosen one, are not timed.
@@ -74,7 +74,7 @@ def main():
     for sites, steps, missing, model in NETWORKS:
         ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
         ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
-        problem = prepare(ds, Specification("z ~ 1", model)).problem
+        problem = prepare_study(ds, Specification("z ~ 1", model)).problem
         options, exact = choices(problem.typical_system(), may_estimate=True), {}
         print(f"{sites} × {steps}, {missing:.1%} missing, {model}")
         for choice in options:

@@ -13,7 +13,7 @@ from tests.helpers import network
 from xstbayes.gaussian.process import from_partial
 from xstbayes.inference.diagnostics import Worst
 from xstbayes.inference.outcome import flat_draws
-from xstbayes.inference.study import Specification, prepare
+from xstbayes.inference.study import Specification, prepare_study
 from xstbayes.parameters.priors import InverseWishart
 
 # The truth is ranked among so many draws, at so many new sites.
@@ -62,7 +62,7 @@ def replicate(name, seed, fault=None):
     ds = network(case.sites + NEW, steps + 1, layout).assign(kind=("site", ["a", "b"] * (case.sites // 2 + 1)))
     ds, spec = ds.stbayes.segment(labels), Specification(case.formula, case.model, **case.family)
     any_values = (ds.a > 0).where(ds.a.notnull()) + (spec.family != "binomial")
-    problem = prepare(ds.assign(dict.fromkeys(spec.responses, any_values)), spec).problem
+    problem = prepare_study(ds.assign(dict.fromkeys(spec.responses, any_values)), spec).problem
     parameters = problem.coefficients.parameters + problem.space.parameters
     truth = draw_truth(parameters, case, rng)
     world = ds.stbayes.simulate(case.formula, case.model, parameters=truth, seed=simulation, **case.family)

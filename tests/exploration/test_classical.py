@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from tests.exploration import piemonte
 from xstbayes.data.layout import flatten, segment
 from xstbayes.exploration import classical
-from xstbayes.exploration.classical import krige
+from xstbayes.exploration.classical import krige_each_step
 from xstbayes.exploration.variogram import fit_variogram, variogram
 from xstbayes.spatial.crs import read_crs, with_crs
 
@@ -22,7 +22,7 @@ def test_piemonte_agrees_with_gstat(data_folder):
     ds = piemonte.one_day(data_folder / "Piemonte_data_byday.csv")
     target = piemonte.one_day(data_folder / "Piemonte_data_byday_validation.csv")
     options = {"parameters": {"sill": 0.12, "decay": 1 / 200, "nugget": 0.03}, "transform": "log"}
-    found = [krige(ds, formula, target, **options).to_dataarray() for formula in ("PM10", "PM10 ~ A")]
+    found = [krige_each_step(ds, formula, target, **options).to_dataarray() for formula in ("PM10", "PM10 ~ A")]
     np.testing.assert_allclose(np.vstack(found).T, piemonte.KRIGING, rtol=1e-6)
 
 
@@ -55,7 +55,7 @@ def test_each_step_and_cell_equals_the_lagrange_system(ds, grid, monkeypatch):
     monkeypatch.setattr(classical, "_BLOCK", 1)
     grid = grid.assign_coords(inside=(grid.x > 1) & (grid.y < 8)).isel(time=[2, 1])
     grid.w[3, 0, 2] = np.nan
-    found = krige(segment(ds, "year"), "v ~ w", grid.chunk(), parameters=KNOWN)
+    found = krige_each_step(segment(ds, "year"), "v ~ w", grid.chunk(), parameters=KNOWN)
     assert found.estimate.dims == ("time", "y", "x")
     for at in np.ndindex(2, 3, 4):
         at = dict(zip(found.estimate.dims, at, strict=True))
@@ -67,44 +67,44 @@ def test_each_step_and_cell_equals_the_lagrange_system(ds, grid, monkeypatch):
 def test_a_target_with_no_time_takes_the_datas(ds, grid):
     bare = grid.drop_dims("time")
     ds.v[:, 0] = np.nan
-    found = krige(segment(ds, "year"), "v", bare, parameters=KNOWN)
+    found = krige_each_step(segment(ds, "year"), "v", bare, parameters=KNOWN)
     assert found.estimate.dims == ("segment", "time", "y", "x")
-    xr.testing.assert_allclose(flatten(found), krige(ds, "v", grid, parameters=KNOWN))
+    xr.testing.assert_allclose(flatten(found), krige_each_step(ds, "v", grid, parameters=KNOWN))
     assert found.estimate.notnull().all(["y", "x"]).values.tolist() == [[False, True], [True, False]]
-    one = krige(ds.isel(time=2), "v", bare, parameters=KNOWN)
+    one = krige_each_step(ds.isel(time=2), "v", bare, parameters=KNOWN)
     np.testing.assert_allclose(one.estimate, found.estimate[1, 0])
 
 
 def test_with_no_nugget_stations_are_interpolated_and_twins_averaged(ds):
     day = ds.isel(time=0, site=[0, 0, 1, 2]).assign(v=("site", [1.0, 3, 5, 7]))
-    found = krige(day, "v", day, parameters=KNOWN | {"nugget": 0})
+    found = krige_each_step(day, "v", day, parameters=KNOWN | {"nugget": 0})
     np.testing.assert_allclose(found.to_dataarray(), [[2, 2, 5, 7], [0] * 4], atol=1e-10)
 
 
 def test_a_target_in_another_crs_gives_the_same_values(ds):
     ds = with_crs(ds.assign_coords(x=5e5 + 1e3 * ds.x, y=5e6 + 1e3 * ds.y), 32632)
     lon, lat = pyproj.Transformer.from_crs(32632, 4326, always_xy=True).transform(ds.x.values, ds.y.values)
-    found = krige(ds, "v", xr.Dataset(coords={"lon": ("site", lon), "lat": ("site", lat)}), parameters=KNOWN)
-    np.testing.assert_allclose(found.estimate, krige(ds, "v", ds, parameters=KNOWN).estimate, atol=1e-7)
+    found = krige_each_step(ds, "v", xr.Dataset(coords={"lon": ("site", lon), "lat": ("site", lat)}), parameters=KNOWN)
+    np.testing.assert_allclose(found.estimate, krige_each_step(ds, "v", ds, parameters=KNOWN).estimate, atol=1e-7)
     assert read_crs(found).to_epsg() == 4326
 
 
 def test_parameters_left_out_come_from_the_variogram(ds, grid):
     fitted = fit_variogram(variogram(ds, "v ~ w"), nugget=0.2)
-    found = krige(ds, "v ~ w", grid, parameters={"nugget": 0.2})
-    xr.testing.assert_identical(found, krige(ds, "v ~ w", grid, parameters=fitted))
+    found = krige_each_step(ds, "v ~ w", grid, parameters={"nugget": 0.2})
+    xr.testing.assert_identical(found, krige_each_step(ds, "v ~ w", grid, parameters=fitted))
 
 
 def test_a_covariate_that_is_constant_at_a_step_matters_only_where_the_target_differs(ds, grid):
     ds.w[:, 1] = grid.w[:2, 1] = 2
     with pytest.warns(UserWarning, match=r"At 1 steps \(first: 2020-12-31\)"):
-        found = krige(ds, "v ~ w", grid, parameters=KNOWN).isel(time=1)
-    xr.testing.assert_allclose(found, krige(ds, "v", grid, parameters=KNOWN).isel(time=1).where(grid.x < 4))
+        found = krige_each_step(ds, "v ~ w", grid, parameters=KNOWN).isel(time=1)
+    xr.testing.assert_allclose(found, krige_each_step(ds, "v", grid, parameters=KNOWN).isel(time=1).where(grid.x < 4))
 
 
 def test_a_far_target_is_warned_of(ds, grid):
     with pytest.warns(UserWarning, match="Check the target's CRS"):
-        krige(ds, "v", grid.assign_coords(x=grid.x + 500), parameters=KNOWN)
+        krige_each_step(ds, "v", grid.assign_coords(x=grid.x + 500), parameters=KNOWN)
 
 
 def test_a_large_grid_never_holds_all_its_distances(monkeypatch):
@@ -112,10 +112,10 @@ def test_a_large_grid_never_holds_all_its_distances(monkeypatch):
     v, x, y = np.random.default_rng(5).random((3, 150))
     ds = xr.Dataset({"v": ("site", v)}, {"x": ("site", x), "y": ("site", y)})
     grid = xr.Dataset(coords={"x": np.linspace(0, 1, 200), "y": np.linspace(0, 1, 200)})
-    krige(ds, "v", ds, parameters=KNOWN)
+    krige_each_step(ds, "v", ds, parameters=KNOWN)
     tracemalloc.start()
     try:
-        krige(ds, "v", grid, parameters=KNOWN)
+        krige_each_step(ds, "v", grid, parameters=KNOWN)
         assert tracemalloc.get_traced_memory()[1] < 8 * 150 * 200**2 / 4
     finally:
         tracemalloc.stop()
@@ -137,4 +137,4 @@ def test_a_large_grid_never_holds_all_its_distances(monkeypatch):
 def test_bad_targets_are_refused(ds, grid, change, message):
     ds, target = change(ds, grid)
     with pytest.raises(ValueError, match=message):
-        krige(ds, "v ~ w", target, parameters=KNOWN)
+        krige_each_step(ds, "v ~ w", target, parameters=KNOWN)

@@ -5,7 +5,7 @@ import shapely
 import xarray as xr
 
 from xstbayes.data.layout import segment
-from xstbayes.exploration.frames import summarize, to_geodataframe
+from xstbayes.exploration.frames import summarize_data, to_geodataframe
 from xstbayes.readers.tabular import from_dataframe
 from xstbayes.spatial.crs import with_crs
 
@@ -52,19 +52,19 @@ def test_a_grid_becomes_its_cell_centres():
 
 
 def test_summary_counts_gaps_but_not_padding(ds):
-    row = summarize(ds.chunk()).loc["v"]
+    row = summarize_data(ds.chunk()).loc["v"]
     assert row[["sites", "values", "gaps", "min", "median", "mean", "max"]].tolist() == [2, 5, 4, 1, 3, 7.2, 20]
     assert (row["first"], row["last"]) == (pd.Timestamp("2019-12-31"), pd.Timestamp("2020-01-02"))
     assert row["sd"] == pytest.approx(np.std([1, 2, 3, 10, 20], ddof=1))
 
 
 def test_summary_by_a_site_category(ds):
-    table = summarize(ds, by="kind").xs("v", level="variable")
+    table = summarize_data(ds, by="kind").xs("v", level="variable")
     assert table["mean"].to_dict() == {"all": 7.2, "farm": 15, "town": 2}
     assert table["gaps"].to_dict() == {"all": 4, "farm": 1, "town": 3}
     assert table.loc["farm", "first"] == pd.Timestamp("2020-01-01")
     with pytest.raises(ValueError, match="one value for each site"):
-        summarize(ds, by="v")
+        summarize_data(ds, by="v")
 
 
 def test_one_region_picked_by_its_label_makes_one_row():

@@ -214,13 +214,13 @@ def test_with_no_correlation_the_fit_is_the_separate_fits():
 def test_the_order_of_the_formulas_and_the_units_change_no_density():
     """With the default priors, so that it holds for every method."""
     from xstbayes.inference.objective import Objective, choose_solver
-    from xstbayes.inference.study import Specification, prepare
+    from xstbayes.inference.study import Specification, prepare_study
 
     ds = simulated().assign(v=lambda ds: ds.z.shift(time=1))
 
     def log_densities(ds, order):
         formulas = [f"{name} ~ a" for name in order]
-        problem = prepare(ds, Specification(formulas)).problem
+        problem = prepare_study(ds, Specification(formulas)).problem
         objective, found = Objective(problem, choose_solver(problem)), []
         for seed in range(3):
             rng, values = np.random.default_rng(seed), {}

@@ -15,7 +15,7 @@ from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.components.walking_updates import WalkingUpdate
 from xstbayes.gaussian.covariance import Projected
-from xstbayes.gaussian.linalg import check
+from xstbayes.gaussian.linalg import check_info
 from xstbayes.gaussian.process import RANDOM_WALK, Walk
 from xstbayes.gaussian.system import FieldTerm, Frame, TermDraw
 from xstbayes.likelihoods.likelihood import Likelihood
@@ -48,7 +48,7 @@ class WalkingField(Field):
     def term(self, values: Values, covariates: Covariates) -> FieldTerm:
         kernels = self._kernels(values)
         roots, valid = self.nodes.correlation_roots(kernels[0], np.array([each.decay for each in kernels]))
-        check(not valid.all())
+        check_info(not valid.all())
         roots *= np.sqrt([each.sill for each in kernels])[:, None, None]
         nodes = np.eye(len(self.nodes))
         return FieldTerm(Projected(nodes[self.nodes.node_of], nodes), Walk(roots))

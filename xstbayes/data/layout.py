@@ -217,7 +217,7 @@ def segment(ds: Data, by: Segmenting) -> Data:
     else:
         flat = flatten(ds)
         labels = seasons.labels_for(flat["time"].values, by)
-    times, _ = steps.split(flat["time"].values, labels)
+    times, _ = steps.into_segments(flat["time"].values, labels)
     return _laid_out(flat, times)
 
 

@@ -137,7 +137,9 @@ def on_times_of(values: xr.DataArray, like: xr.DataArray) -> Array:
     return np.column_stack([table, np.full(len(table), np.nan)])[:, columns]
 
 
-def match(prediction: Labelled, observed: Any, variable: Hashable | None = None) -> tuple[xr.DataArray, xr.DataArray]:
+def match_to_data(
+    prediction: Labelled, observed: Any, variable: Hashable | None = None
+) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the draws at the sites that have data, and the data on the same (site, segment, time).
 
     The data are NaN at gaps, and where a rolling origin made no prediction. The draws stay lazy.

@@ -117,7 +117,7 @@ def factorize(labels: Array) -> tuple[Array, Array]:
     return pd.factorize(labels.astype(object) if labels.dtype.kind in "US" else labels)
 
 
-def split(dates: Array, labels: Array) -> tuple[TimeLayout, Array]:
+def into_segments(dates: Array, labels: Array) -> tuple[TimeLayout, Array]:
     """Arrange labelled 1-D timestamps in segments. The layout's columns are positions in `dates`.
 
     Also return each timestamp's position in the raveled (segment, time) table, or -1 if it has no label.

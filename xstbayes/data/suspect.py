@@ -82,7 +82,9 @@ def _check_values(points: Points, name: str, response: Array, ratio: float) -> N
         )
 
 
-def check(points: Points, responses: Mapping[str, Array], covariates: Iterable[str], may_stray: bool = False) -> None:
+def warn_of_suspects(
+    points: Points, responses: Mapping[str, Array], covariates: Iterable[str], may_stray: bool = False
+) -> None:
     """Warn of far stations, and of gross outliers in (site, step) `responses`, which are NaN at gaps.
 
     If their values `may_stray` far, as counts do, only a mark for no data is suspect.

@@ -22,7 +22,7 @@ from xstbayes.inference import fitting
 from xstbayes.inference.draws import KEPT
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.planning import CHAINS, FitOptions, announce, plan
-from xstbayes.inference.study import Specification, Study, prepare
+from xstbayes.inference.study import Specification, Study, prepare_study
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.spatial.crs import places, read_crs, with_crs
@@ -85,10 +85,10 @@ def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
         kept = xr.DataArray(np.cumsum(real).reshape(real.shape) <= fold.steps[0], dims=("segment", "time"))
     training = training.assign({name: training[name].where(kept) for name in work.hidden})
     if work.fixed:
-        own = {each.key for each in prepare(training, spec).problem.space.parameters}
+        own = {each.key for each in prepare_study(training, spec).problem.space.parameters}
         priors = {k: v for k, v in spec.priors_by_key(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
         spec = replace(spec, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-    outcome = fitting.fit(prepare(training, spec), work.options, seed)
+    outcome = fitting.fit(prepare_study(training, spec), work.options, seed)
     lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.hidden].to_dataarray()
     values = lazy.transpose("variable", "draw", "site", "segment", "time").compute(scheduler="synchronous").values
     values = values[..., Points(target, work.points.dims).real]

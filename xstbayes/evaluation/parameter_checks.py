@@ -4,11 +4,12 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.evaluation.finding import Finding, first_few
+from xstbayes.evaluation.finding import Finding
 from xstbayes.evaluation.marginals import Marginal, parameter_draws, ranges_of, with_priors
 from xstbayes.inference.diagnostics import LOWER, MEDIAN, UPPER
 from xstbayes.inference.identification import is_determined
-from xstbayes.inference.outcome import Outcome, fixed_keys, summarize
+from xstbayes.inference.outcome import Outcome, fixed_keys, summarize_parameters
+from xstbayes.listing import first_few
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import Discrete, Prior
 
@@ -32,7 +33,7 @@ _WITHOUT = {
 
 def _vanished(outcome: Outcome) -> list[Parameters]:
     """Return the free variances that are at zero. A site term's two count as one, since either may stand for both."""
-    space, table = outcome.study.problem.space, summarize(outcome, varying=False)
+    space, table = outcome.study.problem.space, summarize_parameters(outcome, varying=False)
     variograms = [own for each in outcome.study.structure.spatial for own in each.by_response]
     pairs = {each: (own.sill, own.nugget) for own in variograms for each in (own.sill, own.nugget)}
     free, found = [each for each in space.free if each.is_variance and each.role != "local"], []

@@ -128,7 +128,9 @@ def score(
         prediction = prediction.sel(response=name, drop=True).assign_attrs(response=name)
     if observed is None and isinstance(prediction, xr.Dataset) and "censoring_limit" in prediction:
         prediction = _as_reported(prediction)
-    draws, truth = matching.match(prediction, observed, variable or next(iter(_responses(prediction, observed)), None))
+    draws, truth = matching.match_to_data(
+        prediction, observed, variable or next(iter(_responses(prediction, observed)), None)
+    )
     scale = transforms.resolve(transform)
 
     def rescaled(values: xr.DataArray) -> xr.DataArray:

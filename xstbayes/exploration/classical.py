@@ -32,7 +32,7 @@ _FAR = 3
 _CELL_BYTES, _PAIR_BYTES = 16, 40
 
 
-def krige(
+def krige_each_step(
     ds: xr.Dataset,
     formula: str,
     target: Any,
@@ -44,7 +44,7 @@ def krige(
     transform: Any = None,
 ) -> xr.Dataset:
     """Return what `ds.stbayes.krige` documents."""
-    data = stations.read(ds, formula, transform)
+    data = stations.read_stations(ds, formula, transform)
     if dated := [name for name in data.formula.variables if isinstance(name, DateVariable)]:
         raise ValueError(f"Each step is kriged with its own coefficients, so {dated[0]} adds nothing. Leave it out.")
     shape = correlation(covariance)

@@ -56,7 +56,7 @@ def to_geodataframe(ds: xr.Dataset | xr.DataArray) -> "geopandas.GeoDataFrame":
     return table[table["date"].notna()].reset_index(drop=True) if "date" in columns else table
 
 
-def summarize(ds: xr.Dataset, by: Hashable | None = None) -> pd.DataFrame:
+def summarize_data(ds: xr.Dataset, by: Hashable | None = None) -> pd.DataFrame:
     """Count each variable's sites, values and gaps, and give its span in time and its range."""
     flat = layout.flatten(layout.canonical(ds))
     if by is not None and (by not in flat.variables or flat[by].dims != ("site",)):

@@ -71,7 +71,7 @@ def column(values: xr.DataArray, sizes: dict[Any, int]) -> Array:
     return broadcast(values, sizes).ravel()
 
 
-def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
+def read_stations(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
     """Check the data against a formula, which may be a variable's bare name, and strip their labels."""
     if isinstance(formula, str) and "~" not in formula:
         formula = f"`{formula.strip().strip('`')}` ~ 1"
@@ -96,7 +96,7 @@ def read(ds: xr.Dataset, formula: str, transform: Any) -> Stations:
         columns[covariate] = column(ds[covariate], sizes)[seen]
         if (gaps := pd.isna(points.values(covariate)) & observed).any():
             raise missing_covariate(points, covariate, name, gaps)
-    suspect.check(points, {name: values.reshape(shape)[:, points.real]}, variables)
+    suspect.warn_of_suspects(points, {name: values.reshape(shape)[:, points.real]}, variables)
     rows = int(seen.sum())
     encoder = parsed.learn(columns, rows, categories.orders(ds, parsed.variables))
     if encoder.spatial or encoder.dynamic:

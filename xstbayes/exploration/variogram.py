@@ -51,7 +51,7 @@ def variogram(
 ) -> xr.Dataset:
     """Estimate the semivariance against distance, pooled over time."""
     formulas: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
-    every = [stations.read(ds, each, transform) for each in formulas]
+    every = [stations.read_stations(ds, each, transform) for each in formulas]
     metric = Metric.choose(places(ds).crs, distance, units)
     if len(every) == 1:
         return empirical(every[0], metric, bins, estimator, lags, directions)

@@ -13,8 +13,8 @@ import pandas as pd
 
 from xstbayes import _private, memory
 from xstbayes._types import Array
-from xstbayes.arguments import listed
 from xstbayes.formula import expressions
+from xstbayes.listing import short_list
 
 _MOST_COLUMNS = 5000  # more are nearly always numbers that were read as categories
 _SMALL_DESIGN = 10**8  # cells, up to which memory is not worth asking about
@@ -110,8 +110,8 @@ def _codes(label: str, values: Any, levels: tuple[Any, ...]) -> Array:
     place = {level: index for index, level in enumerate(levels)}
     if unseen := sorted(_plain(each) for each in found if each not in place):
         raise ValueError(
-            f"{label!r} has categories that the fit has not seen: {listed(unseen)}. It knows "
-            f"{listed(levels)}. Recode them as one of those, or leave those points out."
+            f"{label!r} has categories that the fit has not seen: {short_list(unseen)}. It knows "
+            f"{short_list(levels)}. Recode them as one of those, or leave those points out."
         )
     return np.array([place[each] for each in found], dtype=np.intp)[codes]
 
@@ -187,7 +187,7 @@ def _columns_of(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[
         contrast = getattr(ContrastsRegistry, factor.contrast[0])(*factor.contrast[1])
         coding = contrast.get_coding_matrix(list(levels), reduced_rank=reduced)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"The contrast in {label!r} does not suit {listed(levels)}. {error}") from error
+        raise ValueError(f"The contrast in {label!r} does not suit {short_list(levels)}. {error}") from error
     pattern = contrast.get_factor_format(list(levels), reduced_rank=reduced)
     fields = contrast.get_coding_column_names(list(levels), reduced_rank=reduced)
     return [
@@ -218,7 +218,7 @@ def _levels(factor: Factor, value: Any, orders: Mapping[str, list]) -> tuple[Any
     return tuple(dict.fromkeys([*(level for level in map(_plain, order) if level in seen), *seen]))
 
 
-def learn(
+def learn_encoder(
     factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str, Any], rows: int, orders: Mapping[str, list]
 ) -> Encoder:
     """Return the encoder of these terms, with levels and scales taken from the given rows."""

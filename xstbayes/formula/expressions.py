@@ -65,7 +65,7 @@ def name_node(variable: str) -> ast.Name:
     return ast.Name(variable if plain else f"`{variable}`")
 
 
-def read(text: str) -> ast.expr:
+def read_expression(text: str) -> ast.expr:
     """Return the unchecked tree of an expression. Dots are part of a name, so nothing has attributes."""
     names: dict[str, str] = {}
 
@@ -166,7 +166,7 @@ def _operation(node: ast.expr) -> tuple[Any, list[ast.expr]]:
     return function, node.args
 
 
-def check(node: ast.expr, outermost: bool = True) -> list[str]:
+def checked_variables(node: ast.expr, outermost: bool = True) -> list[str]:
     """Return the variables that an expression needs, or raise `ValueError` if it is more than arithmetic."""
     if isinstance(node, ast.Name):
         return [] if node.id in _CONSTANTS else [node.id.strip("`")]
@@ -180,11 +180,11 @@ def check(node: ast.expr, outermost: bool = True) -> list[str]:
         if not outermost and called(node) not in ("center", "scale"):
             raise refusal(node, "It gives several columns, so it cannot stand inside an expression.")
         _settings(node)
-        return check(node.args[0], outermost=False)
+        return checked_variables(node.args[0], outermost=False)
     function, operands = _operation(node)
     if function in (np.equal, np.not_equal):
         operands = [each for each in operands if not isinstance(getattr(each, "value", None), str)]
-    needs = [check(operand, outermost=False) for operand in operands]
+    needs = [checked_variables(operand, outermost=False) for operand in operands]
     if function is np.power and not needs[1] and abs(evaluate(operands[1], {}, {})) > _LARGEST:
         raise refusal(node, f"A power must lie between -{_LARGEST} and {_LARGEST}.")
     return [name for names in needs for name in names]

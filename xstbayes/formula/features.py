@@ -145,7 +145,7 @@ def _check_offset(points: Points, offsets: Formula, columns: dict[str, Array], o
         raise ValueError(f"The offset fails at {points.describe(where)}: {error}") from None
 
 
-def learn(
+def learn_features(
     points: Points, texts: Formulas, added: dict[str, Array], observed: Array, response: str
 ) -> tuple[Design, dict[str, Array]]:
     """Return the design, learnt where the response is `observed`, and the (site, step) columns that it reads.

@@ -57,7 +57,7 @@ class Formula:
         """
         if any(term.offset for term in self._terms):
             raise ValueError(f"{self.text!r} has an offset, which only the mean of a fit takes. Leave it out.")
-        return encoding.learn(self._factors, self._terms, columns, rows, orders or {})
+        return encoding.learn_encoder(self._factors, self._terms, columns, rows, orders or {})
 
     def apart(self) -> tuple["Formula", "Formula | None"]:
         """Return the formula without its offsets, and one that has each of those as a term."""
@@ -88,7 +88,9 @@ def _factor(tree: ast.expr) -> Factor:
     label = tree.id.strip("`") if isinstance(tree, ast.Name) else ast.unparse(tree)
     if isinstance(tree, ast.Call) and called(tree) == "C":
         given = options(tree, ("contrasts", "levels"))
-        factor = Factor(label, tree.args[0], tuple(expressions.check(tree.args[0], outermost=False)), categorical=True)
+        factor = Factor(
+            label, tree.args[0], tuple(expressions.checked_variables(tree.args[0], outermost=False)), categorical=True
+        )
         if "contrasts" in given:
             factor = replace(factor, contrast=_contrast(given["contrasts"]))
         if "levels" in given:
@@ -97,7 +99,7 @@ def _factor(tree: ast.expr) -> Factor:
                 raise refusal(tree, "levels must be a list that names each category once.")
             factor = replace(factor, levels=tuple(levels))
     else:
-        factor = Factor(label, tree, tuple(expressions.check(tree)))
+        factor = Factor(label, tree, tuple(expressions.checked_variables(tree)))
     if not factor.variables:
         raise refusal(tree, "A term must use a variable. The constant is 1.")
     return factor
@@ -158,7 +160,9 @@ def _expand(tokens: list[Any], text: str) -> tuple[tuple[Factor, ...], tuple[Ter
         if kind in ("name", "python"):
             if word.startswith("__"):
                 raise ValueError(f"The name in {word!r} is not allowed in a formula. Rename the variable.")
-            factor, term = _meaning(expressions.name_node(word) if kind == "name" else expressions.read(word))
+            factor, term = _meaning(
+                expressions.name_node(word) if kind == "name" else expressions.read_expression(word)
+            )
             if factor and spelling.setdefault(factor.label, factor.variables) != factor.variables:
                 raise ValueError(f"{factor.label!r} is both a variable and an expression. Rename the variable.")
             meanings[term] = factor

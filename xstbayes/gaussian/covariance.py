@@ -18,7 +18,16 @@ from scipy.sparse.linalg import splu
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import seconds
-from xstbayes.gaussian.linalg import INDEFINITE, TINY, IndefiniteError, any_root, backward, check, forward, pivoted_root
+from xstbayes.gaussian.linalg import (
+    INDEFINITE,
+    TINY,
+    IndefiniteError,
+    any_root,
+    backward,
+    check_info,
+    forward,
+    pivoted_root,
+)
 
 #: Draws so many rows of whitened coordinates from their prior.
 WhiteDraws = Callable[[int], Array]
@@ -192,14 +201,14 @@ class Elements:
             operator = (self.stiffness + sparse.diags_array(kappa**2 * self.mass)).tocsc()
             factor = splu(operator, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
             pivots = factor.U.diagonal()
-            check(not pivots.min() > 0)
+            check_info(not pivots.min() > 0)
             return factor.solve, float(np.log(pivots).sum())
         where, values = self._band_entries
         bands = np.zeros((where[0].max() + 1, len(self.mass)), order="F")
         bands[where] = values
         bands[0] += kappa**2 * self.mass[self.order]
         lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
-        check(info)
+        check_info(info)
 
         def solve(right: Array) -> Array:
             return lapack.dpbtrs(lower, right[self.order], lower=1)[0][self.rank]

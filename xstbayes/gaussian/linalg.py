@@ -25,7 +25,7 @@ class IndefiniteError(ValueError):
         )
 
 
-def check(info: int) -> None:
+def check_info(info: int) -> None:
     """Raise if a LAPACK factorisation failed."""
     if info:
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -34,7 +34,7 @@ def check(info: int) -> None:
 def cholesky(matrix: Array, overwrite: bool = False) -> Array:
     """Return the lower Cholesky factor, reading only the upper triangle."""
     lower, info = lapack.dpotrf(matrix.T, lower=1, clean=1, overwrite_a=overwrite)
-    check(info)
+    check_info(info)
     return lower
 
 

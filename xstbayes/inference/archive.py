@@ -11,8 +11,8 @@ import xarray as xr
 
 from xstbayes.inference.draws import reported
 from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Specification, Study, prepare
-from xstbayes.models.catalogue import models, name_of
+from xstbayes.inference.study import Specification, Study, prepare_study
+from xstbayes.models.catalogue import models, stored_name
 from xstbayes.parameters import priors
 from xstbayes.spatial.meshes import Mesh
 
@@ -28,7 +28,7 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
         return {"class": type(value).__name__, "group": name}
     if is_dataclass(value):
         parts = {each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups) for each in fields(value)}
-        return {"class": name_of(type(value)), **parts}
+        return {"class": stored_name(type(value)), **parts}
     if isinstance(value, Mapping):
         return {
             "class": "dict",
@@ -122,10 +122,10 @@ def from_tree(tree: xr.DataTree) -> Outcome:
     )
     data = _group(tree, "constant_data").assign({name: _group(tree, "observed_data")[name] for name in spec.responses})
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
-        study = prepare(data, spec)
+        study = prepare_study(data, spec)
         # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.
         if "site_sill" in study.problem.space.priors and "site_sill" not in spec.priors:
-            study = prepare(data, replace(spec, model=replace(spec.model, site_effect=False)))
+            study = prepare_study(data, replace(spec, model=replace(spec.model, site_effect=False)))
     latent, problem = tree["latent"].to_dataset(), study.problem
     hyper, linear = ([each.key for each in own] for own in (reported(problem), problem.coefficients.parameters))
     if sorted(latent["parameter"].values) != sorted(hyper) or latent["coefficient"].values.tolist() != linear:

@@ -14,7 +14,7 @@ GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
 AIMED_ESS = 500
 #: The shares of the draws that lie below a 95% interval, its middle and its top.
 LOWER, MEDIAN, UPPER = 0.025, 0.5, 0.975
-# Chains that stand still apart from each other have an infinite R-hat, which a store's JSON cannot hold.
+# Chains that stand still apart from each other have an infinite R-hat, which messages show as this.
 _STUCK_R_HAT = 99.0
 # The tail is at most this share of the weights, as in Vehtari et al. Log weights closer than this are equal.
 _TAIL, _EQUAL = 1 / 5, 1e-9

@@ -15,9 +15,9 @@ from xstbayes.inference.identification import check_parts
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
-from xstbayes.inference.outcome import Outcome, assemble
+from xstbayes.inference.outcome import Outcome, label_draws
 from xstbayes.inference.planning import FitOptions, announce, plan
-from xstbayes.inference.study import Specification, Study, prepare
+from xstbayes.inference.study import Specification, Study, prepare_study
 from xstbayes.parallel import Workers, one_thread
 from xstbayes.storage.names import VERSION
 
@@ -42,10 +42,12 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
 
 def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
     """Return the problem, with a warning for any data that look like slips."""
-    study = prepare(ds, spec)
+    study = prepare_study(ds, spec)
     exact = study.table(np.where(study.problem.exact, study.problem.response, np.nan))
     by_name = dict(zip(study.responses, exact, strict=True))
-    suspect.check(study.points, by_name, study.design.variables, may_stray=not study.problem.has_normal_errors)
+    suspect.warn_of_suspects(
+        study.points, by_name, study.design.variables, may_stray=not study.problem.has_normal_errors
+    )
     return study
 
 
@@ -89,7 +91,7 @@ def fit(
                 objective, journal, given, chosen.starts, chains, draws, seed
             )
     facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.solver.name, "id": digest(job)}
-    outcome = assemble(study, sample, facts, optimum)
+    outcome = label_draws(study, sample, facts, optimum)
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

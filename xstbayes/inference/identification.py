@@ -4,7 +4,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.system import FieldTerm
-from xstbayes.inference.outcome import Outcome, summarize
+from xstbayes.inference.outcome import Outcome, summarize_parameters
 from xstbayes.warn import ConvergenceWarning, warn
 
 # A sill is not determined if its 95% interval spans this factor: it may as well be nothing.
@@ -34,7 +34,7 @@ def check_parts(outcome: Outcome) -> None:
     sills = {own.sill.key: each.label for each in structure.of(FieldTerm) for own in each.by_response}
     if len(set(sills.values())) < 2:
         return
-    table, problems = summarize(outcome, varying=False), []
+    table, problems = summarize_parameters(outcome, varying=False), []
     names = {key: repr(label) for key, label in sills.items()}
     names |= {each.key: "the measurement error" for each in structure.likelihood.nuggets}
     of = {each.key: dict(each.coords).get("response") for each in structure.parameters()}

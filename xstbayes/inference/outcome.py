@@ -146,7 +146,7 @@ def _unwrapped(angles: Array, period: float) -> Array:
     return angles - period * np.rint((angles - middle) / period)
 
 
-def assemble(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
+def label_draws(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
     """Label the draws that a method returns."""
     structure, draws = study.structure, sample.draws
     hyper, linear = reported(study.problem), study.problem.coefficients.parameters
@@ -215,7 +215,7 @@ def flat_draws(outcome: Outcome, varying: bool = True) -> tuple[list[str], Array
     return names, np.reshape(rows, (len(rows), *(outcome.posterior.sizes[dim] for dim in _LEADING)))
 
 
-def summarize(outcome: Outcome, varying: bool = True) -> pd.DataFrame:
+def summarize_parameters(outcome: Outcome, varying: bool = True) -> pd.DataFrame:
     """Return a row for each free parameter."""
     names, draws = flat_draws(outcome, varying)
     flat = draws.reshape(len(names), draws.shape[1] * draws.shape[2])

@@ -12,7 +12,7 @@ from xstbayes.inference.conditional_draws import drawing_seconds
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.objective import Objective, choose_solver
-from xstbayes.inference.study import Study, prepare
+from xstbayes.inference.study import Study, prepare_study
 from xstbayes.models.gpp import GPP
 
 METHODS = ("mcmc", "laplace", "ml", "reml")
@@ -147,7 +147,7 @@ def _quicker(study: Study, options: FitOptions, own: Plan) -> list[str]:
         simpler[f"model=stb.GPP(knots={_FEW_KNOTS}, site_effect=False)"] = GPP(knots=_FEW_KNOTS, site_effect=False)
     for words, model in simpler.items():
         with suppress(ValueError, MemoryError):  # the priors may name parameters that it lacks
-            other = prepare(study.data, replace(study.spec, model=model))
+            other = prepare_study(study.data, replace(study.spec, model=model))
             if plan(other, replace(options, method=own.method)).seconds < _WORTH_SAYING * own.seconds:
                 advice.append(words)
     if len(problem.censored):

@@ -18,7 +18,7 @@ from xstbayes.data.clock import Clock
 from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
 from xstbayes.formula.encoding import check_rank
-from xstbayes.formula.features import Design, Formulas, fitted_features, learn
+from xstbayes.formula.features import Design, Formulas, fitted_features, learn_features
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.joining import Laid, check_nearness, join
@@ -157,7 +157,7 @@ def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
     return with_crs(ds.drop_vars([*others, *foreign, *geometry_indexes(ds)]), read_crs(ds))
 
 
-def prepare(ds: xr.Dataset, spec: Specification) -> Study:
+def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
     """Check the data against the options, and return the problem to solve."""
     alone = spec.by_response()
     formulas = [parse(each) for each in spec.formulas]
@@ -253,7 +253,7 @@ def learn_design(points: Points, spec: Specification, model: Model, observed: Ar
         if noise:
             raise ValueError("Both the model and the fit have a formula for the nugget. Give only one of them.")
         noise = spec.nugget if parse(spec.nugget, response=False).variables else None
-    return learn(points, Formulas(mean, noise, spec.error, spec.trials), added, observed, str(parsed.response))
+    return learn_features(points, Formulas(mean, noise, spec.error, spec.trials), added, observed, str(parsed.response))
 
 
 def _heights(points: Points, name: str) -> Array:

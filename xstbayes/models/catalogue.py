@@ -21,7 +21,7 @@ def _is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("xstbayes.")
 
 
-def name_of(kind: type) -> str:
+def stored_name(kind: type) -> str:
     """Return the name under which a model or a prior is stored. A user's class cannot take a built-in one's."""
     built_in = [*(each.__name__ for each in MODELS.values() if _is_built_in(each)), *priors.__all__]
     taken = kind.__name__.lower() in map(str.lower, built_in) and not _is_built_in(kind)
@@ -30,7 +30,7 @@ def name_of(kind: type) -> str:
 
 def models() -> dict[str, type[Model]]:
     """Return every model's class by its name."""
-    return {name_of(kind): kind for kind in MODELS.values()}
+    return {stored_name(kind): kind for kind in MODELS.values()}
 
 
 def model_for(model: Any, has_time: bool, responses: int = 1) -> Model:

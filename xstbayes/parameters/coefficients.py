@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from xstbayes._types import Array
-from xstbayes.arguments import listed
+from xstbayes.listing import short_list
 from xstbayes.parameters.given import share_out
 from xstbayes.parameters.parameter import Coords, Parameter
 from xstbayes.parameters.priors import Normal
@@ -112,7 +112,7 @@ class Coefficients:
         """Return coefficients that need no data, since all are fixed."""
         given = share_out(parameters, values, "parameters")
         if lacking := [each.key for each in parameters if not isinstance(given.get(each, [None])[0], Real)]:
-            raise ValueError(f"parameters needs a number for each of {listed(lacking)}.")
+            raise ValueError(f"parameters needs a number for each of {short_list(lacking)}.")
         return cls(parameters, np.ones((2, terms)), np.arange(2.0), values, flat=False)
 
     def origin_at(self, persistence: float) -> Array:

@@ -26,7 +26,7 @@ class CheckPlots:
         self, observed: Labelled | None, variable: str | None, probabilities: Sequence[float] | Array = ()
     ) -> tuple[xr.DataArray, dict[Hashable, Array]]:
         """Return the draws, and their summaries at the observed points, with those on the first axis."""
-        draws, truth = matching.match(self._ds, observed, variable)
+        draws, truth = matching.match_to_data(self._ds, observed, variable)
         points = pointwise(draws, truth, probabilities)
         kept = points["observed"].notnull().values
         return draws, {name: values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()}

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.arguments import listed
 from xstbayes.data.points import Points
 from xstbayes.formula.features import fitted_features
 from xstbayes.gaussian.system import Frame
@@ -16,6 +15,7 @@ from xstbayes.inference.joining import Joined, Laid, join
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
 from xstbayes.inference.study import Specification, learn_design, setting_of
+from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
@@ -35,7 +35,7 @@ def _known(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, An
     space, given = joined.split(parameters, "parameters")
     coefficients = Coefficients.known(joined.linear, len(joined.design.mean.terms), given)
     if space.free:
-        raise ValueError(f"parameters needs a number for each of {listed(each.key for each in space.free)}.")
+        raise ValueError(f"parameters needs a number for each of {short_list(each.key for each in space.free)}.")
     blank = np.zeros(joined.features.shape[1:])
     frame = Frame(blank == 0, lengths)
     return Problem(

@@ -66,7 +66,7 @@ def _summaries(draws: xr.DataArray, shares: list[float], thresholds: list[float]
     }
 
 
-def summarize(prediction: xr.Dataset, above: Any = None, quantiles: Any = None) -> xr.Dataset:
+def summarize_draws(prediction: xr.Dataset, above: Any = None, quantiles: Any = None) -> xr.Dataset:
     """Replace each variable that has draws by their summaries. `above` may be a dict by variable."""
     drawn = [name for name, each in prediction.data_vars.items() if "draw" in each.dims]
     shares = _numbers(QUANTILES if quantiles is None else quantiles, "quantiles")

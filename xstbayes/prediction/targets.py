@@ -19,7 +19,7 @@ from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.inference.study import Study
 from xstbayes.prediction.covariates import covariate, exposures, height, known_errors
-from xstbayes.prediction.times import match
+from xstbayes.prediction.times import match_times
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
@@ -193,5 +193,5 @@ def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, 
         inside = inside & _with_height(target, name, where, np.isfinite(own) | ~inside)
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
     labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
-    timeline = match(study, table, np.atleast_1d(target["segment"].values) if labelled else None, trend)
+    timeline = match_times(study, table, np.atleast_1d(target["segment"].values) if labelled else None, trend)
     return Targets(target, where, Locations(where.xy, sites, heights), inside, time_dims, timeline, variables)

@@ -49,7 +49,7 @@ def _check_reach(study: Study, dates: Array) -> None:
         )
 
 
-def match(study: Study, table: Array, labels: Array | None, trend: Trend) -> Timeline:
+def match_times(study: Study, table: Array, labels: Array | None, trend: Trend) -> Timeline:
     """Return the timeline of a target's (segment, time) timestamps, whose segments may have `labels`."""
     real = ~clock.missing(table)
     if not real.any():

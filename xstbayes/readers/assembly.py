@@ -196,7 +196,7 @@ def _site_constants(
     else:
         keys = [site_table.find(name, "site") for name in site_names]
     names = [name for name in asked if name not in (*keys, *xy)]
-    rows, owners = sites.match(labels, site_table, keys)
+    rows, owners = sites.match_sites(labels, site_table, keys)
     # A list of all of an agency's stations may have faults in rows that are not needed.
     columns, limits = numbers.parse_columns(site_table.take(rows), [*names, *xy], options)
     _add_limits(columns, limits)

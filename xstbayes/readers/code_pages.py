@@ -83,12 +83,12 @@ def _latin(content: bytes) -> list[str]:
     return [encoding for encoding in ranked if _words(content, encoding)][:1]
 
 
-def candidates(content: bytes) -> list[str]:
+def plausible_pages(content: bytes) -> list[str]:
     """Return the code pages in which the text could well be written. Only if there is one is it a guess.
 
     Examples
     --------
-    >>> candidates("Москва, Санкт-Петербург, Казань".encode("cp1251"))
+    >>> plausible_pages("Москва, Санкт-Петербург, Казань".encode("cp1251"))
     ['cp1251']
     """
     # A lone accent or unit sign says nothing, and Western Europe's code page is the commonest.

@@ -139,7 +139,7 @@ def _readings(text: str) -> _Readings | None:
     return _Readings(date, date)
 
 
-def parse(texts: list[str], dayfirst: bool | None, describe: Describe) -> tuple[Array, Array | None]:
+def parse_dates(texts: list[str], dayfirst: bool | None, describe: Describe) -> tuple[Array, Array | None]:
     """Return the wall-clock times of distinct cells, and their offsets from UTC if they give any."""
     known: dict[str, _Readings | None] = {}
     readings, seconds, offsets = [], [], []

@@ -109,7 +109,7 @@ def _column(table: Table, name: Hashable, options: ReadOptions) -> tuple[Array, 
     elif form or all(map(_NUMBER.fullmatch, cells.texts)):
         local, offsets = _numbers(cells, form), None
     else:
-        local, offsets = date_text.parse(cells.texts, options.dayfirst, cells.describe)
+        local, offsets = date_text.parse_dates(cells.texts, options.dayfirst, cells.describe)
     return local[cells.codes], None if offsets is None else offsets[cells.codes]
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from xstbayes import memory
-from xstbayes.arguments import listed
+from xstbayes.listing import short_list
 from xstbayes.readers import code_pages
 from xstbayes.warn import warn
 
@@ -113,7 +113,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> str:
         raise ValueError(f"{name} {_SPREADSHEET}")
     if len(members) != 1:
         raise ValueError(
-            f"{name} holds {len(members)} files: {listed(members)}. Name the one to read with "
+            f"{name} holds {len(members)} files: {short_list(members)}. Name the one to read with "
             "zipfile.Path(archive, member), or give a list of those."
         )
     return members[0]
@@ -131,7 +131,7 @@ def _decode(content: bytes, name: str, encoding: str | None) -> str:
     lenient = content.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
         raise ValueError(f"{name} is UTF-8 but for a stray byte on line {line}. Mend it, or give encoding=.")
-    guesses = code_pages.candidates(content)
+    guesses = code_pages.plausible_pages(content)
     if len(guesses) != 1:
         choices = " or ".join(f"encoding={each!r} ({_first_word(content.decode(each))!r})" for each in guesses)
         raise ValueError(

@@ -62,7 +62,7 @@ def schedule(table: Table, times: Array, segment: Any) -> tuple[steps.TimeLayout
             )
     else:
         labels = seasons.labels_for(dates, segment)
-    time_layout, cells = steps.split(dates, labels)
+    time_layout, cells = steps.into_segments(dates, labels)
     return time_layout, cells[codes]
 
 

@@ -66,7 +66,7 @@ def in_order(codes: Array, labels: Array) -> tuple[Array, Array]:
     return np.argsort(order)[codes], labels[order]
 
 
-def match(labels: Array, table: Table, names: list[Hashable]) -> tuple[Array, Array]:
+def match_sites(labels: Array, table: Table, names: list[Hashable]) -> tuple[Array, Array]:
     """Return the rows of a table of sites that describe `labels`, and the site that each describes."""
     codes, known = row_labels(table, names)
     sites = pd.Index(labels.astype(str)).get_indexer(pd.Index(known.astype(str)))[codes]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from xstbayes.arguments import listed
+from xstbayes.listing import short_list
 from xstbayes.readers import date_text, decoding
 from xstbayes.readers.columns import Table, fold, units_rows
 from xstbayes.warn import warn
@@ -176,7 +176,7 @@ def _body(rows: Iterator[Row], names: list[str], name: str) -> Iterator[Row]:
             yield line, (cells + [""] * width)[:width]
         elif not cells[0].startswith("#") and cells != header:
             raise ValueError(
-                f"Line {line} of {name} has {len(cells)} cells where the header has {width}: {listed(cells)}. "
+                f"Line {line} of {name} has {len(cells)} cells where the header has {width}: {short_list(cells)}. "
                 f"Mend it, leave it out with skip_lines=[{line}], or give sep= if the separator is wrong."
             )
 

@@ -11,7 +11,7 @@ import pyproj
 import xarray as xr
 
 from xstbayes._types import Array, CRSLike
-from xstbayes.spatial.units import is_stated, metres, projected_metres, unit_scale, unit_size
+from xstbayes.spatial.units import is_stated, length_in_metres, projected_metres, unit_scale, unit_size
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -284,7 +284,7 @@ class Places:
         """Return the same places in the CRS of `other`, or if neither has one, in its units."""
         if self.crs or other.crs or not (self.units and other.units) or self.units == other.units:
             return self.to(other.crs)
-        ours, theirs = metres(self.units), metres(other.units)
+        ours, theirs = length_in_metres(self.units), length_in_metres(other.units)
         if not (ours and theirs):
             raise ValueError(
                 f"Positions in {self.units!r} cannot be matched with positions in {other.units!r}. Convert one "

@@ -37,7 +37,7 @@ def _area(given: Any, crs: pyproj.CRS | None) -> Shapes:
         if (period := shapes.turn(crs)) and west > period / 4 and west - east > period / 2:
             corners[1, 0] += period  # the bounds cross the date line
         return Shapes(corners, crs)
-    area = shapes.read(given, crs)
+    area = shapes.read_shapes(given, crs)
     crs = crs or area.crs
     xy = area.points_in(crs)
     polygon = None

@@ -103,7 +103,7 @@ def place_knots(knots: Any, xy: Array, crs: "CRSLike | None") -> Array:
     xy, crs = np.asarray(xy, dtype=float), as_crs(crs)
     pair = isinstance(knots, tuple | list) and len(knots) == 2 and all(isinstance(n, Real) for n in knots)
     if not (pair or np.isscalar(knots) or knots is None):
-        given = shapes.read(knots, crs)
+        given = shapes.read_shapes(knots, crs)
         if given.polygon is not None:
             raise ValueError("Knots must be points, not polygons. Take their centroids, or give a count.")
         return given.points_in(crs)

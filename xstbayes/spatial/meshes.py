@@ -196,7 +196,7 @@ def _plane(xy: Array, crs: pyproj.CRS | None) -> pyproj.CRS | None:
 
 
 def _given_mesh(vertices: Any, triangles: Any, crs: "CRSLike | None") -> Mesh:
-    given = shapes.read(vertices, crs)
+    given = shapes.read_shapes(vertices, crs)
     if given.polygon is not None:
         raise ValueError("triangles= goes with vertices, and the first argument is a polygon.")
     wanted = as_crs(crs) or given.crs
@@ -285,7 +285,7 @@ def mesh(
     offsets = _lengths("offset", offset, 2)
     if edges != sorted(edges):
         raise ValueError(f"max_edge is (inner, outer), with the shorter edge first, but it is {max_edge!r}.")
-    given = shapes.read(sites_or_polygon, crs)
+    given = shapes.read_shapes(sites_or_polygon, crs)
     wanted = as_crs(crs) or given.crs
     plane = _plane(given.points_in(wanted), wanted)
     xy = given.points_in(plane)
@@ -311,7 +311,7 @@ def mesh(
         region = shapes.valid(shapely.transform(flat, scaled)).simplify(_DETAIL)
         network = np.empty((0, 2))
         if sites is not None:
-            network = np.unique(scaled(shapes.read(sites, wanted).points_in(plane)), axis=0)
+            network = np.unique(scaled(shapes.read_shapes(sites, wanted).points_in(plane)), axis=0)
             # A site just off a coarse coastline must still be inside.
             region = region.union(shapely.multipoints(network).buffer(_AROUND_SITE, quad_segs=2))
     rim = offsets[0] if len(offsets) == 2 else _RIM

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from xstbayes._types import Array
+from xstbayes.listing import first_few
 from xstbayes.spatial import shapes
 from xstbayes.spatial.cells import GridCells
 from xstbayes.spatial.crs import Places, check_positions, places, reproject
@@ -21,7 +22,6 @@ _WELL_COVERED = 0.9  # the share of a region below which its mean may mislead
 # A step of about a metre in degrees, or ten in metres, is flat ground and still far above rounding.
 _STEP_DEGREES, _STEP_METRES = 1e-5, 10
 _SLIVER = 1e-9  # an overlap under this share of a cell or a region is a shared edge's rounding
-_MOST_NAMED = 5  # regions in a message
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,7 @@ def _site_overlaps(sites: Places, polygons: list[Any], source: pyproj.CRS | None
 def _names(regions: Any, rows: Array) -> str:
     column = next((c for c in getattr(regions, "columns", ()) if str(c).lower() == "name"), None)
     labels = (regions.index if column is None else regions[column]).tolist()
-    shown = ", ".join(repr(labels[row]) for row in rows[:_MOST_NAMED])
-    return shown + (f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else "")
+    return first_few((repr(labels[row]) for row in rows), ", ")
 
 
 def region_weights(target: xr.Dataset, regions: Any) -> sparse.csr_array:

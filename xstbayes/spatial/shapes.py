@@ -136,7 +136,7 @@ def geometries_of(given: Geometries) -> Array:
     return np.atleast_1d(np.asarray(getattr(given, "geometry", given), dtype=object))
 
 
-def read(given: Any, crs: "CRSLike | None") -> Shapes:
+def read_shapes(given: Any, crs: "CRSLike | None") -> Shapes:
     """Return points or polygons in any of the forms that users give. `crs` is for those that have none."""
     import shapely
 

@@ -40,26 +40,26 @@ def _size(units: Any, sizes: dict[str, float]) -> float | None:
     return next((float(parts[1] or 1) * size for names, size in sizes.items() if re.fullmatch(names, word)), None)
 
 
-def metres(units: Any) -> float | None:
+def length_in_metres(units: Any) -> float | None:
     """Return a unit of length in metres, or None if it is not one.
 
     Examples
     --------
-    >>> metres("100 km"), metres("rad")
+    >>> length_in_metres("100 km"), length_in_metres("rad")
     (100000.0, None)
     """
     return _size(units, _METRES)
 
 
-def degrees(units: Any) -> float | None:
+def angle_in_degrees(units: Any) -> float | None:
     """Return a unit of angle in degrees, or None if it is not one."""
     return _size(units, _DEGREES)
 
 
 def projected_metres(units: Any, satellite_height: float | None) -> float | None:
     """Return a unit on a projection in metres. A geostationary one is the scanning angle times the height."""
-    angle = degrees(units)
-    return math.radians(angle) * float(satellite_height) if angle and satellite_height else metres(units)
+    angle = angle_in_degrees(units)
+    return math.radians(angle) * float(satellite_height) if angle and satellite_height else length_in_metres(units)
 
 
 def unit_size(crs: pyproj.CRS) -> float:
@@ -74,7 +74,7 @@ def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
         return 1.0
     if crs.is_geographic:
         # Files spell degrees in many ways, so only what is surely something else counts.
-        size = None if metres(units) else degrees(units) or unit_size(crs)
+        size = None if length_in_metres(units) else angle_in_degrees(units) or unit_size(crs)
     else:
         size = projected_metres(units, _satellite_height(crs))
     if size is None:

@@ -14,11 +14,11 @@ from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.inference.study import Specification, prepare
+from xstbayes.inference.study import Specification, prepare_study
 
 
 def system_of(world):
-    problem = prepare(
+    problem = prepare_study(
         world.dataset(True), Specification(world.formula, world.model, priors=world.priors, **world.errors)
     ).problem
     system = problem.system(problem.space.fixed)

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
-from xstbayes.gaussian.linalg import backward, check, forward, invert_lower
+from xstbayes.gaussian.linalg import backward, check_info, forward, invert_lower
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.system import Latent, System, TermDraw
@@ -106,7 +106,7 @@ class Banded(Solver):
         )
         bands = self._buffer[:-1].reshape(steps * size, -1).T
         self._lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
-        check(info)
+        check_info(info)
         self.logdet = float(2 * np.log(self._lower[0]).sum()) - prior + system.noise_logdet
 
     def _rows(self, width: int) -> Array:

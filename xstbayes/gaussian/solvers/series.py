@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import check
+from xstbayes.gaussian.linalg import check_info
 
 
 class Series:
@@ -23,13 +23,13 @@ class Series:
             self._pivots, self._below = self._diagonal, np.zeros((0, self._diagonal.size))
         elif self.order == 1:
             self._pivots, below, info = lapack.dpttrf(self._diagonal, self._beside())
-            check(info)
+            check_info(info)
             self._below = np.append(below, 0.0)[None]
         else:
             stacked = np.tile(bands, len(shifts))
             stacked[0] = self._diagonal
             self._lower, info = lapack.dpbtrf(stacked, lower=1)
-            check(info)
+            check_info(info)
             self._pivots, self._below = self._lower[0] ** 2, self._lower[1:] / self._lower[0]
         self.logdet = float(np.log(self._pivots).sum())
 
