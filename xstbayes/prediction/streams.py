@@ -9,6 +9,8 @@ from xstbayes.components.timeline import as_slice
 
 # Skipping fewer values than this costs more than drawing them.
 _SKIP = 2000
+# A single-precision uniform is the top 24 of 32 random bits, times this step.
+_SPARE_BITS, _STEP = 8, 2.0**-24
 
 
 class Purpose(IntEnum):
@@ -42,18 +44,21 @@ class PlaceNoise:
         self._values = np.empty(((stops - firsts).sum(), 2 * self._pairs), np.float32)
         self._work = np.empty((3, len(self._values), self._pairs), np.float32)
         skips = ((firsts - np.append(0, stops[:-1])) * self._pairs).tolist()
-        self._runs = list(zip(skips, np.split(self._values, starts[1:]), strict=True))
+        self._runs = list(zip(skips, np.split(self._values.view(np.uint32), starts[1:]), strict=True))
 
     def __call__(self, rng: np.random.Generator) -> list[Array]:
         """Return a (place, width) array for each width, from the start of a stream. The next call overwrites them."""
-        for skip, uniforms in self._runs:
+        # Raw bits come in half the time of NumPy's uniforms, and the scaling joins passes that are needed anyway.
+        for skip, bits in self._runs:
             rng.bit_generator.advance(skip)  # type: ignore[attr-defined]
-            rng.random(dtype=np.float32, out=uniforms)
+            raw = rng.bit_generator.random_raw(bits.size // 2).view(np.uint32)
+            np.right_shift(raw.reshape(bits.shape), _SPARE_BITS, out=bits)
         first, second = self._values[:, : self._pairs], self._values[:, self._pairs :]
         radius, angle, wave = self._work
-        np.log(np.subtract(1, first, out=radius), out=radius)
+        np.multiply(first.view(np.int32), _STEP, out=radius, dtype=np.float32)
+        np.log(np.subtract(1, radius, out=radius), out=radius)
         np.sqrt(np.multiply(radius, -2, out=radius), out=radius)
-        np.multiply(second, np.float32(2 * np.pi), out=angle)
+        np.multiply(second.view(np.int32), 2 * np.pi * _STEP, out=angle, dtype=np.float32)
         np.multiply(np.cos(angle, out=wave), radius, out=first)
         np.multiply(np.sin(angle, out=wave), radius, out=second)
         normals = self._values[self._rows]
