@@ -20,11 +20,11 @@ from xstbayes.prediction.graph import Graph, chunk_sizes
 from xstbayes.prediction.targets import Targets
 from xstbayes.warn import warn
 
-# One draw of a block should stay near the processor's cache, yet be long enough that threads seldom wait for Python.
-# A block of draws should be a modest chunk.
-_VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**18, 2**22, 8
+# One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
+# Draws twice as large suit threads better, and worker processes and short series worse, by about a tenth each.
+_VALUES_A_DRAW, _VALUES_A_BLOCK, _FEWEST_TASKS = 2**17, 2**22, 8
 # Work that is repeated for each set of places, for joint draws or for a covariance at each step, calls for larger sets.
-_LARGER_SETS = 4
+_LARGER_SETS = 8
 # Under so many places, or steps, the time goes to Python.
 _FEWEST_PLACES, _FEWEST_STEPS = 64, 16
 # A block's factors take up to these bytes. All the blocks share them if they fit in this share of the memory.
