@@ -169,9 +169,8 @@ def draw_at(density: Density, points: Array, proposed: Array | None, chains: int
     sizes = [sum(len(each.keep) for each in task) for task in tasks]
     journal.expect(len(points), "Drawing")
     collection, own, shared = Collection(1, kept), points[:0], points[:0]
-    for drawn in journal.map(
-        _draw, [(task, hidden, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)], sizes
-    ):
+    arguments = [(task, hidden, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)]
+    for drawn in journal.map(_draw, arguments, sizes):
         collection.add(0, drawn.recording)
         own, shared = np.concatenate([own, drawn.own]), np.concatenate([shared, drawn.shared])
     journal.factorisations += len(strata)

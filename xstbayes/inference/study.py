@@ -166,11 +166,9 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
             formula.check(ds)
     whole = Points.of(ds)
     model, (sites, steps) = model_for(spec.model, max(whole.lengths) > 1, len(alone)), whole.shape
+    bytes_each = sum(_VALUE_BYTES + _COVARIATE_BYTES * len(formula.variables) for formula in formulas)
     memory.require(
-        sites
-        * steps
-        * len(alone)
-        * sum(_VALUE_BYTES + _COVARIATE_BYTES * len(formula.variables) for formula in formulas),
+        sites * steps * len(alone) * bytes_each,
         f"A fit to {sites:,} sites × {steps:,} steps",
         "Fit fewer steps at a time, or average them with ds.resample(...).",
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.evaluation.marginals import Marginal, as_reported, with_priors
+from xstbayes.inference.diagnostics import LOWER, UPPER
 from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.priors import Discrete
 from xstbayes.plotting import marginals, style
@@ -135,7 +136,7 @@ def _curves(ax: Axes, each: Marginal) -> list[Any]:
     if not np.ptp(draws):
         raise ValueError(f"Every draw of {each.names[0]!r} is the same, so it has no density. Take more draws=.")
     at, density = marginals.kernel_density(draws)
-    low, high = np.quantile(draws, [0.025, 0.975])
+    low, high = np.quantile(draws, [LOWER, UPPER])
     x = 10**at if logged else at
     handles: list[Any] = ax.plot(x, density, color=style.BLUE)
     ax.fill_between(x, density, where=list((low <= at) & (at <= high)), color=style.BLUE, alpha=0.2, linewidth=0)

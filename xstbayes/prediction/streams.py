@@ -48,7 +48,7 @@ class PlaceNoise:
 
     def __call__(self, rng: np.random.Generator) -> list[Array]:
         """Return a (place, width) array for each width, from the start of a stream. The next call overwrites them."""
-        # Raw bits come in half the time of NumPy's uniforms, and the scaling joins passes that are needed anyway.
+        # Raw bits come in half the time of NumPy's uniforms, which more than pays for scaling them here.
         for skip, bits in self._runs:
             rng.bit_generator.advance(skip)  # type: ignore[attr-defined]
             raw = rng.bit_generator.random_raw(bits.size // 2).view(np.uint32)

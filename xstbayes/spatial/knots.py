@@ -74,8 +74,8 @@ def _spread(count: int, xy: Array, crs: pyproj.CRS | None) -> Array:
     bounds = np.array(shapes.box(xy, crs))
     width, height = bounds[2:] - bounds[:2]
     total = _CANDIDATES * count
-    aspect = (width + _THINNEST * height) / (height + _THINNEST * width)
-    nx = int(np.clip(np.sqrt(total * aspect), 1, total))
+    width, height = width + _THINNEST * height, height + _THINNEST * width
+    nx = int(np.clip(np.sqrt(total * width / height), 1, total))
     spare = _lattice(bounds, nx, total // nx)
     candidates = shapes.snap(((shapes.directions(spare * unit) if period else spare) - low) / size)
     picked = _farthest(candidates, KDTree(points).query(candidates)[0], count - len(points))

@@ -127,11 +127,8 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
 
 
 def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixture, seed: int) -> _Explored:
-    density, size, rng = (
-        LocalDensity(objective, conditions),
-        len(objective.cheap),
-        np.random.default_rng([seed, Stage.SITE_PARAMETERS]),
-    )
+    density, size = LocalDensity(objective, conditions), len(objective.cheap)
+    rng = np.random.default_rng([seed, Stage.SITE_PARAMETERS])
     chart = _Chart(objective, z)
     density(z[None])
 
