@@ -3,6 +3,7 @@
 import importlib
 import json
 import shutil
+from functools import cache
 from operator import attrgetter
 
 import numpy as np
@@ -10,9 +11,14 @@ import pytest
 
 import xstbayes as stb
 from tests.helpers import quick_fit
-from tests.release.record import DRAWS, FOLDER, arguments, public_objects
+from tests.release.record import DRAWS, FOLDER, KRIGED, OPTIONS, arguments, prior_numbers, public_objects
+from xstbayes.inference.fitting import METHODS_VERSION
+from xstbayes.storage.drafts import unfinished_job
+from xstbayes.storage.names import VERSION
 
 RELEASES = sorted(path.stem for path in FOLDER.glob("*.json"))
+# The first release had no sums, families or several responses.
+WITH_OPTIONS = [release for release in RELEASES if release != "8cccfca"]
 MODELS = ("gp", "separable", "ar", "gpp", "spde", "dynamic_lm", "temporal_basis")
 # The new default draws from the same posterior.
 NEW_DEFAULTS = {("ds.stbayes.fit", "method")}
@@ -100,8 +106,57 @@ def test_a_released_fit_gives_the_same_kriging_and_predictive_moments(folder, mo
     assert (abs(squares.mean("draw") - expected.sd**2) / spread).max() < 4.5 * np.sqrt(2 / DRAWS)
 
 
+@pytest.fixture(scope="module", params=WITH_OPTIONS)
+def options_folder(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(f"{request.param}-options")
+    shutil.unpack_archive(FOLDER / f"{request.param}-options.tar.xz", folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def reopen(options_folder):
+    return cache(lambda case: stb.open_fit(options_folder / f"{case}.zarr"))
+
+
+@pytest.fixture(scope="module")
+def survey(options_folder):
+    return stb.open_dataset(options_folder / "target.zarr").compute()
+
+
+@pytest.mark.parametrize("case", OPTIONS)
+def test_a_released_fit_keeps_its_priors_and_estimates(options_folder, case, reopen):
+    recorded = json.loads((options_folder / f"{case}.json").read_text())
+    priors = prior_numbers(reopen(case))
+    assert priors.keys() == recorded["priors"].keys()
+    for key, prior in recorded["priors"].items():
+        assert priors[key].pop("class", None) == prior.pop("class", None), key
+        assert priors[key] == pytest.approx(prior, rel=1e-6), key
+    assert reopen(case).summary()["mean"].to_dict() == pytest.approx(recorded["means"], rel=1e-6)
+
+
+@pytest.mark.parametrize("case", KRIGED)
+def test_a_released_fit_gives_the_same_kriging_under_every_option(options_folder, case, reopen, survey):
+    expected = stb.open_dataset(options_folder / f"{case}_kriged.zarr").compute()
+    kriged = reopen(case).krige(survey).compute()
+    for name in expected:
+        np.testing.assert_allclose(kriged[name], expected[name], rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", OPTIONS)
+def test_a_released_fit_draws_from_the_same_distribution_under_every_option(options_folder, case, reopen, survey):
+    expected = stb.open_dataset(options_folder / f"{case}_shares.zarr").compute()
+    draws = reopen(case).predict(survey, draws=DRAWS, seed=2).to_dataarray("response").compute()
+    share = (draws <= expected.limit).mean("draw")
+    # Both shares are binomial, and the test is that of two proportions.
+    pooled = (share + expected.share) / 2
+    standard_error = np.sqrt(2 * pooled * (1 - pooled) / DRAWS)
+    assert share.size == expected.share.size
+    assert (abs(share - expected.share) <= 4.5 * standard_error).all()
+
+
 @pytest.mark.parametrize("release", RELEASES)
-def test_a_releases_unfinished_work_is_refused_with_what_to_do(release, tmp_path):
+def test_a_releases_unfinished_work_is_resumed_only_by_the_same_methods(release, tmp_path):
     shutil.unpack_archive(FOLDER / f"{release}-unfinished.tar.xz", tmp_path, filter="data")
     ds, fit = stb.datasets.simulated_ozone(sites=4, days=4), stb.open_fit(tmp_path / "whole.zarr")
     calls = {
@@ -109,6 +164,10 @@ def test_a_releases_unfinished_work_is_refused_with_what_to_do(release, tmp_path
         "maps.zarr": lambda **options: fit.predict(seed=1, chunks={"draw": 4}, **options).ozone,
     }
     for name, call in calls.items():
+        if unfinished_job(tmp_path / name).get(VERSION) == METHODS_VERSION:
+            # If this fails, the methods have changed, and METHODS_VERSION must rise.
+            np.testing.assert_allclose(call(store=tmp_path / name), call(), rtol=1e-6)
+            continue
         with pytest.raises(FileExistsError, match=r"unfinished.*version of xstbayes.*overwrite=True"):
             call(store=tmp_path / name)
         np.testing.assert_array_equal(call(store=tmp_path / name, overwrite=True), call())
