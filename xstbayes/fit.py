@@ -100,14 +100,14 @@ class Fit:
 
     @property
     def approximation_error(self) -> float:
-        """A Laplace fit's error in the log density, at fresh points. It is 0 where the weights were exact.
+        """A Laplace fit's error: no posterior mean is off by more than about this many standard deviations.
 
-        No posterior mean is off by more than about this many standard deviations. Under ML and REML, a family with a
-        link has it too: the standard errors by which a better approximation would move an estimate.
+        It is 0 only where nothing was approximated, and NaN in a stored fit that did not measure it. Under ML and
+        REML, a family with a link has it too: the standard errors by which a better approximation would move an
+        estimate.
         """
-        if "approximation_error" not in self._outcome.facts:
-            self._fact("pareto_k", "'laplace'")
-        return self._outcome.facts.get("approximation_error", 0.0)
+        error = self._outcome.approximation_error
+        return self._fact("approximation_error", "'laplace'") if error is None else error
 
     @property
     def starts(self) -> pd.DataFrame:

@@ -69,6 +69,16 @@ class Outcome:
         return self.facts["method"]
 
     @property
+    def approximation_error(self) -> float | None:
+        """None if the method does not measure it, and NaN if it should have but did not."""
+        error = self.facts.get("approximation_error")
+        if self.method != "laplace" or error:
+            return error
+        # Format 1 holds 0, or nothing, for importance weights and for pseudo-data at known hyperparameters.
+        is_exact = not self.facts["pareto_k"] and not len(self.study.problem.not_normal)
+        return 0.0 if is_exact else np.nan
+
+    @property
     def default_draws(self) -> int:
         """How many draws a prediction makes. A large fit keeps fewer fields than that, and reuses some."""
         return min(KEPT, self.posterior.sizes["chain"] * self.posterior.sizes["draw"])
