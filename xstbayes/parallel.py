@@ -141,6 +141,11 @@ class Workers:
             _pool_users[self] = threading.get_ident()
             return True
 
+    def share(self, shared: Any) -> None:
+        """Give later calls another first argument."""
+        self._shared = shared
+        self._sent = None
+
     def here(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Make one call in this process."""
         return _run(function, self._shared, arguments)

@@ -45,6 +45,22 @@ def a_transform_and_a_prior_are_named():
 
 
 @case
+def flags_become_limits():
+    ds = stations().pipe(lambda each: each.assign(z=each.z.clip(min=4), flag=each.z < 4))
+    mended = advised(lambda: fitted(ds, censor="flag"), "ds['limit'] = ds['z'].where(ds['flag'] == 1)", ds=ds)
+    assert fitted(mended, censor="limit").log_likelihood == fitted(ds, censor=4).log_likelihood
+
+
+@case
+def errors_become_relative():
+    ds = stations().pipe(lambda each: each.assign(z=np.exp(each.z), u=0.1 * np.exp(each.z)))
+    ds.z.attrs["units"] = ds.u.attrs["units"] = "ppb"
+    call = "ds['u'] = (ds['u'] / ds['z']).drop_attrs()"
+    mended = advised(lambda: fitted(ds, transform="log", error="u"), call, ds=ds)
+    np.testing.assert_allclose(fitted(mended, transform="log", error="u").data.u, 0.1)
+
+
+@case
 def a_formula_is_rewritten():
     ds = stations().pipe(lambda each: each.assign(b=each.a.roll(time=1), x2=each.a, far=1e9 + each.a))
     for wrong, right, term in [

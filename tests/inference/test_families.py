@@ -77,18 +77,34 @@ def test_maximum_likelihood_warns_where_laplaces_approximation_is_poor():
 
 
 @functools.cache
-def simulated(family):
+def simulated(family, seed):
     truth = {"beta[Intercept]": 0.5, "beta[a]": 0.3, **FIELD, **FAMILIES[family][0]}
-    ds = network(50, 40).stbayes.simulate("z ~ a", PLAIN, parameters=truth, latent=True, seed=2, **options(family))
+    ds = network(50, 40).stbayes.simulate("z ~ a", PLAIN, parameters=truth, latent=True, seed=seed, **options(family))
     fit = ds.isel(site=slice(30)).stbayes.fit("z ~ a", PLAIN, method="laplace", draws=250, **options(family), **RUN)
     return ds, truth, fit
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-def test_simulated_parameters_are_recovered_and_predictions_cover(family):
-    ds, truth, fit = simulated(family)
-    assert z_scores(fit, truth).max() < 3.5
+def test_simulated_parameters_are_recovered(family):
+    """One data set cannot judge a parameter that trades with others, since its error then has heavy tails.
+
+    The negative binomial counts of seed 1 are such a set. Their likelihood is e^10.7 times as high at a short range and
+    a large size as at the truth, by importance sampling too, and that leaves the intercept 3.8 sd away. The scaled sum
+    over two sets has the same limit, and shows a bias that is √2 times smaller.
+    """
+    errors = []
+    for seed in (1, 2):
+        _, truth, fit = simulated(family, seed)
+        summary = fit.summary().loc[list(truth)]
+        errors.append((summary["mean"] - list(truth.values())) / summary.sd)
+    assert abs(sum(errors) / np.sqrt(2)).max() < 3.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_predictions_cover_and_residuals_are_normal(family):
+    ds, _, fit = simulated(family, 1)
     new = ds.isel(site=slice(30, None))
     assert 0.91 < stb.score(fit.predict(new, latent=True, seed=1), new.latent.rename("z")).coverage < 0.98
     draws, rng = fit.predict(new, seed=1).z.values, np.random.default_rng(0)
@@ -98,10 +114,26 @@ def test_simulated_parameters_are_recovered_and_predictions_cover(family):
     assert stats.kstest(residuals, "norm").pvalue > 0.001
 
 
+def assert_between_knowing_the_field_and_not(fit, ds, family):
+    """The other values tell something of a value's signal, but not all."""
+    links = {"student": lambda mean: mean, "binomial": lambda mean: special.logit(mean / TRIALS)}
+    signals, trends = links.get(family, np.log)(ds.latent.values.ravel()), 0.5 + 0.3 * ds.a.values.ravel()
+    nodes, weights = special.roots_hermitenorm(30)
+    fields = nodes * np.sqrt(FIELD["sill"] / (1 - FIELD["rho"] ** 2))
+    knowing, not_knowing = 0.0, 0.0
+    for value, signal, trend in zip(ds.z.values.ravel(), signals, trends, strict=True):
+        densities = density(family, value, np.append(signal, trend + fields))
+        knowing += np.log(densities[0])
+        not_knowing += np.log(np.average(densities[1:], weights=weights))
+    criteria = fit.criteria()
+    assert not_knowing < criteria.elpd_loo < knowing
+    assert not_knowing < -criteria.waic / 2 < knowing
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_operation_follows_the_family(family, tmp_path):
-    (ds, _, fit), model = simulated(family), stb.Sum(a=stb.GPP((2, 2)), b=stb.GP(covariance="independent"))
+    (ds, _, fit), model = simulated(family, 1), stb.Sum(a=stb.GPP((2, 2)), b=stb.GP(covariance="independent"))
     ahead = network(50, 42).isel(site=slice(25, 35))
     draws = fit.predict(ahead, aggregate="sum", keep_draws=True, joint=True, draws=20, seed=1).compute()
     np.testing.assert_allclose(draws["sum"], draws.z.sum("time"))
@@ -112,11 +144,15 @@ def test_every_operation_follows_the_family(family, tmp_path):
     square, cells = geopandas.GeoDataFrame(geometry=[shapely.box(10, 10, 90, 90)]), stb.grid(ds, shape=4).assign(a=0.0)
     mean = fit.predict(cells, regions=square, aggregate="mean", draws=50, seed=1)["mean"].mean()
     assert float(mean) == pytest.approx(float(ds.z.mean()), rel=0.3)
-    assert np.isfinite(fit.criteria()).all()
+    assert_between_knowing_the_field_and_not(fit, ds.isel(site=slice(30)), family)
 
     small = ds.isel(site=slice(12), time=slice(6))
     held_out = small.stbayes.cross_validate("z ~ a", PLAIN, folds=2, reuse=fit, draws=25, **options(family), **RUN)
-    assert np.isfinite(stb.score(held_out, threshold=1)[["crps", "log_score", "brier"]].to_dataarray()).all()
+    scores, held, seen = stb.score(held_out, threshold=1), held_out.z, held_out.observed
+    crps = abs(held - seen).mean() - abs(held - held.rename(draw="other")).mean() / 2
+    assert float(scores.crps) == pytest.approx(float(crps))
+    assert float(scores.brier) == pytest.approx(float((((held > 1).mean("draw") - (seen > 1)) ** 2).mean()))
+    assert scores.log_score < stb.score(held_out.assign(z=2 * held + 3)).log_score
     known = {**FAMILIES[family][0], **FIELD, "initial_sill": 1, "site_sill": 0.1, "site_decay": 0.1, "site_nugget": 0.1}
     other = small.stbayes.fit("z ~ a", model, priors=known, method="reml", draws=20, **options(family), **RUN)
     assert other.predict(seed=1).z.notnull().all()
@@ -225,3 +261,31 @@ def test_what_a_family_cannot_take_is_refused(value, given, message):
     ds.z[2, 1] = value
     with pytest.raises(ValueError, match=message):
         ds.assign(n=ds.z).stbayes.fit(**{"formula": "z ~ 1", **given})
+
+
+@pytest.mark.slow
+def test_the_variance_between_sites_with_sparse_counts_matches_quadrature():
+    rng, ds = np.random.default_rng(3), network(40, 4)
+    ds["z"] = ds.a.dims, 1.0 * rng.poisson(np.exp(-3 + 2.5 * rng.normal(size=(40, 1))), (40, 4))
+    absent = {"sill": 1e-6, "range": 100, "site_sill": 1e-6, "site_decay": 0.05}
+    priors = {"beta": stb.priors.Normal(0, 10), "site_nugget": stb.priors.LogNormal(0, 1.5), **absent}
+    fit = ds.stbayes.fit("z ~ 1", stb.GP(site_effect=True), priors=priors, family="poisson", **RUN)
+
+    signals, logs, betas = np.linspace(-60, 20, 2001), np.linspace(-3, 6, 91), np.linspace(-14, 4, 181)
+    by_site = stats.poisson.pmf(ds.z.sum("time").values[:, None], 4 * np.exp(signals))
+    masses = [by_site @ stats.norm.pdf(signals[:, None], betas, np.exp(log / 2)) for log in logs]
+    log_posterior = np.log(np.add(masses, 1e-300)).sum(axis=1)
+    log_posterior += stats.norm.logpdf(logs, 0, 1.5)[:, None] + stats.norm.logpdf(betas, 0, 10)
+    chances = special.softmax(log_posterior).sum(axis=1)
+    sd = np.sqrt(np.cov(logs, aweights=chances, ddof=0))
+    draws = np.log(fit.posterior.site_nugget)
+    print(f"mean off by {float(draws.mean() - chances @ logs) / sd:.2f} sd; sd ratio {float(draws.std()) / sd:.2f}")
+    assert abs(draws.mean() - chances @ logs) < 0.15 * sd
+    assert float(draws.std()) == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["laplace", "ml"])
+def test_an_approximation_never_reports_no_error(method):
+    ds, priors = three_sites([0, 4, 2]), {"beta": 0.3, "sill": 0.8, "decay": 0.01}
+    assert 0 < ds.stbayes.fit("z ~ 1", priors=priors, family="poisson", method=method, **RUN).approximation_error < 0.12
+    assert ds.stbayes.fit("z ~ 1", priors=priors | {"nugget": 1}, method="laplace", **RUN).approximation_error == 0

@@ -77,3 +77,27 @@ def test_a_pilot_leads_to_the_same_maximum_in_fewer_factorisations(monkeypatch):
         fits.append(quick_fit(ds, "z ~ 1", stb.Separable(site_effect=False), method="ml", starts=1))
     assert fits[1].log_likelihood == pytest.approx(fits[0].log_likelihood, abs=1e-3)
     assert fits[1].starts.evaluations.item() < fits[0].starts.evaluations.item()
+
+
+def test_limits_keep_inside_the_bounds_of_the_model_and_of_the_priors():
+    truth = {"beta": 0, "sill": 1, "range": 60, "nugget": 0.3, "dof": 3}
+    ds = network(10, 8).stbayes.simulate("z ~ 1", stb.GP(), parameters=truth, family="student", seed=2)
+    priors = {"beta": 0, "nugget": 0.3, "sill": stb.priors.Uniform(0.5, 1.5), "range": stb.priors.Uniform(30, 110)}
+    model, run = stb.GP(site_effect=False, anisotropic=True), {"starts": 1, "draws": 1, "seed": 1, "progress": False}
+    table = ds.stbayes.fit("z ~ 1", model, family="student", priors=priors, method="ml", **run).summary()
+    reach = -np.log(0.05)
+    bounds = {"dof": (2, np.inf), "anisotropy": (1, np.inf), "sill": (0.5, 1.5), "range": (30, 110)}
+    for name, (low, high) in (bounds | {"decay": (reach / 110, reach / 30)}).items():
+        assert low * (1 - 1e-12) <= table["q2.5"][name] < table["q97.5"][name] <= high * (1 + 1e-12)
+    assert table["q2.5"]["dof"] == 2
+
+
+def test_a_fit_to_counts_expects_as_many_as_were_seen():
+    model, known = stb.GP(site_effect=False), {"sill": 1, "range": 50}
+    ds = network(25, 30).stbayes.simulate("z ~ 1", model, parameters={"beta": 0.3, **known}, family="poisson", seed=1)
+    fit = ds.stbayes.fit("z ~ 1", model, family="poisson", priors=known, method="ml", draws=400, seed=1, progress=False)
+    totals = fit.predict(latent=True, seed=1).z.sum(["site", "time"])
+    # With a free intercept, the total of the means is gamma about the total count. Normal fields leave out the
+    # signal's skew, which adds a little; about their mode they would add several standard deviations.
+    assert abs(totals.mean() - ds.z.sum()) < np.sqrt(ds.z.sum()) / 2
+    assert float(totals.std()) == pytest.approx(np.sqrt(float(ds.z.sum())), rel=0.2)

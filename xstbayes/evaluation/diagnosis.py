@@ -72,21 +72,22 @@ def _convergence(outcome: Outcome) -> Finding:
 
 
 def _approximation(outcome: Outcome) -> Finding:
-    error, pareto_k = (outcome.facts.get(name) for name in ("approximation_error", "pareto_k"))
-    if outcome.optimum is not None and error is not None:
+    error, pareto_k = outcome.approximation_error, outcome.facts.get("pareto_k")
+    if error is None:
+        unmeasured = "Expectation propagation's error is not measured under this method."
+        return Finding(unmeasured if _approximates(outcome) else "The method is exact.")
+    if pareto_k is None:
         found = f"Laplace's approximation over the field moves an estimate by {error:.1f} standard errors."
         return Finding(found, LAPLACE_IS_POOR * (error > GREATEST_BIAS))
-    if pareto_k is None:
-        return Finding(
-            "Expectation propagation's error is not measured under this method."
-            if _approximates(outcome)
-            else "The method is exact."
-        )
-    advice = f"The posterior is far from normal: {better_than_laplace(outcome.study.problem)}."
-    if error:
-        return Finding(f"Its error is {error:.2f}, and the limit {GREATEST_ERROR}.", advice * (error > GREATEST_ERROR))
-    found = f"The weights are exact. Their Pareto k is {pareto_k:.2f}, and the limit {diagnostics.GREATEST_PARETO_K}."
-    return Finding(found, advice * (not pareto_k <= diagnostics.GREATEST_PARETO_K))
+    if error == 0:
+        return Finding("Nothing had to be approximated.")
+    found = f"Its error is {error:.2f}, and the limit {GREATEST_ERROR}."
+    is_poor = error > GREATEST_ERROR
+    if outcome.facts.get("weighed") or np.isnan(error):
+        found = "Its error was not measured." if np.isnan(error) else found
+        found += f" Its weights' Pareto k is {pareto_k:.2f}, and the limit {diagnostics.GREATEST_PARETO_K}."
+        is_poor |= not pareto_k <= diagnostics.GREATEST_PARETO_K
+    return Finding(found, f"The posterior is far from normal: {better_than_laplace(outcome.study.problem)}." * is_poor)
 
 
 def _approximates(outcome: Outcome) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import backward, cholesky, forward
+from xstbayes.gaussian.linalg import TINY, backward, cholesky, forward
 from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
 from xstbayes.gaussian.solvers.site_terms import evidence, site_effects
 from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermDraw
@@ -170,18 +170,26 @@ class Conditional:
 
     def precisions(self, integrated: bool) -> Array:
         """Return each value's precision given all the others, with the coefficients held or `integrated` out."""
+        return self.precisions_and_site_factors(integrated)[0]
+
+    def precisions_and_site_factors(self, integrated: bool) -> tuple[Array, Array]:
+        """Return those, and (site, step) factors whose products are what a site's first term takes off V⁻¹ there."""
         diagonal, count = self.solver.diagonal(), len(self._columns) if integrated else self._random
-        columns = self._columns[:count]
+        columns, factors = self._columns[:count], np.zeros(diagonal.shape)
         if self.sites:
             units = np.eye(len(self._products.gx))
             solved = self.solver.solve(self._site_effect(units)).reshape(len(units), -1)
             covariance = self.sites.mean(units)
-            diagonal -= np.einsum("kp,kp->p", covariance @ solved, solved).reshape(diagonal.shape)
+            with_effects = covariance @ solved
+            diagonal -= np.einsum("kp,kp->p", with_effects, solved).reshape(diagonal.shape)
             columns = columns - self._site_effect(covariance @ self._products.gx[:, :count])
+            sites = np.arange(len(diagonal))
+            sds = np.sqrt(np.maximum(covariance[sites, sites], TINY))
+            factors = with_effects.reshape(-1, *diagonal.shape)[sites, sites] / sds[:, None]
         if count:
             half = forward(self._lower[:count, :count], self.solver.solve(columns).reshape(count, -1))
             diagonal -= (half**2).sum(axis=0).reshape(diagonal.shape)
-        return diagonal
+        return diagonal, factors
 
     @property
     def separates(self) -> bool:

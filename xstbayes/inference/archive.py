@@ -76,6 +76,7 @@ def encode_options(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
         "units": spec.units,
         "censor": _encode(spec.censor, "censor", groups),
         "flat": spec.flat,
+        "wide_priors": spec.wide_priors,
         "nugget": spec.nugget,
         "error": spec.error,
         "family": spec.family,
@@ -116,7 +117,7 @@ def from_tree(tree: xr.DataTree) -> Outcome:
     """Return the fit that `to_tree` was given."""
     text = json.loads(tree.attrs["options"])
     spec = replace(
-        Specification(**text),
+        Specification(**{"wide_priors": True} | text),
         **{name: _decode(text[name], tree) for name in ("model", "transform", "censor")},
         priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
     )

@@ -43,7 +43,9 @@ class _Evaluated:
     indefinite: bool
 
 
-def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> _Evaluated:
+def _evaluate(objective: Objective, conditions: Conditions, points: Array, share_factors: bool) -> _Evaluated:
+    if not share_factors:
+        objective = objective.with_costly_sites()
     return _Evaluated(LocalDensity(objective, conditions)(points), bool(objective.indefinite))
 
 
@@ -59,15 +61,15 @@ class Density:
         if height > self._highest:
             self.conditions, self._highest = replace(self.conditions, hidden=hidden), height
 
-    def __call__(self, points: Array) -> Array:
+    def __call__(self, points: Array, share_factors: bool = True) -> Array:
         objective = self.objective
-        groups: dict[bytes, list[int]] = {}
+        groups: dict[bytes | int, list[int]] = {}
         for place, z in enumerate(points):
-            groups.setdefault(z[objective.costly].tobytes(), []).append(place)
+            groups.setdefault(z[objective.costly].tobytes() if share_factors else place, []).append(place)
         members = list(groups.values())
         seconds = len(members) * objective.choice.seconds + (len(points) - len(members)) * objective.choice.site_seconds
         tasks = [list(itertools.chain(*members[part])) for part in batches(len(members), seconds)]
-        arguments = [(self.conditions, points[task]) for task in tasks]
+        arguments = [(self.conditions, points[task], share_factors) for task in tasks]
         heights = np.empty(len(points))
         for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
             heights[task] = found.heights

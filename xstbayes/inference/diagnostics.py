@@ -10,6 +10,9 @@ from xstbayes._types import Array
 _SHORTEST = 8
 #: The usual limits (Vehtari et al. 2021, 2024).
 GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
+#: An approximation may move a posterior mean by this many standard deviations. An error in the log density with this
+#: standard deviation moves none by more.
+GREATEST_ERROR = 0.12
 #: To stop at the first moment that the limit is met would leave no margin.
 AIMED_ESS = 500
 #: The shares of the draws that lie below a 95% interval, its middle and its top.

@@ -4,10 +4,8 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xstbayes.arguments import settle_seed
-from xstbayes.data import suspect
 from xstbayes.data.clock import as_numbers
 from xstbayes.hashing import digest
 from xstbayes.inference import archive, maximum_likelihood
@@ -15,14 +13,18 @@ from xstbayes.inference.identification import check_parts
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
+from xstbayes.inference.objective import propagated
 from xstbayes.inference.outcome import Outcome, label_draws
 from xstbayes.inference.planning import FitOptions, announce, plan
-from xstbayes.inference.study import Specification, Study, prepare_study
+from xstbayes.inference.screening import check_separation, prepare_checked
+from xstbayes.inference.study import Specification, Study
 from xstbayes.parallel import Workers, one_thread
 from xstbayes.storage.names import VERSION
 
+__all__ = ["FitOptions", "Specification", "fit", "prepare_checked"]
+
 #: Unfinished work is only resumed by the version of the methods that began it.
-METHODS_VERSION = 5
+METHODS_VERSION = 6
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
 
@@ -40,17 +42,6 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
     }
 
 
-def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
-    """Return the problem, with a warning for any data that look like slips."""
-    study = prepare_study(ds, spec)
-    exact = study.table(np.where(study.problem.exact, study.problem.response, np.nan))
-    by_name = dict(zip(study.responses, exact, strict=True))
-    suspect.warn_of_suspects(
-        study.points, by_name, study.design.variables, may_stray=not study.problem.has_normal_errors
-    )
-    return study
-
-
 def fit(
     study: Study,
     options: FitOptions,
@@ -62,6 +53,7 @@ def fit(
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
     seed = settle_seed(seed, store)
     chosen, space = plan(study, options), study.problem.space
+    check_separation(study)
     # The coefficients are integrated out, so they need no starting values.
     linear = {name for each in study.problem.coefficients.parameters for name in each.spellings()}
     given = [
@@ -92,6 +84,9 @@ def fit(
             )
     facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.solver.name, "id": digest(job)}
     outcome = label_draws(study, sample, facts, optimum)
+    if facts.get("approximation_error") == 0 and len(study.problem.not_normal):
+        # With nothing to estimate, what is left is that the fields are drawn as normals.
+        facts["approximation_error"] = propagated(study.problem, outcome.typical()).error
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

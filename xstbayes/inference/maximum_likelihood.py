@@ -1,7 +1,5 @@
 """Maximum likelihood and REML, with standard errors from the Hessian."""
 
-from copy import copy
-
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -17,8 +15,8 @@ from xstbayes.inference.mode import candidates, climb
 from xstbayes.inference.newton import FINE, Peak, Precision
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.pilot import pilot_for
+from xstbayes.inference.problem import Problem
 from xstbayes.inference.pseudo_data.latent_mode import LatentMode
-from xstbayes.inference.pseudo_data.propagation import Propagation
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With less curvature than this on the unconstrained scale, the likelihood is flat and gives no standard error.
@@ -77,6 +75,28 @@ def _errors(objective: Objective, z: Array, hidden: Array, curvature: Array) -> 
     return np.array([estimates, np.sqrt(variances)])
 
 
+def _bounds(problem: Problem, estimates: Array) -> Array:
+    """Return the least and the greatest value of each estimate, under the model and the priors' own bounds."""
+    space, parameters = problem.space, reported(problem)
+    rows = {parameter.key: row for row, parameter in enumerate(parameters)}
+    values = dict(zip(rows, estimates.tolist(), strict=False))
+    bounds = np.tile([-np.inf, np.inf], (len(estimates), 1))
+    for parameter, constraint in zip(space.free, space.constraints, strict=True):
+        if parameter.period or parameter.lies_on("lag"):  # an angle comes round, and a lag's bounds are on its partial
+            continue
+        explored = np.array(constraint.bounds)
+        if parameter.correlation:
+            with np.errstate(divide="ignore"):
+                reciprocal = parameter.reach(values) / explored[::-1]
+            decays, ranges = (reciprocal, explored) if parameter in space.ranges else (explored, reciprocal)
+            bounds[rows[parameter.key]] = decays
+            if parameter.range_key in rows:
+                bounds[rows[parameter.range_key]] = ranges
+        else:
+            bounds[rows[parameter.key]] = explored
+    return bounds.T
+
+
 def _table(objective: Objective, estimates: Array, errors: Array) -> dict[str, tuple[str, Array]]:
     """Return the estimates with 95% limits that keep inside each parameter's bounds."""
     problem = objective.problem
@@ -93,15 +113,14 @@ def _table(objective: Objective, estimates: Array, errors: Array) -> dict[str, t
         with np.errstate(over="ignore"):
             limit[bounded] = estimates[bounded] * np.exp(change[bounded] / estimates[bounded])
         limit[within] = np.tanh(np.arctanh(estimates[within]) + change[within] / (1 - estimates[within] ** 2))
-        table[name] = ("parameter", limit)
+        table[name] = ("parameter", np.clip(limit, *_bounds(problem, estimates)))
     return table
 
 
 def _bias(objective: Objective, peak: Peak, hidden: Array) -> float:
     """Return how many standard errors an estimate would move under expectation propagation, by one Newton step."""
-    better = copy(objective)
-    better.approximation = Propagation
-    at_peak = better.require(peak.z, Propagation.first_start(objective.problem))
+    better = objective.with_propagation()
+    at_peak = better.require(peak.z)
     assert at_peak.restart is not None
     values, vectors = np.linalg.eigh(peak.curvature)
     axes, density = (vectors / np.sqrt(abs(values))).T[values > 1], LocalDensity(better, Conditions(at_peak.restart))
@@ -125,6 +144,18 @@ def _checked_bias(density: Density, peak: Peak) -> dict[str, float]:
             ConvergenceWarning,
         )
     return {"approximation_error": bias}
+
+
+def _for_drawing(density: Density) -> Density:
+    """Return the density that the fields are drawn from.
+
+    Under a link their posterior is skewed, so a normal about its mode would expect too many counts.
+    """
+    if density.objective.approximation is not LatentMode:
+        return density
+    objective = density.objective.with_propagation()
+    density.journal.workers.share(objective)
+    return Density(objective, density.journal, Conditions(objective.first_start))
 
 
 def maximise(
@@ -160,5 +191,6 @@ def maximise(
         },
         {"parameter": np.array([each.key for each in parameters], dtype=object)},
     )
-    sample = draw_at(density, np.tile(best.z, (chains * draws, 1)), None, chains, seed)
-    return sample, {"log_likelihood": float(best.height), **_checked_bias(density, best)}, table
+    facts = {"log_likelihood": float(best.height), **_checked_bias(density, best)}
+    sample = draw_at(_for_drawing(density), np.tile(best.z, (chains * draws, 1)), None, chains, seed)
+    return sample, facts, table

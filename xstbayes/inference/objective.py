@@ -1,5 +1,6 @@
 """The density of the hyperparameters, with everything Gaussian integrated out."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -13,7 +14,7 @@ from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.gaussian.solvers.choice import HELD_SITE_TERMS, Choice, choices
 from xstbayes.gaussian.system import FieldTerm, Latent, SiteTerm
 from xstbayes.inference.problem import Mean, Problem
-from xstbayes.inference.pseudo_data.base import Approximated, Approximation
+from xstbayes.inference.pseudo_data.base import Approximated, Approximation, Unsettled
 from xstbayes.inference.pseudo_data.latent_mode import LatentMode
 from xstbayes.inference.pseudo_data.propagation import Propagation
 from xstbayes.likelihoods.student import Student
@@ -32,6 +33,11 @@ _SITE_COLUMN_BYTES = 20
 _FEWEST_AT_A_SITE = 3
 # An entry of a field's covariance is held about four times: as a distance, itself, its root and that inverted.
 _COVARIANCE_BYTES = 32
+_UNSETTLED = (
+    "The normal approximation to these values does not settle, as happens when a variance or a coefficient is "
+    "extreme. Check that fixed values and priors suit the model's scale, and give firmer priors to what the data say "
+    "little about."
+)
 
 
 @dataclass(frozen=True)
@@ -139,6 +145,21 @@ class Objective:
         self._centre = space.start()
         self.indefinite: IndefiniteError | None = None
         self.refusals = 0
+        self._unsettled: Unsettled | None = None
+
+    def with_costly_sites(self) -> "Objective":
+        """Return the objective whose pseudo-data follow the site terms' parameters too."""
+        changed = copy(self)
+        changed.cheap = np.zeros(0, int)
+        changed.costly = np.arange(len(self.problem.space.free))
+        return changed
+
+    def with_propagation(self) -> "Objective":
+        """Return the objective whose pseudo-data match the latent terms' means and variances, and not their mode."""
+        changed = copy(self)
+        changed.approximation = Propagation
+        changed.first_start = Propagation.first_start(self.problem)
+        return changed
 
     @property
     def augments(self) -> bool:
@@ -212,6 +233,9 @@ class Objective:
         except IndefiniteError as error:
             self.indefinite, self.refusals = error, self.refusals + 1
             return None
+        except Unsettled as error:
+            self._unsettled = error
+            return None
         except (np.linalg.LinAlgError, ArithmeticError):
             return None
         return state if np.isfinite(self.density(state)) else None
@@ -229,6 +253,8 @@ class Objective:
 
     def failure(self) -> ValueError:
         """Return the error for a density that is nowhere finite."""
+        if self._unsettled and not self.indefinite:
+            return ValueError(_UNSETTLED)
         return self.indefinite or ValueError(
             "The likelihood cannot be computed at the starting values: a covariance is singular there. Check "
             "that fixed values and priors suit the data's units, try covariance='exponential', or pass initial=."
@@ -260,8 +286,11 @@ class Objective:
 def propagated(problem: Problem, values: Values) -> Approximated:
     """Return the pseudo-data and the cavities at one value of the hyperparameters."""
     approximation = Propagation(problem, values, choose_solver(problem).solver, integrated=True)
-    with one_thread(), np.errstate(all="ignore"):
-        return approximation.run(Propagation.first_start(problem), precise=False)
+    try:
+        with one_thread(), np.errstate(all="ignore"):
+            return approximation.run(Propagation.first_start(problem), precise=False)
+    except np.linalg.LinAlgError:
+        raise ValueError(_UNSETTLED) from None
 
 
 def conditioned(problem: Problem, values: Values, choice: Choice | None = None) -> Conditional:

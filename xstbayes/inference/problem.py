@@ -90,7 +90,7 @@ class Problem:
             columns = trend.columns(covariates, coefficients.terms, range(len(self.frame.lengths)))
             flat, origin = columns.reshape(len(columns), self.response.size), coefficients.origin_at(sum(rho))
             rotated = (coefficients.basis.T @ flat).reshape(-1, *self.response.shape)
-            prior = coefficients.prior_mean(origin), coefficients.precision, coefficients.logdet
+            prior = coefficients.prior_mean(sum(rho)), coefficients.precision, coefficients.logdet
             shift = (origin @ flat).reshape(self.response.shape) + self.structure.likelihood.offsets(self.features)
             mean = Mean(covariates, columns, Regression(rotated, *prior, self._uniform), shift, origin)
             self._last_mean = last = rho, mean

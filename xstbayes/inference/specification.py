@@ -31,6 +31,7 @@ class Specification:
     error: str | None = None
     family: str = "gaussian"
     trials: str | float | None = None
+    wide_priors: bool = False  # whether the coefficients' default priors are wide in every case, as in format 1
 
     @property
     def formulas(self) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,27 +13,34 @@ from xstbayes._types import Array
 from xstbayes.components.geometry import Locations
 from xstbayes.components.structure import Structure
 from xstbayes.data import transforms
+from xstbayes.data.censoring import at_or_below, limits_of
 from xstbayes.data.clock import Clock
 from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
 from xstbayes.formula.encoding import check_rank
 from xstbayes.formula.features import Design, Formulas, fitted_features, learn_features
 from xstbayes.formula.parsing import parse
+from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.joining import Laid, check_nearness, join
 from xstbayes.inference.problem import Problem
+from xstbayes.inference.separation import separated
 from xstbayes.inference.specification import Specification
 from xstbayes.likelihoods.base import Family
+from xstbayes.likelihoods.binomial import Binomial
 from xstbayes.likelihoods.catalogue import family_for
+from xstbayes.likelihoods.poisson import Poisson
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.models.setting import Setting
-from xstbayes.parameters.coefficients import Coefficients
+from xstbayes.parameters.coefficients import Coefficients, RegressionData
 from xstbayes.spatial.crs import Places, geometry_indexes, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
 
 # Variation under these shares, of the response's size and of its spread, is rounding.
 _CONSTANT, _EXACT_FIT = 1e-14, 1e-7
+# A count is whole if it is within this share of that, which allows for single precision, and within this much.
+_ROUNDING, _MOST_ROUNDING = 1e-6, 0.1
 # A fit holds about this many bytes for each value of a response, and this many more for each of its covariates.
 _VALUE_BYTES, _COVARIATE_BYTES = 96, 32
 
@@ -116,10 +122,16 @@ def _linked_response(
             where = np.zeros_like(observed)
             where[observed] = bad
             raise ValueError(
-                f"{name!r} is {values[bad][0]:g} at {points.describe(where)}, and family={family.name!r} cannot take "
-                f"{bad.sum():,} of its values: {reason}."
+                f"{name!r} is {values[bad][0]:.12g} at {points.describe(where)}, and family={family.name!r} cannot "
+                f"take {bad.sum():,} of its values: {reason}."
             )
     return family.roughly_linked(values, trials) - given.get("offset", 0.0)
+
+
+def _without_rounding_error(counts: Array) -> Array:
+    """Make counts whole that only rounding keeps from it, as when they are rebuilt from shares."""
+    whole = np.rint(counts)
+    return np.where(abs(counts - whole) <= np.minimum(_ROUNDING * whole, _MOST_ROUNDING), whole, counts)
 
 
 def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification) -> tuple[Array, Array]:
@@ -128,14 +140,9 @@ def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification
     values = points.numbers(name)
     censored = np.zeros(points.shape, dtype=bool)
     if (censor := spec.censor) is not None:
-        if isinstance(censor, str) and censor in points.data.variables:
-            limit = points.numbers(censor)
-        elif isinstance(censor, Real) and not isinstance(censor, bool) and np.isfinite(float(censor)):
-            limit = np.full(points.shape, float(censor))
-        else:
-            raise ValueError(f"censor must be a number or the name of a variable that holds limits, not {censor!r}.")
-        # A limit that went through single precision must still equal the value that was set to it.
-        censored = (values <= limit) | (values.astype(np.float32) == limit.astype(np.float32))
+        limits = limits_of(points.data, name, censor)
+        limit = points.numbers(censor) if isinstance(censor, str) else np.full(points.shape, float(limits))
+        censored = at_or_below(values, limit)
         values = np.where(censored, limit, values)
     if np.isinf(values).any():
         raise ValueError(
@@ -143,6 +150,8 @@ def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification
             f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     values = spec.transform.forward(values, name)
+    if issubclass(family_for(spec.family), Poisson | Binomial):
+        values = _without_rounding_error(values)
     _check_response(name, values[~censored & ~np.isnan(values)])
     return values, censored
 
@@ -179,8 +188,10 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
 
     # Sites with no data still shape a mesh or the knots, so that they can be predicted.
     model, where = model.resolved(whole.data, points.labelled(responses[0], ("site",))), places(points.data)
-    learnt = [_learn(points, where, model, *each) for each in zip(alone, alone.values(), responses, strict=True)]
-    laid = [each.laid for each in learnt]
+    each_response = zip(alone, alone.values(), responses, censored, strict=True)
+    learnt = [_learn(points, where, model, *each) for each in each_response]
+    has_sign = shows_sign_of_rho(~np.isnan(np.concatenate(responses)), points.lengths)
+    laid = [replace(each.laid, setting=replace(each.laid.setting, shows_sign_of_rho=has_sign)) for each in learnt]
     joined = join(model, laid)
     check_nearness(laid, points.lengths)
     structure, design, features = joined.structure, joined.design, joined.features
@@ -217,10 +228,29 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
 class _Learnt:
     laid: Laid
     columns: dict[str, Array]
-    regression: tuple[Array, Array]  # the design and a first guess at the signal, where the response is observed
+    regression: RegressionData
 
 
-def _learn(points: Points, where: Places, model: Model, name: str, spec: Specification, response: Array) -> _Learnt:
+def shows_sign_of_rho(observed: Array, lengths: tuple[int, ...]) -> bool:
+    """Return whether some two (row, step) values of a segment are an odd number of steps apart."""
+    has_values = observed.any(axis=0)
+    return any(has_values[steps][::2].any() and has_values[steps][1::2].any() for steps in segment_slices(lengths))
+
+
+def _moderate_scale(spec: Specification, design: Array, signal: Array, censored: Array) -> float | None:
+    """Return the size of a usual effect, if values may bound a coefficient on one side only."""
+    if spec.flat or spec.wide_priors:
+        return None
+    if family_for(spec.family).link:
+        return max(float(signal.std()), 1.0)
+    if separated(design, -1.0 * censored).any():
+        return float(max(signal.std(), signal[~censored].std()))
+    return None
+
+
+def _learn(
+    points: Points, where: Places, model: Model, name: str, spec: Specification, response: Array, censored: Array
+) -> _Learnt:
     observed, family = ~np.isnan(response), family_for(spec.family)
     design, columns = learn_design(points, spec, model, observed)
     features = fitted_features(design, columns, observed)
@@ -232,7 +262,9 @@ def _learn(points: Points, where: Places, model: Model, name: str, spec: Specifi
     # On a link's scale, values that are mostly 0 vary much less than their signal may.
     spread = max(_spread(rows[:, :terms], linked), 1.0 if family.link else 0.0)
     setting = setting_of(points, where, model, spec, design, rows, observed, spread, abs(response[observed]).mean())
-    return _Learnt(Laid(name, setting, design, observed, features), columns, (rows[:, :terms], linked))
+    scale = _moderate_scale(spec, rows[:, :terms], linked, censored[observed])
+    regression = RegressionData(rows[:, :terms], linked, scale)
+    return _Learnt(Laid(name, setting, design, observed, features), columns, regression)
 
 
 def learn_design(points: Points, spec: Specification, model: Model, observed: Array) -> tuple[Design, dict[str, Array]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag, solve_triangular
 from xstbayes._types import Array
 from xstbayes.listing import short_list
 from xstbayes.parameters.given import share_out
+from xstbayes.parameters.moderate import moderate_prior
 from xstbayes.parameters.parameter import Coords, Parameter
 from xstbayes.parameters.priors import Normal
 
@@ -28,6 +30,16 @@ def is_intercept(parameter: Parameter) -> bool:
     return ("term", "Intercept") in parameter.coords
 
 
+@dataclass(frozen=True)
+class RegressionData:
+    """A (value, column) design and a first guess at the signal, where one response is observed."""
+
+    design: Array
+    signal: Array
+    #: The size of a usual effect, if the default prior must hold effects to that. Otherwise it is very wide.
+    moderate_scale: float | None = None
+
+
 class Coefficients:
     """`beta`, then each segment's `initial_mean`, as `origin + basis @ gamma`.
 
@@ -36,8 +48,9 @@ class Coefficients:
     """
 
     def __init__(
-        self, parameters: list[Parameter], design: Array, response: Array, priors: Mapping[str, Any], flat: bool
+        self, parameters: list[Parameter], data: RegressionData, priors: Mapping[str, Any], flat: bool
     ) -> None:
+        design, response = data.design, data.signal
         self.parameters, self.terms = parameters, design.shape[1]
         given = {each: prior for each, (prior, _) in share_out(parameters, priors, "priors").items()}
         for each, prior in given.items():
@@ -74,34 +87,53 @@ class Coefficients:
                 column = design[:, place]
                 default = Normal(0, wide / ((has_intercept and column.std()) or np.sqrt(np.mean(column**2))))
             self.priors[each.key] = given.get(each, default)
-        normals = [prior for prior in self.priors.values() if isinstance(prior, Normal)]
+        sds = np.diag([prior.sd if isinstance(prior, Normal) else 1.0 for prior in self.priors.values()])
+        self._follows_level = np.zeros(len(parameters), dtype=bool)
+        if data.moderate_scale is not None:
+            self._follows_level[: self.terms] = [each not in given for each in parameters[: self.terms]]
+        if self._follows_level.any():
+            places = np.flatnonzero(self._follows_level)
+            sds[np.ix_(places, places)] = self._moderate(data, rows[places, : self.terms], places)
+        self._follows_level = self._follows_level[~self.fixed]
         self._rows = rows[~self.fixed]
-        self._means = np.array([prior.mean for prior in normals])
+        self._means = np.array([prior.mean for prior in self.priors.values() if isinstance(prior, Normal)])
         self._to_prior = np.linalg.inv(self._rows @ self.basis)
-        root = self._rows @ self.basis / np.array([prior.sd for prior in normals])[:, None]
+        root = np.linalg.solve(sds[np.ix_(~self.fixed, ~self.fixed)], self._rows @ self.basis)
         self.precision = np.zeros_like(root) if flat else root.T @ root
         # A flat prior has density 1 on the coefficients themselves.
         unit = np.sqrt(2 * np.pi) * self.basis[~self.fixed]
         self.logdet = 2 * float(np.linalg.slogdet(unit if flat else root)[1])
 
+    def _moderate(self, data: RegressionData, rows: Array, places: Array) -> Array:
+        """Give the moderate prior to these `rows` of the coefficients. Return a square root of their covariance."""
+        assert data.moderate_scale is not None
+        names = [dict(parameter.coords)["term"] for parameter in self.parameters[: self.terms]]
+        known = np.where(self.fixed, self.origin, 0.0)[: self.terms]
+        level = float(np.mean(data.signal - data.design @ known))
+        prior = moderate_prior(data.design, names, level, data.moderate_scale)
+        root = rows @ prior.root
+        for place, mean, sd in zip(places, rows @ prior.mean, np.linalg.norm(root, axis=1), strict=True):
+            self.priors[self.parameters[place].key] = Normal(mean, sd)
+        return np.linalg.qr(root.T, mode="r").T
+
     @classmethod
     def of_each(
-        cls, parameters: list[Parameter], data: list[tuple[Array, Array]], priors: Mapping[str, Any], flat: bool
+        cls, parameters: list[Parameter], data: list[RegressionData], priors: Mapping[str, Any], flat: bool
     ) -> "Coefficients":
         """Return the coefficients of one regression or of several, given each one's design and response."""
         if len(data) == 1:
-            return cls(parameters, *data[0], priors, flat)
+            return cls(parameters, data[0], priors, flat)
         given, rest, parts = share_out(parameters, priors, "priors"), parameters, []
-        for design, response in data:
-            own, rest = rest[: design.shape[1]], rest[design.shape[1] :]
-            parts.append(
-                cls(own, design, response, {each.key: given[each].value for each in own if each in given}, flat)
-            )
+        for regression in data:
+            count = regression.design.shape[1]
+            its_own, rest = rest[:count], rest[count:]
+            its_priors = {each.key: given[each].value for each in its_own if each in given}
+            parts.append(cls(its_own, regression, its_priors, flat))
         whole = copy(parts[0])
         whole.parameters, whole.terms, whole.logdet = parameters, len(parameters), sum(each.logdet for each in parts)
         for name in ("given", "priors"):
             setattr(whole, name, {key: prior for each in parts for key, prior in getattr(each, name).items()})
-        for name in ("fixed", "origin", "_means"):
+        for name in ("fixed", "origin", "_means", "_follows_level"):
             setattr(whole, name, np.concatenate([getattr(each, name) for each in parts]))
         for name in ("basis", "precision", "_rows", "_to_prior"):
             setattr(whole, name, block_diag(*(getattr(each, name) for each in parts)))
@@ -113,13 +145,14 @@ class Coefficients:
         given = share_out(parameters, values, "parameters")
         if lacking := [each.key for each in parameters if not isinstance(given.get(each, [None])[0], Real)]:
             raise ValueError(f"parameters needs a number for each of {short_list(lacking)}.")
-        return cls(parameters, np.ones((2, terms)), np.arange(2.0), values, flat=False)
+        return cls(parameters, RegressionData(np.ones((2, terms)), np.arange(2.0)), values, flat=False)
 
     def origin_at(self, persistence: float) -> Array:
         """Return the origin when the covariates run through a recursion whose coefficients have this sum."""
         shrunk = ~self.fixed & (np.arange(len(self.fixed)) < self.terms)
         return np.where(shrunk, (1 - persistence) * self.origin, self.origin)
 
-    def prior_mean(self, origin: Array) -> Array:
-        """Return the prior mean of `gamma`."""
-        return self._to_prior @ (self._means - self._rows @ origin)
+    def prior_mean(self, persistence: float) -> Array:
+        """Return the prior mean of `gamma`. A recursion multiplies a level, so a prior centred on it shrinks."""
+        means = np.where(self._follows_level, (1 - persistence) * self._means, self._means)
+        return self._to_prior @ (means - self._rows @ self.origin_at(persistence))

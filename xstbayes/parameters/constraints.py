@@ -17,6 +17,10 @@ class Constraint:
         self.prior, self.unit = prior, unit
         self.low, self.high = max(prior.support[0], bounds[0]), min(prior.support[1], bounds[1])
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
     def value(self, z: Any) -> Any:
         if self.high < math.inf:
             return self.low + (self.high - self.low) * special.expit(z)
@@ -54,6 +58,7 @@ class DiscreteConstraint(Constraint):
 
     def __init__(self, prior: Discrete) -> None:
         self.prior, self.values = prior, np.array(prior.values)
+        self.low, self.high = prior.support
         self.middles = special.logit((np.arange(len(self.values)) + 0.5) / len(self.values))
 
     def value(self, z: Any) -> Any:

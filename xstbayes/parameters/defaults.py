@@ -50,6 +50,7 @@ class Defaults:
     terms: tuple[str, ...]  # of the features: the regression's, then the nugget's
     sizes: Array  # each one's root mean square
     part: Part = Part()
+    shows_sign_of_rho: bool = True  # false if no two values are an odd number of steps apart
 
     def _labels(self, coords: Coords, role: Role) -> Coords:
         """Site terms belong to the whole model, and all else to the part."""
@@ -105,9 +106,11 @@ class Defaults:
         lagged |= self.part.lagged
         lags: list[Coords] = [(("lag", lag),) for lag in range(1, order + 1)] if lagged or order > 1 else [()]
         starts = [_FIRST_RHO * _LESS_PERSISTENT**self.part.place] + [0.0] * (order - 1)
+        # If the data fit either sign as well, a field is taken to persist, and not to flip between the surveys.
+        priors = [Uniform(-1 if self.shows_sign_of_rho else 0, 1)] + [Uniform(-1, 1)] * (order - 1)
         return tuple(
-            Parameter(name, Uniform(-1, 1), start, self.part.coords + coords + lag, (-1.0, 1.0))
-            for lag, start in zip(lags, starts, strict=True)
+            Parameter(name, prior, start, self.part.coords + coords + lag, (-1.0, 1.0))
+            for lag, prior, start in zip(lags, priors, starts, strict=True)
         )
 
     def log_nugget(self, feature: int) -> Parameter:

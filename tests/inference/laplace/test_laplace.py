@@ -11,7 +11,8 @@ from tests.helpers import assert_mean, assert_same_posterior
 from tests.inference.quadrature import PROMISED, TRUTH, assert_matches_quadrature, fit_of, simulated, without
 from tests.reference import networks
 from xstbayes.inference import conditional_draws
-from xstbayes.inference.laplace import integration, site_parameters
+from xstbayes.inference.laplace import exact, integration, site_parameters
+from xstbayes.inference.laplace.importance import Weighted
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 
@@ -36,7 +37,8 @@ def test_a_range_beyond_the_network_matches_quadrature():
 def test_data_on_every_other_step_give_both_signs_of_rho():
     ds = simulated(6, 31, rho=0.8)
     ds["z"] = ds.z.where(ds.time.dt.day % 2 == 1)
-    fit = assert_matches_quadrature(ds, without("rho", "sill"), {"rho": Uniform(-1, 1), "sill": Uniform(0.4, 2.5)})
+    with pytest.warns(UserWarning, match="cannot tell the sign of 'rho'"):
+        fit = assert_matches_quadrature(ds, without("rho", "sill"), {"rho": Uniform(-1, 1), "sill": Uniform(0.4, 2.5)})
     assert_mean(fit.posterior.rho > 0, 0.5)
     assert (abs(fit.posterior.rho) > 0.4).mean() > 0.99
 
@@ -54,15 +56,40 @@ def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
     monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors, error=0.0)
-    assert fit.approximation_error == 0
+    assert 0 < fit.approximation_error < PROMISED
     # Repeats of a point count as repeats.
     assert fit.summary().ess_bulk.max() < 1.2 * len(np.unique(fit.posterior.sill))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_exact_weights_follow_the_ridge_between_a_nugget_and_a_short_range(seed, monkeypatch):
+    monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
+    ds, known = simulated(20, 30, nugget=0.5, rho=0.0, sill=1e-4), {"beta": 0, "range": 1.0}
+    prior = PCVariance(3, 0.05)
+    fit = fit_of(ds, stb.GP(site_effect=False), priors=known | {"nugget": prior, "sill": prior}, seed=seed)
+    # At so short a range the data only tell the sum. Given it, the two sds lie on a circle, with exponential priors.
+    angles = (np.arange(2000) + 0.5) / 2000 * np.pi / 2
+    weights = np.exp(np.log(0.05) / 3 * float(ds.z.std()) * (np.cos(angles) + np.sin(angles)))
+    shares = fit.posterior.nugget / (fit.posterior.nugget + fit.posterior.sill)
+    for limit in (0.01, 0.1, 0.5, 0.9, 0.99):
+        assert_mean(shares < limit, np.average(np.sin(angles) ** 2 < limit, weights=weights))
+
+
+def test_repeats_that_disagree_show_in_the_error():
+    def repeat(centre):
+        points = centre + np.random.default_rng(0).normal(size=(10_000, 1))
+        return Weighted(points, np.zeros(10_000), np.full(10_000, 1e-4), np.zeros(10_000), None, 0.0)
+
+    assert exact._pooled([repeat(0), repeat(0)]).error == pytest.approx(20_000**-0.5)
+    apart = exact._pooled([repeat(-0.2), repeat(0.2)])
+    assert apart.error == pytest.approx(0.2 / np.hypot(1, 0.2), rel=0.02) and not apart.is_reliable
 
 
 def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
     monkeypatch.setattr(stb.inference.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
     monkeypatch.setattr(integration, "_is_smooth", lambda objective: False)
-    monkeypatch.setattr(integration, "_MOST_EXACT", integration._EXACT_BATCH)
+    monkeypatch.setattr(exact, "_MOST_POINTS", 2 * exact._BATCH)
     with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
         fit = fit_of(simulated(12, 10), draws=10)
     assert fit.pareto_k > 0.7
@@ -104,11 +131,11 @@ def test_a_draw_that_keeps_its_field_reports_the_values_that_made_it(large):
 
 @pytest.mark.slow
 def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
-    ds, exact = large
+    ds, by_gaps = large
     estimated = fit_of(ds, None, solver="iterative")
-    theirs, ours = exact.summary(), estimated.summary()
+    theirs, ours = by_gaps.summary(), estimated.summary()
     assert (abs(ours.q50 - theirs.q50) / theirs.sd).max() < 0.15
-    gaps = [each.predict(seed=1, latent=True).z.where(ds.z.isnull()).compute() for each in (exact, estimated)]
+    gaps = [each.predict(seed=1, latent=True).z.where(ds.z.isnull()).compute() for each in (by_gaps, estimated)]
     spreads = [each.std("draw", skipna=False) for each in gaps]
     assert float((spreads[1] / spreads[0]).mean()) == pytest.approx(1, abs=0.01)
     # Each mean has the Monte Carlo error of 1,000 draws.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_softmax
 
 from xstbayes._types import Array
 from xstbayes.inference import diagnostics
@@ -28,7 +29,7 @@ class Weighted:
     points: Array
     heights: Array
     weights: Array
-    pareto_k: float
+    log_ratios: Array  # the weights before they were smoothed, which sum to 1
     mixture: Mixture
     impossible: float  # the share of the proposed points at which the density could not be computed
 
@@ -55,10 +56,11 @@ def weigh(
         points, found = np.concatenate([points, fresh]), np.concatenate([found, heights(fresh)])
         possible = np.isfinite(found)
         if possible.sum() < _LEAST_POSSIBLE * batch:
-            return Weighted(points, found, np.ones(len(points)), np.inf, mixture, 1.0)
-        log_weights, k = diagnostics.smoothed((found - proposed)[possible])
+            return Weighted(points, found, np.ones(len(points)), np.zeros(len(points)), mixture, 1.0)
+        log_ratios = log_softmax((found - proposed)[possible])
+        log_weights, k = diagnostics.smoothed(log_ratios)
         sample = Weighted(
-            points[possible], found[possible], np.exp(log_weights), float(k), mixture, 1 - possible.mean()
+            points[possible], found[possible], np.exp(log_weights), log_ratios, mixture, 1 - possible.mean()
         )
         reliable = k <= _HEAVY or sample.effective > _EFFICIENT * len(points)
         if len(points) >= most or (sample.effective >= enough and reliable):

@@ -16,22 +16,22 @@ from xstbayes._types import Array
 from xstbayes.inference import diagnostics
 from xstbayes.inference.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density
+from xstbayes.inference.diagnostics import GREATEST_ERROR
 from xstbayes.inference.draws import Sample, judge
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace.emulator import Emulator
-from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
+from xstbayes.inference.laplace.exact import EXACT_ESS, ExactSample, weigh_exactly
+from xstbayes.inference.laplace.importance import resample, weigh
 from xstbayes.inference.laplace.probes import ProbeCorrection, probe_correction
 from xstbayes.inference.laplace.site_parameters import SiteProposal
 from xstbayes.inference.mode import posterior_peaks
 from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.problem import Problem
-from xstbayes.inference.proposals import Mixture, refit
+from xstbayes.inference.proposals import Mixture
 from xstbayes.inference.streams import Stage
 from xstbayes.warn import ConvergenceWarning, warn
 
-#: An error with this standard deviation moves no mean by more than this many posterior standard deviations.
-GREATEST_ERROR = 0.12
 # Fresh points come from the emulator to this power. They then reach further, and find mass that it lacks.
 _TEMPER = 0.7
 # A check's factorisations for each costly parameter, and the points on each of those for each cheap one.
@@ -40,21 +40,19 @@ _FRESH, _CHEAP_POINTS = 5, 10
 _FEWEST_FRESH, _MOST_CHECKS = 16, 15
 # Nor do they if, after so many, none has had less than this share of the first one's error, or than this error.
 _PATIENCE, _PROGRESS, _LOST = 5, 0.7, 0.4
+# The pseudo-data may stay as they are while the site terms' parameters move, if that errs by at most this much.
+_MOST_HELD_ERROR = 0.09
 # Errors beyond this are all equally bad.
 _WORST_ERROR = 3.0
 # Estimated seconds to fit an emulator and sample from it.
 _CHECK_SECONDS = 0.05
 # With at least this many draws, an ESS under this share of them shows that the approximation is poor.
 _FEWEST_JUDGED, _LEAST_EFFICIENCY = 400, 0.2
-# Importance sampling: what the weights should be worth, and about how many exact points that takes.
-_EXACT_ESS, _EXACT_POINTS = 1000, 3000
-# Its batches, and the points and estimated seconds at which it stops short.
-_EXACT_BATCH, _MOST_EXACT, _MOST_EXACT_SECONDS = 300, 9000, 1200.0
-# Its first proposal has so many components from the emulator, and gives this share to the normals at the peaks.
-# If the emulator was lost, they swap shares.
-_COMPONENTS, _PEAKS_SHARE = 4, 0.2
-# It fails if these shares of its points are impossible: for an invalid correlation, or for any reason.
-_MOST_INDEFINITE, _MOST_IMPOSSIBLE = 0.1, 0.8
+# Importance sampling usually takes about this many exact points.
+_EXACT_POINTS = 3000
+# It starts from the emulator's draws, and from this share of the normals' at the peaks. If the emulator was lost, they
+# swap shares.
+_PEAKS_SHARE = 0.2
 # Draws from the emulator are chosen among so many times as many, and at least so many.
 _CHOICE, _LEAST_CHOICE = 4, 500
 # If those are uneven, it takes up to this many times as many.
@@ -98,10 +96,23 @@ class _Surrogate:
         self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
         self.correction = ProbeCorrection(np.zeros(len(objective.costly)))
+        self.held_error = self._held_error() if self._cheap and objective.approximation else 0.0
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
             if not objective.choice.solver.exact:
                 self.correction = probe_correction(density, self._top.z, self._costly_draws(_LEAST_CHOICE), seed)
+
+    def _held_error(self) -> float:
+        """Measure what the log density loses by keeping the peak's pseudo-data at other cheap parameters.
+
+        Where a site's values say little, as a few zeros do, pseudo-data that are held make its variance too certain.
+        """
+        assert self._cheap is not None
+        cheap = self._cheap.representatives(_FEWEST_FRESH, self._rng)
+        points = np.tile(self._top.z, (1 + len(cheap), 1))
+        points[1:, self._objective.cheap] = cheap
+        held, exact = self._density(points), self._density(points, share_factors=False)
+        return float(np.clip(np.nan_to_num(exact - held), -_WORST_ERROR, _WORST_ERROR)[1:].std())
 
     def _emulated(self, costly: Array) -> Array:
         return self._emulator(costly) + costly @ self.correction.slopes
@@ -165,17 +176,17 @@ class _Surrogate:
 def _refine(objective: Objective, surrogate: _Surrogate) -> _Check:
     """Check until the emulator passes, or until that has cost half as much as importance sampling would."""
     if not len(objective.costly):
-        return _Check(0.0, 0.0)
+        return _Check(surrogate.held_error, 0.0)
     choice = objective.choice
     each = _fresh_count(objective) * (choice.seconds + 2 * _CHEAP_POINTS * len(objective.cheap) * choice.site_seconds)
     most = np.clip(_EXACT_POINTS * choice.seconds / (each + _CHECK_SECONDS) / 2, 2, _MOST_CHECKS)
-    # The probes' error counts too. If that alone is too large, the fit will warn whatever the emulator does.
-    probes = surrogate.correction.error
-    allowed = math.sqrt(GREATEST_ERROR**2 - probes**2) if probes < GREATEST_ERROR else GREATEST_ERROR
+    # Other errors count too. If they alone are too large, the fit will warn whatever the emulator does.
+    others = math.hypot(surrogate.correction.error, surrogate.held_error)
+    allowed = math.sqrt(GREATEST_ERROR**2 - others**2) if others < GREATEST_ERROR else GREATEST_ERROR
     check = surrogate.check()
     while check.error > allowed and len(surrogate.checks) < most and not surrogate.is_lost:
         check = surrogate.check()
-    return _Check(math.hypot(check.error, probes), check.pareto_k)
+    return _Check(math.hypot(check.error, others), check.pareto_k)
 
 
 def better_than_laplace(problem: Problem) -> str:
@@ -183,18 +194,15 @@ def better_than_laplace(problem: Problem) -> str:
     return "use method='mcmc'" if has_mcmc else "give firmer priors to what the data say little about, or fix it"
 
 
-def _exactly(density: Density, mixture: Mixture, count: int, rng: np.random.Generator) -> Weighted:
-    """Return points with exact importance weights."""
-    objective, enough = density.objective, np.clip(count, diagnostics.AIMED_ESS, _EXACT_ESS)
-    most = int(np.clip(_MOST_EXACT_SECONDS / objective.choice.seconds, _EXACT_BATCH, _MOST_EXACT))
-    sample = weigh(density, mixture, _EXACT_BATCH, enough, most, rng)
-    if sample.impossible > (_MOST_INDEFINITE if objective.indefinite else _MOST_IMPOSSIBLE):
-        raise objective.failure()
-    if not sample.pareto_k <= diagnostics.GREATEST_PARETO_K or sample.effective < diagnostics.LEAST_ESS:
+def _exactly(density: Density, rough: Array, count: int, rng: np.random.Generator) -> ExactSample:
+    """Return points with exact importance weights, and warn if those are poor."""
+    sample = weigh_exactly(density, rough, count, rng)
+    if not sample.is_reliable:
         warn(
             f"The Laplace fit is not reliable: Pareto k is {sample.pareto_k:.2f} (aim for at most "
-            f"{diagnostics.GREATEST_PARETO_K}), and its weights are worth {sample.effective:.0f} points. The "
-            f"posterior is far from normal: {better_than_laplace(objective.problem)}.",
+            f"{diagnostics.GREATEST_PARETO_K}), its weights are worth {sample.effective:.0f} points, and its means "
+            f"err by {sample.error:.2f} sd (aim for at most {GREATEST_ERROR}). The posterior is far from normal: "
+            f"{better_than_laplace(density.objective.problem)}.",
             ConvergenceWarning,
         )
     return sample
@@ -237,6 +245,15 @@ def _approximately(
     return drawn
 
 
+def _with_costly_sites(
+    objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
+) -> tuple[Sample, dict]:
+    """Start again, with new pseudo-data for every value of the site terms' parameters."""
+    objective = objective.with_costly_sites()
+    journal.workers.share(objective)
+    return integrate(objective, journal, given, chains, draws, seed)
+
+
 def integrate(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
 ) -> tuple[Sample, dict]:
@@ -246,21 +263,25 @@ def integrate(
     if not len(objective.explored):
         density = Density(objective, journal, Conditions(objective.first_start))
         return draw_at(density, np.zeros((count, 0)), None, chains, seed), facts
+    if objective.approximation and len(objective.cheap) and not _is_smooth(objective):
+        return _with_costly_sites(objective, journal, given, chains, draws, seed)
     journal.expect(0, "Finding the mode")
     peaks, hidden = posterior_peaks(objective, journal, given, seed)
-    mixture, density = Mixture.at(peaks), Density(objective, journal, Conditions(hidden))
+    density = Density(objective, journal, Conditions(hidden))
+    rough = Mixture.at(peaks).whole().draw(EXACT_ESS, rng)
     if _is_smooth(objective):
         journal.expect(0, "Checking")
         surrogate = _Surrogate(density, peaks, seed)
+        if surrogate.held_error > _MOST_HELD_ERROR:
+            return _with_costly_sites(objective, journal, [peaks[0].z], chains, draws, seed)
         check = _refine(objective, surrogate)
         facts["checks"] = len(surrogate.checks)
         if drawn := _approximately(density, surrogate, check, (chains, draws), seed):
             return drawn, facts | {"approximation_error": check.error, "pareto_k": check.pareto_k}
-        points = surrogate.draws(_EXACT_ESS)[0]
-        fitted = refit(mixture, points, np.ones(len(points)), len(points), _COMPONENTS, rng)
-        share = 1 - _PEAKS_SHARE if surrogate.is_lost else _PEAKS_SHARE
-        mixture = fitted.mixed_with(mixture, share).mixed_with(fitted.widened(), GUARD_SHARE)
+        from_peaks = round(EXACT_ESS * (1 - _PEAKS_SHARE if surrogate.is_lost else _PEAKS_SHARE))
+        rough = np.concatenate([rough[:from_peaks], surrogate.draws(EXACT_ESS - from_peaks)[0]])
     journal.expect(0, "Weighing")
-    sample = _exactly(density, mixture, count, rng)
+    sample = _exactly(density, rough, count, rng)
     points = sample.points[resample(sample.weights, count, rng)]
-    return draw_at(density, points, None, chains, seed), facts | {"pareto_k": sample.pareto_k}
+    facts |= {"approximation_error": sample.error, "pareto_k": sample.pareto_k, "weighed": len(sample.points)}
+    return draw_at(density, points, None, chains, seed), facts

@@ -23,6 +23,7 @@ class Approximated:
     conditional: Conditional
     correction: float  # which adds to the conditional's log likelihoods
     restart: Array  # where to start at other hyperparameters that are near
+    error: float = 0.0  # how far a value's signal is from the normal that stands for it, in standard deviations
 
 
 class Unsettled(np.linalg.LinAlgError):

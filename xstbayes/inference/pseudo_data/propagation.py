@@ -4,6 +4,8 @@ A value's cavity is the distribution of its predictor given all the other values
 with the cavity, it gives the mean and the variance that the value itself would.
 """
 
+import math
+
 import numpy as np
 
 from xstbayes._types import Array
@@ -39,6 +41,17 @@ def _next_share(share: float, before: Array, after: Array) -> float:
     return float(np.clip(share * (before @ change) / (change @ change + TINY), _SHORTEST, 1.0))
 
 
+def _distance_from_normal(tilted: Tilted, signal_share: Array, misses: Array) -> float:
+    """Return how far the values' signals are from their normals, in standard deviations, as a root mean square.
+
+    Skew moves a median by a sixth of itself. The signal has `signal_share` of a predictor's variance in its cavity,
+    and so only a part of its skew. What the moments still miss counts too.
+    """
+    explained = signal_share * tilted.shrink
+    skewness = tilted.skewness * (explained / (explained + 1 - signal_share)) ** 1.5
+    return float(np.sqrt(np.mean((skewness / 6) ** 2 + (misses**2).sum(axis=0))))
+
+
 class Propagation(Approximation):
     """A start holds the cavities' means, and their variances less the normal error's."""
 
@@ -53,11 +66,12 @@ class Propagation(Approximation):
             raise Unsettled
         return found._replace(shrink=np.clip(found.shrink, _ROUNDING, 1 - _LEAST_INFORMATION))
 
-    def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array) -> Array:
+    def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array, site_factors: Array) -> Array:
         """Return what each value's likelihood lacks for the skew that near ones share (Opper, Paquet and Winther 2013).
 
-        It is the sum over pairs of `Σ cumulant · cumulant · correlation^k / k!`, here for k = 3 and 4, within steps.
-        A pair's correlation is minus its entry of V⁻¹, times their `scales`.
+        It is the sum over pairs of `Σ cumulant · cumulant · correlation^k / k!`, here for k = 3 and 4. A pair's
+        correlation is minus its entry of V⁻¹, times their `scales`. It takes the pairs within a step, and those at
+        one site as far as its site effect joins them.
         """
         by_site, lacks = np.zeros((3, *conditional.response.shape)), np.zeros(conditional.response.shape)
         by_site.reshape(3, -1)[:, self._points] = scales, tilted.skewness, tilted.kurtosis
@@ -67,6 +81,10 @@ class Propagation(Approximation):
             np.fill_diagonal(correlations, 0.0)
             cubes = correlations * correlations * correlations
             lacks[:, step] = skewness @ cubes * skewness / 12 + kurtosis @ (cubes * correlations) * kurtosis / 48
+        correlations = by_site[0] * site_factors
+        for cumulants, order in ((by_site[1], 3), (by_site[2], 4)):
+            terms = cumulants * correlations**order
+            lacks += terms * (terms.sum(axis=1, keepdims=True) - terms) / (2 * math.factorial(order))
         return lacks.flat[self._points]
 
     def run(self, start: Array, precise: bool) -> Approximated:
@@ -81,7 +99,8 @@ class Propagation(Approximation):
             pulls += share * (wanted * (mean + tilted.shift / (1 - tilted.shrink)) - pulls)
             pseudo, own = pulls / precisions, 1 / precisions
             conditional = self._conditional(pseudo, own)
-            total = 1 / conditional.precisions(self._integrated).flat[points]
+            left_out, site_factors = conditional.precisions_and_site_factors(self._integrated)
+            total = 1 / left_out.flat[points]
             variance, off_centre = np.maximum(total - own, _ROUNDING * total), np.inf
             for left in reversed(range(_MOST_MEAN_STEPS)):
                 mean = pseudo - conditional.pulls().flat[points] * total
@@ -98,10 +117,11 @@ class Propagation(Approximation):
                 conditional = conditional.with_response(self._response(pseudo))
             pulls, errors = pseudo * precisions, _SENSITIVITY * abs(misses).sum(axis=0)
             if off_centre + off_scale < tolerance and errors @ abs(lacks) < _CORRECTION_TOLERANCE:
-                lacks = self._between_values(conditional, tilted, own / np.sqrt(posterior))
+                lacks = self._between_values(conditional, tilted, own / np.sqrt(posterior), site_factors)
                 if errors @ abs(lacks) < _CORRECTION_TOLERANCE:
                     each = tilted.log_mass + self._family.log_constant(self._values) - log_normal(pseudo - mean, total)
                     restart = np.array([mean, np.maximum(variance - normal, 0)])
-                    return Approximated(conditional, float((each + lacks).sum()), restart)
+                    error = _distance_from_normal(tilted, restart[1] / variance, misses)
+                    return Approximated(conditional, float((each + lacks).sum()), restart, error)
             share, last = share if last is None else _next_share(share, last, misses.ravel()), misses.ravel()
         raise Unsettled
