@@ -140,6 +140,17 @@ def test_predictive_moments_match_dense_conditioning(name):
         assert_moments(case.flat(draws)[:, where], mean, covariance)
 
 
+@pytest.mark.slow
+def test_draws_agree_with_krige_at_replicates_and_gaps_whatever_the_targets_covariates():
+    case = joint("separable")
+    fit, target = case.fit(draws=300), case.dataset().assign(a=lambda ds: ds.a + 3)
+    kriged = fit.krige(target).compute()
+    draws = fit.predict(target, draws=300, seed=2)[NAMES].to_dataarray("response").compute()
+    standard = (draws - kriged.estimate) / np.sqrt(kriged.variance)
+    assert abs(standard.mean("draw")).max() < 4.5 / np.sqrt(300)
+    assert abs(standard.var("draw") - 1).max() < 4.5 * np.sqrt(2 / 300)
+
+
 def test_leave_one_out_is_that_of_the_dense_covariance():
     case = joint("separable")
     fit, seen = case.fit(), case.seen.ravel()
@@ -305,6 +316,50 @@ def test_censored_responses_have_one_posterior_by_both_methods():
     one, other = (ds.stbayes.fit(PAIR, PLAIN, method=each, **options).posterior for each in ("laplace", "mcmc"))
     assert_same_posterior(one.nugget_correlation[..., 0, 1], other.nugget_correlation[..., 0, 1])
     assert_same_posterior(one.sill[..., 1], other.sill[..., 1])
+
+
+# The signal is 0, to all intents, so the values are the errors.
+ERRORS = {"beta": 0, "sill": 1e-8, "nugget": 1, "range": 50, "correlation": 0, "nugget_correlation": 0.9}
+
+
+def errors_alone(formulas, change, **options):
+    model = stb.GP(site_effect=False)
+    ds = network(6, 40).stbayes.simulate(["z ~ 1", "w ~ 1"], model, parameters=ERRORS, seed=1)
+    ds = change(ds)
+    return ds, ds.stbayes.fit(formulas, model, priors=ERRORS, method="laplace", draws=10, **QUIET, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"keep_observed": True}, {"joint": True}], ids=str)
+def test_draws_keep_the_errors_correlation_at_gaps_new_sites_and_forecasts(options):
+    ds, fit = errors_alone(["z ~ 1", "w ~ 1"], lambda ds: ds.assign(z=ds.z.where(ds.site > 2)))
+    drawn = fit.predict(network(6, 50).assign_coords(site=[0, 1, 2, 3, 4, 9]), draws=50, seed=1, **options).compute()
+    # Given w, z has the mean 0.9 w and the variance 0.19. A replicate is likewise drawn given z.
+    left = drawn.z - 0.9 * drawn.w if options.get("keep_observed") else drawn.w - 0.9 * drawn.z
+    for part in (left.sel(site=[0, 1, 2], time=ds.time), left.sel(site=9), left.isel(time=slice(40, None))):
+        assert abs((part**2).mean() / 0.19 - 1) < 4 * np.sqrt(2 / part.size)
+
+
+@pytest.mark.parametrize("formulas", [["z ~ 1", "w ~ 1"], ["w ~ 1", "z ~ 1"]])
+def test_two_censored_responses_are_drawn_together_in_any_order_and_any_chunks(formulas):
+    limits = {"z": 1.0, "w": -0.5}
+    ds, fit = errors_alone(formulas, lambda ds: ds.assign(z=ds.z.clip(min=1), w=ds.w.clip(min=-0.5)), censor=limits)
+    both = ((ds.z == 1) & (ds.w == -0.5)).values
+    # With w below -0.5, z is all but surely below 1 too, so its mean is 0.9 of that of w.
+    expected = 0.9 * stats.truncnorm(-np.inf, -0.5).mean()
+    drawn = fit.predict(keep_observed=True, draws=20, seed=1).compute()
+    problem, rng = fit._outcome.study.problem, np.random.default_rng(0)
+    errors = np.where(problem.exact, problem.response, np.nan)
+    redrawn = np.zeros((20, *errors.shape))
+    for table in redrawn:
+        table.flat[problem.censored] = problem.redraw_censored(problem.starting_values, 1, 0 * table, errors, rng)
+    # A chain's sweep moves on from such draws, and must keep their distribution.
+    swept = redrawn + np.nan_to_num(errors)
+    for table in swept:
+        table.flat[problem.censored] = problem.redraw_censored(problem.starting_values, 1, 0 * table, table, rng)
+    rows = slice(formulas.index("z ~ 1"), None, 2)
+    for values in (drawn.z.values[:, both], redrawn[:, rows][:, both], swept[:, rows][:, both]):
+        assert abs(values.mean() - expected) < 4 * values.std() / np.sqrt(values.size)
+    xr.testing.assert_allclose(fit.predict(keep_observed=True, draws=20, seed=1, chunks={"site": 2, "draw": 7}), drawn)
 
 
 @pytest.mark.parametrize("folds", [{"folds": 3}, {"folds": "rolling", "origins": 3}], ids=["sites", "steps"])

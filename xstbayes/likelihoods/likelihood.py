@@ -67,7 +67,10 @@ class Likelihood:
     def redraw_below(
         self, values: Values, nugget: Array, errors: Array, bounds: Array, rng: np.random.Generator
     ) -> Array:
-        """Draw those of such normal errors that have upper `bounds`, given the rest."""
+        """Draw those of such normal errors that have upper `bounds`, given the rest.
+
+        If `errors` holds the last such draws, the new ones may depend on them, as a chain's do.
+        """
         below = np.flatnonzero(~np.isnan(bounds))
         normal = Gaussian(nugget, np.ones(1)).at(below, bounds.shape)
         return normal.observe_below(np.zeros(1), bounds.flat[below], -rng.standard_exponential(len(below)))

@@ -1,6 +1,7 @@
 """The fitted measurements at a target's places and times."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ class Measured:
     exact: Array  # on the model's scale
     limits: Array  # of the censored values, on that scale too
     values: Array | None  # on the original scale, if they are to stand in the draws
+    features: Array | None  # (feature, site, working step): the fit's own, if there are several responses
 
     @classmethod
     def of(cls, study: Study, targets: Targets, stand: bool) -> "Measured | None":
@@ -33,7 +35,16 @@ class Measured:
         exact, limits = (study.table(np.where(own, problem.response, np.nan)) for own in (problem.exact, problem.below))
         values = np.where(np.isnan(exact), np.nan, [study.points.numbers(name) for name in study.responses])
         exact, limits, values = (np.where(steps >= 0, each[..., steps], np.nan) for each in (exact, limits, values))
-        return cls(exact, limits, values if stand else None)
+        features = None
+        if study.structure.responses:
+            # A row's features are 0 but for its own response's.
+            features = np.array([np.nansum(study.table(feature[:, steps]), axis=0) for feature in problem.features])
+        return cls(exact, limits, values if stand else None, features)
+
+    @cached_property
+    def seen(self) -> Array:
+        """Where there is a value, exact or censored."""
+        return ~(np.isnan(self.exact) & np.isnan(self.limits))
 
     def at(self, sites: Array) -> "Measured":
         """Return the rows for places that are these fitted `sites`, or -1."""
@@ -41,7 +52,8 @@ class Measured:
         def rows(table: Array) -> Array:
             return np.where(sites[:, None] >= 0, table[:, sites], np.nan)
 
-        return Measured(rows(self.exact), rows(self.limits), None if self.values is None else rows(self.values))
+        values, features = (None if table is None else rows(table) for table in (self.values, self.features))
+        return Measured(rows(self.exact), rows(self.limits), values, features)
 
     def censored(self, family: Family, signal: Array, white: Array) -> tuple[Array, Array] | None:
         """Return the flat indices of one response's censored values, and draws of them below their limits."""

@@ -19,11 +19,12 @@ class Purpose(IntEnum):
     TIMES = 0  # innovations beyond the fitted steps
     JOINT = 1  # remainders that are correlated between places
     NOISE = 2  # each place's own
+    CENSORED = 3  # each attempt at drawing several responses below their limits
 
 
-def shared_stream(seed: int, draw: int, purpose: Purpose) -> np.random.Generator:
+def shared_stream(seed: int, draw: int, purpose: Purpose, *attempt: int) -> np.random.Generator:
     """Return a stream that every block of places sees alike."""
-    return np.random.Generator(np.random.PCG64([seed, draw, purpose]))
+    return np.random.Generator(np.random.PCG64([seed, draw, purpose, *attempt]))
 
 
 class PlaceNoise:
