@@ -1,55 +1,20 @@
 """The one gate for xarray data from outside: it undoes other tools' conventions, and reads nothing that is lazy."""
 
 import re
-import warnings
 from collections.abc import Hashable
-from contextlib import suppress
-from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes.data import categories, clock, steps
+from xstbayes.data import categories, clock, packing, steps
 from xstbayes.data.layout import TIME_DIMS, at_each_site, dates_of
 from xstbayes.spatial.crs import position_names
 
-_NO_DATA = ("_FillValue", "missing_value", "nodata", "nodatavals", "nodata_value", "NODATA_value")
-_PACKING = ("scale_factor", "add_offset")
 _ISSUED = ("forecast_reference_time", "reference_time", "reftime", "init_time", "issue_time")
 _AHEAD = ("forecast_period", "step", "lead_time", "leadtime", "lead", "prediction_timedelta")
 _DURATIONS = re.compile(r"(second|minute|hour|day)s?|s|min|h|hr|d")
-
-
-def _markers(variable: xr.Variable) -> list[Any]:
-    """Return the values that stand for no data, in the variable's own type."""
-    found = []
-    for marker in (each for key in _NO_DATA for each in np.ravel(variable.attrs.get(key, [])).tolist()):
-        with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
-            number = marker if isinstance(marker, int) else float(marker)
-            typed = variable.dtype.type(number)
-            if typed == number or (variable.dtype.kind == "f" and np.isfinite(typed)):
-                found.append(typed)
-    return found
-
-
-def _masked(variable: xr.Variable) -> xr.Variable:
-    """Return a variable with NaN for no data, and its integers unpacked."""
-    coding: dict[str, Any] = {"missing_value": np.unique(markers)} if (markers := _markers(variable)) else {}
-    # Floats that still have a scale may well have been unpacked by hand.
-    packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs and variable.dtype.kind in "iu"}
-    if packing.get("scale_factor", 1) != 1 or packing.get("add_offset", 0) != 0:
-        coding |= packing
-    if not coding:
-        return variable
-    coded = variable.copy(deep=False)
-    coded.attrs, coded.encoding = coding, {}
-    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # of several markers
-        decoded = xr.decode_cf(xr.Dataset({"values": coded})).variables["values"]
-    decoded.attrs = {key: value for key, value in variable.attrs.items() if key not in (*_NO_DATA, *packing)}
-    decoded.encoding = {key: value for key, value in variable.encoding.items() if key == "grid_mapping"}
-    return decoded
 
 
 def _in_numpy(variable: xr.Variable) -> xr.Variable:
@@ -74,7 +39,8 @@ def decoded(ds: xr.Dataset) -> xr.Dataset:
     changed: dict[Hashable, xr.Variable] = {}
     for name, variable in ds.variables.items():
         new = _in_numpy(variable)
-        new = _masked(new) if new.dtype.kind in "iuf" and name not in ds.xindexes else new
+        if new.dtype.kind in "iuf":
+            new = packing.unpacked(new, with_gaps=name not in ds.xindexes)
         if new is not variable:
             changed[name] = new
     coords = {name: changed.pop(name) for name in list(changed) if name in ds.coords}
