@@ -7,7 +7,8 @@ import xarray as xr
 
 import xstbayes as stb
 from tests.advice.following import KNOWN, fitted, grid, stations
-from xstbayes.spatial.crs import places
+from xstbayes.spatial.cells import GridCells
+from xstbayes.spatial.crs import places, with_crs
 
 HEIGHT = 35_786_023.0
 CONIC = {
@@ -81,3 +82,49 @@ def test_positions_with_no_crs_are_matched_by_their_units():
         lambda target: ds.stbayes.colocate(target, "bilinear").g,
     ):
         np.testing.assert_allclose(call(scaled(cells, "m", 1000)), call(cells))
+
+
+def test_y_follows_the_units_of_x_where_there_is_no_crs():
+    ds = stations()
+    mixed = ds.assign_coords(x=ds.x.assign_attrs(units="km"), y=(1000 * ds.y).assign_attrs(units="m"))
+    expected = fitted(ds, "z ~ y").krige(grid()).estimate.squeeze()
+    for data in (mixed, stb.from_dataset(mixed)):
+        np.testing.assert_allclose(fitted(data, "z ~ y").krige(grid()).estimate.squeeze(), expected)
+
+
+@pytest.mark.parametrize(
+    ("units", "per_degree"),
+    [("radians_east", np.pi / 180), ("arcsec", 3600), ("gon", 1 / 0.9), ("microdegrees", 1e6), ("°", 1), ("Grad", 1)],
+)
+def test_longitude_and_latitude_follow_their_unit_of_angle(units, per_degree):
+    scaled = DS.assign_coords({name: (DS[name] * per_degree).assign_attrs(units=units) for name in ("lon", "lat")})
+    for ds in (scaled, stb.from_dataset(scaled), fitted(DS).krige(scaled)):
+        np.testing.assert_allclose(places(ds).xy, places(DS).xy)
+
+
+def test_an_unknown_angle_is_taken_for_degrees_aloud():
+    with pytest.warns(UserWarning, match="'lon' is in 'DDMM', which is no known angle"):
+        ds = stb.from_dataset(DS.assign_coords(lon=DS.lon.assign_attrs(units="DDMM")))
+    np.testing.assert_array_equal(ds.lon, DS.lon)
+
+
+@pytest.mark.parametrize(("units", "feet"), [("ft", 1e6), ("US survey feet", 1_000_002)])
+def test_a_plain_foot_is_that_of_the_crs_and_a_named_one_is_converted(units, feet):
+    ds = xr.Dataset(coords={name: ("site", [1e6], {"units": units}) for name in "xy"})
+    arizona = 2222  # in international feet
+    np.testing.assert_allclose(places(with_crs(ds, arizona)).xy, feet, atol=1e-3, rtol=0)
+
+
+def test_a_grid_made_from_sites_follows_their_units():
+    ds = xr.Dataset(coords={name: ("site", [400.0, 600.0], {"units": "km"}) for name in "xy"})
+    assert stb.grid(ds, shape=2, crs=32618).x.values.tolist() == [450_000, 550_000]
+    assert stb.grid(ds, shape=2).x.units == "km"
+
+
+@pytest.mark.parametrize("read", [lambda ds: ds, stb.from_dataset])
+def test_the_bounds_of_cells_follow_their_unit(read):
+    edges = np.array([[400.0, 410], [410, 500]])
+    coords = {name: (name, edges.mean(axis=1), {"units": "km", "bounds": f"{name}_bnds"}) for name in "xy"}
+    cells = xr.Dataset({f"{name}_bnds": ((name, "nv"), edges) for name in "xy"}, coords)
+    for axis in GridCells.read(read(with_crs(cells, 32618))).axes:
+        np.testing.assert_allclose(axis.limits, 1000 * edges)

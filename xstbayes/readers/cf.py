@@ -12,7 +12,7 @@ from xstbayes._types import Array, CRSLike
 from xstbayes.data import incoming, layout, steps
 from xstbayes.readers import sites
 from xstbayes.readers.tabular import from_dataframe
-from xstbayes.spatial.crs import axis_names, geometry_indexes, positions, read_crs, with_crs
+from xstbayes.spatial.crs import axis_names, cell_bounds, geometry_indexes, positions, read_crs, with_crs
 
 _LABEL_ROLES = ("timeseries_id", "station_id")
 _PACKED = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -102,8 +102,9 @@ def _decoded(ds: Any) -> xr.Dataset:
         ds = xr.decode_cf(ds, decode_timedelta=False)
     ds = ds.copy()
     for name, variable in list(ds.variables.items()):
-        if "grid_mapping" in variable.encoding:
-            variable.attrs = {**variable.attrs, "grid_mapping": variable.encoding["grid_mapping"]}
+        for key in ("grid_mapping", "bounds"):
+            if key in variable.encoding:
+                variable.attrs = {**variable.attrs, key: variable.encoding[key]}
         variable.encoding = {}
         if variable.dtype.kind in "SUO" and variable.ndim == 1 and name not in ds.xindexes:
             ds[name] = xr.Variable(variable.dims, _text(variable.values), variable.attrs)
@@ -149,7 +150,13 @@ def _without_positions(
             if crs is not None:
                 raise ValueError(f"There is a CRS but no position among {list(ds.variables)}. Give x= and y=.")
             return ds, [], None
-    *found, crs = positions(_declaring(probe, crs))
+    probe = _declaring(probe, crs)
+    *found, crs = positions(probe)
+    if names:
+        for axis, name, bounds in zip(found, names, cell_bounds(probe), strict=True):
+            if bounds is not None:  # they follow their position into its new units
+                axis.attrs["bounds"] = key = ds[name].attrs["bounds"]
+                ds = ds.assign({key: (bounds.dims, bounds.data)})
     ds = ds.drop_vars({*names, *shapes, *mappings})
     for variable in ds.variables.values():
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in ("grid_mapping", "coordinates")}

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from xstbayes._types import Array
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import Places, places, position_names, positions
+from xstbayes.spatial.crs import Places, cell_bounds, places
 from xstbayes.spatial.units import unit_size
 
 _ROUNDING = 1e-5  # a share of a cell
@@ -121,11 +121,7 @@ class GridCells:
             if min(found.shape) < 2:
                 raise ValueError(f"The cells of a grid of shape {found.shape} have no known size. Keep more.")
             return cls(found, None)
-        bounds = []
-        for name, values in zip(position_names(ds)[:2], positions(ds)[:2], strict=True):
-            key = ds[name].attrs.get("bounds", ds[name].encoding.get("bounds"))
-            usable = key in ds.variables and ds[key].ndim == 2 and np.array_equal(values, ds[name])
-            bounds.append(ds[key].transpose(*ds[name].dims, ...).values.astype(float) if usable else None)
+        bounds = [None if edges is None else edges.values for edges in cell_bounds(ds)]
         rows = GridAxis.read(found.dims[0], y, None, bounds[1])
         return cls(found, (rows, GridAxis.read(found.dims[1], x, shapes.turn(found.crs), bounds[0])))
 

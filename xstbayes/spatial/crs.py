@@ -11,7 +11,7 @@ import pyproj
 import xarray as xr
 
 from xstbayes._types import Array, CRSLike
-from xstbayes.spatial.units import is_stated, length_in_metres, projected_metres, unit_scale, unit_size
+from xstbayes.spatial.units import in_common_units, is_stated, length_in_metres, projected_metres, unit_scale, unit_size
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -33,6 +33,7 @@ _LAT = _AxisNames(("lat", "latitude"), ("latitude",), ("degrees_north", "degree_
 _X = _AxisNames(("x", "rlon"), ("projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"))
 _Y = _AxisNames(("y", "rlat"), ("projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"))
 _OFFSETS = ("false_easting", "false_northing")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _POLE = 90 + 1e-6  # with room for rounding
 _FARTHEST_LONGITUDE = 540  # a grid that crosses the date line runs on for up to a turn past 180
 
@@ -318,10 +319,18 @@ class Places:
         return replace(self, xy=xy, crs=crs)
 
 
+def _unpacked(position: xr.Variable) -> Array:
+    """Return a position as floats. A grid, a mesh or knots may be made from a file that is still packed."""
+    coding = {key: position.attrs[key] for key in _PACKING if key in position.attrs}
+    if coding and position.dtype.kind in "iu":
+        position = xr.decode_cf(xr.Dataset({"values": (position.dims, position.values, coding)}))["values"].variable
+    return position.values.astype(float)
+
+
 def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, pyproj.CRS | None]:
     """Return x and y as float64 on their own dims, in the units of their CRS, and that CRS.
 
-    With no CRS they keep their own `units`.
+    With no CRS both are in the `units` of x.
     """
     geometry = next(iter(geometry_indexes(ds)), None)
     if geometry and not any(_pairs(ds)):
@@ -333,7 +342,7 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
         x, y = (xr.Variable(points.dims, get(points.values)) for get in (shapely.get_x, shapely.get_y))
         return x, y, read_crs(ds)
     *names, crs = position_names(ds)
-    found = []
+    axes = []
     for name, opposite in zip(names, (_LAT, _LON), strict=True):
         if opposite.marked_in(ds[name].attrs):
             raise ValueError(
@@ -343,9 +352,27 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
         if ds[name].dtype.kind not in "iuf":
             raise TypeError(f"The position {name!r} is not numeric. Convert it with .astype(float).")
         units = ds[name].attrs.get("units")
-        values = ds[name].values.astype(float) * unit_scale(name, units, crs)
-        found.append(xr.Variable(ds[name].dims, values, {"units": units} if not crs and is_stated(units) else {}))
-    return found[0], found[1], crs
+        values = _unpacked(ds[name].variable) * unit_scale(name, units, crs)
+        axes.append(xr.Variable(ds[name].dims, values, {"units": units} if not crs and is_stated(units) else {}))
+    x, y = axes
+    if (scale := in_common_units(x.attrs.get("units"), y.attrs.get("units"))) != 1:
+        y = xr.Variable(y.dims, y.values * scale, x.attrs)
+    return x, y, crs
+
+
+def cell_bounds(ds: xr.Dataset) -> list[xr.Variable | None]:
+    """Return the CF bounds of a rectangular grid's x and y, in the units that `positions` gives, or None for each."""
+    *names, crs = position_names(ds)
+    units = [ds[name].attrs.get("units") for name in names]
+    scales = [unit_scale(name, unit, crs) for name, unit in zip(names, units, strict=True)]
+    if crs is None:
+        scales[1] = in_common_units(*units)
+    bounds = []
+    for name, scale in zip(names, scales, strict=True):
+        key = ds[name].attrs.get("bounds", ds[name].encoding.get("bounds"))
+        usable = key in ds.variables and ds[name].ndim == 1 and ds[key].ndim == 2
+        bounds.append(ds.variables[key].transpose(*ds[name].dims, ...).astype(float) * scale if usable else None)
+    return bounds
 
 
 def places(ds: xr.Dataset | xr.DataArray) -> Places:

@@ -10,7 +10,7 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes._types import Array, CRSLike
 from xstbayes.spatial import shapes
-from xstbayes.spatial.crs import as_crs, axis_names, check_positions, with_crs
+from xstbayes.spatial.crs import as_crs, axis_names, check_positions, places, with_crs
 from xstbayes.spatial.shapes import Geometries, PointsLike, Shapes
 
 _CELLS = 100  # along the longer side by default: a smooth map that is quick to predict
@@ -118,6 +118,10 @@ def grid(
         y = y[y <= period / 4]
     dims = axis_names(area.crs)[::-1]
     ds = xr.Dataset(coords=dict(zip(dims, (y, x), strict=True)))
+    if area.crs is None and isinstance(bounds_or_polygon, xr.Dataset | xr.DataArray):
+        stated = places(bounds_or_polygon).units
+        for dim in dims if stated else ():
+            ds[dim].attrs["units"] = stated
     if area.polygon is not None:
         inside = shapes.covered(area.polygon, x[None, :], y[:, None], period)
         if not inside.any():

@@ -12,7 +12,7 @@ import xarray as xr
 from xstbayes._types import Array, CRSLike
 from xstbayes.spatial.crs import Places, as_crs, check_positions, lonlat_crs, places, reproject
 from xstbayes.spatial.distance import Metric
-from xstbayes.spatial.units import unit_size
+from xstbayes.spatial.units import unit_scale, unit_size
 
 if TYPE_CHECKING:  # shapely is imported on use, since most fits do without it
     import geopandas
@@ -143,8 +143,9 @@ def read_shapes(given: Any, crs: "CRSLike | None") -> Shapes:
     crs = as_crs(crs)
     polygon = None
     if isinstance(given, xr.Dataset | xr.DataArray):
-        found = places(given)
-        xy, crs = found.xy, found.crs or crs
+        located = places(given)
+        crs = located.crs or crs
+        xy = located.xy * unit_scale("x", located.units, crs)
     elif isinstance(given, shapely.Geometry) or hasattr(given, "total_bounds"):
         crs = getattr(given, "crs", None) or crs
         parts = geometries_of(given)

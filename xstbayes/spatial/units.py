@@ -6,6 +6,8 @@ from typing import Any
 
 import pyproj
 
+from xstbayes.warn import warn
+
 _METRES = {
     "m|met(er|re)s?": 1.0,
     "km|kilomet(er|re)s?": 1000.0,
@@ -20,11 +22,22 @@ _METRES = {
 }
 _DEGREES = {
     "deg(rees?)?": 1.0,
+    "millideg(rees?)?": 1e-3,
+    "microdeg(rees?)?": 1e-6,
+    "(arc|angular) ?min(ute)?s?": 1 / 60,
+    "(arc|angular) ?sec(ond)?s?": 1 / 3600,
+    "gons?|gradians?": 0.9,
     "rad(ians?)?": math.degrees(1.0),
     "mrad|millirad(ians?)?": math.degrees(1e-3),
     "[uµμ]rad|microrad(ians?)?": math.degrees(1e-6),
 }
-_SAME_UNIT = 1e-5  # relative: the two feet differ by less, so a foot is the CRS's own kind of foot
+# The direction after a unit of angle, as in "radians_east".
+_DIRECTION = re.compile(r"[ _-]+(east|north|e|n)$", re.IGNORECASE)
+# Files spell degrees in many ways and languages, and some give only a direction, a datum or CF's "1".
+_LIKE_DEGREES = re.compile(r"deg|grad|grau|graad|dec|[°º˚]|wgs|east|north|^\W*(dd|e|n|1)\W*$", re.IGNORECASE)
+_ANY_FOOT = ("ft", "foot", "feet")
+_SAME_FOOT = 1e-5  # relative: the two feet differ by less, so a plain foot is the CRS's own kind of foot
+_SAME_UNIT = 1e-9  # relative: rounding
 
 
 def is_stated(units: Any) -> bool:
@@ -53,7 +66,9 @@ def length_in_metres(units: Any) -> float | None:
 
 def angle_in_degrees(units: Any) -> float | None:
     """Return a unit of angle in degrees, or None if it is not one."""
-    return _size(units, _DEGREES)
+    if re.fullmatch(r"deg(rees?)?[ _-]+\w+", str(units).strip().lower()):
+        return None  # pyproj labels every geographic CRS "degrees_east", even one in grads
+    return _size(_DIRECTION.sub("", str(units).strip()), _DEGREES)
 
 
 def projected_metres(units: Any, satellite_height: float | None) -> float | None:
@@ -73,8 +88,7 @@ def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
     if crs is None or not is_stated(units):
         return 1.0
     if crs.is_geographic:
-        # Files spell degrees in many ways, so only what is surely something else counts.
-        size = None if length_in_metres(units) else angle_in_degrees(units) or unit_size(crs)
+        size = _degrees_on_the_globe(name, units, crs)
     else:
         size = projected_metres(units, _satellite_height(crs))
     if size is None:
@@ -82,7 +96,32 @@ def unit_scale(name: Any, units: Any, crs: pyproj.CRS | None) -> float:
             f"The position {name!r} is in {units!r}, which cannot be converted to the {crs.axis_info[0].unit_name}s "
             f"of its CRS, {crs.name!r}. Correct the CRS or the 'units' attribute, or convert the position."
         )
-    return 1.0 if abs(size / unit_size(crs) - 1) < _SAME_UNIT else size / unit_size(crs)
+    scale = size / unit_size(crs)
+    tolerance = _SAME_FOOT if str(units).strip().lower() in _ANY_FOOT else _SAME_UNIT
+    return 1.0 if abs(scale - 1) < tolerance else scale
+
+
+def _degrees_on_the_globe(name: Any, units: Any, crs: pyproj.CRS) -> float | None:
+    """Return the unit of a longitude or latitude in degrees, or None if it is a length."""
+    if length_in_metres(units):
+        return None
+    if angle := angle_in_degrees(units):
+        return angle
+    if not _LIKE_DEGREES.search(str(units)):
+        warn(
+            f"The position {name!r} is in {units!r}, which is no known angle, so it is taken to be in "
+            f"{crs.axis_info[0].unit_name}s. Correct its 'units' attribute, or convert the position."
+        )
+    return unit_size(crs)
+
+
+def in_common_units(x_units: Any, y_units: Any) -> float:
+    """Return what turns y into the units of x, where there is no CRS to give both theirs."""
+    if not (is_stated(x_units) and is_stated(y_units)):
+        return 1.0
+    x_metres = length_in_metres(x_units)
+    y_metres = length_in_metres(y_units)
+    return y_metres / x_metres if x_metres and y_metres else 1.0
 
 
 def _satellite_height(crs: pyproj.CRS) -> float | None:
