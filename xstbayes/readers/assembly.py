@@ -11,7 +11,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import categories, layout, seasons
-from xstbayes.readers import date_text, dates, numbers, pivot, sites
+from xstbayes.readers import date_text, dates, numbers, pivot, sites, year_spans
 from xstbayes.readers.arguments import ReadOptions, listed
 from xstbayes.readers.columns import Table, fold
 from xstbayes.spatial.crs import axis_names
@@ -140,7 +140,8 @@ def _lengthened(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]
 def _is_time(header: Hashable) -> bool:
     if not isinstance(header, str):
         return True
-    return bool(re.fullmatch(r"\d+(\.\d+)?", header)) or date_text.looks_like_date(header)
+    is_number = bool(re.fullmatch(r"\d+(\.\d+)?", header))
+    return is_number or date_text.looks_like_date(header) or year_spans.looks_like_span(header)
 
 
 def _stacked(table: Table, key: str, asked: Any, candidates: list[Hashable], value_name: str) -> Table:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xstbayes._types import Array
-from xstbayes.readers import date_text
+from xstbayes.readers import date_text, year_spans
 from xstbayes.readers.arguments import ReadOptions
 from xstbayes.readers.columns import MISSING, Table, TextColumn, fold
 
@@ -106,8 +106,12 @@ def _column(table: Table, name: Hashable, options: ReadOptions) -> tuple[Array, 
     form = options.date_format
     if form and "%" in form:
         local, offsets = _formatted(cells, form)
+    elif form == "season":
+        local, offsets = year_spans.first_years(cells.texts, cells.describe), None
     elif form or all(map(_NUMBER.fullmatch, cells.texts)):
         local, offsets = _numbers(cells, form), None
+    elif year_spans.are_seasons(cells.texts, cells.describe):
+        local, offsets = year_spans.first_years(cells.texts, cells.describe), None
     else:
         local, offsets = date_text.parse_dates(cells.texts, options.dayfirst, cells.describe)
     return local[cells.codes], None if offsets is None else offsets[cells.codes]
@@ -131,7 +135,9 @@ def _formatted(cells: TextColumn, form: str) -> tuple[Array, Array | None]:
 def _numbers(cells: TextColumn, form: str | None) -> Array:
     """Read times that are written as numbers: compact dates, serial numbers, years or steps."""
     if form not in (None, "number", *_SERIALS):
-        raise ValueError(f"date_format={form!r} must be a strptime pattern or one of {['number', *_SERIALS]}.")
+        raise ValueError(
+            f"date_format={form!r} must be a strptime pattern or one of {['number', 'season', *_SERIALS]}."
+        )
     for index, text in enumerate(cells.texts):
         if not _NUMBER.fullmatch(text):
             raise ValueError(f"{cells.describe(index)} is not a number, as date_format={form!r} needs. Mend it.")
@@ -148,6 +154,8 @@ def _numbers(cells: TextColumn, form: str | None) -> Array:
         digits = [f"{value:.0f}" for value in values]
         typical = f"{np.quantile(values, 0.5, method='lower'):.0f}"
         if len(typical) in _COMPACT and "1800" <= typical[:4] <= "2200" and "01" <= typical[4:6] <= "12":
+            if year_spans.are_seasons(digits, cells.describe):
+                return year_spans.first_years(digits, cells.describe)
             return _compact(digits, len(typical), cells)
         if all(re.fullmatch(r"(19|20)\d\d[0-3]\d\d", one) for one in digits):
             ask("'%Y%j' for a year and its day")

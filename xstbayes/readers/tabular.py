@@ -81,8 +81,8 @@ def from_dataframe(
     dayfirst : bool, optional
         Whether 01/02/2020 is in February. It is needed only if no date settles it.
     date_format : str, optional
-        A strptime pattern; ``"excel"``, ``"excel1904"`` or ``"unix"`` for serial numbers; or
-        ``"number"`` to keep numbers as they are.
+        A strptime pattern; ``"excel"``, ``"excel1904"`` or ``"unix"`` for serial numbers;
+        ``"season"`` for labels such as "2005/06"; or ``"number"`` to keep numbers as they are.
     timezone : str, optional
         The zone of wall-clock times with no offset, such as ``"Europe/Rome"``. They are converted to UTC.
     site_columns : True or list, optional
