@@ -67,6 +67,30 @@ def test_summaries_are_lazy_and_match_the_draws(ozone_fit, weather):
     assert "ozone_chance_above_60" not in maps
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        {1e-11: "0_00000000001", 4e-11: "0_00000000004", 0: "0", 0.1 + 0.2: "0_3"},
+        {0.3: "0_3", 0.1 + 0.2: "0_30000000000000004", -1e-12: "minus_0_000000000001", -2e-12: "minus_0_000000000002"},
+        {1_000_001: "1000001", 1_000_002: "1000002", 1 / 3: "0_3333333333"},
+    ],
+)
+def test_each_threshold_has_a_name_and_a_description_of_its_own(names):
+    draws = xr.Dataset({"so2": ("draw", [-1.5e-12, 5e-12, 2e-11, 0.1 + 0.2, 1_000_001.5])})
+    maps = draws.stbayes.summarize(above=list(names))
+    for threshold, name in names.items():
+        assert maps[f"so2_chance_above_{name}"] == (draws.so2 > threshold).mean()
+    assert len({variable.long_name for variable in maps.values()}) == len(maps)
+
+
+def test_each_quantile_has_a_name_of_its_own():
+    names = {0: "q0", 1e-14: "q0_000000000001", 0.07: "q7", 1 - 1e-14: "q99_999999999999", 1: "q100"}
+    maps = xr.Dataset({"z": ("draw", [0, 1.0])}).stbayes.summarize(quantiles=list(names), above=0.5)
+    for share, name in names.items():
+        assert maps[f"z_{name}"] == share
+    assert maps.z_chance_above_0_5 == 0.5
+
+
 # These are rioxarray's own uses of affine and of xarray.
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore:Dataset.to_array is deprecated")
 def test_summaries_go_straight_to_geotiff_and_netcdf(ozone_fit, weather, tmp_path):

@@ -1,6 +1,8 @@
 """Maps of a prediction's mean, spread, quantiles and chances, which stay lazy."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from xstbayes._types import Array
 from xstbayes.data.conventions import conforming
 
 QUANTILES = (0.025, 0.5, 0.975)
+_DECIMALS = 10  # in a name: few enough to hide a float's rounding
 
 
 def _numbers(given: Any, argument: str) -> list[float]:
@@ -19,9 +22,19 @@ def _numbers(given: Any, argument: str) -> list[float]:
     return list(dict.fromkeys(values.astype(float).tolist()))
 
 
-def _in_a_name(number: float) -> str:
-    """Return a number in the letters, digits and underscores that CF allows."""
-    return np.format_float_positional(number, 10, trim="-").replace(".", "_").replace("-", "minus_")
+def _told_apart(rounded: list[str], numbers: Sequence[float], scale: int) -> list[str]:
+    """Return the `rounded` texts of `scale` times each number, with every digit where two would be the same."""
+    uses = Counter(rounded)
+    exact = [f"{(scale * Decimal(repr(number))).normalize():f}" for number in numbers]
+    return [short if uses[short] == 1 else full for short, full in zip(rounded, exact, strict=True)]
+
+
+def _labels(numbers: Sequence[float], scale: int = 1) -> dict[str, str]:
+    """Return `scale` times each number: for a name, in the characters that CF allows, and for a description."""
+    positional = [np.format_float_positional(scale * number, _DECIMALS, trim="-") for number in numbers]
+    names = [text.replace(".", "_").replace("-", "minus_") for text in _told_apart(positional, numbers, scale)]
+    descriptions = _told_apart([f"{scale * number:g}" for number in numbers], numbers, scale)
+    return dict(zip(names, descriptions, strict=True))
 
 
 def _statistics(draws: Array, shares: Sequence[float], thresholds: Sequence[float]) -> Array:
@@ -35,12 +48,12 @@ def _statistics(draws: Array, shares: Sequence[float], thresholds: Sequence[floa
 def _summaries(draws: xr.DataArray, shares: list[float], thresholds: list[float]) -> dict[str, xr.Variable]:
     subject, units = draws.attrs.get("long_name", draws.name), draws.attrs.get("units")
     meanings = {"mean": "posterior mean", "sd": "posterior standard deviation"}
-    meanings |= {f"q{_in_a_name(100 * share)}": f"{100 * share:g}% quantile" for share in shares}
+    meanings |= {f"q{name}": f"{percent}% quantile" for name, percent in _labels(shares, 100).items()}
     own = {"units": units} if units else {}
     described = {name: {"long_name": f"{meaning} of {subject}", **own} for name, meaning in meanings.items()}
-    for each in thresholds:
-        meaning = f"chance that {subject} is above {each:g} {units or ''}".rstrip()
-        described[f"chance_above_{_in_a_name(each)}"] = {"long_name": meaning, "units": "1"}
+    for name, threshold in _labels(thresholds).items():
+        meaning = f"chance that {subject} is above {threshold} {units or ''}".rstrip()
+        described[f"chance_above_{name}"] = {"long_name": meaning, "units": "1"}
     variable = draws.variable
     if variable.chunks:
         # A block needs all its draws, so it gives up places instead. It never gains any.
