@@ -25,6 +25,8 @@ KINDS = ("data", "fit", "prediction")
 WRITE = "xstbayes_write"
 OWN_ATTRS = ("xstbayes_kind", "xstbayes_format", "complete", "xstbayes_job", WRITE)
 _REPLACING = "xstbayes_replacing"
+# The attribute of a group that was made only to hold stores, and so is not itself a store to replace.
+_PARENT = "xstbayes_parent"
 _METADATA = (ROOT, ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _RUN = f"{WORK}/run"
 _REPLACEMENT = f"{WORK}/new"
@@ -50,12 +52,20 @@ def check_writable(store: "StoreLike | Location", overwrite: bool) -> None:
         )
     if root.is_file():
         raise FileExistsError(f"{root.label} is a file, not a Zarr store, and is never replaced. Choose another path.")
-    if not root.entries():
-        return
+    for parent in root.parents:
+        if (parent.read_json() or {}).get("node_type") == "array":
+            raise FileExistsError(
+                f"{root.prefix!r} in {root.label} would lie inside the array '/{parent.prefix}'. Choose another path."
+            )
     if not _is_node(root):
-        raise FileExistsError(
-            f"{root.label} holds files but no Zarr store, so it is never replaced. Choose another path."
-        )
+        if root.entries():
+            raise FileExistsError(
+                f"{root.label} holds files but no Zarr store, so it is never replaced. Choose another path."
+            )
+        return
+    if root.attrs().get(_PARENT):
+        _refuse_other_stores(root, root.members())
+        return
     if not overwrite:
         what = "holds an unfinished store" if _is_unfinished(root.attrs()) else "already exists"
         raise FileExistsError(f"{root.label} {what}. Pass overwrite=True to replace it, or choose another path.")
@@ -67,6 +77,14 @@ def check_writable(store: "StoreLike | Location", overwrite: bool) -> None:
                 f"{root.label} holds {name!r}, which is not a Zarr array or group and would be lost. "
                 "Move it out, or choose another path."
             )
+
+
+def _refuse_other_stores(root: Location, names: list[str]) -> None:
+    if names:
+        raise FileExistsError(
+            f"The group '/{root.prefix}' of {root.label} holds other stores, such as {min(names)!r}, so it is never "
+            "replaced. Choose another path."
+        )
 
 
 def _is_node(place: Location) -> bool:
@@ -249,17 +267,31 @@ def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | N
             continue
         differing = [key for key in {**job, **stored} if job.get(key) != stored.get(key)]
         if not differing:
+            _make_parents(root)
             return _claim(Draft(root, place, kind, job, place.read(_RUN) or uuid.uuid4().bytes))
         if not overwrite:
             key = VERSION if VERSION in differing else differing[0]
             raise another_job(root, kind, f"{key!r} ({stored.get(key)!r} there, {job.get(key)!r} here)")
     check_writable(root, overwrite)
-    draft = Draft(root, staged if root.entries() else root, kind, job, uuid.uuid4().bytes)
+    _make_parents(root)
+    is_vacant = not _is_node(root) or root.attrs().get(_PARENT)
+    if is_vacant and root.is_session:
+        # Icechunk can hold nodes below a group that is missing, and only lists them once that group is there.
+        root.write_json(_group({_PARENT: 1}))
+        _refuse_other_stores(root, _contents(root))
+    draft = Draft(root, root if is_vacant else staged, kind, job, uuid.uuid4().bytes)
     if draft.place is staged:
         root.remove(_REPLACEMENT)
         (root / WORK).write_json(_group({}))
     draft.place.write_json(_group(draft._attrs(0)))
     return _claim(draft)
+
+
+def _make_parents(root: Location) -> None:
+    """Make the groups above a store that are missing, as Zarr does, so that it can be reached from the top."""
+    for parent in root.parents:
+        if not _is_node(parent):
+            parent.write_json(_group({_PARENT: 1}))
 
 
 def _claim(draft: Draft) -> Draft:

@@ -38,12 +38,19 @@ class Location:
     prefix: str
     label: str  # what the user called it, for messages
     secrets: tuple[str, ...] = field(default=(), repr=False)
+    top: str = ""  # the prefix that the user named: whatever lies outside it is other people's
 
     def __truediv__(self, name: str) -> "Location":
         return replace(self, prefix=self._key(name))
 
     def _key(self, key: str) -> str:
         return f"{self.prefix}/{key}".strip("/")
+
+    @property
+    def parents(self) -> list["Location"]:
+        """The places above this one, from the root of the store down."""
+        names = self.prefix.split("/") if self.prefix else []
+        return [replace(self, prefix="/".join(names[:depth])) for depth in range(len(names))]
 
     def _wait(self, request: Coroutine[Any, Any, Result]) -> Result:
         with _hiding(self.secrets):
@@ -158,13 +165,30 @@ class Location:
         """Return every key below this place, at any depth. An object store's marks for folders are not keys."""
         if self.folder is not None:
             return [p.relative_to(self.folder).as_posix() for p in self.folder.rglob("*") if p.is_file()]
+        listed = self._nearest_node() if _is_icechunk(self._innermost) else self
+        if listed is None:
+            return []
+        keys = self._listing(self.store.list_prefix(listed._start))
+        below = (key.removeprefix(self._start) for key in keys if key.startswith(self._start))
+        return [key for key in below if key and not key.endswith("/")]
+
+    def members(self) -> list[str]:
+        """Return what the group here holds, without listing any chunk."""
+        return [name for name in self._listing(self.store.list_dir(self.prefix)) if name not in ("", ROOT)]
+
+    @property
+    def _start(self) -> str:
+        return f"{self.prefix}/" if self.prefix else ""
+
+    def _listing(self, keys: AsyncIterator[str]) -> list[str]:
         if isinstance(self.store, FsspecStore):  # workers may have written since it last looked
             self.store.fs.invalidate_cache()
-        start = f"{self.prefix}/" if self.prefix else ""
-        # Icechunk lists only below a group, and nothing says that there is one here.
-        found = self._wait(_collect(self.store.list_prefix("" if _is_icechunk(self._innermost) else start)))
-        below = (key.removeprefix(start) for key in found if key.startswith(start))
-        return [key for key in below if key and not key.endswith("/")]
+        return self._wait(_collect(keys))
+
+    def _nearest_node(self) -> "Location | None":
+        """Return the nearest place, from here up to `top`, that Icechunk can list: its root, a group or an array."""
+        places = [place for place in (self, *reversed(self.parents)) if len(place.prefix) >= len(self.top)]
+        return next((place for place in places if not place.prefix or place.read(ROOT) is not None), None)
 
     def _keys_of(self, names: Iterable[str]) -> list[str]:
         """Return the keys that have one of these names, or lie below one."""
@@ -274,7 +298,8 @@ def locate(store: Any, storage_options: Mapping[str, Any] | None = None) -> Loca
     if isinstance(store, Location):
         return store
     if isinstance(store, StorePath):
-        return locate(store.store) / store.path
+        place = locate(store.store) / store.path
+        return replace(place, top=place.prefix)
     if isinstance(store, fsspec.FSMap):
         return locate(FsspecStore.from_mapper(store))
     if isinstance(store, dict):

@@ -147,7 +147,7 @@ def _finished(root: Location, kinds: tuple[str, ...]) -> Location:
     place = readable(root)
     attrs = place.attrs()
     if "xstbayes_kind" not in attrs:
-        if not place.is_file() and not place.entries():
+        if not place.is_file() and place.read_json() is None and not place.entries():
             raise FileNotFoundError(f"There is no store at {place.label}. Check the path.")
         raise ValueError(f"{place.label} is not a store that xstbayes wrote. Open it with xarray.")
     version, kind = attrs.get("xstbayes_format"), attrs["xstbayes_kind"]
