@@ -38,3 +38,22 @@ def density(family, value, signal):
 
 def options(family):
     return {"family": family} | ({"trials": TRIALS} if family == "binomial" else {})
+
+
+def tails(family, value, signal):
+    """Return the chances of being below one value and above it, at each of some signals."""
+    shape, mean = FAMILIES[family][0], np.exp(signal)
+    if family == "tweedie":
+        power, counts = shape["power"], np.arange(1, 400)[:, None]
+        rate = mean ** (2 - power) / (shape["dispersion"] * (2 - power))
+        total = stats.gamma(counts * (2 - power) / (power - 1), scale=mean / rate * (power - 1) / (2 - power))
+        below = (stats.poisson.pmf(counts, rate) * total.cdf(value)).sum(0) + np.exp(-rate) * (value > 0)
+        above = (stats.poisson.pmf(counts, rate) * total.sf(value)).sum(0) + stats.poisson.sf(counts[-1], rate)
+        return below, above
+    exact = {
+        "poisson": lambda: stats.poisson(mean),
+        "negative_binomial": lambda: stats.nbinom(shape["size"], shape["size"] / (shape["size"] + mean)),
+        "binomial": lambda: stats.binom(TRIALS, special.expit(signal)),
+        "gamma": lambda: stats.gamma(1 / shape["dispersion"], scale=mean * shape["dispersion"]),
+    }[family]()
+    return exact.cdf(value - (family != "gamma")), exact.sf(value)

@@ -5,9 +5,12 @@ import pytest
 from scipy import special, stats
 
 from tests.helpers import assert_mean
-from tests.likelihoods.densities import FAMILIES, TRIALS, density, tweedie
+from tests.likelihoods.densities import FAMILIES, TRIALS, density, tails, tweedie
 from xstbayes.likelihoods import quantiles
 from xstbayes.likelihoods.catalogue import family_for
+from xstbayes.likelihoods.linked import Linked
+from xstbayes.likelihoods.poisson import Poisson
+from xstbayes.likelihoods.tails import log_beta_below, log_gamma_tail
 
 NONE = np.zeros(3, dtype=bool)
 
@@ -69,3 +72,59 @@ def test_draws_far_into_the_tail_have_the_truncated_mean():
     log_uniform = np.log(np.random.default_rng(0).random((1, 4000)))
     draws = family_of("gaussian", nugget=1.0).observe_below(np.full(1, 50.0), np.zeros(1), log_uniform)
     assert_mean(draws, stats.truncnorm(-np.inf, -50, 50).mean())
+
+
+#: Values and their predictors' means: ordinary ones, and then wild ones in each tail.
+RESIDUAL_CASES = {
+    "poisson": [(0, 1.0), (3, -2.0), (1, 0.5), (3000, 8.0), (400, 3.0), (0, 6.0)],
+    "negative_binomial": [(0, 1.0), (6, -2.0), (1, 0.5), (4000, 3.0), (0, 12.0)],
+    "binomial": [(0, 1.0), (5, -2.0), (7, 0.5), (7, -9.0), (0, 9.0)],
+    "gamma": [(0.2, 1.0), (3.1, -2.0), (1.0, 0.5), (300.0, 0.0), (1e-9, 1.0)],
+    "tweedie": [(0, 1.0), (4.2, -2.0), (0.3, 0.5), (200.0, 0.0), (0, 7.0), (0.5, 7.0)],
+}
+
+
+@pytest.mark.parametrize("variance", [0.01, 0.3, 9.0])
+@pytest.mark.parametrize("name", RESIDUAL_CASES)
+def test_quantile_residuals_match_a_fine_grid_however_wild_the_value(name, variance):
+    values, means = np.array(RESIDUAL_CASES[name], float).T
+    arguments = values, np.zeros(len(values), bool), means, np.full(len(values), variance)
+    residuals = family_of(name).describe_values(*arguments, np.random.default_rng(0))["standardized"]
+    reach = 25 if variance < 1 else 9
+    standard = np.linspace(-reach, reach, 501 if name == "tweedie" else 8001)
+    weights = stats.norm.pdf(standard) * (standard[1] - standard[0])
+    shares = np.random.default_rng(0).random(len(values))
+    for value, mean, share, residual in zip(values, means, shares, residuals, strict=True):
+        signal = mean + variance**0.5 * standard
+        below, above = (tail @ weights for tail in tails(name, value, signal))
+        has_chance = name != "gamma" and (name != "tweedie" or value == 0)
+        tie = share * density(name, value, signal) @ weights if has_chance else 0
+        is_high = value > (TRIALS * special.expit(mean) if name == "binomial" else np.exp(mean))
+        assert residual == pytest.approx(
+            stats.norm.isf(above + tie) if is_high else stats.norm.ppf(below + tie), abs=0.01
+        )
+    assert variance > 0.01 or (residuals.max() > 7 and residuals.min() < -7)
+
+
+def test_tails_hold_where_their_chances_underflow():
+    one, counts = np.ones(1), np.arange(6000)
+    poisson, binomial = stats.poisson.logpmf(counts, 2000), stats.binom.logpmf(counts, 5999, 0.5)
+    with np.errstate(divide="ignore"):
+        assert log_gamma_tail(5000 * one, 2000 * one, False) == pytest.approx(
+            special.logsumexp(poisson[5000:]), abs=1e-3
+        )
+        assert log_gamma_tail(300 * one, 2000 * one, True) == pytest.approx(special.logsumexp(poisson[:300]), abs=1e-3)
+        assert log_beta_below(5000, 1000, 0 * one) == pytest.approx(special.logsumexp(binomial[5000:]), abs=1e-3)
+
+
+def test_a_family_with_no_tails_of_its_own_still_has_residuals():
+    class Tailless(Poisson):
+        log_tail = Linked.log_tail
+
+    values, mean, variance = np.array([80.0, 100.0, 115.0]), np.full(3, np.log(100)), np.full(3, 1e-3)
+    ranked, exact = (
+        kind(np.zeros(1), np.ones(1)).describe_values(values, NONE, mean, variance, np.random.default_rng(0))
+        for kind in (Tailless, Poisson)
+    )
+    # A quantile of 1,000 replicates has a standard error of up to 0.08 here, and a tie spans 0.1.
+    np.testing.assert_allclose(ranked["standardized"], exact["standardized"], atol=4 * 0.08 + 0.1)

@@ -84,6 +84,10 @@ class Family(ABC):
         """Return observations that are at most `limit`, made from the logs of uniform numbers."""
         raise NotImplementedError
 
+    def has_chance(self, values: Array) -> Array:
+        """Return which values have a chance of their own. The others have a density, which has units."""
+        return np.zeros(values.shape, dtype=bool)
+
     def log_constant(self, values: Array) -> Array | float:
         """Return the part of the log density that does not depend on the signal."""
         return 0.0

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from xstbayes._types import Array
+from xstbayes.likelihoods import tails
 from xstbayes.likelihoods.linked import Linked
 
 
@@ -28,6 +29,9 @@ class Binomial(Linked):
     def inverse_link(self, predictor: Array) -> Array:
         return self.trials * special.expit(predictor)
 
+    def has_chance(self, values: Array) -> Array:
+        return np.ones(values.shape, dtype=bool)
+
     def log_constant(self, values: Array) -> Array:
         return -special.betaln(values + 1, self.trials - values + 1) - np.log(self.trials + 1)
 
@@ -37,6 +41,11 @@ class Binomial(Linked):
     def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
         chance = special.expit(predictor)
         return values - self.trials * chance, self.trials * chance * (1 - chance)
+
+    def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
+        if upper:
+            return tails.log_beta_below(values + 1, self.trials - values, predictor)
+        return tails.log_beta_below(self.trials - values + 1, values, -predictor)
 
     def variance_about(self, mean: Array) -> Array:
         return mean * (1 - mean / np.maximum(self.trials, 1))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.likelihoods import quantiles
+from xstbayes.likelihoods import quantiles, tails
 from xstbayes.likelihoods.linked import Linked
 from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Parameter, Parameters
@@ -48,6 +48,9 @@ class GammaFamily(Linked):
     def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
         ratio = values * np.exp(-predictor)
         return (ratio - 1) / self.dispersion, ratio / self.dispersion
+
+    def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
+        return tails.log_gamma_tail(1 / self.dispersion, values * np.exp(-predictor) / self.dispersion, upper)
 
     def variance_about(self, mean: Array) -> Array:
         return self.dispersion * mean**2

@@ -8,6 +8,7 @@ from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.likelihoods.base import Family, Tilted
+from xstbayes.likelihoods.gaussian import log_normal
 
 # A predictor is integrated over so many even points, out to where its density has fallen by this on the log scale.
 _POINTS, _DROP = 24, 15.0
@@ -15,8 +16,12 @@ _POINTS, _DROP = 24, 15.0
 _LONGEST_STEP, _CLOSE, _MOST_STEPS = 2.0, 0.01, 200
 # So many more steps find the two ends.
 _END_STEPS = 2
-# A residual ranks its value among as many replicates as make this many in all, within these limits.
-_REPLICATED_VALUES, _REPLICATES = 4_000_000, (200, 4000)
+# A tail's chance is integrated over so many of Legendre's points between those ends, which places a residual to 0.01.
+_TAIL_POINTS = 32
+# That sum may pass 1 by its own error, so this much is always left for the other tail.
+_LEAST_REST = 1e-6
+# Under a family with no `log_tail`, a value is ranked among so many replicates.
+_REPLICATES = 1000
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,13 @@ class Linked(Family):
     @abstractmethod
     def variance_about(self, mean: Array) -> Array:
         """Return the variance of an observation, given the mean that its predictor stands for."""
+
+    def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
+        """Return the log chance of an observation below each value, or if `upper` above it. Neither takes in a tie.
+
+        A family may do without, and its residuals are then limited to about 3.
+        """
+        raise NotImplementedError
 
     def inverse_link(self, predictor: Array) -> Array:
         return np.exp(predictor)
@@ -80,21 +92,26 @@ class Linked(Family):
             np.copyto(mode, (low + high) / 2, where=strayed)
         return mode, bend**-0.5
 
-    def tilted(self, values: Array, below: Array, mean: Array, variance: Array) -> Tilted:
-        """Integrate by the trapezoid rule. Unlike Hermite's, it copes with a cliff on one side of the mode."""
+    def _log_tilted(self, values: Array, mean: Array, variance: Array, predictor: Array) -> Array:
+        return self.log_kernel(values, predictor) - (predictor - mean) ** 2 / (2 * variance)
 
-        def height(predictor: Array) -> Array:
-            return self.log_kernel(values, predictor) - (predictor - mean) ** 2 / (2 * variance)
-
+    def _span(self, values: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """Return the tilted distribution's mode, its log density there, and the (2, value) offsets of its ends."""
         mode, sd = self._mode(values, mean, variance)
-        top, ends = height(mode), np.array([[-1], [1]]) * np.sqrt(2 * _DROP) * sd
+        top = self._log_tilted(values, mean, variance, mode)
+        ends = np.array([[-1], [1]]) * np.sqrt(2 * _DROP) * sd
         for _ in range(_END_STEPS):
             # The log of the drop is nearly straight in the log of the distance.
-            drop = top - height(mode + ends)
+            drop = top - self._log_tilted(values, mean, variance, mode + ends)
             power = ends * ((mode + ends - mean) / variance - self.derivatives(values, mode + ends)[0]) / drop
             ends *= np.nan_to_num((_DROP / drop) ** (1 / np.maximum(power, 1)), nan=0.5)
+        return mode, top, ends
+
+    def tilted(self, values: Array, below: Array, mean: Array, variance: Array) -> Tilted:
+        """Integrate by the trapezoid rule. Unlike Hermite's, it copes with a cliff on one side of the mode."""
+        mode, top, ends = self._span(values, mean, variance)
         offsets = ends[0] + np.linspace(0, 1, _POINTS)[:, None] * (ends[1] - ends[0])
-        masses = np.exp(height(mode + offsets) - top)
+        masses = np.exp(self._log_tilted(values, mean, variance, mode + offsets) - top)
         total = masses.sum(axis=0)
         centre = np.einsum("pv,pv->v", masses, offsets) / total
         offsets -= centre
@@ -104,15 +121,51 @@ class Linked(Family):
         shape = third / second**1.5, fourth / second**2 - 3
         return Tilted(top + np.log(total * width), mode + centre - mean, second / variance, *shape)
 
+    def _log_mean_tail(self, values: Array, mean: Array, variance: Array, tie_share: Array, upper: bool) -> Array:
+        """Return the log of a tail's chance, with a share of the value's own, averaged over a normal predictor.
+
+        The tail's slope in the predictor follows the value's likelihood. So beyond the tilted distribution's ends,
+        either the tail is flat or the normal has no mass to speak of.
+        """
+        log_tie_factor = np.where(self.has_chance(values), np.log(tie_share) + self.log_constant(values), -np.inf)
+
+        def log_chance(predictor: Array) -> Array:
+            log_tie = log_tie_factor + self.log_kernel(values, predictor)
+            return np.logaddexp(self.log_tail(values, predictor, upper), log_tie)
+
+        mode, _, ends = self._span(values, mean, variance)
+        low, high = mode + ends
+        edge, distance = (high, high - mean) if upper else (low, mean - low)
+        total = log_chance(edge) + special.log_ndtr(-distance / np.sqrt(variance))
+        for point, weight in zip(*special.roots_sh_legendre(_TAIL_POINTS), strict=True):
+            predictor = low + point * (high - low)
+            log_mass = np.log(weight * (high - low)) + log_normal(predictor - mean, variance)
+            total = np.logaddexp(total, log_mass + log_chance(predictor))
+        return total
+
+    def _ranked(self, values: Array, mean: Array, variance: Array, rng: np.random.Generator) -> Array:
+        """Return the residuals from each value's rank among its replicates."""
+        under, equal = np.zeros((2, len(values)))
+        for _ in range(_REPLICATES):
+            error, *white = rng.standard_normal((1 + self.noises, len(values)))
+            replicates = self.observe(mean + np.sqrt(variance) * error, white)
+            under += replicates < values
+            equal += replicates == values
+        return special.ndtri((under + rng.random(len(values)) * (equal + 1)) / (_REPLICATES + 1))
+
     def describe_values(
         self, values: Array, below: Array, mean: Array, variance: Array, rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Randomised quantile residuals (Dunn and Smyth 1996), from each value's rank among its replicates."""
-        count = int(np.clip(_REPLICATED_VALUES // len(values), *_REPLICATES))
-        under, equal = np.zeros((2, len(values)))
-        for _ in range(count):
-            own, *white = rng.standard_normal((1 + self.noises, len(values)))
-            replicates = self.observe(mean + np.sqrt(variance) * own, white)
-            under += replicates < values
-            equal += replicates == values
-        return {"standardized": special.ndtri((under + rng.random(len(values)) * (equal + 1)) / (count + 1))}
+        """Randomised quantile residuals (Dunn and Smyth 1996). Each comes from the tail that its value lies in."""
+        if type(self).log_tail is Linked.log_tail:
+            return {"standardized": self._ranked(values, mean, variance, rng)}
+        tie_share = rng.random(len(values))
+        standardized = np.empty(len(values))
+        is_high = values > self.inverse_link(mean)
+        for upper in (False, True):
+            side = np.flatnonzero(is_high == upper)
+            family = self.at(side, values.shape)
+            with np.errstate(all="ignore"):
+                log_tail = family._log_mean_tail(values[side], mean[side], variance[side], tie_share[side], upper)
+            standardized[side] = (-1 if upper else 1) * special.ndtri_exp(np.minimum(log_tail, -_LEAST_REST))
+        return {"standardized": standardized}

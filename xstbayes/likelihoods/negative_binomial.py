@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.likelihoods import quantiles
+from xstbayes.likelihoods import quantiles, tails
 from xstbayes.likelihoods.poisson import Poisson
 from xstbayes.parameters.defaults import Defaults
 from xstbayes.parameters.parameter import Parameter, Parameters
@@ -36,6 +36,12 @@ class NegativeBinomial(Poisson):
     def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
         share = special.expit(predictor - np.log(self.size))
         return values - (values + self.size) * share, (values + self.size) * share * (1 - share)
+
+    def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
+        logit = predictor - np.log(self.size)
+        if upper:
+            return tails.log_beta_below(values + 1, self.size, logit)
+        return tails.log_beta_below(self.size, values, -logit)
 
     def variance_about(self, mean: Array) -> Array:
         return mean + mean**2 / self.size

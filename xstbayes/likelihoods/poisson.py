@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.likelihoods import quantiles
+from xstbayes.likelihoods import quantiles, tails
 from xstbayes.likelihoods.linked import Linked
 
 
@@ -25,6 +25,9 @@ class Poisson(Linked):
     def roughly_linked(cls, values: Array, trials: Array) -> Array:
         return np.log(values + 0.5)
 
+    def has_chance(self, values: Array) -> Array:
+        return np.ones(values.shape, dtype=bool)
+
     def log_constant(self, values: Array) -> Array:
         return -special.gammaln(values + 1)
 
@@ -34,6 +37,10 @@ class Poisson(Linked):
     def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
         mean = np.exp(predictor)
         return values - mean, mean
+
+    def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
+        # A count is at least k if the k-th arrival of its process comes before the mean.
+        return tails.log_gamma_tail(values + upper, np.exp(predictor), not upper)
 
     def variance_about(self, mean: Array) -> Array:
         return mean
