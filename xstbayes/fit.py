@@ -155,7 +155,8 @@ class Fit:
     def criteria(self) -> pd.Series:
         """Return PMCC with its two parts, DIC, WAIC and PSIS-LOO; and under ML or REML, AIC and BIC.
 
-        All are on the model's scale. Higher is better for `elpd_loo`, and lower for the others.
+        All are on the model's scale. Higher is better for `elpd_loo`, and lower for the others. WAIC and LOO take
+        each value given all the others, with the latent terms integrated out. `stb.compare` puts fits on one scale.
         """
         return pd.Series({**self._checks.criteria, **criteria.information(self._outcome)})
 
@@ -314,8 +315,8 @@ class Fit:
         Parameters
         ----------
         log_likelihood : bool, optional
-            Add the group that ArviZ's LOO needs. It covers the draws that keep their latent fields.
-            By default it is added for up to 20,000 observations.
+            Add the group that ArviZ's LOO needs: each value's log likelihood given all the others, at the draws that
+            keep their latent fields. By default it is added for up to 20,000 observations.
         """
         tree = archive.to_tree(self._outcome)
         if log_likelihood or (log_likelihood is None and self._outcome.study.problem.frame.count <= _MOST_POINTWISE):

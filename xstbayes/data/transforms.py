@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Literal, get_args
 
 import numpy as np
+from scipy import special
 
 from xstbayes._types import Array
 
@@ -56,6 +57,21 @@ class Transform:
             self._refuse(values <= -1, values, variable, "above -1", ", raise them with .clip(min=0)")
             return np.log1p(values, out=values)
         return values
+
+    def log_slope(self, values: Array) -> Array:
+        """Return the log of the transform's slope at values on the original scale. Under a power it is infinite at 0.
+
+        Adding it turns a log density of the transformed values into one of the values themselves.
+        """
+        if self.exponent is not None:
+            return np.log(self.exponent) + special.xlogy(self.exponent - 1, values)
+        if self.name == "identity":
+            return np.zeros(np.shape(values))
+        return -(np.log if self.name == "log" else np.log1p)(values)
+
+    def matches(self, other: "Transform") -> bool:
+        """Return whether the two are one function, as ``sqrt`` and ``power(1/2)`` are."""
+        return self.name == other.name if self.exponent is None else self.exponent == other.exponent
 
     def _refuse(self, bad: Array, values: Array, variable: str, domain: str, advice: str) -> None:
         if count := int(np.count_nonzero(bad)):

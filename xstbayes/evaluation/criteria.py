@@ -11,12 +11,10 @@ from scipy import special
 
 from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.data.clock import as_numbers
 from xstbayes.data.conventions import conforming
-from xstbayes.evaluation import pointwise
+from xstbayes.evaluation import comparability, leave_one_out, pointwise
 from xstbayes.inference import diagnostics
 from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Study
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.warn import ConvergenceWarning, warn
@@ -25,8 +23,13 @@ from xstbayes.warn import ConvergenceWarning, warn
 _RESIDUAL_VALUES, _FEWEST_RESIDUAL_DRAWS = 1_000_000, 100
 # Observations are smoothed so many at a time. It is a warning if over this share of them have poor weights.
 _BATCH, _MOST_POOR = 2000, 0.01
+# Pareto k sees only a tail's shape. A tail does no harm if no weight in it is over this many times the mean.
+_HARMLESS_WEIGHT = 3.0
+# Smoothing needs a tail of five weights, which is a fifth of the draws.
+_FEWEST_SMOOTHED = 25
 _LIKELIHOOD_BYTES = 12  # for a draw at a value, with room to work
-_SAME_VALUE = 1e-6  # relative, so that data kept in single precision still match
+# These criteria are minus twice a log likelihood, and a penalty.
+_DEVIANCES = ("dic", "waic", "aic", "bic")
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,19 @@ def _replicate_errors(errors: Array, variance: Array, below: Array) -> tuple[Arr
     return mean, square
 
 
+def _standard_error(terms: Array) -> float:
+    """Return that of a sum over the observations."""
+    return float(np.sqrt(len(terms) * terms.var()))
+
+
+def _weights(log_likelihood: Array) -> tuple[Array, Array]:
+    """Return the log weights that leave each value out, and their Pareto k, given (value, draw) log likelihoods."""
+    if log_likelihood.shape[1] >= _FEWEST_SMOOTHED:
+        return diagnostics.smoothed(-log_likelihood)
+    log_weights = special.log_softmax(-log_likelihood, axis=1)
+    return log_weights, np.apply_along_axis(diagnostics.hill_estimate, 1, log_weights)
+
+
 def check(outcome: Outcome) -> Checks:
     """Go through the draws that keep their fields."""
     problem, samples = outcome.study.problem, outcome.samples()
@@ -63,37 +79,32 @@ def check(outcome: Outcome) -> Checks:
         "The pointwise likelihood",
         "Compare models with ds.stbayes.cross_validate instead.",
     )
-    log_likelihood = np.empty((len(samples), problem.frame.count))
 
     def dependence(parameters: Values, signal: Array) -> float:
         errors = np.full(shape, np.nan)
         errors.flat[points] = np.where(below, np.nan, values - signal)
         return problem.structure.likelihood.dependence(parameters, errors)
 
-    totals, deviance, left_out = np.zeros((4, len(points))), 0.0, pointwise.LeftOut(outcome)
+    totals, deviance = np.zeros((4, len(points))), 0.0
     with one_thread(), np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        for row, signal in enumerate(pointwise.signals(outcome, samples)):
+        log_likelihood = leave_one_out.log_likelihoods(outcome)
+        for signal in pointwise.signals(outcome, samples):
             family, own = signal.family.at(points, shape), signal.mean.flat[points]
-            log_likelihood[row] = family.log_density(values, below, own)
-            deviance -= 2 * (log_likelihood[row].sum() + dependence(signal.values, own)) / len(samples)
+            given_field = family.log_density(values, below, own).sum() + dependence(signal.values, own)
+            deviance -= 2 * given_field / len(samples)
             totals += [own, family.nugget, *_replicate_errors(family.mean(own) - values, family.variance(own), below)]
-            if problem.has_normal_errors:
-                mean, variance = (each.flat[points] for each in left_out(signal))
-                log_likelihood[row] = replace(family, nugget=variance).log_density(values, below, mean)
         mean, nugget, error, squared_error = totals / len(samples)
         typical = replace(problem.family(outcome.typical()).at(points, shape), nugget=nugget)
         plugged = -2 * (typical.log_density(values, below, mean).sum() + dependence(outcome.typical(), mean))
     misfit, penalty = (error**2).sum(), (squared_error - error**2).sum()
-    lppd, spread, elpd, pareto_k = np.empty((4, problem.frame.count))
+    lppd, spread, elpd, pareto_k, heaviest = np.empty((5, problem.frame.count))
     for part in np.array_split(np.arange(len(elpd)), len(elpd) // _BATCH + 1):
         own = np.ascontiguousarray(log_likelihood[:, part].T)
-        if problem.has_normal_errors:
-            log_weights, pareto_k[part] = diagnostics.smoothed(-own)
-            elpd[part] = special.logsumexp(own + log_weights, axis=1)
+        log_weights, pareto_k[part] = _weights(own)
+        elpd[part] = special.logsumexp(own + log_weights, axis=1)
+        heaviest[part] = len(samples) * np.exp(log_weights.max(axis=1))
         lppd[part] = special.logsumexp(own, axis=1) - np.log(len(samples))
         spread[part] = own.var(axis=1, ddof=1)
-    if not problem.has_normal_errors:  # the cavities leave each value out, with no weights
-        elpd, pareto_k = pointwise.Cavities.of(outcome).log_densities(), np.zeros(len(points))
     criteria = {
         "pmcc": misfit + penalty,
         "pmcc_fit": misfit,
@@ -103,11 +114,12 @@ def check(outcome: Outcome) -> Checks:
         "waic": -2 * (lppd - spread).sum(),
         "p_waic": spread.sum(),
         "elpd_loo": elpd.sum(),
-        "elpd_loo_se": np.sqrt(len(elpd) * elpd.var()),
+        "elpd_loo_se": _standard_error(elpd),
         "p_loo": (lppd - elpd).sum(),
         "pareto_k_max": pareto_k.max(),
     }
-    if (poor := (pareto_k > diagnostics.GREATEST_PARETO_K).mean()) > _MOST_POOR:
+    is_poor = (pareto_k > diagnostics.GREATEST_PARETO_K) & (heaviest > _HARMLESS_WEIGHT)
+    if (poor := is_poor.mean()) > _MOST_POOR:
         warn(
             f"elpd_loo may be too high: Pareto k is above {diagnostics.GREATEST_PARETO_K} for {poor:.0%} of the "
             "observations. Check it with ds.stbayes.cross_validate.",
@@ -133,15 +145,9 @@ def _standardized(outcome: Outcome) -> Array:
     Given a draw, a value y has mean m and variance v. The draws have seen y, which pulls m toward it. If m is normal,
     undoing that gives (y − E m) / √(E v − Var m).
     """
-    response, left_out = outcome.study.problem.response, pointwise.LeftOut(outcome)
-    count = min(max(_RESIDUAL_VALUES // response.size, _FEWEST_RESIDUAL_DRAWS), outcome.latent.sizes["sample"])
-    error, squared, variance = np.zeros((3, *response.shape))
-    for signal in pointwise.signals(outcome, outcome.samples(count)):
-        mean, own = left_out(signal)
-        error += (response - mean) / count
-        squared += (response - mean) ** 2 / count
-        variance += own / count
-    return error / np.sqrt(np.maximum(variance - (squared - error**2), variance / count))
+    wanted = max(_RESIDUAL_VALUES // outcome.study.problem.response.size, _FEWEST_RESIDUAL_DRAWS)
+    moments = pointwise.LeftOut(outcome).moments(outcome.samples(min(wanted, outcome.latent.sizes["sample"])))
+    return moments.error / np.sqrt(moments.variance * moments.unexplained)
 
 
 def describe_values(outcome: Outcome) -> dict[str, Array]:
@@ -180,16 +186,6 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
     return conforming(result.reindex(site=study.data["site"].values).assign_coords(study.data.coords))
 
 
-def _labels(study: Study) -> dict[str, Array]:
-    """Return what identifies each observation."""
-    (rows, steps), several = np.nonzero(study.problem.frame.observed), study.structure.responses
-    found = {
-        "site": study.points.data["site"].values[several.site_of[rows] if several else rows],
-        "date": study.points.dates[steps],
-    }
-    return found | ({"response": np.array(several.names, dtype=object)[several.response_of[rows]]} if several else {})
-
-
 def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     """Return the log likelihood of the draws that keep their fields, as ArviZ wants it."""
     study, order = outcome.study, outcome.samples()
@@ -198,23 +194,12 @@ def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
     alike = (draw_of[rows] == draw_of[rows[0]]).all()
     coords = {"chain": chains, "draw": draw_of[rows[0]] if alike else np.arange(counts.min())}
-    coords |= {f"observation_{name}": ("observation", labels) for name, labels in _labels(study).items()}
+    coords |= {
+        f"observation_{name}": ("observation", labels) for name, labels in comparability.labels_of(study).items()
+    }
     return xr.Dataset(
         {"_".join(study.responses): (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
     )
-
-
-def _observations(outcome: Outcome) -> tuple[Array, list[Array]]:
-    """Return the order that sorts the observations by site and time, and what identifies them in it."""
-    problem, labels = outcome.study.problem, _labels(outcome.study)
-    sites = np.char.add(labels["site"].astype(str), labels.get("response", np.array("")).astype(str))
-    times = as_numbers(labels["date"])
-    order, observed = np.lexsort((times, sites)), problem.frame.observed
-    return order, [each[order] for each in (sites, times, problem.below[observed], problem.response[observed])]
-
-
-def _scales(study: Study) -> str:
-    return ", ".join(study.responses[name].transform.name for name in sorted(study.responses))
 
 
 class Comparable(Protocol):
@@ -234,13 +219,16 @@ def compare(fits: Mapping[Any, Comparable]) -> pd.DataFrame:
     Parameters
     ----------
     fits : dict
-        Fits by name. They must have the same observations, transform and censoring.
+        Fits by name. They must have the same observations and censoring, and give a chance, and not a density, to the
+        same ones. So counts do not compare with normal errors. Their transforms may differ.
 
     Returns
     -------
     DataFrame
         A row for each fit, the best first. `elpd_diff` is its shortfall from the best, and `diff_se` the
-        standard error of that, from the pointwise differences. The other criteria follow.
+        standard error of that, from the pointwise differences. The other criteria follow. Where the transforms
+        differ, the Jacobian takes them all to the original scale. A criterion that does not compare is NaN: PMCC under
+        different transforms, and REML's AIC and BIC beside ML or another regression or scale.
 
     Examples
     --------
@@ -252,27 +240,19 @@ def compare(fits: Mapping[Any, Comparable]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(hasattr(fit, "_outcome") for fit in fits.values()):
         raise TypeError("compare takes a dict of two fits or more, such as {'gp': one, 'ar': another}.")
-    (first, reference), *_ = fits.items()
-    own, orders = _observations(reference._outcome)[1], {}
-    for name, fit in fits.items():
-        scales = [_scales(each._outcome.study) for each in (reference, fit)]
-        if scales[0] != scales[1]:
-            raise ValueError(
-                f"{first!r} and {name!r} are on different scales ({scales[0]} and {scales[1]} transforms), so their "
-                "densities do not compare. Score them on the original scale with ds.stbayes.cross_validate."
-            )
-        orders[name], theirs = _observations(fit._outcome)
-        same = all(np.array_equal(a, b) for a, b in zip(own[:3], theirs[:3], strict=True))
-        if not same or not np.allclose(own[3], theirs[3], rtol=_SAME_VALUE, atol=0):
-            raise ValueError(
-                f"{first!r} and {name!r} were fitted to different data ({len(own[0]):,} and {len(theirs[0]):,} "
-                "observations). Fit them to the same sites, times, values and censoring."
-            )
-    elpd = {name: fit._checks.elpd_loo[orders[name]] for name, fit in fits.items()}
+    outcomes = {name: fit._outcome for name, fit in fits.items()}
+    events = {name: comparability.Events.of(outcome) for name, outcome in outcomes.items()}
+    jacobians, incomparable = comparability.log_jacobians(events), comparability.incomparable(outcomes, events)
+    elpd = {name: fit._checks.elpd_loo[events[name].order] + jacobians[name] for name, fit in fits.items()}
     ranked = sorted(fits, key=lambda name: -elpd[name].sum())
     rows = []
     for rank, name in enumerate(ranked):
-        difference, criteria = elpd[ranked[0]] - elpd[name], fits[name].criteria()
-        apart = {"elpd_diff": difference.sum(), "diff_se": np.sqrt(len(difference) * difference.var())}
+        criteria = fits[name].criteria()
+        criteria["elpd_loo"] += jacobians[name].sum()
+        criteria["elpd_loo_se"] = _standard_error(elpd[name])
+        criteria[criteria.index.intersection(_DEVIANCES)] -= 2 * jacobians[name].sum()
+        criteria[incomparable[name]] = np.nan
+        difference = elpd[ranked[0]] - elpd[name]
+        apart = {"elpd_diff": difference.sum(), "diff_se": _standard_error(difference)}
         rows.append({"rank": rank, "elpd_loo": criteria["elpd_loo"], **apart, **criteria})
     return pd.DataFrame(rows, pd.Index(ranked, name="fit"))

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.gaussian import cost
 from xstbayes.gaussian.covariance import AtSites
 from xstbayes.gaussian.process import WHITE_NOISE
 from xstbayes.gaussian.solvers.independent import Independent
 from xstbayes.gaussian.system import FieldTerm, Frame, System, TermDraw
 from xstbayes.inference.objective import propagated
 from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.problem import Problem
 from xstbayes.likelihoods.base import Family
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
@@ -20,6 +22,9 @@ from xstbayes.parameters.parameter import Values
 _MANY_SITES = 300
 # So many draws place a part's variance well enough for a picture.
 _VARIANCE_DRAWS = 200
+# To leave out one draw's values takes about so many matrix products and passes over the data. The first steps, the last
+# and the rest each need a factorisation.
+_PRODUCTS, _PASSES, _USUAL_CLASSES = 6, 40, 3
 
 
 @dataclass(frozen=True)
@@ -75,8 +80,14 @@ class Cavities:
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Cavities":
+        """Return those at the typical hyperparameters."""
         problem, values = outcome.study.problem, outcome.typical()
-        points, (mean, variance) = problem.not_normal, propagated(problem, values).restart
+        return cls.at(problem, values, propagated(problem, values).restart)
+
+    @classmethod
+    def at(cls, problem: Problem, values: Values, restart: Array) -> "Cavities":
+        """Return those that expectation propagation ended with."""
+        points, (mean, variance) = problem.not_normal, restart
         family = problem.family(values).at(points, problem.response.shape)
         observed = problem.response.flat[points], problem.below.flat[points]
         return cls(family, (*observed, mean, variance + family.normal_variance))
@@ -86,14 +97,24 @@ class Cavities:
             return self.family.tilted(*self.arguments).log_mass + self.family.log_constant(self.arguments[0])
 
 
-class LeftOut:
-    """Gives each point's mean and variance given the others, with the fields at its step integrated out.
+@dataclass(frozen=True)
+class Moments:
+    """Over the draws, of each point's mean m and variance v given the others. Arrays are (site, step)."""
 
-    Conditioning on the point's own latent value would make leave-one-out weights useless when the nugget is small.
+    error: Array  # the response less E m
+    variance: Array  # E v
+    unexplained: Array  # 1 − Var m / E v
+
+
+class LeftOut:
+    """Gives each normal point's mean and variance given the others and a draw, with its step's fields integrated out.
+
+    Given the point's own latent value, a small nugget would leave little to learn from.
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        self._problem, self._rng = outcome.study.problem, np.random.default_rng(outcome.facts["seed"])
+        self._outcome, self._problem = outcome, outcome.study.problem
+        self._rng = np.random.default_rng(outcome.facts["seed"])
         sites, fields = len(self._problem.response), outcome.study.structure.of(FieldTerm)
         self._matters = (
             len(outcome.study.responses) > 1
@@ -101,6 +122,26 @@ class LeftOut:
             or any(each.nodes.has_remainder or each.size >= sites for each in fields)
         )
         self._frames: dict[bytes, Frame] = {}
+
+    @property
+    def seconds(self) -> float:
+        """The rough cost of one draw."""
+        system, (sites, steps) = self._problem.typical_system(), self._problem.response.shape
+        if not self._matters:
+            return cost.seconds(passes=_PASSES * sites * steps)
+        classes = _USUAL_CLASSES if system.separable and system.nugget.shape[1] == 1 else steps
+        return cost.seconds(_PRODUCTS * sites**2 * (classes * sites + steps), _PASSES * sites * steps)
+
+    def moments(self, samples: Array) -> Moments:
+        """Go through the draws at these places."""
+        response = self._problem.response
+        error, squared, variance = np.zeros((3, *response.shape))
+        for signal in signals(self._outcome, samples):
+            mean, given_draw = self(signal)
+            error += (response - mean) / len(samples)
+            squared += (response - mean) ** 2 / len(samples)
+            variance += given_draw / len(samples)
+        return Moments(error, variance, np.maximum(1 - (squared - error**2) / variance, 1 / len(samples)))
 
     def _frame(self, steps: Array) -> Frame:
         """Return the frame of some steps. The solver keeps its grouping of the gaps for as long as that lives."""
