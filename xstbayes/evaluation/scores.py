@@ -11,10 +11,11 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import matching, transforms
+from xstbayes.data.censoring import at_or_below
 from xstbayes.data.layout import broadcast, dates_of
 from xstbayes.data.matching import Labelled
+from xstbayes.evaluation.log_score import cells, log_scores
 from xstbayes.evaluation.naive import naive_predictions
-from xstbayes.gaussian.linalg import TINY
 
 _STATISTICS = ("mean", "median", "crps", "below", "not_above", "log_score", "chance")
 _LONG_NAMES = {
@@ -28,7 +29,7 @@ _LONG_NAMES = {
     "rmsep": "relative mean separation",
     "r2": "R²",
     "crps": "continuous ranked probability score",
-    "log_score": "minus the log of the predictive density",
+    "log_score": "minus the log of the predictive density or chance",
     "brier": "Brier score",
     "coverage": "share inside the central interval",
     "width": "mean width of the central interval",
@@ -39,11 +40,6 @@ _LONG_NAMES = {
 }
 _IN_UNITS = ("rmse", "mae", "bias", "crps", "width", "interval_score")
 _BATCH = 2**21  # draws sorted at once, which bounds the memory
-# A value that so many draws equal has their share as its chance. With fewer, the draws are smoothed.
-_FEWEST_TIES = 10
-# A kernel is at least this wide among counts, so that it reaches between them, and elsewhere this share of its draws.
-_COUNT_WIDTH, _LEAST_WIDTH = 0.25, 1e-12
-_KERNEL_PEAK = 3 / 8  # the density at 0 of Student's t with 4 degrees of freedom
 # Equal values leave a spread of rounding error, under this share of their mean square.
 _NO_SPREAD = 1e-26
 
@@ -101,6 +97,7 @@ def score(
         any z is 0; ``bias`` = mean(ẑ − z); ``rbias`` = bias / mean(z);
         ``rmsep`` = Σ(ẑ − z)² / Σ(mean(ẑ) − z)²; ``r2`` = 1 − mse / mean((z − mean(z))²); ``crps``;
         ``log_score``, estimated from the draws; and the interval's ``coverage``, ``width`` and ``interval_score``.
+        The log score takes a chance for whole numbers, censored values and a floor such as 0, and otherwise a density.
 
         Given other sites, also 1 − mse / (a naive predictor's mse), over the points that it reaches:
         ``r2_mean`` for their mean at each step, ``r2_nearest`` for the nearest one with a value at that step,
@@ -123,14 +120,14 @@ def score(
         return _of_each(
             prediction, observed, several, transform=transform, training=training, threshold=threshold, **options
         )
-    if observed is None and isinstance(prediction, xr.Dataset) and "response" in prediction.dims:
-        name = matching.draws_of(prediction, variable).name
-        prediction = prediction.sel(response=name, drop=True).assign_attrs(response=name)
-    if observed is None and isinstance(prediction, xr.Dataset) and "censoring_limit" in prediction:
-        prediction = _as_reported(prediction)
+    if observed is None:
+        prediction = as_reported(prediction, variable)
     draws, truth = matching.match_to_data(
         prediction, observed, variable or next(iter(_responses(prediction, observed)), None)
     )
+    censored = _censored(prediction, truth) if observed is None else np.zeros(truth.shape, dtype=bool)
+    if threshold is not None:  # a value that single precision has put just over it is not above it
+        truth = truth.where(~((truth > threshold) & at_or_below(truth.values, np.array(threshold))), threshold)
     scale = transforms.resolve(transform)
 
     def rescaled(values: xr.DataArray) -> xr.DataArray:
@@ -141,7 +138,8 @@ def score(
 
     names = [by] if isinstance(by, str) else by or []
     groups = {name: _labels(name, truth, prediction, observed) for name in names}
-    truth = rescaled(truth)
+    original, truth = truth.values, rescaled(truth)
+    reach = cells(original, censored, lambda values: scale.forward(values, str(draws.name)))
     others = _other_sites(prediction, training, draws)
     naive = {} if others is None else naive_predictions(truth, rescaled(others.compute()), trend_window)
     over = [dim for dim in matching.time_dims(truth) if average and (dim == "time" or dim not in groups)]
@@ -151,7 +149,7 @@ def score(
     # Draws where nothing was observed need not lie in the transform's domain.
     used = draws if scale.name == "identity" else rescaled(draws.where(truth.notnull()))
     limit = np.nan if threshold is None else scale.forward(np.array([threshold]), "threshold").item()
-    points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive, limit)
+    points = pointwise(used, truth, [(1 - level) / 2, (1 + level) / 2], over, naive, limit, reach)
 
     scores = _grouped(points, groups, point, level, limit)
     units = truth.attrs.get("units", draws.attrs.get("units")) if scale.name == "identity" else None
@@ -179,12 +177,27 @@ def _of_each(prediction: Labelled, observed: Labelled | None, names: list[str], 
     return scores
 
 
-def _as_reported(held_out: xr.Dataset) -> xr.Dataset:
-    """Raise draws and observations to their limit, below which no instrument tells them apart."""
-    limit = held_out["censoring_limit"]
-    names = ["observed", held_out.attrs["response"]]
-    raised = {name: held_out[name].where(~(held_out[name] < limit), limit) for name in names}
-    return held_out.drop_vars("censoring_limit").assign(raised)
+def as_reported(held_out: Labelled, variable: str | None) -> Labelled:
+    """Return one response of a cross-validation, raised to any limit below which no instrument tells values apart."""
+    if not isinstance(held_out, xr.Dataset) or "observed" not in held_out:
+        return held_out
+    name = matching.draws_of(held_out, variable).name
+    if "response" in held_out.dims:
+        held_out = held_out.sel(response=name, drop=True).assign_attrs(response=name)
+    if "censoring_limit" not in held_out:
+        return held_out
+    limit, observed, draws = (held_out[key].astype(float) for key in ("censoring_limit", "observed", name))
+    censored = xr.apply_ufunc(at_or_below, observed, limit, dask="parallelized", output_dtypes=[bool])
+    return held_out.assign({"observed": observed.where(~censored, limit), name: draws.where(~(draws < limit), limit)})
+
+
+def _censored(held_out: Labelled, truth: xr.DataArray) -> Array:
+    """Return which of the matched observations are at their limit, once `as_reported`."""
+    if not isinstance(held_out, xr.Dataset) or "censoring_limit" not in held_out:
+        return np.zeros(truth.shape, dtype=bool)
+    observed = held_out["observed"]
+    at_limit = (observed == held_out["censoring_limit"]).where(observed.notnull()).drop_attrs(deep=False)
+    return matching.match_to_data(held_out, at_limit, truth.name)[1].values == 1
 
 
 def _check_options(point: str, level: float, average: str | None, window: int) -> None:
@@ -230,30 +243,9 @@ def _labels(name: str, truth: xr.DataArray, prediction: Labelled, observed: Labe
     raise ValueError(f"Cannot score by {name!r}. Choose from {sorted(map(str, known - {'spatial_ref'}))}.")
 
 
-def _log_scores(ordered: Array, errors: Array) -> Array:
-    """Return minus the log density of each observation, given (point, draw) sorted draws and their errors.
-
-    Ties make a chance, as for counts or a dry day. Otherwise the draws are smoothed, by a kernel with the tails of a t
-    with 4 degrees of freedom, so that one value beyond every draw does not decide the mean.
-    """
-    count, ties = ordered.shape[1], (errors == 0).sum(axis=1)
-    whole = (ordered % 1 == 0).all(axis=1)
-    # Many draws at the least value, among others that are not counts, are a chance apart from the density.
-    lumped = np.where(whole, 0, (ordered == ordered[:, :1]).sum(axis=1))
-    lumped[(lumped < 2) | (lumped == count)] = 0
-    low, high = (np.take_along_axis(ordered, (lumped + (count - lumped) * k // 4)[:, None], 1) for k in (1, 3))
-    # Silverman's rule, for this kernel.
-    width = 0.5 * (high - low) * (count - lumped[:, None]) ** -0.2
-    width = np.maximum(width, np.where(whole[:, None], _COUNT_WIDTH, _LEAST_WIDTH * abs(high) + TINY))
-    kernel = 1 / (1 + (errors / (2 * width)) ** 2)
-    heights = kernel**2 * np.sqrt(kernel) * (np.arange(count) >= lumped[:, None])
-    density = _KERNEL_PEAK * heights.mean(axis=1) / width[:, 0]
-    return -np.log(np.where((ties >= _FEWEST_TIES) | ((ties > 0) & (lumped > 0)), ties / count, density))
-
-
-def _summarise(draws: Array, truth: Array, probabilities: Array, threshold: float) -> Array:
+def _summarise(draws: Array, truth: Array, down: Array, up: Array, probabilities: Array, threshold: float) -> Array:
     """Return `_STATISTICS` and then the quantiles on a last axis, given draws on one. Gaps give NaN."""
-    truth = np.broadcast_to(truth, draws.shape[:-1])
+    truth, down, up = (np.broadcast_to(each, draws.shape[:-1]) for each in (truth, down, up))
     count = draws.shape[-1]
     out = np.full((*truth.shape, len(_STATISTICS) + len(probabilities)), np.nan)
     position = np.array([0.5, *probabilities]) * (count - 1)
@@ -270,7 +262,7 @@ def _summarise(draws: Array, truth: Array, probabilities: Array, threshold: floa
         crps = np.abs(errors).mean(axis=1) - errors @ weights
         ranks = (errors < 0).sum(axis=1), (errors <= 0).sum(axis=1)
         with np.errstate(all="ignore"):
-            chances = _log_scores(ordered, errors), (ordered > threshold).mean(axis=1)
+            chances = log_scores(ordered, truth[at], down[at], up[at]), (ordered > threshold).mean(axis=1)
         out[at] = np.column_stack([ordered.mean(axis=1), quantiles[:, 0], crps, *ranks, *chances, quantiles[:, 1:]])
     return out
 
@@ -282,14 +274,16 @@ def pointwise(
     over: Sequence[Hashable] = (),
     naive: dict[str, xr.DataArray] | None = None,
     threshold: float = np.nan,
+    reach: tuple[Array, Array] | None = None,
 ) -> xr.Dataset:
     """Summarise matched draws at each observed point, or those of the averages along the dims `over`.
 
     The result holds `observed`, the draws' `mean`, `median`, `crps`, `log_score` and `quantiles`, their `chance` of
     passing a `threshold`, and the numbers of them `below` and `not_above` the observation.
-    `observed` is NaN wherever there is nothing to compare.
+    `observed` is NaN wherever there is nothing to compare. `reach` holds the observations' `cells`, for the log score.
     """
     ours, theirs = draws.variable, truth.variable
+    down, up = (xr.Variable(truth.dims, each) for each in reach or np.full((2, *truth.shape), np.nan))
     if ours.chunks is not None:
         ours = ours.chunk({"draw": -1, **dict.fromkeys(truth.dims[:1], "auto")})
     if over:
@@ -297,11 +291,16 @@ def pointwise(
         count = usable.sum(over)
         count = count.where(count > 0)
         ours, theirs = (values.astype(float).where(usable, 0).sum(over) / count for values in (ours, theirs))
+        # An average has a chance if every one of its values is at a limit.
+        at_limit = ((down == np.inf) | ~usable).all(over)
+        down, up = (xr.where(at_limit, length, np.nan) for length in (np.inf, 0.0))
     summary = xr.apply_ufunc(
         _summarise,
         ours,
         theirs,
-        input_core_dims=[["draw"], []],
+        down,
+        up,
+        input_core_dims=[["draw"], [], [], []],
         output_core_dims=[["statistic"]],
         kwargs={"probabilities": np.asarray(probabilities), "threshold": threshold},
         dask="parallelized",

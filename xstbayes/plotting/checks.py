@@ -9,7 +9,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import matching
 from xstbayes.data.matching import Labelled
-from xstbayes.evaluation.scores import pointwise
+from xstbayes.evaluation.scores import as_reported, pointwise
 from xstbayes.plotting import style
 from xstbayes.plotting.series import by_site
 from xstbayes.plotting.style import Axes
@@ -26,7 +26,8 @@ class CheckPlots:
         self, observed: Labelled | None, variable: str | None, probabilities: Sequence[float] | Array = ()
     ) -> tuple[xr.DataArray, dict[Hashable, Array]]:
         """Return the draws, and their summaries at the observed points, with those on the first axis."""
-        draws, truth = matching.match_to_data(self._ds, observed, variable)
+        prediction = as_reported(self._ds, variable) if observed is None else self._ds
+        draws, truth = matching.match_to_data(prediction, observed, variable)
         points = pointwise(draws, truth, probabilities)
         kept = points["observed"].notnull().values
         return draws, {name: values.transpose(*truth.dims, ...).values[kept] for name, values in points.items()}
