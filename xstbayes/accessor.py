@@ -219,7 +219,7 @@ class Accessor:
             ``"blocks"``; ``"rolling"``, to leave out the future; the name of a site variable; or a label for
             each site.
         min_distance : float, optional
-            Sites at most this far apart share a fold.
+            Sites at most this far apart share a fold. By default, sites at one position do.
         blocks : int
             How many compact blocks ``folds="blocks"`` makes.
         origins : int or list of dates
@@ -229,7 +229,7 @@ class Accessor:
         refit : bool
             If False, the hyperparameters are estimated once, from all the data.
         reuse : Fit, optional
-            Take the hyperparameters from this fit.
+            Take the hyperparameters from this fit, with its model and its options, such as `transform` and `family`.
         hide : str or list of str, optional
             Which of several responses a fold leaves out, and predicts. The others stay in. By default, all.
 

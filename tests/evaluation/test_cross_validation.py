@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import xstbayes as stb
-from tests.helpers import quick_fit
+from tests.helpers import network, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xstbayes.warn.ConvergenceWarning")
 MODEL = stb.Separable(site_effect=False)
@@ -92,3 +92,98 @@ def test_censored_values_are_scored_as_an_instrument_would_report_them(ozone):
     assert held_out.ozone.min() < 55
     errors = held_out.ozone.clip(min=55).median("draw") - ozone.ozone.clip(min=55)
     assert stb.score(held_out).mse == pytest.approx(float((errors**2).mean()))
+
+
+FIELD = {"sill": 0.3, "decay": 0.01, "rho": 0.5}
+
+
+@pytest.fixture
+def replicated():
+    """Six places, of which each has two sites."""
+    ds = network(12, 4).assign(depth=("site", [1.0, 5.0] * 6))
+    return ds.assign_coords({name: ("site", np.repeat(ds[name].values[:6], 2)) for name in ("x", "y")})
+
+
+def folds_of(ds, model=MODEL, priors=FIELD | {"nugget": 0.1}, **options):
+    return validate(ds, "a ~ 1", model, priors=priors, method="ml", warmup=None, **options).fold.values
+
+
+@pytest.mark.parametrize("folds", [None, 4, "site", "blocks"])
+def test_replicates_share_a_fold(replicated, folds):
+    labels = folds_of(replicated, folds=folds)
+    np.testing.assert_array_equal(labels[::2], labels[1::2])
+
+
+def test_folds_that_would_split_replicates_are_objected_to(replicated):
+    with pytest.warns(UserWarning, match=r"\[0, 1\] are at one position, but in different folds"):
+        assert folds_of(replicated, folds=[0, 1] * 6).tolist() == [0, 1] * 6
+    with pytest.warns(UserWarning, match="6 folds and not 12"):
+        assert np.bincount(folds_of(replicated, folds=12)).tolist() == [2] * 6
+
+
+def test_sites_at_different_heights_are_not_replicates(replicated):
+    model, priors = stb.Separable(site_effect=False, vertical="depth"), FIELD | {"nugget": 0.1, "vertical_scale": 9}
+    assert len(set(folds_of(replicated, model, priors, folds="site"))) == 12
+
+
+@pytest.fixture(scope="module")
+def plain(ozone):
+    ds = ozone.isel(site=slice(6), time=slice(5))
+    return ds.assign(ozone=ds.ozone.round(), sd=0.1 + 0 * ds.tmax, tried=200 + 0 * ds.tmax)
+
+
+def known_fit(ds, model=MODEL, priors=FIELD | {"nugget": 0.1}, **options):
+    return ds.stbayes.fit("ozone ~ 1", model, priors=priors, method="ml", draws=4, seed=1, progress=False, **options)
+
+
+def reusing(ds, fit, model=None, **options):
+    return validate(ds, "ozone ~ 1", model, folds=2, reuse=fit, warmup=None, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transform": "log", "censor": 50, "error": "sd", "units": "mile", "distance": "chordal"},
+        {"family": "binomial", "trials": "tried", "priors": FIELD | {"beta": -1.0}},
+        {"nugget": "~ tmax", "priors": FIELD | {"log_nugget": [1, 0.1]}},
+        {"model": stb.Separable(covariance="gaussian", site_effect=False)},
+    ],
+    ids=lambda options: "+".join(options),
+)
+def test_a_reused_fit_hands_on_its_options(plain, options):
+    fit = known_fit(plain, **options)
+    fit.to_zarr(store := {})
+    stated = reusing(plain, fit, **{"model": MODEL, **options})
+    xr.testing.assert_identical(reusing(plain, fit), stated)
+    xr.testing.assert_allclose(reusing(plain, stb.open_fit(store)), stated)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"transform": "sqrt"}, "has transform='log'.*transform='sqrt'"),
+        ({"family": "poisson"}, "has family='gaussian'"),
+        ({"nugget": "~ tmax"}, "has nugget=None"),
+        ({"units": "m"}, "distance in km"),
+        ({"distance": "euclidean"}, "do not suit degrees"),
+        ({"model": stb.GP(site_effect=False)}, "has model=Separable"),
+        ({"model": stb.Separable(covariance="gaussian", site_effect=False)}, "has model=Separable"),
+    ],
+)
+def test_options_that_change_what_reused_hyperparameters_mean_are_refused(plain, options, message):
+    with pytest.raises(ValueError, match=message):
+        reusing(plain, known_fit(plain, transform="log"), **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"censor": 50}, "has censor=None"),
+        ({"error": "sd"}, "has error=None"),
+        ({"priors": {"range": 5, "rho": 0.5}}, r"no effect on \['range'\]"),
+        ({"priors": {"sill": stb.priors.Gamma(2, 1)}}, r"no effect on \['sill'\]"),
+    ],
+)
+def test_other_options_that_differ_from_a_reused_fits_are_warned_of(plain, options, message):
+    with pytest.warns(UserWarning, match=message):
+        reusing(plain, known_fit(plain, transform="log"), **options)

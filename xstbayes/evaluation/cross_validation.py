@@ -15,9 +15,12 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
 from xstbayes.data import layout
+from xstbayes.data.censoring import limits_of
 from xstbayes.data.conventions import conforming
+from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
+from xstbayes.evaluation import reusing
 from xstbayes.inference import fitting
 from xstbayes.inference.draws import KEPT
 from xstbayes.inference.outcome import Outcome
@@ -110,8 +113,10 @@ def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[
     """Return the folds, and the coordinates that label the result with them."""
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     if not (isinstance(how.folds, str) and how.folds == "rolling"):
+        site_labels = points.data["site"].values
         positions = study.structure.metric.embed(places(points.data).xy)
-        labels = folding.site_folds(Points.of(ds), positions, how.folds, how.blocks, how.min_distance, seed)
+        heights = [np.nan_to_num(per_row(name, points.numbers(name), site_labels)) for name in study.model.heights()]
+        labels = folding.site_folds(Points.of(ds), positions, heights, how.folds, how.blocks, how.min_distance, seed)
         folds = [_Fold(name, labels == name) for name in sorted(pd.unique(labels).tolist())]
         return folds, {"fold": xr.Variable("site", labels)}
     if how.min_distance is not None:
@@ -149,16 +154,19 @@ def _run_folds(workers: Workers, work: _Work, folds: list[_Fold], seed: int, pro
     return values, "; ".join(failures)
 
 
-def _read_options(formula: str | Sequence[str], model: Any, given: dict[str, Any]) -> tuple[Specification, FitOptions]:
+def _read_options(
+    formula: str | Sequence[str], model: Any, given: dict[str, Any], reuse: Outcome | None
+) -> tuple[Specification, FitOptions]:
     of_run = [each.name for each in fields(FitOptions)]
-    of_model = ["transform", "priors", "distance", "units", "censor", "nugget", "error", "family", "trials"]
+    of_model = ["priors", *reusing.OPTIONS]
     known = [*of_model, *of_run, "seed", "progress"]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(f"cross_validate has no option {unknown[0]!r}. It passes these on to each fit: {known}.")
     given = {name: value for name, value in given.items() if value is not None}
     options = FitOptions(**{name: given[name] for name in of_run if name in given})
-    own = {name: given[name] for name in of_model if name in given}
-    return Specification(formula, model, flat=options.maximises, **own), options
+    stated = {name: given[name] for name in of_model if name in given}
+    spec = Specification(formula, model, flat=options.maximises, **stated)
+    return spec if reuse is None else reusing.completed(spec, stated, reuse.study), options
 
 
 def _hidden(study: Study, hide: Any) -> list[str]:
@@ -170,13 +178,9 @@ def _hidden(study: Study, hide: Any) -> list[str]:
 
 def _observed(study: Study, hidden: list[str]) -> dict[str, xr.DataArray]:
     """Return the observations and any limits. Several responses lie along a dim."""
-    limits = [study.responses[name].censor for name in hidden]
     found = {"observed": [study.data[name] for name in hidden]}
-    if any(each is not None for each in limits):
-        found["censoring_limit"] = [
-            study.data[each] if isinstance(each, str) else xr.DataArray(float(np.nan if each is None else each))
-            for each in limits
-        ]
+    if any(study.responses[name].censor is not None for name in hidden):
+        found["censoring_limit"] = [limits_of(study.data, name, study.responses[name].censor) for name in hidden]
     if len(hidden) == 1:
         return {name: each for name, (each,) in found.items()}
     along = xr.DataArray(np.array(hidden, dtype=object), dims="response")
@@ -196,8 +200,12 @@ def cross_validate(
     fit_options: dict[str, Any],
 ) -> xr.Dataset:
     """Return the held-out draws with the observations and their folds."""
-    (spec, options), progress = _read_options(formula, model, fit_options), fit_options.get("progress", True)
-    seed, study = settle_seed(fit_options.get("seed")), fitting.prepare_checked(ds, spec)
+    spec, options = _read_options(formula, model, fit_options, reuse)
+    progress = fit_options.get("progress", True)
+    seed = settle_seed(fit_options.get("seed"))
+    study = fitting.prepare_checked(ds, spec)
+    if reuse is not None:
+        reusing.check_agreement(study, reuse)
     chosen, hidden = plan(study, options), _hidden(study, how.hide)
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     folds, coords = _split(ds, study, how, seed)
@@ -211,8 +219,6 @@ def cross_validate(
         reuse = fitting.fit(study, options, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
-        if lacking := [each.key for each in study.problem.space.parameters if each.key not in fixed]:
-            raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
         # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw hidden values.
         if options.method != "mcmc" or not len(study.problem.not_normal):
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)

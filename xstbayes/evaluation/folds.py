@@ -16,6 +16,7 @@ from xstbayes.data import clock
 from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
 from xstbayes.inference.strata import compact_sets
+from xstbayes.warn import warn
 
 #: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.
 Folds: TypeAlias = (
@@ -23,16 +24,23 @@ Folds: TypeAlias = (
 )
 
 _FOLDS = 10  # by default, so that each fit sees most of the sites
+# Positions are the same within this share of the network's extent, which is rounding.
+_SAME_POSITION = 1e-9
 
 
-def _groups(positions: Array, min_distance: float | None) -> Array:
+def _groups(positions: Array, min_distance: float) -> Array:
     """Label the sets of sites that are linked by distances of at most `min_distance`."""
-    if min_distance is None:
-        return np.arange(len(positions))
     if not min_distance >= 0:
         raise ValueError(f"min_distance must be a distance of 0 or more, not {min_distance!r}.")
     pairs = KDTree(positions).query_pairs(min_distance, output_type="ndarray")
     return connected_components(coo_array((np.ones(len(pairs)), pairs.T), (len(positions),) * 2), directed=False)[1]
+
+
+def _replicates(positions: Array, heights: list[Array]) -> Array:
+    """Label the sets of sites that the model cannot tell apart. If that is all of them, each stands alone."""
+    relative = [(part - part.min(axis=0)) / (np.ptp(part, axis=0).max() or 1.0) for part in (positions, *heights)]
+    groups = _groups(np.column_stack(relative), _SAME_POSITION)
+    return groups if groups.any() else np.arange(len(groups))
 
 
 def _balanced(sizes: Array, count: int, seed: int) -> Array:
@@ -73,25 +81,55 @@ def _own_labels(points: Points, folds: Any) -> Array:
     return labels.astype(object) if labels.dtype.kind == "U" else labels
 
 
+def _count(asked: int, groups: int, sites: int) -> int:
+    """Return the number of folds. `sites` is the most that may be asked for."""
+    if not 2 <= asked <= sites:
+        raise ValueError(
+            f"The number of folds must be from 2 to {sites}, the sites or groups of near sites, not {asked}."
+        )
+    if asked > groups:
+        warn(f"Sites at one position share a fold, so there are {groups} folds and not {asked}.")
+    return min(asked, groups)
+
+
+def _check_together(points: Points, labels: Array, groups: Array, min_distance: float | None) -> None:
+    """Object to a user's own labels if they split a group."""
+    apart = pd.Series(labels).groupby(groups).transform("nunique").to_numpy() > 1
+    if not apart.any():
+        return
+    close = points.data["site"].values[groups == groups[apart.argmax()]].tolist()
+    if min_distance is not None:
+        raise ValueError(f"The sites {close} are within min_distance, but in different folds. Give them one label.")
+    warn(
+        f"The sites {close} are at one position, but in different folds. They predict each other, so the scores "
+        "flatter a map. Give them one label, unless that is what you mean to test. min_distance=0 makes this an error."
+    )
+
+
 def site_folds(
-    points: Points, positions: Array, folds: Any, blocks: int, min_distance: float | None, seed: int
+    points: Points,
+    positions: Array,
+    heights: list[Array],
+    folds: Any,
+    blocks: int,
+    min_distance: float | None,
+    seed: int,
 ) -> Array:
     """Return each site's fold. `positions` are Cartesian, in the units of `min_distance`."""
     # Working in the order of the labels makes the folds independent of the order of the sites.
     order = np.argsort(points.data["site"].values.astype(str), kind="stable")
     groups = np.empty(len(order), dtype=int)
-    groups[order] = _groups(positions[order], min_distance)
+    if min_distance is None:
+        groups[order] = _replicates(positions[order], [each[order] for each in heights])
+    else:
+        groups[order] = _groups(positions[order], min_distance)
     sizes = np.bincount(groups)
     named = folds if isinstance(folds, str) else None
     folds = min(_FOLDS, len(sizes)) if folds is None else folds
     if named in ("site", "loo"):
         labels = groups
     elif named == "blocks" or isinstance(folds, Integral):
-        count = blocks if named else int(folds)
-        if not 2 <= count <= len(sizes):
-            raise ValueError(
-                f"The number of folds must be from 2 to {len(sizes)}, the sites or groups of near sites, not {count}."
-            )
+        count = _count(blocks if named else int(folds), len(sizes), len(groups if min_distance is None else sizes))
         if named:
             centres = np.array([positions[groups == group].mean(axis=0) for group in range(len(sizes))])
             labels = compact_sets(centres, count)[groups]
@@ -99,9 +137,7 @@ def site_folds(
             labels = _balanced(sizes, count, seed)[groups]
     else:
         labels = _own_labels(points, folds)
-        if (apart := pd.Series(labels).groupby(groups).transform("nunique").to_numpy() > 1).any():
-            close = points.data["site"].values[groups == groups[apart.argmax()]].tolist()
-            raise ValueError(f"The sites {close} are within min_distance, but in different folds. Give them one label.")
+        _check_together(points, labels, groups, min_distance)
     if len(pd.unique(labels)) < 2:
         raise ValueError("There is only one fold. Give more, or a smaller min_distance.")
     return labels
