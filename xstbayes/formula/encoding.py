@@ -2,7 +2,8 @@
 
 import ast
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
@@ -14,6 +15,7 @@ import pandas as pd
 from xstbayes import _private, memory
 from xstbayes._types import Array
 from xstbayes.formula import expressions
+from xstbayes.formula.expressions import UndefinedError
 from xstbayes.listing import short_list
 
 _MOST_COLUMNS = 5000  # more are nearly always numbers that were read as categories
@@ -84,7 +86,9 @@ def _read(name: str, values: Any, rows: int) -> tuple[Any, Array]:
         values = values.astype(float, copy=False)
     missing = ~np.isfinite(values)
     if missing.any() and (count := np.isinf(values).sum()):
-        raise ValueError(f"{name!r} is infinite at {count} points. Correct them, or make them NaN.")
+        raise UndefinedError(
+            f"{name!r} is infinite at {count} points. Correct them, or make them NaN.", np.isinf(values)
+        )
     return values, missing
 
 
@@ -109,11 +113,21 @@ def _codes(label: str, values: Any, levels: tuple[Any, ...]) -> Array:
     codes, found = pd.factorize(values)
     place = {level: index for index, level in enumerate(levels)}
     if unseen := sorted(_plain(each) for each in found if each not in place):
-        raise ValueError(
+        raise UndefinedError(
             f"{label!r} has categories that the fit has not seen: {short_list(unseen)}. It knows "
-            f"{short_list(levels)}. Recode them as one of those, or leave those points out."
+            f"{short_list(levels)}. Recode them as one of those, or leave those points out.",
+            np.array([level not in place for level in found])[codes],
         )
     return np.array([place[each] for each in found], dtype=np.intp)[codes]
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Raise an `UndefinedError` as a plain `ValueError`, since its rows mean nothing to the caller."""
+    try:
+        yield
+    except UndefinedError as error:
+        raise ValueError(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,32 +159,87 @@ class Encoder:
     _levels: dict[str, tuple[Any, ...]]
     _products: tuple[tuple[_FactorColumn, ...], ...]  # the intercept's is empty
 
-    def matrix(self, columns: Mapping[str, Array], rows: int) -> Array:
-        """Return the (rows, terms) design. A row in which any variable is missing is all NaN."""
+    @property
+    def by_response(self) -> tuple["Encoder", ...]:
+        """Each response's regression. Their columns lie side by side."""
+        return (self,)
+
+    def matrix(self, columns: Mapping[str, Array], rows: int, lenient: bool = False) -> Array:
+        """Return the (rows, terms) design. A row in which any variable is missing is all NaN.
+
+        If `lenient`, so is one that would be an error: it has a new category, or is outside a function's domain.
+        """
+        if not lenient:
+            with plain_errors():
+                return self._matrix(columns, rows)
+        kept, left = np.arange(rows), columns
+        while True:
+            try:
+                design = self._matrix(left, len(kept))
+                break
+            except UndefinedError as error:
+                kept = kept[~np.broadcast_to(error.rows, kept.shape)]
+                left = {name: np.asarray(columns[name])[kept] for name in self.variables}
+        return _among(design.T, kept, rows).T
+
+    def total(self, columns: Mapping[str, Array], rows: int) -> Array:
+        """Return the sum of plain terms, as an offset's are. It is −inf where they take the log of 0, or else NaN."""
+        total = self.matrix(columns, rows, lenient=True).sum(axis=1)
+        failed = np.isnan(total)
+        for name in self.variables if failed.any() else ():
+            values = np.asarray(columns[name])
+            failed &= np.isfinite(values) if values.dtype.kind == "f" else ~pd.isna(values)
+        if failed.any():
+            data, _ = _read_all(self.variables, {name: columns[name][failed] for name in self.variables}, failed.sum())
+            with np.errstate(invalid="ignore"):
+                terms = sum(
+                    expressions.evaluate(factor.tree, data, self._states, finite=False) for factor in self._factors
+                )
+            total[failed] = np.where(terms == -np.inf, -np.inf, np.nan)
+        return total
+
+    def _matrix(self, columns: Mapping[str, Array], rows: int) -> Array:
         data, missing = _read_all(self.variables, columns, rows)
-        count = rows - np.count_nonzero(missing)
-        if not count:
+        if missing.all():
             return np.full((rows, len(self.terms)), np.nan)
         for name, column in data.items():
             if expressions.is_text(column) != (name in self._text):
                 was, now = ("text", "numbers") if name in self._text else ("numbers", "text")
                 raise TypeError(f"{name!r} held {was} in the fit, but holds {now} here. Convert it to {was}.")
-        present = np.flatnonzero(~missing) if count < rows else slice(None)
-        data = {name: column[present] for name, column in data.items()}
+        if not missing.any():
+            return self._complete(data, rows).T
+        present = np.flatnonzero(~missing)
+        try:
+            design = self._complete({name: column[present] for name, column in data.items()}, len(present))
+        except UndefinedError as error:
+            undefined = np.zeros(rows, dtype=bool)
+            undefined[present] = error.rows
+            raise UndefinedError(str(error), undefined) from None
+        return _among(design, present, rows).T
+
+    def _complete(self, data: Mapping[str, Any], rows: int) -> Array:
+        """Return the (term, row) design of data that have no gaps."""
         values = {}
         for factor in self._factors:
             value = expressions.evaluate(factor.tree, data, self._states, centred=() in self._products)
             levels = self._levels.get(factor.label)
             values[factor.label] = value if levels is None else _codes(factor.label, value, levels)
-        shape = (len(self.terms), rows)
-        out = np.full(shape, np.nan) if count < rows else np.empty(shape)
-        for name, row, parts in zip(self.terms, out, self._products, strict=True):
+        design = np.empty((len(self.terms), rows))
+        for name, column, parts in zip(self.terms, design, self._products, strict=True):
             with np.errstate(all="ignore"):
-                product = reduce(np.multiply, (part.values(values) for part in parts)) if parts else 1.0
-            if len(parts) > 1 and not np.isfinite(product).all():
-                raise ValueError(f"The product {name!r} overflows. Rescale its variables.")
-            row[present] = product
-        return out.T
+                column[:] = reduce(np.multiply, (part.values(values) for part in parts)) if parts else 1.0
+            if len(parts) > 1 and not np.isfinite(column).all():
+                raise UndefinedError(f"The product {name!r} overflows. Rescale its variables.", ~np.isfinite(column))
+        return design
+
+
+def _among(design: Array, kept: Array, rows: int) -> Array:
+    """Return the (term, row) design of some `kept` rows among all the rows, with NaN at the others."""
+    if len(kept) == rows:
+        return design
+    whole = np.full((len(design), rows), np.nan)
+    whole[:, kept] = design
+    return whole
 
 
 def _columns_of(factor: Factor, value: Any, levels: Any, reduced: bool) -> list[_FactorColumn]:
@@ -218,6 +287,7 @@ def _levels(factor: Factor, value: Any, orders: Mapping[str, list]) -> tuple[Any
     return tuple(dict.fromkeys([*(level for level in map(_plain, order) if level in seen), *seen]))
 
 
+@plain_errors()
 def learn_encoder(
     factors: Sequence[Factor], terms: Sequence[Term], columns: Mapping[str, Any], rows: int, orders: Mapping[str, list]
 ) -> Encoder:

@@ -59,6 +59,14 @@ _LONGEST_LIST = 1000  # of knots or levels in an option
 _LARGEST_NUMBER = 1e300  # a longer whole number would overflow as a float
 
 
+class UndefinedError(ValueError):
+    """A formula has no value at some `rows` of those that it was given."""
+
+    def __init__(self, message: str, rows: Array) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
 def name_node(variable: str) -> ast.Name:
     """Return the node for a variable. It is in backticks where it could be taken for something else."""
     plain = re.fullmatch(_NAME, variable) and variable not in _CONSTANTS
@@ -185,7 +193,7 @@ def checked_variables(node: ast.expr, outermost: bool = True) -> list[str]:
     if function in (np.equal, np.not_equal):
         operands = [each for each in operands if not isinstance(getattr(each, "value", None), str)]
     needs = [checked_variables(operand, outermost=False) for operand in operands]
-    if function is np.power and not needs[1] and abs(evaluate(operands[1], {}, {})) > _LARGEST:
+    if function is np.power and not needs[1] and not abs(evaluate(operands[1], {}, {}, finite=False)) <= _LARGEST:
         raise refusal(node, f"A power must lie between -{_LARGEST} and {_LARGEST}.")
     return [name for names in needs for name in names]
 
@@ -236,7 +244,9 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
         else:
             result = learnt(x)
     except (ValueError, TypeError, FormulaicError) as error:
-        raise ValueError(f"{text!r} fails on values from {x.min():g} to {x.max():g}. {error}") from error
+        message, bounds = f"{text!r} fails on values from {x.min():g} to {x.max():g}. {error}", states.get(text, {})
+        outside = (x < bounds.get("lower_bound", -np.inf)) | (x > bounds.get("upper_bound", np.inf))
+        raise (UndefinedError(message, outside) if outside.any() else ValueError(message)) from error
     if isinstance(result, dict):
         return {str(key): np.asarray(column) for key, column in result.items()}
     if result.ndim == 1:
@@ -245,10 +255,13 @@ def _learnt(call: ast.Call, x: Any, states: dict[str, Any], centred: bool) -> An
     return {str(number): column for number, column in enumerate(np.asarray(result).T, first)}
 
 
-def evaluate(node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], centred: bool = False) -> Any:
+def evaluate(
+    node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], centred: bool = False, finite: bool = True
+) -> Any:
     """Return a checked expression's value: numbers, a Categorical of text, or a dict of columns.
 
-    A function that learns does so the first time, and keeps what it learnt in `states`.
+    A function that learns does so the first time, and keeps what it learnt in `states`. Unless `finite` is False,
+    a value that is not finite is an error.
     """
     if isinstance(node, ast.Name):
         return _CONSTANTS[node.id] if node.id in _CONSTANTS else data[node.id.strip("`")]
@@ -259,11 +272,11 @@ def evaluate(node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], ce
         return variable.columns(data[variable])
     with np.errstate(all="ignore"):
         if isinstance(node, ast.Call) and called(node) in STATEFUL:
-            inputs = [_numbers(evaluate(node.args[0], data, states), node, node.args[0])]
+            inputs = [_numbers(evaluate(node.args[0], data, states, finite=finite), node, node.args[0])]
             result = _learnt(node, inputs[0], states, centred)
         else:
             function, operands = _operation(node)
-            inputs = [evaluate(operand, data, states) for operand in operands]
+            inputs = [evaluate(operand, data, states, finite=finite) for operand in operands]
             if function in (np.equal, np.not_equal) and all(map(is_text, inputs)):
                 return function(*(np.asarray(each, dtype=object) for each in inputs))
             if called(node) == "I":
@@ -271,11 +284,12 @@ def evaluate(node: ast.expr, data: Mapping[str, Any], states: dict[str, Any], ce
             inputs = [_numbers(each, node, operand) for each, operand in zip(inputs, operands, strict=True)]
             result = function(*inputs)
     for column in result.values() if isinstance(result, dict) else [result]:
-        if not np.isfinite(column).all():
+        if finite and not np.isfinite(column).all():
             bad = ~np.isfinite(column)
             first = ", ".join(f"{np.broadcast_to(each, bad.shape)[bad][0]:g}" for each in inputs)
-            raise ValueError(
+            raise UndefinedError(
                 f"{ast.unparse(node)!r} is not finite at {bad.sum()} points (first from {first}). Change "
-                "the term, or leave those points out with .where(...)."
+                "the term, or leave those points out with .where(...).",
+                bad,
             )
     return result

@@ -1,9 +1,11 @@
 """The features of a model: its regression's columns, then those of the log nugget, then those that are given."""
 
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import chain
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,13 +21,30 @@ from xstbayes.formula.parsing import Formula, parse
 _PASSES = 4
 
 
-def _encode(encoder: Encoder, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
-    """Return the (term, place, step) design of columns that broadcast to `shape`. NaN stays NaN."""
+#: What a design is made of. Only the mean runs through a trend's lags.
+Part = Literal["mean", "noise", "error", "offset", "trials"]
+PARTS: tuple[Part, ...] = get_args(Part)
+
+
+def _by_point(
+    function: Callable[[dict[str, Array], int], Array],
+    encoder: Encoder,
+    columns: dict[str, Array],
+    shape: tuple[int, int],
+) -> Array:
+    """Return what a function of an encoder's flat columns gives, as (term, place, step). They broadcast to `shape`."""
     needed = {name: columns[name] for name in encoder.variables}
     small = np.broadcast_shapes((1, 1), *(column.shape for column in needed.values()))
     flat = {name: np.broadcast_to(column, small).ravel() for name, column in needed.items()}
-    design = encoder.matrix(flat, small[0] * small[1]).T.reshape(-1, *small)
+    design = function(flat, small[0] * small[1]).T.reshape(-1, *small)
     return np.broadcast_to(design, (len(design), *shape))
+
+
+def check_defined(encoder: Encoder, columns: dict[str, Array], where: Array) -> None:
+    """Raise if a formula has no value at some of these (place, step) points, though it has its variables."""
+    encoder.matrix(
+        {name: np.broadcast_to(columns[name], where.shape)[where] for name in encoder.variables}, where.sum()
+    )
 
 
 @dataclass(frozen=True)
@@ -67,29 +86,50 @@ class Design:
     def _from_data(self, names: Iterable[str]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for name in names if name not in (*self.added, *self.calendar.variables)))
 
+    def variables_of(self, *parts: Part) -> tuple[str, ...]:
+        """Return the variables of the data that these parts read."""
+        sources = [getattr(self, part) for part in parts]
+        names = [[source] if isinstance(source, str) else getattr(source, "variables", ()) for source in sources]
+        return self._from_data(chain(*names))
+
     @property
     def variables(self) -> tuple[str, ...]:
-        """The variables that the data, and every target, must hold."""
-        return self._from_data(name for encoder in self.encoders for name in encoder.variables)
+        """The variables of the regression and of the nugget."""
+        return self.variables_of("mean", "noise")
 
     @property
     def exposures(self) -> tuple[str, ...]:
         """The variables of the offset and of the trials. A mean can do without them: it is then a rate or a chance."""
-        trials = [self.trials] if isinstance(self.trials, str) else []
-        return self._from_data([*(self.offset.variables if self.offset else ()), *trials])
+        return self.variables_of("offset", "trials")
 
-    def features(self, columns: dict[str, Array], shape: tuple[int, int]) -> Array:
-        """Return (feature, place, step) values, which are NaN where a variable is missing. A missing error is 0."""
+    def features(
+        self, columns: dict[str, Array], shape: tuple[int, int], parts: Collection[Part] = PARTS, has_link: bool = False
+    ) -> Array:
+        """Return (feature, place, step) values, which are NaN where a variable is missing or a formula has no value.
+
+        Under a link, an offset is −inf where there is no exposure, which makes the mean 0. A standard error that is
+        missing or impossible is 0. The parts that are not asked for are not evaluated: they are 0, but for one trial.
+        """
+
+        def encoded(encoder: Encoder) -> Array:
+            return _by_point(partial(encoder.matrix, lenient=True), encoder, columns, shape)
+
+        features: list[Any] = [encoded(self.mean)]
+        if self.noise:
+            features.append(encoded(self.noise) if "noise" in parts else np.zeros((len(self.noise.terms), *shape)))
         given: list[Any] = []
         if self.error:
-            given.append(np.nan_to_num(columns[self.error].astype(float)) ** 2)
+            errors = columns[self.error].astype(float) if "error" in parts else np.zeros(1)
+            given.append(np.where((errors >= 0) & (errors < np.inf), errors, 0.0) ** 2)
         if self.offset:
-            present = set(self.offset.variables) <= set(columns)
-            given.append(_encode(self.offset, columns, shape).sum(axis=0) if present else 0.0)
-        if self.trials:
-            given.append(columns.get(self.trials, 1.0) if isinstance(self.trials, str) else self.trials)
-        encoded = [_encode(encoder, columns, shape) for encoder in self.encoders]
-        return np.concatenate([*encoded, *(np.broadcast_to(np.asarray(each, float), (1, *shape)) for each in given)])
+            offset = _by_point(self.offset.total, self.offset, columns, shape) if "offset" in parts else np.zeros(1)
+            given.append(offset if has_link else np.where(np.isinf(offset), np.nan, offset))
+        if isinstance(self.trials, str):
+            trials = columns[self.trials].astype(float) if "trials" in parts else np.ones(1)
+            given.append(np.where(bad_trials(trials), np.nan, trials))
+        elif self.trials:
+            given.append(self.trials)
+        return np.concatenate([*features, *(np.broadcast_to(np.asarray(each, float), (1, *shape)) for each in given)])
 
 
 def bad_trials(trials: Array) -> Array:
@@ -185,14 +225,9 @@ def learn_features(
 
 
 def fitted_features(design: Design, columns: dict[str, Array], needed: Array) -> Array:
-    """Return features that are finite everywhere, and right wherever they are `needed`."""
-    try:
-        features = design.features(columns, needed.shape)
-    except ValueError:
-        # Perhaps only a gap has a new category, or a value outside a function's domain.
-        some = {name: column[needed][None] for name, column in columns.items()}
-        features = np.full((len(design.terms), *needed.shape), np.nan)
-        features[:, needed] = design.features(some, (1, int(needed.sum())))[:, 0]
+    """Return features that are finite everywhere, and right at the data and wherever the mean is `needed`."""
+    features = design.features(columns, needed.shape)
+    check_defined(design.mean, columns, needed & np.isnan(features[: len(design.mean.terms)]).any(axis=0))
     for feature in features:
         if np.isnan(feature).any():
             _fill_smoothly(feature)

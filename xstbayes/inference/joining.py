@@ -65,8 +65,12 @@ class _Encoders(Encoder):
 
     each: tuple[Encoder, ...] = ()
 
-    def matrix(self, columns: Mapping[str, Array], rows: int) -> Array:
-        return np.hstack([encoder.matrix(columns, rows) for encoder in self.each])
+    @property
+    def by_response(self) -> tuple[Encoder, ...]:
+        return self.each
+
+    def matrix(self, columns: Mapping[str, Array], rows: int, lenient: bool = False) -> Array:
+        return np.hstack([encoder.matrix(columns, rows, lenient) for encoder in self.each])
 
 
 def _design(designs: list[Design]) -> Design:
@@ -87,7 +91,9 @@ def join(model: Model, laid: list[Laid]) -> Joined:
     sites, owners = np.nonzero(np.array([each.observed.any(axis=1) for each in laid]).T)
     counts = tuple(len(each.features) for each in laid)
     responses = Responses(tuple(each.name for each in laid), sites, owners, counts)
-    features = np.concatenate([each.features[:, sites] * (owners == own)[:, None] for own, each in enumerate(laid)])
+    features = np.concatenate(
+        [np.where((owners == own)[:, None], each.features[:, sites], 0.0) for own, each in enumerate(laid)]
+    )
     linear = [
         replace(parameter, coords=(("response", each.name), *parameter.coords))
         for each in laid

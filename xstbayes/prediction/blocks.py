@@ -1,10 +1,12 @@
 """One block of a target's places, as a task sees it: which can be predicted, and their features."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells
@@ -12,8 +14,10 @@ from xstbayes.components.geometry import Locations
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock
+from xstbayes.data.layout import TIME_DIMS
 from xstbayes.data.points import filling_advice
-from xstbayes.formula.features import Design, bad_errors, bad_trials, trials_error
+from xstbayes.formula.features import Design, Part, bad_errors, bad_trials, check_defined, trials_error
+from xstbayes.gaussian.process import segment_slices
 from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
 
@@ -44,92 +48,180 @@ class ReadBlock:
 
     rows: Array  # within the block
     cells: Cells  # whose features are 0 where unknown
-    unknown: Array | None  # (cell, working step)
+    unknown: Array | None  # (response, cell, working step)
     columns: dict[str, Array]
+    caveat: str | None = None  # why some points are NaN, if the user may not expect that
+
+
+def _on_working_steps(values: Array, shape: tuple[int, ...], timeline: Timeline) -> Array:
+    """Return (*place dims, segment, time) values, any of size 1, as (place or 1, working step or 1).
+
+    A step that the target lacks, and that only a trend's lags run through, repeats the target's next.
+    """
+    if values.shape[-2:] == (1, 1):
+        values = values[..., 0]
+    else:
+        values = np.broadcast_to(values, values.shape[:-2] + timeline.real.shape)[..., timeline.real]
+        order = np.argsort(timeline.simulated)
+        values = values[..., order[np.searchsorted(timeline.simulated[order], timeline.working)]]
+    if values.size > values.shape[-1]:
+        values = np.broadcast_to(values, (*shape, values.shape[-1]))
+    return values.reshape(-1, values.shape[-1])
+
+
+def _at(column: Array, rows: Array) -> Array:
+    """Return some rows of a (place or 1, working step or 1) column."""
+    return column[rows] if len(column) > 1 else column[: len(rows)]
 
 
 @dataclass(frozen=True)
 class Reader:
-    """Turns a block's variables into features. A `lenient` one gives NaN where others raise."""
+    """Turns a block's variables into features.
 
-    design: Design | None
+    Where a variable is missing or a formula has no value, that is an error if the point was asked for, and else NaN.
+    """
+
+    design: Design
+    parts: tuple[Part, ...]
     names: tuple[str, ...]
     added: dict[str, Array]
     timeline: Timeline
     is_grid: bool
+    has_link: bool
     trend: Trend
-    lenient: bool
     advice: dict[str, str]  # on filling each variable
+    # These are (place or 1, working step or 1), over the whole target.
+    unlisted: Array
+    unasked: list[Array]  # for each response
+    standing: Array | None  # (response, fitted site, working step): the measurements that stand in the draws
 
     @classmethod
-    def of(cls, study: Study, targets: Targets, lenient: bool, with_features: bool = True) -> "Reader":
-        timeline, trend = targets.timeline, study.structure.trend
-        design, added = None, {}
-        if with_features:
-            design, added = study.design, study.model.covariates(timeline.dates) | study.design.calendar(timeline.dates)
-        # A table of points need not have a row for every place at every time. A trend with lags needs them all.
-        lenient |= targets.has_unlisted and not trend.lags
+    def of(cls, study: Study, targets: Targets, standing: Array | None = None) -> "Reader":
+        timeline, design, dims = targets.timeline, study.design, (*targets.places.dims, *TIME_DIMS)
+        added = study.model.covariates(timeline.dates) | design.calendar(timeline.dates) if targets.parts else {}
         advice = {
             name: filling_advice("target", name, targets.data) if name in targets.data else "Fill it"
             for name in targets.variables
         }
-        return cls(design, tuple(targets.variables), added, timeline, targets.is_grid, trend, lenient, advice)
 
-    def _column(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """Return (*place dims, segment, time) values, any of size 1, as (place or 1, working step or 1)."""
-        timeline = self.timeline
-        if values.shape[-2:] == (1, 1):
-            values = values[..., 0]
-        else:
-            values = np.broadcast_to(values, values.shape[:-2] + timeline.real.shape)[..., timeline.real]
-            values = values[..., np.argsort(timeline.simulated)]
-        if values.size > values.shape[-1]:
-            values = np.broadcast_to(values, (*shape, values.shape[-1]))
-        return values.reshape(-1, values.shape[-1])
+        def column(mask: xr.Variable) -> Array:
+            values = mask.set_dims({dim: mask.sizes.get(dim, 1) for dim in dims}).values
+            return _on_working_steps(values, targets.places.shape, timeline)
 
-    def __call__(self, block: Block, parts: tuple[Array, ...]) -> ReadBlock:
+        return cls(
+            design=design,
+            parts=targets.parts,
+            names=tuple(targets.variables),
+            added=added,
+            timeline=timeline,
+            is_grid=targets.is_grid,
+            has_link=bool(study.structure.likelihood.family.link),
+            trend=study.structure.trend,
+            advice=advice,
+            unlisted=column(targets.unlisted),
+            unasked=[column(mask) for mask in targets.unasked],
+            standing=standing,
+        )
+
+    @cached_property
+    def _is_target_step(self) -> Array:
+        return np.isin(self.timeline.working, self.timeline.simulated)
+
+    def __call__(self, block: Block, inputs: tuple[Array, ...]) -> ReadBlock:
+        rows = np.flatnonzero(block.wanted)
         columns = {
-            name: self._column(np.asarray(part), block.shape) for name, part in zip(self.names, parts, strict=True)
+            name: _at(_on_working_steps(np.asarray(values), block.shape, self.timeline), rows)
+            for name, values in zip(self.names, inputs, strict=True)
         }
-        shape, wanted = (len(block.index), len(self.timeline.working)), block.wanted
-        needed = (*self.design.variables, *self.design.exposures) if self.design else ()
-        gaps = {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in needed if name in columns}
-        if self.is_grid or self.lenient:
-            for each in gaps.values():
-                wanted = wanted & ~each.all(axis=1)
-        rows = np.flatnonzero(wanted)
-        for name, each in gaps.items():
-            if not self.lenient and each[rows].any():
-                raise ValueError(self._missing(name, each & wanted[:, None], block))
-        if self.design and self.design.error:
-            errors = np.broadcast_to(columns[self.design.error], shape)
-            if (bad := ((errors < 0) | (errors == np.inf)) & wanted[:, None]).any():
-                raise bad_errors(self.design.error, errors[bad], f"{self._first(bad, block)} in the target")
-        if self.design and isinstance(self.design.trials, str) and self.design.trials in columns:
-            trials = np.broadcast_to(columns[self.design.trials], shape)
-            if (bad := bad_trials(trials) & wanted[:, None]).any():
-                raise trials_error(self.design.trials, trials[bad], f"{self._first(bad, block)} in the target")
-        columns = {name: column[rows] if len(column) == shape[0] else column for name, column in columns.items()}
         columns |= {name: values[None] for name, values in self.added.items()}
-        features, unknown = np.zeros((0, len(rows), shape[1])), None
-        if self.design and len(rows):
-            features = self.design.features(columns, (len(rows), shape[1]))
-            if self.lenient and np.isnan(features).any():
-                unknown = self.trend.affected(np.asarray(np.isnan(features).any(axis=0)), self.timeline.lengths)
-                features = np.nan_to_num(features)
+        shape = len(rows), len(self.timeline.working)
+        features, unknown, caveat = np.zeros((0, *shape)), None, None
+        if self.parts and len(rows):
+            features = self.design.features(columns, shape, self.parts, self.has_link)
+            self._check_errors(block, rows, columns)
+            if (failed := np.isnan(features)).any():
+                features[failed] = 0.0
+                unknown, caveat = self._unknown(block, rows, columns, failed)
+                kept = np.flatnonzero(~unknown[..., self._is_target_step].all(axis=(0, 2)))
+                rows, features, unknown = rows[kept], features[:, kept], unknown[:, kept]
+                columns = {name: _at(column, kept) for name, column in columns.items()}
         cells = Cells(self.timeline, block.index[rows], block.where[rows], features)
-        return ReadBlock(rows, cells, unknown, columns)
+        return ReadBlock(rows, cells, unknown if unknown is not None and unknown.any() else None, columns, caveat)
 
-    def _first(self, gaps: Array, block: Block) -> str:
-        row, step = np.unravel_index(gaps.argmax(), gaps.shape)
-        x, y = block.where.xy[row]
-        place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[row]!r}"
+    def _check_errors(self, block: Block, rows: Array, columns: dict[str, Array]) -> None:
+        """Refuse an impossible standard error. At a point that nobody asked for, it is just missing."""
+        if self.design.error and "error" in self.parts:
+            errors = np.broadcast_to(columns[self.design.error], (len(rows), len(self.timeline.working)))
+            bad = ((errors < 0) | (errors == np.inf)) & ~_at(self.unasked[0], block.index[rows]) & self._is_target_step
+            if bad.any():
+                raise bad_errors(self.design.error, errors[bad], f"{self._first(bad, block, rows)} in the target")
+
+    def _unknown(self, block: Block, rows: Array, columns: dict[str, Array], failed: Array) -> tuple[Array, str | None]:
+        """Return the (response, cell, step) points that depend on features that `failed`, and what to say of them."""
+        index, lengths, sites = block.index[rows], self.timeline.lengths, block.where.sites[rows]
+        regressions = segment_slices(tuple(len(encoder.terms) for encoder in self.design.mean.by_response))
+        in_mean = np.array([failed[terms].any(axis=0) for terms in regressions])
+        in_others = failed[regressions[-1].stop :].any(axis=0) & self._is_target_step
+        unknown = np.array([self.trend.affected(points, lengths) for points in in_mean]) | in_others
+        stands = np.zeros(unknown.shape, dtype=bool)
+        if self.standing is not None:
+            stands = self.standing[:, sites] & (sites[:, None] >= 0)
+
+        def causes(response: int, excused: Array) -> Array:
+            """Return the failures that blank some point which is not excused."""
+            return (in_mean[response] & self.trend.inputs(~excused, lengths)) | (in_others & ~excused)
+
+        caveat = None
+        for response, unasked in enumerate(self.unasked):
+            gaps = self._gaps(response, columns, in_others.shape)
+            expected = _at(self.unlisted, index) | stands[response]
+            for missing in gaps.values() if self.is_grid else ():
+                expected = expected | missing.all(axis=1, keepdims=True)
+            # One response's missing covariate does not stop the others.
+            is_alone = np.any([*gaps.values()], axis=0) & ~unknown.all(axis=0)
+            if (points := causes(response, expected | _at(unasked, index) | is_alone)).any():
+                raise ValueError(self._reason(response, points, block, rows, columns))
+            if caveat is None and (points := causes(response, expected)).any():
+                caveat = self._reason(response, points, block, rows, columns, advises=False)
+        return unknown & ~stands, caveat
+
+    def _gaps(self, response: int, columns: dict[str, Array], shape: tuple[int, ...]) -> dict[str, Array]:
+        """Return where each of a response's variables is missing."""
+        others = self.design.variables_of(*(part for part in self.parts if part not in ("mean", "error")))
+        names = [*self.design.mean.by_response[response].variables, *others]
+        return {name: np.broadcast_to(pd.isna(columns[name]), shape) for name in names if name in self.names}
+
+    def _reason(
+        self, response: int, points: Array, block: Block, rows: Array, columns: dict[str, Array], advises: bool = True
+    ) -> str:
+        """Say why a response has no features at some (cell, step) points."""
+        design = self.design
+        for name, gaps in self._gaps(response, columns, points.shape).items():
+            if (gaps & points).any():
+                place = self._first(gaps & points, block, rows)
+                if advises:
+                    return f"{name!r} is missing in the target at {place}. {self._filling(name)}"
+                return f"{name!r} is missing at {place}. Fill it, and pass the data as the target."
+        if isinstance(design.trials, str) and "trials" in self.parts:
+            trials = np.broadcast_to(columns[design.trials], points.shape)
+            if (bad := bad_trials(trials) & points).any():
+                return str(trials_error(design.trials, trials[bad], f"{self._first(bad, block, rows)} in the target"))
+        others = [getattr(design, part) for part in ("noise", "offset") if part in self.parts]
+        try:
+            for encoder in filter(None, [design.mean.by_response[response], *others]):
+                check_defined(encoder, columns, points)
+        except ValueError as error:
+            return f"{error} The first is at {self._first(points, block, rows)}."
+        return f"The model has no covariates at {self._first(points, block, rows)}. Leave that time out."
+
+    def _first(self, points: Array, block: Block, rows: Array) -> str:
+        cell, step = np.unravel_index(points.argmax(), points.shape)
+        x, y = block.where.xy[rows[cell]]
+        place = f"the cell at ({x:.6g}, {y:.6g})" if block.labels is None else f"site {block.labels[rows[cell]]!r}"
         return f"{place}, {clock.show(self.timeline.dates[step])}"
 
-    def _missing(self, name: str, gaps: Array, block: Block) -> str:
-        other = ", or use model='separable' (Separable) and leave those times out" if self.trend.lags else ""
-        return (
-            f"{name!r} is missing in the target at {self._first(gaps, block)}. "
-            f"{self.advice[name]}{other or ', or leave those times or places out'}."
-            + (" A cell is only skipped if it is missing at every time." if self.is_grid else "")
-        )
+    def _filling(self, name: str) -> str:
+        has_lags = self.trend.lags and name in self.design.mean.variables
+        other = ", or use model='separable' (Separable) and leave those times out" if has_lags else ""
+        skipping = " A cell is only skipped if it is missing at every time." if self.is_grid else ""
+        return f"{self.advice[name]}{other or ', or leave those times or places out'}.{skipping}"

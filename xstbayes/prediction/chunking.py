@@ -135,14 +135,14 @@ def arranged(variables: dict[str, xr.Variable], targets: Targets) -> dict[str, x
 
 def check_places(outcome: Outcome, graph: Graph, reader: Reader) -> None:
     """Raise now what the tasks would, as far as that takes no computing."""
-    found = [(read.cells.index, read.unknown is not None) for read in graph.check(reader)]
-    index = np.concatenate([np.zeros(0, int), *(each for each, _ in found)])
-    if found and not len(index):
-        raise ValueError("No place in the target has covariates. Check its variables for NaN.")
-    for nodes in outcome.study.structure.nodes if len(index) else ():
+    blocks = [(read.cells.index, read.caveat) for read in graph.check(reader)]
+    if not blocks:
+        return
+    index = np.concatenate([index for index, _ in blocks])
+    caveat = next((caveat for _, caveat in blocks if caveat), None)
+    if not len(index):
+        raise ValueError(f"No place in the target has covariates. {caveat or 'Check its variables for NaN.'}")
+    for nodes in outcome.study.structure.nodes:
         nodes.check_reach(graph.targets.where[index])
-    incomplete = any(some for _, some in found) or 0 < len(index) < graph.wanted.sum()
-    if incomplete and reader.lenient and not graph.targets.has_unlisted:
-        warn(
-            "Some gaps have no covariates, so the prediction is NaN there. Fill them, and pass the data as the target."
-        )
+    if caveat:
+        warn(f"Some points have no covariates that the formula can take, so the prediction is NaN there. {caveat}")

@@ -7,7 +7,6 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
-from xstbayes.components.trend import Trend
 from xstbayes.gaussian.system import SiteTerm, StepTerm
 from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
@@ -15,6 +14,7 @@ from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
 from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
 from xstbayes.prediction.graph import Graph, Output, split
+from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
 
 
@@ -52,10 +52,10 @@ def coefficients(
         )
     check_count("draws", draws, 1)
     seed, count = settle_seed(seed), draws or outcome.default_draws
-    targets = read_targets(study, target, [], Trend(), with_features=False)
+    targets = read_targets(outcome, target, Needs())
     joined = together(structure, targets, targets.inside) if joint else None
     recipe = Recipe(structure, targets.timeline, seed, False, joined)
-    reader = Reader.of(study, targets, False, with_features=False)
+    reader = Reader.of(study, targets)
     sizes = choose_chunks(outcome, targets, count, len(in_space) or 1, True, chunks)
     graph = Graph(targets, sizes, targets.inside)
     blocks, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("recipe", recipe)

@@ -9,15 +9,33 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import TIME_DIMS
+from xstbayes.formula.features import Part
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.study import Study
+from xstbayes.prediction.needs import Needs
 from xstbayes.spatial.crs import Places, position_names
 from xstbayes.warn import warn
 
 
+def _in_time_alone(study: Study, name: str) -> Array | None:
+    """Return a fitted variable at each step, if it depends on time alone."""
+    if name not in study.points.data:
+        return None
+    values = study.points.values(name)
+    if "site" not in study.points.data[name].dims:
+        return values[0]
+    if len(values) == 1 or "time" not in study.points.data[name].dims:
+        return None
+    # ``ds.where`` copies such a variable to every site, and blanks some of the copies.
+    held = ~pd.isna(values)
+    series = values[held.argmax(axis=0), np.arange(values.shape[1])]
+    is_shared = (held.sum(axis=0) > 1).any() and (values == series)[held].all()
+    return series if is_shared and len(pd.unique(values[held])) > 1 else None
+
+
 def _from_fit(study: Study, name: str, table: Array) -> xr.Variable | None:
     """Return a covariate of time alone, taken from the fitted data, if that has it at all the target's times."""
-    if name not in study.points.data or "site" in study.points.data[name].dims:
+    if (series := _in_time_alone(study, name)) is None:
         return None
     real, fitted = ~clock.missing(table), study.points.dates
     # Counted from one origin, dates of two calendars match by name.
@@ -25,7 +43,7 @@ def _from_fit(study: Study, name: str, table: Array) -> xr.Variable | None:
     found = pd.Index(ours).get_indexer(pd.Index(theirs))
     if (found.reshape(table.shape)[real] < 0).any():
         return None
-    return xr.Variable(TIME_DIMS, study.points.values(name)[0][found].reshape(table.shape))
+    return xr.Variable(TIME_DIMS, series[found].reshape(table.shape))
 
 
 def _spelling(units: Any) -> str:
@@ -96,7 +114,7 @@ def covariate(study: Study, target: xr.Dataset, name: str, where: Places, table:
 
 
 def height(study: Study, target: xr.Dataset, name: str, where: Places, table: Array, sites: Array) -> Array:
-    """Return each place's height, or NaN. A fitted site has its own."""
+    """Return each place's height, or NaN. A fitted site has its own, unless the target gives it another."""
     fitted = np.where(sites >= 0, study.sites.heights[name][sites], np.nan)
     if name not in target.variables and (sites >= 0).all():
         return fitted
@@ -107,36 +125,69 @@ def height(study: Study, target: xr.Dataset, name: str, where: Places, table: Ar
     low, high = variable.min(in_time).compute(), variable.max(in_time).compute()
     if (low < high).any():
         raise ValueError(f"The target's {name!r} changes in time, but a place has one height. Select one time of it.")
-    own = low.set_dims(where.sizes).values.ravel()
-    return np.where(sites >= 0, fitted, own)
+    given = low.set_dims(where.sizes).values.ravel()
+    return np.where(np.isnan(given), fitted, given)
 
 
-def known_errors(study: Study, target: xr.Dataset, where: Places, table: Array) -> xr.Variable:
-    """Return the standard errors of the readings to be predicted. With none given, they have only the nugget."""
-    name = str(study.design.error)
-    return covariate(study, target, name, where, table) if name in target.variables else xr.Variable((), 0.0)
+def _instruments(outcome: Outcome, target: xr.Dataset, table: Array) -> dict[str, Any]:
+    """Return the kind of instrument with the least error, for a target that does not say what would measure it."""
+    study, problem, design = outcome.study, outcome.study.problem, outcome.study.design
 
+    def is_instrument(name: str) -> bool:
+        if name in target.variables or name in TIME_DIMS or study.data[name].dtype.kind not in "OUSTb":
+            return False
+        # A day of the week is not the user's to choose, unless it only sets the error and the fit lacks those days.
+        is_chosen = name not in design.variables_of("mean") and _from_fit(study, name, table) is None
+        return is_chosen or _in_time_alone(study, name) is None
 
-def exposures(study: Study, target: xr.Dataset) -> tuple[str, ...]:
-    """Return the variables of the offset and of the trials, unless the target has none of them."""
-    return study.design.exposures if any(name in target.variables for name in study.design.exposures) else ()
-
-
-def with_instruments(outcome: Outcome, target: Any) -> Any:
-    """Give a target that does not say what would measure it the kind of instrument with the least error."""
-    study, problem = outcome.study, outcome.study.problem
-    if target is None or study.design.noise is None or not isinstance(target, xr.Dataset | pd.DataFrame):
-        return target
-    names = [name for name in study.design.noise.variables if name in study.design.variables and name not in target]
-    names = [name for name in names if study.data[name].dtype.kind in "OUSTb" and name not in TIME_DIMS]
+    names = list(filter(is_instrument, design.variables_of("noise")))
     if not names:
-        return target
+        return {}
     variance = study.structure.likelihood.variance(outcome.typical(), problem.features, np.zeros(1, int))
     best = np.unravel_index(np.where(problem.frame.observed, variance, np.inf).argmin(), problem.response.shape)
     chosen = {name: study.points.values(name)[best] for name in names}
-    chosen = {name: each.item() if isinstance(each, np.generic) else each for name, each in chosen.items()}
-    warn(
-        f"The target lacks {names}, so the prediction is of what would be read with {chosen}, which has the least "
-        f"error. Say so with target.assign(**{chosen})."
-    )
-    return target.assign(**chosen)
+    return {name: each.item() if isinstance(each, np.generic) else each for name, each in chosen.items()}
+
+
+def _parts(study: Study, target: xr.Dataset, needs: Needs, table: Array) -> tuple[Part, ...]:
+    """Return the parts of the design to evaluate. Optional ones are left out if the target has no exposure at all."""
+    design, has_link = study.design, bool(study.structure.likelihood.family.link)
+    if any(name in target.variables for name in design.exposures):
+        return needs.parts
+    anyway = {*design.variables_of("mean"), *position_names(study.points.data)[:2], *TIME_DIMS}
+
+    def is_known(name: str) -> bool:
+        # Under a link, leaving an exposure out is how to ask for a rate, so none is borrowed.
+        return name in anyway or (not has_link and _from_fit(study, name, table) is not None)
+
+    left_out = [part for part in needs.optional if not all(map(is_known, design.variables_of(part)))]
+    if left_out and not has_link:
+        warn(
+            f"The target lacks {[name for name in design.exposures if not is_known(name)]}, so the result leaves the "
+            "offset out. Give the target those variables, to predict the response itself."
+        )
+    return tuple(part for part in needs.parts if part not in left_out)
+
+
+def read_variables(
+    outcome: Outcome, target: xr.Dataset, needs: Needs, where: Places, table: Array
+) -> tuple[tuple[Part, ...], dict[str, xr.Variable]]:
+    """Return the parts of the design to evaluate, and every variable that the prediction reads."""
+    study, design = outcome.study, outcome.study.design
+    parts = _parts(study, target, needs, table)
+    names = [*design.variables_of(*(part for part in parts if part != "error")), *needs.others]
+    chosen = {name: kind for name, kind in _instruments(outcome, target, table).items() if name in names}
+    if chosen:
+        warn(
+            f"The target lacks {list(chosen)}, so the prediction is of what would be read with {chosen}, which has the "
+            f"least error. Say so with target.assign(**{chosen})."
+        )
+    variables = {name: xr.Variable((), kind) for name, kind in chosen.items()}
+    if design.error and "error" in parts:
+        if design.error in target.variables:
+            names.append(design.error)
+        elif design.error not in names:  # the readings then have only the nugget
+            variables[design.error] = xr.Variable((), 0.0)
+    return parts, {
+        name: covariate(study, target, name, where, table) for name in names if name not in chosen
+    } | variables

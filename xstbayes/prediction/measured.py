@@ -46,6 +46,11 @@ class Measured:
         """Where there is a value, exact or censored."""
         return ~(np.isnan(self.exact) & np.isnan(self.limits))
 
+    @property
+    def standing(self) -> Array | None:
+        """Where a value stands in the draws, so that it needs no covariates."""
+        return None if self.values is None else ~np.isnan(self.values)
+
     def at(self, sites: Array) -> "Measured":
         """Return the rows for places that are these fitted `sites`, or -1."""
 

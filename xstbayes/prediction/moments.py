@@ -26,8 +26,8 @@ from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.blocks import Block, ReadBlock, Reader
 from xstbayes.prediction.chunking import arranged, check_places
-from xstbayes.prediction.covariates import with_instruments
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes
+from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
@@ -213,7 +213,7 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
         for each in (free, free - total[1:])
     )
     if read.unknown is not None:
-        results = {name: np.where(read.unknown, np.nan, values) for name, values in results.items()}
+        results = {name: np.where(read.unknown[job.response], np.nan, values) for name, values in results.items()}
     if job.average:
         return _averages(job, conditional, terms + linked, results, whole, left, noise)
     prior, known = _variances(conditional, terms)
@@ -223,7 +223,7 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
         prior[cell, steps], known[cell, steps] = _at_steps(conditional, terms + linked, cell, steps)
     prior, known = (np.maximum(each, 0.0) + noise for each in (prior, known))
     unknown, bias = known + (left**2).sum(axis=0), (left * whole).sum(axis=0)
-    results["variance"] = (known if job.estimator == "ml" else unknown) + 0 * results["estimate"]
+    results["variance"] = np.where(np.isnan(results["estimate"]), np.nan, known if job.estimator == "ml" else unknown)
     if job.shift is not None:
         original, level = _log_normal(job.estimator, results["estimate"], known, unknown, bias)
         results["original"] = original + job.shift
@@ -286,10 +286,12 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         )
     if len(problem.censored):
         raise ValueError("Censored values leave no closed form. Use fit.predict, and take the draws' moments.")
-    targets = read_targets(study, with_instruments(outcome, target), study.design.variables, study.structure.trend)
+    targets = read_targets(outcome, target, Needs.of_signal(noisy=not latent))
+    if average:
+        targets.warn_if_pooled("average")
     shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in study.transforms)
     names = tuple(name for name in _MEANINGS if set(shifts) != {None} or not name.startswith("original"))
-    reader, timeline = Reader.of(study, targets, target is None), targets.timeline
+    reader, timeline = Reader.of(study, targets), targets.timeline
     choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _KrigingJob(
         problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shifts, names
@@ -313,6 +315,6 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
         subject, units = study.signal_attrs(original=name.startswith("original"))
         if units and name in ("variance", "original_mspe"):
             units = {"units": f"({units['units']})^2"}
-        outputs[name] = Output({}, after, {"long_name": f"{_MEANINGS[name]} of {subject}", **units})
+        outputs[name] = Output({}, after, {"long_name": targets.described(f"{_MEANINGS[name]} of {subject}"), **units})
     variables = arranged(graph.variables(results, outputs), targets)
     return study.by_response(targets.label(variables, {"estimator": estimator, "latent": int(latent)}))

@@ -11,10 +11,10 @@ from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
-from xstbayes.prediction.covariates import with_instruments
 from xstbayes.prediction.drawing import ExtendedDraw, Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.joint_drawing import drawer_for
+from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
 
 
@@ -29,7 +29,7 @@ def _draw_block(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block
                 for label, values in drawer.parts(draw):
                     found[label][place] += values
     if read.unknown is not None:
-        found["trend"][..., read.unknown] = np.nan
+        found["trend"][:, read.unknown] = np.nan
     by_place = {label: timeline.unfold(values.swapaxes(1, 2)) for label, values in found.items()}
     return {label: block.spread_out(values, read.rows, 1) for label, values in by_place.items()}
 
@@ -39,11 +39,11 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
     study, structure = outcome.study, outcome.study.structure
     check_count("draws", draws, 1)
     seed, count = settle_seed(seed), draws or outcome.default_draws
-    targets = read_targets(study, with_instruments(outcome, target), study.design.variables, structure.trend)
+    targets = read_targets(outcome, target, Needs.of_signal())
     if taken := [label for label in structure.labels if label in targets.coords.coords]:
         raise ValueError(f"The target has a coordinate {taken[0]!r}, which is the name of a part. Rename or drop it.")
     joined, real = together(structure, targets, targets.inside) if joint else None, targets.timeline.real
-    recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(study, targets, target is None)
+    recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(study, targets)
     kept = real.size * len(structure.labels) * len(study.responses)
     sizes = choose_chunks(outcome, targets, count, kept, joined is not None, chunks)
     graph = Graph(targets, sizes, targets.inside)
@@ -57,5 +57,6 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
         label: Output(before, after, {"long_name": f"{label.replace('_', ' ')} of {subject}", **units})
         for label in structure.labels
     }
+    outputs["trend"].attrs["long_name"] = targets.described(outputs["trend"].attrs["long_name"])
     variables = arranged(graph.variables(results, outputs), targets)
     return study.by_response(targets.label(variables, {"seed": seed}, draw=np.arange(count)))

@@ -20,13 +20,12 @@ from xstbayes.prediction import aggregates, tasks
 from xstbayes.prediction.areas import read_areas
 from xstbayes.prediction.blocks import Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, places_at_once, together
-from xstbayes.prediction.covariates import with_instruments
 from xstbayes.prediction.drawing import Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
+from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import Targets, read_targets
 from xstbayes.storage.names import VERSION
-from xstbayes.warn import warn
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Request:
     weights: str | None = None
     draws: int | None = None
     keep_observed: bool = False
-    lenient: bool = False  # whether a missing covariate gives NaN, as it does at the fitted sites
+    lenient: bool = False  # whether the target is held-out data, whose gaps nobody asks for
 
 
 @dataclass(frozen=True)
@@ -87,20 +86,16 @@ def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggr
                     f"The {aggregate.description} needs consecutive steps, but the target skips those after "
                     f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
                 )
-    if chosen and "segment" not in targets.time_dims and len(timeline.spans) > 1:
-        warn(
-            f"The target has no segments, so each aggregate runs over all its times, which span {len(timeline.spans)} "
-            "of the fit's segments. For one value in each, pass target.stbayes.segment('year') or the like."
-        )
+    if chosen:
+        targets.warn_if_pooled("aggregate")
 
 
-def _outputs(outcome: Outcome, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
+def _outputs(outcome: Outcome, targets: Targets, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
     study, (segments, times), described = outcome.study, job.recipe.timeline.real.shape, []
-    lacking = [name for name in study.design.exposures if name not in job.reader.names]
     for name in study.responses:
         attrs = {"long_name": name} | study.data[name].attrs
         own = {key: attrs[key] for key in ("units", "standard_name", "long_name") if key in attrs}
-        described.append({"long_name": f"{own['long_name']}, without {' and '.join(lacking)}"} if lacking else own)
+        described.append({"long_name": targets.described(own["long_name"])} if targets.left_out else own)
     steps = {"segment": segments, "time": times}
     outputs = {name: Output({"draw": draws}, steps, own) for name, own in zip(job.kept, described, strict=False)}
     for name, each in job.aggregates.items():
@@ -126,16 +121,14 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
         raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
     if keep and (taken := [name for name in study.responses if name in chosen]):
         raise ValueError(f"The aggregate's name {taken[0]!r} is taken by the draws. Choose another.")
-    exposures = () if request.latent else study.design.exposures
-    names = dict.fromkeys([*study.design.variables, *exposures, *filter(None, [request.weights])])
-    targets = read_targets(study, target, list(names), structure.trend)
+    targets = read_targets(outcome, target, Needs.of_draws(study, request.latent, request.weights), request.lenient)
     _check_aggregates(outcome, targets, chosen)
     areas = None if request.regions is None else read_areas(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = together(structure, targets, wanted) if request.joint or areas else None
     measured = None if request.latent else Measured.of(study, targets, request.keep_observed)
     recipe = Recipe(structure, targets.timeline, seed, not request.latent, joint, measured)
-    reader = Reader.of(study, targets, request.lenient or target is None)
+    reader = Reader.of(study, targets, measured.standing if measured else None)
     piece = places_at_once(structure, targets, joint is not None)
     job = tasks.Job(recipe, reader, study.transforms, list(study.responses) * keep, chosen, piece, request.weights)
 
@@ -153,7 +146,7 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
 
     draws, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("job", job)
     results = draws.at_places(tasks.sum_block if areas else tasks.predict_block, shared)
-    outputs = _outputs(outcome, job, split(count, sizes["draw"]))
+    outputs = _outputs(outcome, targets, job, split(count, sizes["draw"]))
     attrs = study.description | {
         "seed": seed,
         "transform": ", ".join(each.name for each in study.transforms),
@@ -186,7 +179,7 @@ def predict(
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Return a lazy prediction, or with a `store` compute it into that and return the store opened."""
-    seed, target = settle_seed(seed, store), with_instruments(outcome, target)
+    seed = settle_seed(seed, store)
     if store is None:
         return _build(outcome, target, request, seed, chunks).result
     from xstbayes.storage.blocks import write_blocks

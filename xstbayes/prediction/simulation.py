@@ -9,25 +9,38 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data.points import Points
-from xstbayes.formula.features import fitted_features
 from xstbayes.gaussian.system import Frame
 from xstbayes.inference.joining import Joined, Laid, join
 from xstbayes.inference.outcome import varying_coefficients
 from xstbayes.inference.problem import Problem
 from xstbayes.inference.study import Specification, learn_design, setting_of
+from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
 from xstbayes.spatial.crs import places
+from xstbayes.warn import warn
 
 
 def _everywhere(points: Points, model: Model, name: str, spec: Specification) -> Laid:
-    everywhere = np.ones(points.shape, dtype=bool)
-    design, columns = learn_design(points, spec, model, everywhere)
-    features = fitted_features(design, columns, everywhere)
-    setting = setting_of(points, places(points.data), model, spec, design, features[:, everywhere].T, everywhere)
+    """Return a response at every point. Its features may be NaN where the data have a gap in it."""
+    everywhere = learnt_at = np.ones(points.shape, dtype=bool)
+    try:
+        design, columns = learn_design(points, spec, model, everywhere)
+    except ValueError:
+        if name not in points.data or not (learnt_at := ~np.isnan(points.numbers(name))).any():
+            raise
+        design, columns = learn_design(points, spec, model, learnt_at)
+    features = design.features(columns, points.shape, has_link=bool(family_for(spec.family).link))
+    setting = setting_of(points, places(points.data), model, spec, design, features[:, learnt_at].T, learnt_at)
     return Laid(name, setting, design, everywhere, features)
+
+
+def _unknown(joined: Joined, lengths: tuple[int, ...]) -> Array:
+    """Return the (row, step) points that depend on a feature that is NaN."""
+    in_mean, in_others = np.split(np.isnan(joined.features), [len(joined.design.mean.terms)])
+    return joined.structure.trend.affected(in_mean.any(axis=0), lengths) | in_others.any(axis=0)
 
 
 def _known(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, Any]) -> Problem:
@@ -57,7 +70,10 @@ def simulate(
     if model.site_effect is None:
         model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
     joined = join(model, [_everywhere(points, model, *each) for each in alone.items()])
-    problem = _known(joined, points.lengths, parameters)
+    if (unknown := _unknown(joined, points.lengths)).any():
+        warn("Some gaps have no covariates that the formula can take, so they stay gaps. Fill those in to draw them.")
+    finite = np.where(np.isnan(joined.features), 0.0, joined.features)
+    problem = _known(replace(joined, features=finite), points.lengths, parameters)
 
     values, rng, structure = problem.starting_values, np.random.default_rng(seed), joined.structure
     mean, system, family = problem.mean(values), problem.system(values), problem.family(values)
@@ -67,6 +83,7 @@ def simulate(
     observed = family.observe(predictor, list(rng.standard_normal((family.noises, *signal.shape))))
 
     def labelled(by_row: Array) -> Iterator[tuple[str, xr.DataArray]]:
+        by_row = np.where(unknown, np.nan, by_row)
         table = structure.responses.table(by_row) if structure.responses else by_row[None]
         for (name, each), own in zip(alone.items(), table, strict=True):
             yield name, points.labelled(each.transform.inverse(own), ("site",))

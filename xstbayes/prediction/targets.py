@@ -1,6 +1,5 @@
 """A prediction's target, checked against the fit: its places, its times and its covariates."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,8 +16,12 @@ from xstbayes.data import clock, layout
 from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
+from xstbayes.formula.features import Part
+from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.study import Study
-from xstbayes.prediction.covariates import covariate, exposures, height, known_errors
+from xstbayes.prediction import unread
+from xstbayes.prediction.covariates import height, read_variables
+from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.times import match_times
 from xstbayes.readers.point_tables import LISTED, as_target
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
@@ -41,6 +44,9 @@ class Targets:
     time_dims: tuple[str, ...]
     timeline: Timeline
     variables: dict[str, xr.Variable]
+    parts: tuple[Part, ...]  # of the design, which read them
+    left_out: tuple[str, ...]  # the exposures that the result is without
+    unasked: list[xr.Variable]  # for each response, the points that came along without the user's asking
 
     @property
     def sites(self) -> Array:
@@ -51,9 +57,27 @@ class Targets:
         return len(self.places.dims) == 2
 
     @property
-    def has_unlisted(self) -> bool:
-        """Whether the target was a table that had no row for some of its places and times."""
-        return LISTED in self.data.coords
+    def unlisted(self) -> xr.Variable:
+        """The places and times for which a table had no row."""
+        return ~self.data.variables[LISTED] if LISTED in self.data.coords else xr.Variable((), False)
+
+    def described(self, subject: str) -> str:
+        """Return a result's long name, with what it leaves out."""
+        return f"{subject}, without {' and '.join(self.left_out)}" if self.left_out else subject
+
+    def warn_if_pooled(self, what: str) -> None:
+        """Warn if what is meant for each segment runs over several."""
+        if "segment" in self.time_dims:
+            return
+        labels = _segment_labels(self.data, self.timeline.real.shape)
+        labelled = 0 if labels is None else len(pd.unique(labels.ravel()))
+        if labelled > 1 or len(self.timeline.spans) > 1:
+            spanned = f"{labelled} of its own" if labelled > 1 else f"{len(self.timeline.spans)} of the fit's"
+            warn(
+                f"The target has no 'segment' dim, so each {what} runs over all its times, which span {spanned} "
+                "segments. For one value in each, pass target.stbayes.segment('year') or the like, or read a table "
+                "with stb.from_dataframe and its segment=."
+            )
 
     @cached_property
     def coords(self) -> xr.Dataset:
@@ -82,19 +106,23 @@ class Targets:
         return [dim for dim in TIME_DIMS if dim not in self.time_dims]
 
 
+def _has_times(study: Study, target: xr.Dataset) -> bool:
+    counted = clock.is_numeric(study.points.dates) and study.points.dates[0] == 0
+    return "date" in target.variables or "time" in target.variables or (counted and "time" in target.dims)
+
+
 def _with_times(study: Study, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     """Return the target and its timestamps. One with no time gets the fit's."""
-    dates = layout.dates_of(target)
-    stamped = "date" in target.variables or "time" in target.variables
-    counted = clock.is_numeric(study.points.dates) and study.points.dates[0] == 0
-    if not stamped and not (counted and dates is not None):
-        dates = None
+    dates = layout.dates_of(target) if _has_times(study, target) else None
     if dates is None:
         if any(target.sizes.get(dim, 1) > 1 for dim in TIME_DIMS):
             raise ValueError(
                 "The target's time dim has no timestamps. Give it some with target.assign_coords(time=...)."
             )
+        if len(study.points.dates) > 1:
+            unread.warn_of_unread_times(study, target, places(target).dims)
         target = target.squeeze([dim for dim in TIME_DIMS if dim in target.dims], drop=True)
+        target = target.drop_vars("segment", errors="ignore")
         target = target.assign_coords(
             {n: c.variable for n, c in study.data.coords.items() if n in (*TIME_DIMS, "date")}
         )
@@ -108,6 +136,18 @@ def _with_times(study: Study, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataAr
     return target.assign_coords(date=dates.variable.copy()), dates
 
 
+def _segment_labels(target: xr.Dataset, shape: tuple[int, ...]) -> Array | None:
+    """Return the (segment, time) labels of a target's times, if it gives each of them one."""
+    labels = target.variables.get("segment")
+    if labels is None or not set(labels.dims) <= set(TIME_DIMS) or labels.isnull().any():
+        return None
+    return layout.broadcast(labels, dict(zip(TIME_DIMS, shape, strict=True)))
+
+
+def _tolerance(fitted: Array) -> float:
+    return _REPROJECTION * np.ptp(fitted, axis=0).max() + _SINGLE_PRECISION * abs(fitted).max()
+
+
 def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
     """Return each place's index among the fitted sites, if both its label and its position match."""
     if where.dims != ("site",) or "site" not in target.coords:
@@ -116,8 +156,7 @@ def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
     found = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
     metric = study.structure.metric
     own, theirs = metric.embed(study.places.xy), metric.embed(where.xy)
-    near = _REPROJECTION * np.ptp(own, axis=0).max() + _SINGLE_PRECISION * abs(own).max()
-    return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= near, found, -1)
+    return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= _tolerance(own), found, -1)
 
 
 def _warn_if_far(study: Study, xy: Array) -> None:
@@ -135,16 +174,14 @@ def _warn_if_far(study: Study, xy: Array) -> None:
         )
 
 
-def _check_listed(target: xr.Dataset, variables: dict[str, xr.Variable]) -> None:
-    """Refuse a table's rows that lack a covariate, which would pass for places and times that have no row."""
-    for name, variable in variables.items():
-        gaps = target[LISTED].variable & variable.isnull()
-        if gaps.any():
-            first = target[LISTED][dict(zip(gaps.dims[:2], np.argwhere(gaps.values)[0], strict=False))]
-            raise ValueError(
-                f"{name!r} is missing in the target at site {first['site'].item()!r}, "
-                f"{clock.show(first['time'].values)}. Fill it, or leave that row out."
-            )
+def _locations(study: Study, target: xr.Dataset, where: Places, table: Array, sites: Array) -> Locations:
+    """Return the places with their heights. One at another height than a fitted site's is not that site."""
+    heights = {name: height(study, target, name, where, table, sites) for name in study.structure.heights}
+    for name, given in heights.items():
+        fitted = study.sites.heights[name]
+        sites = np.where(abs(given - fitted[sites]) <= _tolerance(fitted), sites, -1)
+    exact = {name: np.where(sites >= 0, study.sites.heights[name][sites], given) for name, given in heights.items()}
+    return Locations(where.xy, sites, exact)
 
 
 def _with_height(target: xr.Dataset, name: str, where: Places, known: Array) -> Array:
@@ -157,12 +194,33 @@ def _with_height(target: xr.Dataset, name: str, where: Places, known: Array) -> 
     raise ValueError(f"{name!r} is missing in the target at {place}. Fill it, or leave that place out.")
 
 
-def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, with_features: bool = True) -> Targets:
-    """Check a target, which is the fitted data if None, and pick out the variables called `names` for a `trend`.
+def _unsurveyed(study: Study) -> list[xr.Variable]:
+    """Return the (segment, time) steps at which each response has no value at any site."""
+    tables = np.zeros((len(study.responses), *study.points.real.shape), dtype=bool)
+    tables[:, study.points.real] = ~(study.table(study.problem.frame.observed) == 1).any(axis=1)
+    return [xr.Variable(TIME_DIMS, table) for table in tables]
 
-    For the features it also picks the exposures, if it has them, and the known errors.
+
+def _unasked(
+    study: Study, target: xr.Dataset, is_default: bool, is_held_out: bool, has_times: bool
+) -> list[xr.Variable]:
+    """Return, for each response, the points at which a formula that has no value gives NaN and not an error."""
+    if is_held_out:
+        return [
+            target.variables[name].isnull() if name in target else xr.Variable((), True) for name in study.responses
+        ]
+    if is_default or has_times:
+        return [xr.Variable((), is_default)] * len(study.responses)
+    return _unsurveyed(study)
+
+
+def read_targets(outcome: Outcome, target: Any, needs: Needs, is_held_out: bool = False) -> Targets:
+    """Check a target, which is the fitted data if None, and pick out the variables that a prediction `needs`.
+
+    Of data that are held out, only the points with a value are asked for.
     """
-    target = study.data if target is None else as_target(target, timed=not is_timeless(study.data))
+    study, is_default = outcome.study, target is None
+    target = study.data if is_default else as_target(target, not is_timeless(study.data), study.data)
     if not places(target).dims:
         positions = list(position_names(target)[:2])
         target = target.reset_coords([name for name in positions if name in target.coords])
@@ -170,28 +228,30 @@ def read_targets(study: Study, target: Any, names: Sequence[str], trend: Trend, 
     where = places(target).like(study.places)
     if not len(where.xy):
         raise ValueError("The target holds no place. Check the selection that made it.")
-    if "draw" in target.dims:
-        target = target.drop_dims("draw")
     sites = _fitted_sites(study, target, where)
     where = replace(where, xy=np.where(sites[:, None] >= 0, study.places.xy[sites], where.xy))
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
         inside = target["inside"].variable.set_dims(where.sizes).values.ravel()
+    elif not (is_default or is_held_out):
+        unread.warn_of_unread_inside(study, target)
     _warn_if_far(study, where.xy[inside])
 
+    unasked = _unasked(study, target, is_default, is_held_out, _has_times(study, target))
     target, dates = _with_times(study, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
-    if with_features:
-        names = [*names, *exposures(study, target)]
-    variables = {name: covariate(study, target, name, where, table) for name in names}
-    if LISTED in target.coords:
-        _check_listed(target, variables)
-    if with_features and study.design.error:
-        variables[study.design.error] = known_errors(study, target, where, table)
-    heights = {name: height(study, target, name, where, table, sites) for name in study.structure.heights}
-    for name, own in heights.items():
-        inside = inside & _with_height(target, name, where, np.isfinite(own) | ~inside)
+    unread.warn_of_unread_hours(study, target, table)
+    parts, variables = read_variables(outcome, target, needs, where, table)
+    left_out = study.design.variables_of(*(part for part in needs.parts if part not in parts))
+    locations = _locations(study, target, where, table, sites)
+    for name, heights in locations.heights.items():
+        known = np.isfinite(heights) | ~inside
+        if is_default and not known.all():
+            warn(
+                f"{(~known).sum()} sites with no data have no {name!r}, so the prediction is NaN there. Give them one."
+            )
+        inside = inside & (known if is_default or is_held_out else _with_height(target, name, where, known))
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
-    labelled = "segment" in target.variables and set(target["segment"].dims) <= {"segment"}
-    timeline = match_times(study, table, np.atleast_1d(target["segment"].values) if labelled else None, trend)
-    return Targets(target, where, Locations(where.xy, sites, heights), inside, time_dims, timeline, variables)
+    trend = study.structure.trend if "mean" in parts else Trend()
+    timeline = match_times(study, table, _segment_labels(target, table.shape), trend)
+    return Targets(target, where, locations, inside, time_dims, timeline, variables, parts, left_out, unasked)

@@ -46,11 +46,12 @@ class Job:
             for name, aggregate in self.aggregates.items() if series.size else ():
                 results[name][draw, :, segment] = aggregate(series)
                 if unknown is not None:
-                    results[name][draw, unknown[:, steps].any(axis=1), segment] = np.nan
-        for name, own in zip(self.kept, values, strict=False):
-            results[name][draw] = self.recipe.timeline.unfold(
-                own if unknown is None else np.where(unknown, np.nan, own)
-            )
+                    taken = unknown[np.atleast_1d(aggregate.places)]
+                    results[name][draw, taken[..., steps].any(axis=(0, 2)), segment] = np.nan
+        if unknown is not None and self.kept:
+            values = np.where(unknown, np.nan, values)
+        for name, response in zip(self.kept, values, strict=False):
+            results[name][draw] = self.recipe.timeline.unfold(response)
 
 
 def predict_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) -> dict[str, Array]:
@@ -63,7 +64,7 @@ def predict_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Arr
         for rows in map(slice, edges, edges[1:]):
             drawer = drawer_for(job.recipe, read.cells[rows])
             own = {name: values[:, rows] for name, values in results.items()}
-            unknown = None if read.unknown is None else read.unknown[rows]
+            unknown = None if read.unknown is None else read.unknown[:, rows]
             for place, draw in enumerate(draws):
                 job.record(own, place, drawer.original(draw, job.transforms), unknown)
     return {name: block.spread_out(values, read.rows, 1) for name, values in results.items()}
@@ -74,7 +75,7 @@ class RegionSums(NamedTuple):
 
     regions: Array  # those that it touches
     sums: Array  # (draw, response, region, step), weighted
-    weights: Array  # (region, step)
+    weights: Array  # (response, region, step)
 
 
 def sum_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) -> RegionSums:
@@ -82,29 +83,30 @@ def sum_block(job: Job, draws: list[ExtendedDraw], block: Block, *parts: Array) 
     shares = block.shares[:, read.rows].tocsr()
     touched = np.flatnonzero(np.diff(shares.indptr))
     shares, sums = shares[touched], np.zeros((len(draws), len(job.transforms), len(touched), steps))
-    weights = np.broadcast_to(read.columns[job.weights] if job.weights else 1.0, (len(read.rows), steps))
+    shape = len(job.transforms), len(read.rows), steps
+    weights = np.broadcast_to(read.columns[job.weights] if job.weights else 1.0, shape)
+    if read.unknown is not None:
+        weights = np.where(read.unknown, 0.0, weights)
     if not (weights >= 0).all():
         raise ValueError(
             f"The weights {job.weights!r} are missing or negative inside a region. Use .fillna(0) for empty cells."
         )
-    if read.unknown is not None:
-        weights = weights * ~read.unknown
     if len(touched):
         with one_thread():
             drawer = drawer_for(job.recipe, read.cells)
             for place, draw in enumerate(draws):
-                sums[place] = [shares @ (each * weights) for each in drawer.original(draw, job.transforms)]
-    return RegionSums(touched, sums, shares @ weights)
+                sums[place] = [shares @ weighted for weighted in drawer.original(draw, job.transforms) * weights]
+    return RegionSums(touched, sums, np.array([shares @ response for response in weights]))
 
 
 def join_regions(job: Job, labels: list, *blocks: RegionSums) -> dict[str, Array]:
     """Return each variable over the regions, from the sums of their blocks."""
     draws, responses, _, steps = blocks[0].sums.shape
-    sums, weights = np.zeros((draws, responses, len(labels), steps)), np.zeros((len(labels), steps))
+    sums, weights = np.zeros((draws, responses, len(labels), steps)), np.zeros((responses, len(labels), steps))
     for touched, own_sums, own_weights in blocks:
         sums[:, :, touched] += own_sums
-        weights[touched] += own_weights
-    if (empty := (weights == 0).all(axis=1)).any():
+        weights[:, touched] += own_weights
+    if (empty := (weights == 0).all(axis=(0, 2))).any():
         raise ValueError(
             f"The region {labels[empty.argmax()]!r} has no cell with covariates and a weight above 0. Leave it out."
         )

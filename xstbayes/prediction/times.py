@@ -6,6 +6,7 @@ from xstbayes._types import Array
 from xstbayes.components.timeline import Span, Timeline
 from xstbayes.components.trend import Trend
 from xstbayes.data import clock
+from xstbayes.data.steps import factorize
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.inference.study import Study
 from xstbayes.prediction.restarts import time_groups
@@ -50,7 +51,7 @@ def _check_reach(study: Study, dates: Array) -> None:
 
 
 def match_times(study: Study, table: Array, labels: Array | None, trend: Trend) -> Timeline:
-    """Return the timeline of a target's (segment, time) timestamps, whose segments may have `labels`."""
+    """Return the timeline of a target's (segment, time) timestamps, which may each have their segment's label."""
     real = ~clock.missing(table)
     if not real.any():
         raise ValueError("The target holds no time. Check the selection that made it.")
@@ -58,7 +59,8 @@ def match_times(study: Study, table: Array, labels: Array | None, trend: Trend) 
     _check_reach(study, dates)
     simulated, horizon = np.zeros((2, len(dates)), dtype=int)
     spans, origins, width = [], [], 0
-    for group in time_groups(study, dates, np.nonzero(real)[0], labels):
+    rows, names = (np.nonzero(real)[0], None) if labels is None else factorize(labels[real])
+    for group in time_groups(study, dates, rows, names):
         own, fitted = group.members, segments[group.segment]
         origins.append(dates[own[0]] if group.is_new else study.points.dates[fitted.start])
         steps = _steps(study, dates[own], origins[-1])
@@ -78,9 +80,9 @@ def match_times(study: Study, table: Array, labels: Array | None, trend: Trend) 
     if len(lacking := np.setdiff1d(working, wanted)):
         parts = [study.clock.dates(origin, np.arange(span.stop)) for origin, span in zip(origins, spans, strict=True)]
         working_dates = np.concatenate(parts)
-        if study.design.variables:
+        if variables := study.design.variables_of("mean"):
             raise ValueError(
-                f"AR needs {list(study.design.variables)} at every step from the segment's start, but the target "
+                f"AR needs {list(variables)} at every step from the segment's start, but the target "
                 f"lacks {len(lacking)} of those (first: {clock.show(working_dates[lacking[0]])}). Predict at them "
                 "all and select afterwards, or fit model='separable' (Separable), which needs only the target's times."
             )

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data import categories, layout, seasons
-from xstbayes.readers import date_text, dates, numbers, pivot, sites, year_spans
+from xstbayes.readers import date_text, dates, numbers, pivot, sites, time_source, year_spans
 from xstbayes.readers.arguments import ReadOptions, listed
 from xstbayes.readers.columns import Table, fold
 from xstbayes.spatial.crs import axis_names
@@ -85,6 +85,7 @@ def assemble(table: Table, site_table: Table | None, options: ReadOptions) -> xr
         if name in limits:
             variables[f"{new}_limit"].attrs = unit
     ds = xr.Dataset(variables, {"site": pd.Index(rows.labels, dtype=rows.labels.dtype), **time_layout.coords()})
+    ds.attrs = time_source.recorded(options)
     return sites.located(ds, {name: values[parents] for name, values in positions.items()}, options.crs, units)
 
 

@@ -9,23 +9,23 @@ import xarray as xr
 
 from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.data import incoming, layout
+from xstbayes.data import clock, incoming, layout
 from xstbayes.readers import dates, pivot, sites
 from xstbayes.readers.arguments import ReadOptions
 from xstbayes.readers.columns import Table, of_frame
 from xstbayes.readers.tabular import from_dataframe
+from xstbayes.readers.time_source import USUAL_NAMES, TimeSource
 from xstbayes.spatial.crs import axis_names
 
 #: The coordinate that says which places and times had a row, where some had none.
 LISTED = "listed"
 
 _LABELS = ("site", "station", "id")
-_TIMES = ("valid_time", "date", "time", "datetime", "timestamp")
 _TAKEN = ("site", "segment", "time", "date", "draw", "spatial_ref", LISTED)
 
 
 def _time_columns(table: Table) -> list[Hashable]:
-    named = table.existing(_TIMES)
+    named = table.existing(USUAL_NAMES)
     dated = [name for name, column in table.frame.items() if pd.api.types.infer_dtype(column).startswith("date")]
     if named == [table.lookup("date"), table.lookup("time")] and not set(named) <= set(dated):
         # A time of day in text goes with the date. A number counts the steps of a segment.
@@ -33,6 +33,28 @@ def _time_columns(table: Table) -> list[Hashable]:
     if not named and len(dated) > 1:
         raise ValueError(f"Each of the target's columns {dated} could be the time. Name one 'time', or drop them.")
     return named[:1] or dated
+
+
+def _has_source(table: Table, source: TimeSource) -> bool:
+    """Return whether a table has the columns that the data's times came from, and no others that say the same."""
+    columns, usual = table.existing(source.names), table.existing(USUAL_NAMES)
+    if not columns or len(columns) < len(source.names) or not set(usual) <= set(columns):
+        return False
+    # Dates that have a time of day already take no column of hours.
+    dated = [table.frame[name] for name in usual if table.frame[name].dtype.kind == "M"]
+    return all(column.dt.normalize().equals(column) for column in dated)
+
+
+def _segment_labels(table: Table, steps: Array | None) -> xr.Variable | None:
+    """Return the segment of each of the rows' `steps`, or of each row if there are none."""
+    if (column := table.lookup("segment")) is None:
+        return None
+    labels = table.frame[column]
+    if steps is None:
+        return xr.Variable("site", labels.to_numpy())
+    by_step = labels.groupby(steps)
+    # Labels that differ from place to place are of something else, such as stretches of road.
+    return xr.Variable("time", by_step.first().to_numpy()) if (by_step.nunique() == 1).all() else None
 
 
 def _sites(
@@ -50,8 +72,8 @@ def _sites(
     return rows, index.to_numpy() if index.is_unique and index.nlevels == 1 else rows
 
 
-def _from_table(frame: pd.DataFrame) -> xr.Dataset:
-    if frame.index.dtype.kind == "M" and frame.index.name is None:
+def _from_table(frame: pd.DataFrame, source: TimeSource) -> xr.Dataset:
+    if (frame.index.dtype.kind == "M" or isinstance(frame.index, pd.PeriodIndex)) and frame.index.name is None:
         frame = frame.rename_axis("time")
     table, pair, crs = sites.without_geometry(of_frame(frame, "the target"), None, named=False)
     columns = sites.position_columns(table, None, None)
@@ -62,13 +84,14 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
             "points, in columns called 'lon' and 'lat', or 'x' and 'y', or as a GeoDataFrame's geometry."
         )
     crs = sites.implied_crs(names[0], names[1], crs)
-    times = _time_columns(table)
+    has_source = _has_source(table, source)
+    times = table.existing(source.names) if has_source else _time_columns(table)
     label = next((found for name in _LABELS if (found := table.lookup(name)) is not None), None)
     codes, labels = _sites(table, label, table.frame[list(names)], frame.index[-len(table.frame) :], bool(times))
     coords: dict[str, Any] = {"site": pd.Index(labels, dtype=labels.dtype)}
-    cells = codes
+    cells, steps = codes, None
     if times:
-        stamps = dates.parse_times(table, codes, ReadOptions(time=times))
+        stamps = dates.parse_times(table, codes, source.options if has_source else ReadOptions(time=times))
         steps, coords["time"] = pd.factorize(stamps, sort=True)
         cells = codes * len(coords["time"]) + steps
     if (twice := pd.Index(cells).duplicated()).any():
@@ -78,7 +101,9 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
         )
     shape = tuple(map(len, coords.values()))
     size = int(np.prod(shape))
-    left_out = {*names, *(pair or ()), *times, *_TAKEN, *axis_names(crs)}
+    left_out = {*names, *(pair or ()), *_TAKEN, *axis_names(crs)}
+    if not has_source:  # otherwise a column such as the year may be a covariate too
+        left_out |= set(times)
     memory.require(8.0 * size * table.frame.shape[1], f"A target of {shape} places and times", "Predict in parts.")
     variables = {
         str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, shape))
@@ -86,11 +111,33 @@ def _from_table(frame: pd.DataFrame) -> xr.Dataset:
         if name not in left_out
     }
     ds = xr.Dataset(variables, coords)
+    if (segments := _segment_labels(table, steps)) is not None:
+        ds["segment"] = segments
     if len(cells) < size:
         listed = np.isin(np.arange(size), cells).reshape(shape)
         ds.coords[LISTED] = xr.Variable(tuple(coords), listed, {"long_name": "whether the target had this row"})
     positions = {name: layout.per_site(name, table.frame[name].to_numpy(), codes, labels) for name in names}
     return sites.located(ds, positions, crs, table.units)
+
+
+def _with_source_times(ds: xr.Dataset, source: TimeSource) -> xr.Dataset:
+    """Give a Dataset with no times those in the variables that the data's came from, if all its places share them."""
+    if {"time", "date"} & set(ds.variables) or not source.names or not set(source.names) <= set(ds.variables):
+        return ds
+    place_dims = {dim for name in incoming.position_variables(ds) for dim in ds[name].dims}
+    fields = {}
+    for name in source.names:
+        variable = ds.variables[name].to_base_variable()
+        fields[name] = variable.isel(dict.fromkeys(place_dims, 0), missing_dims="ignore")
+        if not variable.broadcast_equals(fields[name]):
+            return ds
+    sizes = {dim: size for field in fields.values() for dim, size in field.sizes.items()}
+    frame = pd.DataFrame({name: field.set_dims(sizes).values.ravel() for name, field in fields.items()})
+    if len(sizes) > 1 or "segment" in sizes or clock.missing(frame).any():
+        return ds
+    stamps = dates.parse_times(of_frame(frame, "the target"), np.zeros(len(frame), int), source.options)
+    timed = incoming.as_time(ds, xr.Variable(tuple(sizes), stamps if sizes else stamps[0]), [])
+    return timed.assign({name: ("time", frame[name].to_numpy()) for name in sizes if name in fields})
 
 
 def _is_rows(ds: xr.Dataset) -> bool:
@@ -108,14 +155,18 @@ def as_data(ds: xr.Dataset) -> xr.Dataset:
     return data.assign({name: each.assign_attrs(rows[name].attrs) for name, each in data.items() if name in rows})
 
 
-def as_target(target: Any, timed: bool) -> xr.Dataset:
-    """Return anything that can be predicted at as a Dataset. `timed` says whether the data have times to lend it."""
-    if isinstance(target, xr.Dataset) and _is_rows(target) and {"site", "time", "date"} & set(target):
+def as_target(target: Any, timed: bool, data: xr.Dataset | None = None) -> xr.Dataset:
+    """Return anything that can be predicted at as a Dataset. `timed` says whether the data have times to lend it.
+
+    It may have its times under the names that the `data` were read with.
+    """
+    source = TimeSource.of(data)
+    if isinstance(target, xr.Dataset) and _is_rows(target) and {"site", "time", "date", *source.names} & set(target):
         target = incoming.decoded(target).to_dataframe()
     if isinstance(target, pd.Series) and target.dtype.name == "geometry":
         target = target.to_frame("geometry")
     if isinstance(target, pd.DataFrame):
-        return _from_table(target)
+        return _from_table(target, source)
     if not isinstance(target, xr.Dataset | xr.DataArray):
         raise TypeError(
             f"The target must be a Dataset of sites, a grid (stb.grid) or a DataFrame of points, not a "
@@ -124,4 +175,4 @@ def as_target(target: Any, timed: bool) -> xr.Dataset:
     admitted = incoming.admit(target)
     if admitted.sizes.get("band") == 1:  # as rioxarray opens any raster
         admitted = admitted.squeeze("band", drop=True)
-    return incoming.without_time(admitted) if timed else admitted
+    return _with_source_times(incoming.without_time(admitted), source) if timed else admitted
