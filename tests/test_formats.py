@@ -18,6 +18,7 @@ from xstbayes.storage.drafts import FORMAT
 
 FIXTURES = Path(__file__).with_name("stores")
 FITS = ("ar", "gpp", "spde", "dynamic_lm", "temporal_basis")
+KNOWN = {"sill": 0.1, "range": 200, "site_sill": 0.1, "site_range": 200, "site_nugget": 0.1}
 
 
 def write_fixtures(folder):
@@ -37,6 +38,11 @@ def write_fixtures(folder):
         fit = quick_fit(ds, "ozone ~ spatial(tmax) + dynamic(wind)", model, transform="sqrt", draws=4, **own)
         fit.to_zarr(folder / f"{name}.zarr")
         expected[name] = {"means": fit.summary()["mean"].to_dict(), "signal": signal(fit)}
+    counts = ds.assign(n=(ds.ozone // 20).where(ds.kind == "a", 0 * ds.ozone))
+    with pytest.warns(UserWarning, match="one side only"):
+        linked = counts.stbayes.fit("n ~ kind", "gp", family="poisson", priors=KNOWN, draws=4, seed=1, progress=False)
+    linked.to_zarr(folder / "counts.zarr")
+    expected["counts"] = {"sd": linked.priors["beta[kind[T.b]]"].sd, "kriged": float(linked.krige().estimate.sum())}
     maps = fit.predict(aggregate="max", keep_draws=True, seed=1, store=folder / "prediction.zarr")
     (folder / "expected.json").write_text(json.dumps(expected | {"prediction": float(maps["max"].sum())}))
 
@@ -66,10 +72,17 @@ def test_a_stored_fit_gives_its_posterior_and_its_predictions(folder, name):
     assert signal(fit) == pytest.approx(expected["signal"], rel=1e-5)
 
 
+@pytest.mark.parametrize("folder", range(2, FORMAT + 1), indirect=True)
+def test_a_stored_fit_with_a_link_keeps_its_default_priors(folder):
+    expected, fit = json.loads((folder / "expected.json").read_text())["counts"], stb.open_fit(folder / "counts.zarr")
+    assert fit.priors["beta[kind[T.b]]"].sd == pytest.approx(expected["sd"])
+    assert float(fit.krige().estimate.sum()) == pytest.approx(expected["kriged"], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"xstbayes_format": 1', '"xstbayes_format": 99', "format 99.*Upgrade"),
+        ('"xstbayes_format": ', '"xstbayes_format": 99', r"format 99\d.*Upgrade"),
         ("spatial(tmax)", "__import__('os').getpid()", "not allowed"),
         ("GPP", "Popen", "does not have"),
     ],

@@ -58,7 +58,7 @@ def test_an_interrupted_job_computes_only_what_is_missing(store):
 
     stored = write_blocks(prediction(seen.append), store, JOB)
     assert sorted(seen) == BLOCKS
-    assert stored.attrs == {"response": "ozone", "xstbayes_kind": "prediction", "xstbayes_format": 1, "complete": 1}
+    assert stored.attrs == {"response": "ozone", "xstbayes_kind": "prediction", "xstbayes_format": 2, "complete": 1}
     assert stored.ozone.chunks == ((3, 2), (3, 3, 1), (3,))
     xr.testing.assert_equal(stored, prediction())
     xr.testing.assert_equal(xr.open_zarr(store, consolidated=False), prediction())

@@ -40,7 +40,7 @@ def test_a_store_is_replaced_only_on_request_and_only_by_a_whole_one(store):
     write_dataset(NEW, store, overwrite=True)
     xr.testing.assert_identical(open_dataset(store), NEW)
     assert locate(store).entries() == ["v[1]", "zarr.json"]
-    assert xr.open_zarr(store).attrs.items() >= {("xstbayes_kind", "data"), ("xstbayes_format", 1), ("complete", 1)}
+    assert xr.open_zarr(store).attrs.items() >= {("xstbayes_kind", "data"), ("xstbayes_format", 2), ("complete", 1)}
 
 
 class Failing(WrapperStore):
@@ -143,6 +143,6 @@ def test_opening_says_what_is_wrong_with_a_store(tmp_path):
     zarr.open_group(path).attrs["complete"] = 0
     with pytest.raises(ValueError, match="incomplete"):
         open_tree(path, "data")
-    zarr.open_group(path).attrs["xstbayes_format"] = 2
+    zarr.open_group(path).attrs["xstbayes_format"] = 3
     with pytest.raises(ValueError, match="Upgrade xstbayes"):
         open_tree(path, "data")

@@ -19,7 +19,8 @@ from xstbayes._types import StoreLike
 from xstbayes.storage.locations import ROOT, Location, locate
 from xstbayes.storage.names import VERSION, WORK
 
-FORMAT = 1
+#: The format that is written. Every earlier one is read too.
+FORMAT = 2
 KINDS = ("data", "fit", "prediction")
 #: The attribute that tells one write of a store from every other.
 WRITE = "xstbayes_write"
@@ -263,7 +264,7 @@ def begin(root: Location, kind: str, overwrite: bool, job: Mapping[str, Any] | N
     staged = root / _REPLACEMENT
     for place in [root, staged] if overwrite else [root]:
         stored, attrs = _job_at(place), place.attrs()
-        if job is None or stored is None or (attrs["xstbayes_kind"], attrs["xstbayes_format"]) != (kind, FORMAT):
+        if job is None or stored is None or attrs["xstbayes_kind"] != kind:
             continue
         differing = [key for key in {**job, **stored} if job.get(key) != stored.get(key)]
         if not differing:

@@ -151,8 +151,8 @@ def _finished(root: Location, kinds: tuple[str, ...]) -> Location:
             raise FileNotFoundError(f"There is no store at {place.label}. Check the path.")
         raise ValueError(f"{place.label} is not a store that xstbayes wrote. Open it with xarray.")
     version, kind = attrs.get("xstbayes_format"), attrs["xstbayes_kind"]
-    if version != FORMAT:
-        raise ValueError(f"{place.label} is in format {version}, and this xstbayes reads {FORMAT}. Upgrade xstbayes.")
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(f"{place.label} is in format {version}, which this version cannot read. Upgrade xstbayes.")
     if kind not in kinds:
         opener = "stb.open_fit" if kind == "fit" else "xr.open_zarr"
         wanted = " or ".join(map(repr, kinds))
