@@ -6,7 +6,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells
-from xstbayes.likelihoods.joint import JointErrors, completed, with_censored
+from xstbayes.likelihoods.joint import JointErrors, with_censored, with_gaps_drawn
 from xstbayes.likelihoods.orthant import Noise
 from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
 from xstbayes.prediction.streams import PlaceNoise, Purpose, shared_stream
@@ -48,16 +48,17 @@ class JointDrawer(Drawer):
         drawn = signal + errors
         if not self._measured:
             return drawn
-        measured, at = self._measured, self._measured.seen.any(axis=0)
+        measured = self._measured
+        at = np.asarray(measured.seen.any(axis=0))
         # The data's errors lie about the signal at the fit's covariates, which need not be the target's.
         assert measured.features is not None
         fitted = signal[:, at] + self._trend(draw, measured.features[:, at] - self._cells.features[:, at])
         known = measured.exact[:, at] - fitted
         known = with_censored(covariance, known, measured.limits[:, at] - fitted, self._censored_noise(draw, at))
         is_gap = np.isnan(known)
-        known = completed(covariance, known, root @ [each[at] for each in white[len(signal) :]])
+        known = with_gaps_drawn(covariance, known, root @ [each[at] for each in white[len(signal) :]])
         if measured.values is None:
-            drawn[:, at] = signal[:, at] + completed(covariance, np.where(is_gap, known, np.nan), errors[:, at])
+            drawn[:, at] = signal[:, at] + with_gaps_drawn(covariance, np.where(is_gap, known, np.nan), errors[:, at])
         else:
             drawn[:, at] = np.where(is_gap, signal[:, at], fitted) + known
         return drawn

@@ -40,7 +40,7 @@ def _everywhere(points: Points, model: Model, name: str, spec: Specification) ->
 def _unknown(joined: Joined, lengths: tuple[int, ...]) -> Array:
     """Return the (row, step) points that depend on a feature that is NaN."""
     in_mean, in_others = np.split(np.isnan(joined.features), [len(joined.design.mean.terms)])
-    return joined.structure.trend.affected(in_mean.any(axis=0), lengths) | in_others.any(axis=0)
+    return joined.structure.trend.affected(np.asarray(in_mean.any(axis=0)), lengths) | in_others.any(axis=0)
 
 
 def _known(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, Any]) -> Problem:

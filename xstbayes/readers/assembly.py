@@ -85,7 +85,7 @@ def assemble(table: Table, site_table: Table | None, options: ReadOptions) -> xr
         if name in limits:
             variables[f"{new}_limit"].attrs = unit
     ds = xr.Dataset(variables, {"site": pd.Index(rows.labels, dtype=rows.labels.dtype), **time_layout.coords()})
-    ds.attrs = time_source.recorded(options)
+    ds.attrs = time_source.as_attributes(options)
     return sites.located(ds, {name: values[parents] for name, values in positions.items()}, options.crs, units)
 
 

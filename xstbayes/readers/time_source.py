@@ -36,7 +36,7 @@ class TimeSource:
         return cls(**json.loads(data.attrs[_ATTRIBUTE])) if data is not None and _ATTRIBUTE in data.attrs else cls([])
 
 
-def recorded(options: ReadOptions) -> dict[str, str]:
+def as_attributes(options: ReadOptions) -> dict[str, str]:
     """Return the attributes of data that were read with these options: none, if the columns had usual names."""
     names = [str(name) for name in options.time_names]
     if set(map(fold, names)) <= set(map(fold, USUAL_NAMES)):
