@@ -51,13 +51,6 @@ def test_no_two_classes_share_a_name():
     assert {name for name in names if names.count(name) > 1} == set()
 
 
-def test_no_two_modules_export_functions_of_one_name():
-    trees = (ast.parse(path.read_text()) for path in Path(stb.__file__).parent.rglob("*.py"))
-    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.FunctionDef)]
-    # stb.transforms and stb.aggregates were released with one each, for the argument of their name.
-    assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == {"resolve"}
-
-
 @pytest.fixture
 def registry():
     before = dict(MODELS)

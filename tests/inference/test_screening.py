@@ -73,3 +73,14 @@ def test_surveys_on_every_other_step_persist_through_the_steps_between(model):
         error = (fit.predict(latent=True, seed=1).z.mean("draw") - whole.latent).isel(between)
         averaged = (ds.z.interpolate_na("time") - whole.latent).isel(between)
         assert (error**2).mean() < 1.1 * (averaged**2).mean()
+
+
+def test_a_trend_with_lags_needs_no_covariate_of_the_nugget_at_a_gap():
+    whole = lead(1).assign(wet=lambda ds: 1.0 * (ds.a > 0))
+    seen = (whole.site != 1) | (whole.time != whole.time[2])
+    run = RUN | {"priors": {"sill": 0.2, "range": 50, "rho": 0.5, "initial_sill": 1, "log_nugget": -2}}
+    one, other = (
+        whole.assign(whole[names].where(seen)).stbayes.fit("z ~ 1", stb.AR(site_effect=False), nugget="~ wet", **run)
+        for names in (["z"], ["z", "wet"])
+    )
+    assert other.log_likelihood == pytest.approx(one.log_likelihood)

@@ -135,3 +135,15 @@ def test_values_that_no_normal_can_stand_for_are_refused_in_words(monkeypatch):
         with pytest.raises(ValueError, match="does not settle") as raised:
             call()
         assert raised.type is ValueError
+
+
+def test_a_count_that_alone_informs_a_coefficient_is_its_own_mean():
+    ds, options = surveys("poisson", None)
+    ds["alone"] = (ds.site == 0) & (ds.time == 2012)
+    ds["z"] = ds.z.where(~ds.alone, 30)
+    fit = ds.stbayes.fit("z ~ alone", MODEL, method="ml", draws=50, **options)
+    kriged = fit.krige(latent=True).sel(site=0, time=2012)
+    # Under a flat prior, the mean of 30 counts is gamma, and these are the moments of its log.
+    assert float(kriged.estimate) == pytest.approx(special.digamma(30), abs=0.01)
+    assert float(kriged.variance) == pytest.approx(special.polygamma(1, 30), rel=0.02)
+    assert abs(fit.residuals().standardized.sel(site=0, time=2012)) < 0.1

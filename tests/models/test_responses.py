@@ -141,14 +141,12 @@ def test_predictive_moments_match_dense_conditioning(name):
 
 
 @pytest.mark.slow
-def test_draws_agree_with_krige_at_gaps_and_whole_replicates_whatever_the_targets_covariates():
+def test_draws_agree_with_krige_at_replicates_and_gaps_whatever_the_targets_covariates():
     case = joint("separable")
     fit, target = case.fit(draws=300), case.dataset().assign(a=lambda ds: ds.a + 3)
     kriged = fit.krige(target).compute()
     draws = fit.predict(target, draws=300, seed=2)[NAMES].to_dataarray("response").compute()
-    # A replicate beside a gap goes with the draw of that gap, whereas `krige` takes it alone.
-    is_gap = target[NAMES].to_dataarray("response").isnull()
-    standard = ((draws - kriged.estimate) / np.sqrt(kriged.variance)).where(is_gap | ~is_gap.any("response"))
+    standard = (draws - kriged.estimate) / np.sqrt(kriged.variance)
     assert abs(standard.mean("draw")).max() < 4.5 / np.sqrt(300)
     assert abs(standard.var("draw") - 1).max() < 4.5 * np.sqrt(2 / 300)
 

@@ -235,3 +235,11 @@ def test_the_segment_in_a_formula_is_the_fits_however_the_target_is_split(ozone,
     np.testing.assert_allclose(fit.krige(ozone).trend[:, 0], fit.krige().stbayes.flatten().trend)
     with pytest.raises(ValueError, match="no value beyond the fitted times"):
         fit.predict(weather)
+
+
+def test_places_with_no_labels_are_the_fitted_sites_at_their_positions(ozone, ozone_fit):
+    shuffled = ozone.isel(site=[4, 0, 7])
+    labelled, unlabelled = (ozone_fit.krige(each) for each in (shuffled, shuffled.drop_vars("site")))
+    np.testing.assert_allclose(unlabelled.estimate, labelled.estimate)
+    renamed = ozone_fit.krige(shuffled.assign_coords(site=["a", "b", "c"]))
+    assert (renamed.variance.values > labelled.variance.values).all()

@@ -138,6 +138,13 @@ def test_a_released_fit_keeps_its_priors_and_estimates(options_folder, case, reo
 def test_a_released_fit_gives_the_same_kriging_under_every_option(options_folder, case, reopen, survey):
     expected = stb.open_dataset(options_folder / f"{case}_kriged.zarr").compute()
     kriged = reopen(case).krige(survey).compute()
+    if "response" in expected.dims:
+        # The release drew a replicate beside another response's gap as if their errors were independent. It now goes
+        # with that gap, and its moments with it.
+        data = reopen(case).data[list(expected.response.values)].to_dataarray("response")
+        is_beside_a_gap = (data.notnull() & data.isnull().any("response")).reindex_like(expected, fill_value=False)
+        assert 0 < is_beside_a_gap.mean() < 0.05
+        kriged, expected = (each.where(~is_beside_a_gap.variable) for each in (kriged, expected))
     for name in expected:
         np.testing.assert_allclose(kriged[name], expected[name], rtol=1e-6, err_msg=name)
 

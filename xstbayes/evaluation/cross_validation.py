@@ -23,6 +23,7 @@ from xstbayes.evaluation import folds as folding
 from xstbayes.evaluation import reusing
 from xstbayes.inference import fitting
 from xstbayes.inference.draws import KEPT
+from xstbayes.inference.objective import choose_solver
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.planning import CHAINS, FitOptions, announce, plan
 from xstbayes.inference.study import Specification, Study, prepare_study
@@ -206,7 +207,9 @@ def cross_validate(
     study = fitting.prepare_checked(ds, spec)
     if reuse is not None:
         reusing.check_agreement(study, reuse)
-    chosen, hidden = plan(study, options), _hidden(study, how.hide)
+    # With a fit to reuse nothing is explored, so a method's limits on the hyperparameters do not bind.
+    chosen = plan(study, options) if reuse is None else None
+    hidden = _hidden(study, how.hide)
     points, (sites, steps) = study.everywhere, study.everywhere.shape
     folds, coords = _split(ds, study, how, seed)
     draws = min(KEPT, (options.draws or KEPT) * (options.chains or CHAINS))
@@ -222,11 +225,13 @@ def cross_validate(
         # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw hidden values.
         if options.method != "mcmc" or not len(study.problem.not_normal):
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
-    elif chosen.method == "laplace" and options.draws is None:  # only the draws that keep their fields are used
+    elif chosen and chosen.method == "laplace" and options.draws is None:
+        # Only the draws that keep their fields are used.
         options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
     work = _Work(points, hidden, spec, options, fixed, draws)
-    workers = Workers(work, len(folds), np.inf, 2 * chosen.objective.choice.bytes)
-    if reuse is None:
+    solver = chosen.objective.choice if chosen else choose_solver(study.problem, may_estimate=True)
+    workers = Workers(work, len(folds), np.inf, 2 * solver.bytes)
+    if chosen and reuse is None:
         announce(study, options, chosen, workers.count, len(folds))
     values, report = _run_folds(workers, work, folds, seed, progress)
     labelled = (points.labelled(each, ("draw", "site")) for each in values)

@@ -39,7 +39,7 @@ _FLAT = 1e-6
 
 
 @dataclass(frozen=True)
-class _Stratum:
+class _AtLeader:
     """The data, or their pseudo-data, at one θ. Arrays are flat, over the observed values."""
 
     values: Values
@@ -52,7 +52,7 @@ class _Stratum:
         return log_normal(pulls / self.precision, 1 / self.precision) + self.log_constant
 
 
-class _Exact:
+class _ExactDiagonal:
     """Normal values, with a solver that has the diagonal."""
 
     def __init__(self, problem: Problem, choice: Choice, seconds: float) -> None:
@@ -62,13 +62,13 @@ class _Exact:
         problem = self.problem
         return Conditional(problem.system(values), problem.response - problem.mean(values).shift, self.choice.solver)
 
-    def at(self, values: Values, sample: int) -> _Stratum:
+    def at(self, values: Values, sample: int) -> _AtLeader:
         conditional = self._conditional(values)
         precision = conditional.precisions(integrated=False)[self.problem.frame.observed]
-        return _Stratum(values, conditional, precision, np.zeros(1))
+        return _AtLeader(values, conditional, precision, np.zeros(1))
 
 
-class _Estimated(_Exact):
+class _EstimatedDiagonal(_ExactDiagonal):
     """Normal values that are too many for that.
 
     Given a draw of the other steps, a value has mean m and variance v. Then P = (1 − Var m / v) / v, where the bracket
@@ -81,13 +81,13 @@ class _Estimated(_Exact):
         self._outcome, self._given_steps = outcome, pointwise.LeftOut(outcome)
         self._share = self._given_steps.moments(outcome.samples()).unexplained
 
-    def at(self, values: Values, sample: int) -> _Stratum:
+    def at(self, values: Values, sample: int) -> _AtLeader:
         (signal,) = pointwise.signals(self._outcome, np.array([sample]))
         precision = self._share / self._given_steps(signal)[1]
-        return _Stratum(values, self._conditional(values), precision[self.problem.frame.observed], np.zeros(1))
+        return _AtLeader(values, self._conditional(values), precision[self.problem.frame.observed], np.zeros(1))
 
 
-class _Propagated(_Exact):
+class _Propagated(_ExactDiagonal):
     """Values of which some are not normal. Every stratum starts from the cavities at the typical hyperparameters."""
 
     def __init__(self, outcome: Outcome) -> None:
@@ -96,7 +96,7 @@ class _Propagated(_Exact):
         self._typical = outcome.typical()
         self._start = propagated(self.problem, self._typical).restart
 
-    def at(self, values: Values, sample: int) -> _Stratum:
+    def at(self, values: Values, sample: int) -> _AtLeader:
         problem, points, result = self.problem, self.problem.not_normal, None
         with suppress(np.linalg.LinAlgError):
             result = Propagation(problem, values, self.choice.solver, integrated=True).run(self._start, precise=False)
@@ -108,10 +108,12 @@ class _Propagated(_Exact):
         of_pseudo = log_normal(conditional.pulls().flat[points] * variance, variance)
         log_constant = np.zeros(observed.shape)
         log_constant.flat[points] = pointwise.Cavities.at(problem, values, result.restart).log_densities() - of_pseudo
-        return _Stratum(values, conditional, conditional.precisions(integrated=False)[observed], log_constant[observed])
+        return _AtLeader(
+            values, conditional, conditional.precisions(integrated=False)[observed], log_constant[observed]
+        )
 
 
-def _method(outcome: Outcome) -> _Exact:
+def _method(outcome: Outcome) -> _ExactDiagonal:
     problem = outcome.study.problem
     if len(problem.not_normal):
         return _Propagated(outcome)
@@ -121,10 +123,10 @@ def _method(outcome: Outcome) -> _Exact:
         columns = 0 if choice.solver.holds_site_terms else len(system.site_terms) * sites
         if memory.allows(choice.bytes + _SITE_COLUMN_BYTES * columns * sites * steps):
             seconds = columns * choice.solve_seconds + cost.seconds(2 * columns**2 * sites * steps)
-            exact.append(_Exact(problem, choice, seconds + (choice.solver.with_diagonal or 0) * choice.seconds))
+            exact.append(_ExactDiagonal(problem, choice, seconds + (choice.solver.with_diagonal or 0) * choice.seconds))
     estimating = len(outcome.samples()) * pointwise.LeftOut(outcome).seconds
     affordable = [each for each in exact if _FEWEST_STRATA * each.seconds < max(_EXACT_SECONDS, estimating)]
-    return min(affordable, key=lambda each: each.seconds) if affordable else _Estimated(outcome)
+    return min(affordable, key=lambda each: each.seconds) if affordable else _EstimatedDiagonal(outcome)
 
 
 def _directions(outcome: Outcome, samples: Array, most: int) -> Array:
@@ -138,7 +140,7 @@ def _directions(outcome: Outcome, samples: Array, most: int) -> Array:
     return axes[:, sizes > _FLAT * sizes[0]][:, :most] * np.sqrt(len(values))
 
 
-def _pulls(problem: Problem, stratum: _Stratum, coefficients: Array) -> Array:
+def _pulls(problem: Problem, stratum: _AtLeader, coefficients: Array) -> Array:
     """Return (draw, value) g, given (draw, coefficient) β."""
     conditional, mean, centre = stratum.conditional, problem.mean(stratum.values), coefficients.mean(axis=0)
     residuals = conditional.response - np.tensordot(centre - mean.origin, mean.columns, 1)

@@ -130,7 +130,7 @@ def _universal(values: Array, design: Array, weights: Array, ours: Array) -> tup
 
 def _with_times(target: Any, ds: xr.Dataset, data: stations.Stations) -> tuple[xr.Dataset, Array]:
     """Return the target with its times, and the data's step for each of them: -1 for padding."""
-    target = as_target(target, timed=not is_timeless(ds))
+    target = as_target(target, timed=not is_timeless(ds), data=ds)
     held = data.ds["date"].values.ravel()
     if dates_of(ds) is None:  # one map, which a target with several times cannot share
         if math.prod(matching.time_dims(target).values()) > 1:

@@ -199,7 +199,7 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
     needed = structure.trend.inputs(observed, points.lengths)
     if (needed != observed).any():
         columns = learnt[0].columns
-        _check_history(points, needed, {name: each for name, each in columns.items() if name in design.variables})
+        _check_history(points, needed, {name: each for name, each in columns.items() if name in design.mean.variables})
         features = fitted_features(design, columns, needed)
     settle_noise(structure, features, observed)
 
@@ -233,7 +233,7 @@ class _Learnt:
 
 def shows_sign_of_rho(observed: Array, lengths: tuple[int, ...]) -> bool:
     """Return whether some two (row, step) values of a segment are an odd number of steps apart."""
-    has_values = observed.any(axis=0)
+    has_values = observed.sum(axis=0) > 0
     return any(has_values[steps][::2].any() and has_values[steps][1::2].any() for steps in segment_slices(lengths))
 
 

@@ -14,7 +14,7 @@ from xstbayes.parameters.parameter import Values, gather
 from xstbayes.parameters.responses import Responses, covariance_root
 
 
-def _patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
+def patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each distinct column of (flag, point) booleans, and the points that have it."""
     codes = 2 ** np.arange(len(flags)) @ flags
     for code in np.unique(codes):
@@ -22,7 +22,7 @@ def _patterns(flags: Array) -> Iterator[tuple[Array, Array]]:
         yield flags[:, points[0]], points
 
 
-def _regression(covariance: Array, wanted: Array, known: Array) -> tuple[Array, Array]:
+def regression(covariance: Array, wanted: Array, known: Array) -> tuple[Array, Array]:
     """Return the slopes of the `wanted` responses' errors on the `known` ones, and the covariance that is left."""
     across = covariance[np.ix_(known, wanted)]
     slopes = np.linalg.solve(covariance[np.ix_(known, known)], across).T
@@ -34,9 +34,9 @@ def given_others(covariance: Array, response: int, errors: Array) -> tuple[Array
     known = ~np.isnan(errors)
     known[response] = False
     mean, variance = np.empty((2, known.shape[1]))
-    for flags, points in _patterns(known):
+    for flags, points in patterns(known):
         others = np.flatnonzero(flags)
-        slopes, left = _regression(covariance, np.array([response]), others)
+        slopes, left = regression(covariance, np.array([response]), others)
         mean[points] = slopes[0] @ errors[np.ix_(others, points)]
         variance[points] = left.item()
     return mean, variance
@@ -45,10 +45,10 @@ def given_others(covariance: Array, response: int, errors: Array) -> tuple[Array
 def with_censored(covariance: Array, errors: Array, bounds: Array, noise: Noise) -> Array:
     """Return (response, point) errors, with those that have upper `bounds` drawn together, given any others."""
     below, errors = ~np.isnan(bounds), errors.copy()
-    for flags, points in _patterns(np.concatenate([below, ~below & ~np.isnan(errors)])):
+    for flags, points in patterns(np.concatenate([below, ~below & ~np.isnan(errors)])):
         censored, known = np.split(flags, 2)
         if censored.any():
-            slopes, left = _regression(covariance, censored, known)
+            slopes, left = regression(covariance, censored, known)
             mean, where = slopes @ errors[np.ix_(known, points)], np.ix_(censored, points)
             errors[where] = mean + draw_below(left, (bounds[where] - mean).T, points, noise).T
     return errors
@@ -66,9 +66,9 @@ def _gibbs_sweep(covariance: Array, errors: Array, bounds: Array, rng: np.random
 def with_gaps_drawn(covariance: Array, errors: Array, fresh: Array) -> Array:
     """Return (response, point) errors with those that are NaN drawn given the rest, by kriging `fresh` joint draws."""
     errors = errors.copy()
-    for missing, points in _patterns(np.isnan(errors)):
+    for missing, points in patterns(np.isnan(errors)):
         wanted, known = np.ix_(missing, points), np.ix_(~missing, points)
-        slopes, _ = _regression(covariance, missing, ~missing)
+        slopes, _ = regression(covariance, missing, ~missing)
         errors[wanted] = fresh[wanted] + slopes @ (errors[known] - fresh[known])
     return errors
 

@@ -114,7 +114,7 @@ class Coefficients:
         root = rows @ prior.root
         for place, mean, sd in zip(places, rows @ prior.mean, np.linalg.norm(root, axis=1), strict=True):
             self.priors[self.parameters[place].key] = Normal(mean, sd)
-        return np.linalg.qr(root.T, mode="r").T
+        return np.transpose(np.linalg.qr(root.T, mode="r"))
 
     @classmethod
     def of_each(

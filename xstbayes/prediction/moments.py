@@ -21,7 +21,7 @@ from xstbayes.gaussian.system import FieldTerm, SiteTerm
 from xstbayes.inference.objective import choose_solver, conditioned
 from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.problem import Problem
-from xstbayes.likelihoods.joint import JointErrors
+from xstbayes.likelihoods.joint import JointErrors, patterns, regression
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.blocks import Block, ReadBlock, Reader
@@ -159,7 +159,8 @@ def _relative_error(estimator: str, prior: Array, known: Array, unknown: Array, 
 def _errors(job: _KrigingJob, cells: Cells) -> tuple[Array, list[CrossCovariance]]:
     """Return the (cell, step) variance of errors that are new, and the covariance of any others with the data.
 
-    A response's error is not new at a fitted site and step where only others were measured.
+    No error is new at a fitted site and step where only some responses were measured. The gaps' errors depend on
+    the measured ones, and a replicate's depends on the gaps', as in the draws.
     """
     problem, timeline, shape = job.problem, job.timeline, cells.features.shape[1:]
     likelihood, steps = problem.structure.likelihood, timeline.fitted_steps
@@ -168,13 +169,19 @@ def _errors(job: _KrigingJob, cells: Cells) -> tuple[Array, list[CrossCovariance
     if not isinstance(likelihood, JointErrors):
         family = likelihood.given(job.values, cells.features, timeline.numbers[timeline.working])
         return np.broadcast_to(family.error_variance, shape), []
-    rows, between, sites = likelihood.responses, likelihood.covariance(job.values)[job.response], cells.where.sites
+    rows, covariance, sites = likelihood.responses, likelihood.covariance(job.values), cells.where.sites
     seen = (rows.table(problem.frame.observed) == 1)[:, sites][..., steps] & (sites[:, None] >= 0) & (steps >= 0)
-    old, variance = seen.any(axis=0) & ~seen[job.response], np.full(len(cells), between[job.response])
-    space = (sites[:, None] == rows.site_of) * between[rows.response_of]
+    variance = np.full(len(cells), covariance[job.response, job.response])
     time, at_sites = 1.0 * (steps[:, None] == np.arange(problem.response.shape[1])), np.ones(problem.response.shape)
-    linked = CrossCovariance(timeline, space, variance, time, np.eye(len(steps)), 1.0 * old, at_sites)
-    return variance[:, None] * ~old, [linked] if old.any() else []
+    linked = []
+    for measured, points in patterns(seen.reshape(len(seen), -1)):
+        if measured.any() and not measured.all():
+            slopes, _ = regression(covariance, np.array([job.response]), ~measured)
+            space = (sites[:, None] == rows.site_of) * (slopes[0] @ covariance[~measured])[rows.response_of]
+            at_cells = np.zeros(shape)
+            at_cells.flat[points] = 1.0
+            linked.append(CrossCovariance(timeline, space, variance, time, np.eye(len(steps)), at_cells, at_sites))
+    return variance[:, None] * (seen.all(axis=0) | ~seen.any(axis=0)), linked
 
 
 def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Array]:
@@ -210,8 +217,9 @@ def _moments(job: _KrigingJob, solved: _Solved, read: ReadBlock) -> dict[str, Ar
     if job.average:
         return _averages(job, conditional, terms + linked, results, whole, left, noise)
     prior, known = _variances(conditional, terms)
-    for cell in np.flatnonzero(linked[0].at_cells.any(axis=1)).tolist() if linked else ():
-        steps = np.flatnonzero(linked[0].at_cells[cell])
+    is_linked = sum((term.at_cells for term in linked), np.zeros(trend.shape))
+    for cell in np.flatnonzero(is_linked.any(axis=1)).tolist():
+        steps = np.flatnonzero(is_linked[cell])
         prior[cell, steps], known[cell, steps] = _at_steps(conditional, terms + linked, cell, steps)
     prior, known = (np.maximum(each, 0.0) + noise for each in (prior, known))
     unknown, bias = known + (left**2).sum(axis=0), (left * whole).sum(axis=0)

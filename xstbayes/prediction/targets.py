@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 from xstbayes._types import Array
 from xstbayes.components.geometry import Locations
@@ -149,19 +150,23 @@ def _tolerance(fitted: Array) -> float:
 
 
 def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
-    """Return each place's index among the fitted sites, if both its label and its position match."""
-    if where.dims != ("site",) or "site" not in target.coords:
+    """Return each place's index among the fitted sites, or -1. Its position must match, and so must any label."""
+    if where.dims != ("site",):
         return np.full(len(where.xy), -1)
-    labels = pd.Index(study.points.data["site"].values.astype(str))
-    found = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
     metric = study.structure.metric
-    own, theirs = metric.embed(study.places.xy), metric.embed(where.xy)
-    return np.where(np.linalg.norm(own[found] - theirs, axis=1) <= _tolerance(own), found, -1)
+    fitted, wanted = metric.embed(study.places.xy), metric.embed(where.xy)
+    tolerance = _tolerance(fitted)
+    if "site" in target.coords:
+        labels = pd.Index(study.points.data["site"].values.astype(str))
+        sites = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
+    else:
+        distances, nearest = KDTree(fitted).query(wanted, k=2)
+        # With no label, nothing says which of several instruments at one place is meant.
+        sites = np.where(distances[:, 1] > tolerance, nearest[:, 0], -1)
+    return np.where(np.linalg.norm(fitted[sites] - wanted, axis=1) <= tolerance, sites, -1)
 
 
 def _warn_if_far(study: Study, xy: Array) -> None:
-    from scipy.spatial import KDTree
-
     metric = study.structure.metric
     own = metric.embed(study.places.xy)
     extent = float(np.linalg.norm(np.ptp(own, axis=0)))

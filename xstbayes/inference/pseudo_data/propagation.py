@@ -28,6 +28,9 @@ _MOST_MEAN_STEPS, _MOST_SWEEPS = 4, 100
 _SENSITIVITY, _CORRECTION_TOLERANCE = 10, 0.08
 # The least share of a whole step that is taken.
 _SHORTEST = 0.2
+# A value that alone informs a coefficient with no prior has a flat cavity. That is taken to have this many times the
+# variance of its pseudo-value.
+_WIDEST_CAVITY = 1e6
 # A variance under this share of the one that it is taken from is rounding.
 _ROUNDING = 1e-12
 
@@ -100,7 +103,7 @@ class Propagation(Approximation):
             pseudo, own = pulls / precisions, 1 / precisions
             conditional = self._conditional(pseudo, own)
             left_out, site_factors = conditional.precisions_and_site_factors(self._integrated)
-            total = 1 / left_out.flat[points]
+            total = 1 / np.maximum(left_out.flat[points], precisions / _WIDEST_CAVITY)
             variance, off_centre = np.maximum(total - own, _ROUNDING * total), np.inf
             for left in reversed(range(_MOST_MEAN_STEPS)):
                 mean = pseudo - conditional.pulls().flat[points] * total
