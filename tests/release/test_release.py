@@ -141,7 +141,7 @@ def test_a_released_fit_gives_the_same_kriging_under_every_option(options_folder
     if "response" in expected.dims:
         # The release drew a replicate beside another response's gap as if their errors were independent. It now goes
         # with that gap, and its moments with it.
-        data = reopen(case).data[list(expected.response.values)].to_dataarray("response")
+        data = reopen(case).data[list(expected.response.values)].to_dataarray("response").reset_coords(drop=True)
         is_beside_a_gap = (data.notnull() & data.isnull().any("response")).reindex_like(expected, fill_value=False)
         assert 0 < is_beside_a_gap.mean() < 0.05
         kriged, expected = (each.where(~is_beside_a_gap.variable) for each in (kriged, expected))
