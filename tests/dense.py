@@ -5,7 +5,7 @@ from scipy.linalg import block_diag, solve
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression, Walk
-from xstbayes.gaussian.system import FieldTerm, System
+from xstbayes.gaussian.system import FieldTerm, GaussianSystem
 
 
 def _time_covariance(process: Autoregression, lengths: tuple[int, ...]) -> Array:
@@ -18,7 +18,7 @@ def _time_covariance(process: Autoregression, lengths: tuple[int, ...]) -> Array
     return block_diag(*blocks)
 
 
-def _field_covariance(field: FieldTerm, system: System) -> Array:
+def _field_covariance(field: FieldTerm, system: GaussianSystem) -> Array:
     process, lengths = field.process, system.frame.lengths
     if not isinstance(process, Walk):
         return np.kron(field.covariance.matrix, _time_covariance(process, lengths))
@@ -30,7 +30,7 @@ def _field_covariance(field: FieldTerm, system: System) -> Array:
     return total
 
 
-def signal_covariance(system: System) -> Array:
+def signal_covariance(system: GaussianSystem) -> Array:
     """Return the covariance of the latent terms' sum over all points, a site's steps together."""
     sites, steps = system.frame.observed.shape
     total = sum(_field_covariance(field, system) for field in system.fields)
@@ -54,7 +54,7 @@ def signal_covariance(system: System) -> Array:
 class Dense:
     """The likelihood and the conditional moments of a system whose coefficients have a proper prior."""
 
-    def __init__(self, system: System, response: Array) -> None:
+    def __init__(self, system: GaussianSystem, response: Array) -> None:
         regression, seen = system.regression, system.frame.observed.ravel()
         design = regression.columns.reshape(len(regression.columns), seen.size).T
         prior = np.linalg.inv(regression.precision)

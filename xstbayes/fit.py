@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes.evaluation import criteria
-from xstbayes.inference import archive
-from xstbayes.inference.outcome import Outcome, summarize_parameters
 from xstbayes.models.base import Model
+from xstbayes.results import archive
+from xstbayes.results.outcome import Outcome, summarize_parameters
 from xstbayes.storage import reached
 
 if TYPE_CHECKING:
@@ -55,17 +55,17 @@ class Fit:
     @property
     def data(self) -> xr.Dataset:
         """The variables that the model read."""
-        return self._outcome.study.data.copy()
+        return self._outcome.labelled.data.copy()
 
     @property
     def formula(self) -> str | Sequence[str]:
         """The formula or the formulas, as they were given."""
-        return self._outcome.study.spec.formula
+        return self._outcome.labelled.spec.formula
 
     @property
     def model(self) -> Model:
         """The model, with the knots, mesh or basis that it took from the data."""
-        return self._outcome.study.model
+        return self._outcome.labelled.model
 
     @property
     def method(self) -> str:
@@ -80,7 +80,7 @@ class Fit:
     @property
     def priors(self) -> dict[str, Any]:
         """Each parameter's prior or fixed value. A default intercept's is at the covariates' means."""
-        problem = self._outcome.study.problem
+        problem = self._outcome.labelled.problem
         return {**problem.coefficients.priors, **problem.space.spelt_out()}
 
     def _fact(self, name: str, methods: str) -> float:
@@ -319,7 +319,7 @@ class Fit:
             keep their latent fields. By default it is added for up to 20,000 observations.
         """
         tree = archive.to_tree(self._outcome)
-        if log_likelihood or (log_likelihood is None and self._outcome.study.problem.frame.count <= _MOST_POINTWISE):
+        if log_likelihood or (log_likelihood is None and self._outcome.labelled.problem.frame.count <= _MOST_POINTWISE):
             tree["log_likelihood"] = archive.escaped(criteria.by_chain(self._outcome, self._checks))
         return tree
 
@@ -339,19 +339,19 @@ class Fit:
         return FitPlots(self._outcome)
 
     def _heading(self) -> dict[str, str]:
-        study, facts, sizes = self._outcome.study, self._outcome.facts, self._outcome.posterior.sizes
-        (sites, steps), segments = study.points.shape, len(study.points.lengths)
-        data = f"{study.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
+        labelled, facts, sizes = self._outcome.labelled, self._outcome.facts, self._outcome.posterior.sizes
+        (sites, steps), segments = labelled.points.shape, len(labelled.points.lengths)
+        data = f"{labelled.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
         method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
         formulas = [
-            text if study.scale(name) == "identity" else f"{text}  ({study.scale(name)} scale)"
-            for text, name in zip(study.spec.formulas, study.responses, strict=True)
+            text if labelled.scale(name) == "identity" else f"{text}  ({labelled.scale(name)} scale)"
+            for text, name in zip(labelled.spec.formulas, labelled.responses, strict=True)
         ]
         extras = {"approximation_error": "error", "pareto_k": "Pareto k", "log_likelihood": "log-likelihood"}
         return {
             "formula": "; ".join(formulas)
-            + ("" if study.problem.has_normal_errors else f", family {study.spec.family}"),
-            "model": f"{self.model}, distance in {study.structure.metric.unit_label}",
+            + ("" if labelled.problem.has_normal_errors else f", family {labelled.spec.family}"),
+            "model": f"{self.model}, distance in {labelled.structure.metric.unit_label}",
             "data": data + (f" in {segments} segments" if segments > 1 else ""),
             "method": method
             + "".join(f", {label} {facts[name]:.2f}" for name, label in extras.items() if name in facts),

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import xstbayes as stb
 from tests.advice.following import KNOWN, advised, case, fitted, grid, little_memory, stations, used
-from xstbayes.inference.draws import thinned_count
-from xstbayes.inference.objective import choose_solver
+from xstbayes.inference.solver_choice import choose_solver
+from xstbayes.results.draws import thinned_count
 
 
 def axes():
@@ -99,13 +99,13 @@ def an_aggregate_gets_its_argument():
 def a_large_field_gets_fewer_nodes():
     ds = stations(700, 3)
     models = advised(little_memory(5e7, lambda: fitted(ds)), "stb.SPDE()", "stb.GPP(knots=100)")
-    problem = fitted(ds)._outcome.study.problem
+    problem = fitted(ds)._outcome.labelled.problem
     models += advised(little_memory(1e7, lambda: choose_solver(problem)), "stb.GPP(knots=100)", "stb.SPDE()")
     smaller = fitted(ds, model=stb.GPP(knots=100, site_effect=False), priors={**KNOWN, "rho": 0.5, "initial_sill": 1})
     assert [type(each) for each in models] == [stb.SPDE, stb.GPP, stb.GPP, stb.SPDE]
     assert advised(little_memory(1e5, lambda: thinned_count(problem, 8)), "stb.GPP(knots=100)").knots == 100
-    little_memory(1e7, lambda: choose_solver(smaller._outcome.study.problem))()
-    little_memory(1e5, lambda: thinned_count(smaller._outcome.study.problem, 8))()
+    little_memory(1e7, lambda: choose_solver(smaller._outcome.labelled.problem))()
+    little_memory(1e5, lambda: thinned_count(smaller._outcome.labelled.problem, 8))()
 
 
 @case

@@ -22,7 +22,7 @@ import pandas as pd
 import psutil
 
 from tests.benchmarks.suite import BENCHMARKS
-from xstbayes.inference.diagnostics import convergence
+from xstbayes.results.diagnostics import convergence
 
 ROOT = Path(__file__).parents[2]
 LONGEST_BASELINE = 600  # seconds

@@ -13,10 +13,11 @@ import xstbayes as stb
 from tests.reference import networks
 from xstbayes.gaussian.conditional import draw_latents
 from xstbayes.gaussian.solvers.choice import choices
-from xstbayes.inference.conditional_draws import block_size
+from xstbayes.inference.drawing.conditional_draws import block_size
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.study import Specification, prepare_study
 from xstbayes.parallel import one_thread
+from xstbayes.problem.labelled import Specification, prepare_problem
 
 # Solvers that are estimated at more than these seconds, or this many times the chosen one, are not timed.
 LONGEST, FURTHEST = 4.0, 12.0
@@ -60,12 +61,13 @@ def least_seconds(work):
 
 def measure(problem, choice):
     """Return the seconds of a likelihood, of one with other site terms, and of a draw."""
-    objective, z, rng = Objective(problem, choice), problem.space.start(), np.random.default_rng(0)
+    objective = (AugmentedPosterior if choice.fills else Objective)(problem, choice)
+    z, rng = problem.space.start(), np.random.default_rng(0)
     state, block = objective.require(z), block_size(objective)
     gamma = state.conditional.draw_coefficients(rng)
     return (
         least_seconds(lambda: objective.require(z)),
-        least_seconds(lambda: objective.evaluate(z, state.hidden, state)) if len(objective.cheap) else np.nan,
+        least_seconds(lambda: objective.evaluate(z, state.auxiliary, state)) if len(objective.cheap) else np.nan,
         least_seconds(lambda: draw_latents([state.conditional] * block, [gamma] * block, rng)) / block,
     )
 
@@ -74,7 +76,7 @@ def main():
     for sites, steps, missing, model in NETWORKS:
         ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
         ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
-        problem = prepare_study(ds, Specification("z ~ 1", model)).problem
+        problem = prepare_problem(ds, Specification("z ~ 1", model)).problem
         options, exact = choices(problem.typical_system(), may_estimate=True), {}
         print(f"{sites} × {steps}, {missing:.1%} missing, {model}")
         for choice in options:

@@ -19,11 +19,12 @@ def timed(work):
 def likelihood_seconds(fit):
     """Time one likelihood on one core, at the posterior's medians and by the fit's own solver."""
     try:
-        from xstbayes.inference.objective import Objective, choose_solver
+        from xstbayes.inference.pseudo_data.objective import objective_for
+        from xstbayes.inference.solver_choice import choose_solver
     except ImportError:  # in an earlier commit, under --beside
         return np.nan
-    problem, values = fit._outcome.study.problem, fit._outcome.typical()
-    objective = Objective(problem, choose_solver(problem, fit.posterior.attrs["solver"], may_estimate=True))
+    problem, values = fit._outcome.labelled.problem, fit._outcome.typical()
+    objective = objective_for(problem, choose_solver(problem, fit.posterior.attrs["solver"], may_estimate=True))
     z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
     with one_thread():
         return min(timed(lambda: objective.require(z))[1] for _ in range(2))

@@ -29,9 +29,9 @@ PRIORS = {
 }
 
 
-def _too_narrow(density=Objective.density):
+def _too_narrow(density=Objective.log_density):
     """A normal density to this power has intervals that are a fifth too narrow."""
-    return mock.patch.object(Objective, "density", lambda self, state: density(self, state) / 0.8**2)
+    return mock.patch.object(Objective, "log_density", lambda self, state: density(self, state) / 0.8**2)
 
 
 FAULTS = {

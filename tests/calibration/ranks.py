@@ -11,10 +11,10 @@ from scipy import stats
 from tests.calibration.cases import CASES, FAULTS
 from tests.helpers import network
 from xstbayes.gaussian.process import from_partial
-from xstbayes.inference.diagnostics import Worst
-from xstbayes.inference.outcome import flat_draws
-from xstbayes.inference.study import Specification, prepare_study
 from xstbayes.parameters.priors import InverseWishart
+from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.results.diagnostics import Worst
+from xstbayes.results.outcome import flat_draws
 
 # The truth is ranked among so many draws, at so many new sites.
 RANKS, NEW = 15, 2
@@ -62,7 +62,7 @@ def replicate(name, seed, fault=None):
     ds = network(case.sites + NEW, steps + 1, layout).assign(kind=("site", ["a", "b"] * (case.sites // 2 + 1)))
     ds, spec = ds.stbayes.segment(labels), Specification(case.formula, case.model, **case.family)
     any_values = (ds.a > 0).where(ds.a.notnull()) + (spec.family != "binomial")
-    problem = prepare_study(ds.assign(dict.fromkeys(spec.responses, any_values)), spec).problem
+    problem = prepare_problem(ds.assign(dict.fromkeys(spec.responses, any_values)), spec).problem
     parameters = problem.coefficients.parameters + problem.space.parameters
     truth = draw_truth(parameters, case, rng)
     world = ds.stbayes.simulate(case.formula, case.model, parameters=truth, seed=simulation, **case.family)

@@ -62,8 +62,8 @@ def test_short_chains_fail_convergence():
 
 
 def test_an_optimiser_that_stops_early_fails_convergence(monkeypatch):
-    monkeypatch.setattr("xstbayes.inference.newton._MOST_ASCENTS", 1)
-    monkeypatch.setattr("xstbayes.inference.newton._MOST_NEWTON_STEPS", 1)
+    monkeypatch.setattr("xstbayes.inference.optimise.newton._MOST_ASCENTS", 1)
+    monkeypatch.setattr("xstbayes.inference.optimise.newton._MOST_NEWTON_STEPS", 1)
     with pytest.warns(stb.ConvergenceWarning):
         assert "convergence" in diagnosed(simulated(), method="ml", starts=1).problems
 

@@ -6,11 +6,11 @@ from tests.reference import networks
 from xstbayes.inference import planning
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.planning import FitOptions, plan
-from xstbayes.inference.study import Specification, prepare_study
+from xstbayes.problem.labelled import Specification, prepare_problem
 
 
 def planned(ds, model=None, censor=None, **run):
-    return plan(prepare_study(ds, Specification(f"{next(iter(ds))} ~ 1", model, censor=censor)), FitOptions(**run))
+    return plan(prepare_problem(ds, Specification(f"{next(iter(ds))} ~ 1", model, censor=censor)), FitOptions(**run))
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from scipy import stats
 import xstbayes as stb
 from tests.advice.following import KNOWN, fitted, stations
 from tests.helpers import quick_fit
-from xstbayes.inference.archive import from_tree
 from xstbayes.models.base import MODELS
+from xstbayes.results.archive import from_tree
 
 
 def test_a_residuals_site_effect_is_fitted():

@@ -116,7 +116,7 @@ def joint(name):
 @pytest.mark.parametrize("name", WORLDS)
 def test_every_solver_gives_the_dense_likelihood(name):
     case = joint(name)
-    problem = case.fit(draws=1)._outcome.study.problem
+    problem = case.fit(draws=1)._outcome.labelled.problem
     values = problem.space.decode(np.zeros(0))[0]
     system, response = problem.system(values), problem.response - problem.mean(values).shift
     for choice in choices(system):
@@ -224,15 +224,16 @@ def test_with_no_correlation_the_fit_is_the_separate_fits():
 
 def test_the_order_of_the_formulas_and_the_units_change_no_density():
     """With the default priors, so that it holds for every method."""
-    from xstbayes.inference.objective import Objective, choose_solver
-    from xstbayes.inference.study import Specification, prepare_study
+    from xstbayes.inference.pseudo_data.objective import objective_for
+    from xstbayes.inference.solver_choice import choose_solver
+    from xstbayes.problem.labelled import Specification, prepare_problem
 
     ds = simulated().assign(v=lambda ds: ds.z.shift(time=1))
 
     def log_densities(ds, order):
         formulas = [f"{name} ~ a" for name in order]
-        problem = prepare_study(ds, Specification(formulas)).problem
-        objective, found = Objective(problem, choose_solver(problem)), []
+        problem = prepare_problem(ds, Specification(formulas)).problem
+        objective, found = objective_for(problem, choose_solver(problem)), []
         for seed in range(3):
             rng, values = np.random.default_rng(seed), {}
             for name in ("sill", "nugget", "site_sill", "site_nugget"):
@@ -248,7 +249,7 @@ def test_the_order_of_the_formulas_and_the_units_change_no_density():
                 [problem.space.decode(at)[0][each.key] for each in problem.space.free] for at in [z, *(z + steps)]
             ]
             jacobian = np.linalg.slogdet(np.subtract(entries[1:], entries[0]))[1]
-            found.append(objective.density(objective.require(z)) - jacobian)
+            found.append(objective.log_density(objective.require(z)) - jacobian)
         return np.diff(found)
 
     expected = log_densities(ds, "zwv")
@@ -347,7 +348,7 @@ def test_two_censored_responses_are_drawn_together_in_any_order_and_any_chunks(f
     # With w below -0.5, z is all but surely below 1 too, so its mean is 0.9 of that of w.
     expected = 0.9 * stats.truncnorm(-np.inf, -0.5).mean()
     drawn = fit.predict(keep_observed=True, draws=20, seed=1).compute()
-    problem, rng = fit._outcome.study.problem, np.random.default_rng(0)
+    problem, rng = fit._outcome.labelled.problem, np.random.default_rng(0)
     errors = np.where(problem.exact, problem.response, np.nan)
     redrawn = np.zeros((20, *errors.shape))
     for table in redrawn:

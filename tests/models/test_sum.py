@@ -54,7 +54,7 @@ def test_every_solver_gives_the_dense_likelihood(name):
     from xstbayes.gaussian.solvers.choice import choices
 
     world = world_of(name)
-    problem = world.fit(draws=1)._outcome.study.problem
+    problem = world.fit(draws=1)._outcome.labelled.problem
     values = problem.space.decode(np.zeros(0))[0]
     system, response = problem.system(values), problem.response - problem.mean(values).shift
     for choice in choices(system):

@@ -15,8 +15,9 @@ import xstbayes as stb
 from tests.pairs import building
 from tests.pairs.building import Units
 from tests.pairs.options import LINKED, PLAIN, REFUSED, allowed_pairs, covering_cases, name_of, pairs_in
-from xstbayes.inference.objective import Objective, choose_solver
-from xstbayes.inference.study import Specification, prepare_study
+from xstbayes.inference.pseudo_data.objective import objective_for
+from xstbayes.inference.solver_choice import choose_solver
+from xstbayes.problem.labelled import Specification, prepare_problem
 
 CASES = covering_cases(seed=0)
 QUICK_CASES = CASES[:: len(CASES) // 4]
@@ -52,7 +53,7 @@ class Analysis:
         self.arguments = building.arguments(case, self.ds)
         if reverse_formulas and len(self.names) > 1:
             self.arguments["formula"] = self.arguments["formula"][::-1]
-        self.problem = prepare_study(self.ds, Specification(**self.arguments)).problem
+        self.problem = prepare_problem(self.ds, Specification(**self.arguments)).problem
         self.known = self.problem.space.decode(self.near_the_start(0.3))[0]
         if "power" in self.known:  # the dispersion's units depend on it, and its start is for 1.5
             self.known["power"] = 1.5
@@ -68,8 +69,8 @@ class Analysis:
 
     def log_posterior_ratio(self):
         """Compare two values of the hyperparameters, under the default priors."""
-        objective = Objective(self.problem, choose_solver(self.problem))
-        one, other = (objective.density(objective.require(self.near_the_start(each))) for each in (-0.2, 0.4))
+        objective = objective_for(self.problem, choose_solver(self.problem))
+        one, other = (objective.log_density(objective.require(self.near_the_start(each))) for each in (-0.2, 0.4))
         return one - other
 
     def on_models_scale(self, draws):

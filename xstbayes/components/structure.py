@@ -11,7 +11,7 @@ from xstbayes._types import Array
 from xstbayes.components.base import Component, SpatialComponent
 from xstbayes.components.nodes import Nodes
 from xstbayes.components.trend import Trend
-from xstbayes.gaussian.system import FieldTerm, Latent, SiteTerm, StepTerm, SystemTerm
+from xstbayes.gaussian.system import FieldTerm, LatentDraw, SiteTerm, StepTerm, SystemTerm
 from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.responses import Responses
@@ -22,7 +22,7 @@ KINDS: list[type[SystemTerm]] = [FieldTerm, SiteTerm, StepTerm]
 
 
 @dataclass(frozen=True)
-class Structure:
+class ModelStructure:
     """The components are put in the order of the system's terms, so that the two can be zipped."""
 
     components: Sequence[Component]
@@ -85,7 +85,7 @@ class Structure:
             found.update(zip(component.features, own, strict=False))
         return np.array([found[feature] for feature in sorted(found)])
 
-    def varying_parts(self, latent: Latent) -> tuple[Array, Array]:
+    def varying_parts(self, latent: LatentDraw) -> tuple[Array, Array]:
         """Return the (coefficient, site) and (coefficient, step) parts of the coefficients that vary."""
         by_site = self.stack_varying(SiteTerm, [[each.at_sites] for each in latent.site_terms])
         return by_site, self.stack_varying(StepTerm, [each.nodes for each in latent.step_terms])

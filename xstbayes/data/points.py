@@ -67,7 +67,7 @@ class Points:
         label = f"site {self.data['site'].values[site : site + 1].tolist()[0]!r}"
         return f"{label}, {clock.show(self.dates[step])}" if "time" in self.dims else label
 
-    def labelled(self, values: Array, leading: tuple[str, ...]) -> xr.DataArray:
+    def to_xarray(self, values: Array, leading: tuple[str, ...]) -> xr.DataArray:
         """Return (..., step) values as a DataArray on the `leading` dims and the data's own time dims."""
         table = np.full((*values.shape[:-1], *self.real.shape), np.nan, values.dtype)
         table[..., self.real] = values

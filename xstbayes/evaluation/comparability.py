@@ -8,19 +8,19 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.data.clock import as_numbers
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Study
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.results.outcome import Outcome
 
 _SAME_VALUE = 1e-6  # relative, so that data kept in single precision still match
 _BY_SCORES = "compare the fits by the crps of ds.stbayes.cross_validate"
 
 
-def labels_of(study: Study) -> dict[str, Array]:
+def labels_of(labelled: LabelledProblem) -> dict[str, Array]:
     """Return what identifies each observation."""
-    (rows, steps), several = np.nonzero(study.problem.frame.observed), study.structure.responses
+    (rows, steps), several = np.nonzero(labelled.problem.frame.observed), labelled.structure.responses
     labels = {
-        "site": study.points.data["site"].values[several.site_of[rows] if several else rows],
-        "date": study.points.dates[steps],
+        "site": labelled.points.data["site"].values[several.site_of[rows] if several else rows],
+        "date": labelled.points.dates[steps],
     }
     return labels | ({"response": np.array(several.names, dtype=object)[several.response_of[rows]]} if several else {})
 
@@ -29,7 +29,7 @@ def labels_of(study: Study) -> dict[str, Array]:
 class Events:
     """What a fit gives the likelihood of. Its observations are sorted by response, site and time."""
 
-    study: Study
+    labelled: LabelledProblem
     order: Array  # which sorts the fit's own
     responses: Array  # the place of each one's name among the sorted names
     sites: Array
@@ -41,19 +41,19 @@ class Events:
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Events":
-        study, problem, labels = outcome.study, outcome.study.problem, labels_of(outcome.study)
+        labelled, problem, labels = outcome.labelled, outcome.labelled.problem, labels_of(outcome.labelled)
         values, is_censored = problem.response[problem.frame.observed], problem.below[problem.frame.observed]
         is_chance = is_censored | problem.family(outcome.typical()).has_chance(values)
         responses = np.unique(labels.get("response", np.zeros(len(values))), return_inverse=True)[1]
         log_slope = np.zeros(len(values))
-        for number, name in enumerate(sorted(study.responses)):
-            transform, rows = study.responses[name].transform, responses == number
+        for number, name in enumerate(sorted(labelled.responses)):
+            transform, rows = labelled.responses[name].transform, responses == number
             values[rows] = transform.inverse(values[rows])
             log_slope[rows & ~is_chance] = transform.log_slope(values[rows & ~is_chance])
         sites, times = labels["site"].astype(str), as_numbers(labels["date"])
         order = np.lexsort((times, sites, responses))
         columns = (responses, sites, times, values, is_censored, is_chance, log_slope)
-        return cls(study, order, *(column[order] for column in columns))
+        return cls(labelled, order, *(column[order] for column in columns))
 
     @property
     def is_bound(self) -> Array:
@@ -63,7 +63,7 @@ class Events:
     @property
     def options(self) -> str:
         """The options that decide which values have a chance."""
-        spec = self.study.spec
+        spec = self.labelled.spec
         return f"family={spec.family!r}" + ("" if spec.censor is None else f", censor={spec.censor!r}")
 
 
@@ -72,7 +72,7 @@ def _check_same(first: Any, reference: Events, name: Any, events: Events) -> Non
         f"{first!r} and {name!r} were fitted to different data ({len(reference.values):,} and {len(events.values):,} "
         "observations). Fit them to the same sites, times, values and censoring."
     )
-    names = [sorted(each.study.responses) for each in (reference, events)]
+    names = [sorted(each.labelled.responses) for each in (reference, events)]
     if max(map(len, names)) > 1 and names[0] != names[1]:
         raise different
     if not all(
@@ -95,7 +95,8 @@ def _check_same(first: Any, reference: Events, name: Any, events: Events) -> Non
 def _differing(events: Mapping[Any, Events]) -> list[int]:
     """Return the places of the responses whose transform is not the same in every fit."""
     by_fit = [
-        [each.study.responses[name].transform for name in sorted(each.study.responses)] for each in events.values()
+        [each.labelled.responses[name].transform for name in sorted(each.labelled.responses)]
+        for each in events.values()
     ]
     by_response = enumerate(zip(*by_fit, strict=True))
     return [number for number, (first, *others) in by_response if not all(map(first.matches, others))]
@@ -112,10 +113,10 @@ def log_jacobians(events: Mapping[Any, Events]) -> dict[Any, Array]:
     is_moved = np.isin(reference.responses, _differing(events))
     for name, other in events.items():
         if (zeros := is_moved & ~np.isfinite(other.log_slope)).any():
-            response = sorted(other.study.responses)[other.responses[zeros.argmax()]]
+            response = sorted(other.labelled.responses)[other.responses[zeros.argmax()]]
             raise ValueError(
                 f"The fits are on different scales, and {name!r} gives no finite density to the {zeros.sum():,} zeros "
-                f"of {response!r} under its {other.study.scale(response)} transform. Fit each with censor=0, which "
+                f"of {response!r} under its {other.labelled.scale(response)} transform. Fit each with censor=0, which "
                 f"gives zeros a chance; or {_BY_SCORES}."
             )
     return {name: np.where(is_moved, other.log_slope, 0.0) for name, other in events.items()}
@@ -123,9 +124,9 @@ def log_jacobians(events: Mapping[Any, Events]) -> dict[Any, Array]:
 
 def _contrasts(outcome: Outcome) -> tuple[list[str], list[str]]:
     """Return what a restricted likelihood is the density of: the scale, and the coefficients that are taken out."""
-    study, coefficients = outcome.study, outcome.study.problem.coefficients
+    labelled, coefficients = outcome.labelled, outcome.labelled.problem.coefficients
     terms = zip(coefficients.parameters[: coefficients.terms], coefficients.fixed, strict=False)
-    return [study.scale(name) for name in sorted(study.responses)], sorted(
+    return [labelled.scale(name) for name in sorted(labelled.responses)], sorted(
         each.key for each, fixed in terms if not fixed
     )
 

@@ -13,10 +13,10 @@ from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data.conventions import conforming
 from xstbayes.evaluation import comparability, leave_one_out, pointwise
-from xstbayes.inference import diagnostics
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
+from xstbayes.results import diagnostics
+from xstbayes.results.outcome import Outcome
 from xstbayes.warn import ConvergenceWarning, warn
 
 # Standardized residuals take as many draws as make this many values, and at least so many.
@@ -69,7 +69,7 @@ def _weights(log_likelihood: Array) -> tuple[Array, Array]:
 
 def check(outcome: Outcome) -> Checks:
     """Go through the draws that keep their fields."""
-    problem, samples = outcome.study.problem, outcome.samples()
+    problem, samples = outcome.labelled.problem, outcome.samples()
     points, shape = np.flatnonzero(problem.frame.observed), problem.response.shape
     values, below = problem.response.flat[points], problem.below.flat[points]
     if len(samples) < 2:
@@ -132,7 +132,7 @@ def information(outcome: Outcome) -> dict[str, float]:
     """Return AIC and BIC, if the likelihood was maximised."""
     if "log_likelihood" not in outcome.facts:
         return {}
-    problem, deviance = outcome.study.problem, -2 * outcome.facts["log_likelihood"]
+    problem, deviance = outcome.labelled.problem, -2 * outcome.facts["log_likelihood"]
     free = ~problem.coefficients.fixed
     count = len(problem.space.free) + int(free.sum())
     values = problem.frame.count - (free[: problem.coefficients.terms].sum() if outcome.method == "reml" else 0)
@@ -145,14 +145,14 @@ def _standardized(outcome: Outcome) -> Array:
     Given a draw, a value y has mean m and variance v. The draws have seen y, which pulls m toward it. If m is normal,
     undoing that gives (y − E m) / √(E v − Var m).
     """
-    wanted = max(_RESIDUAL_VALUES // outcome.study.problem.response.size, _FEWEST_RESIDUAL_DRAWS)
+    wanted = max(_RESIDUAL_VALUES // outcome.labelled.problem.response.size, _FEWEST_RESIDUAL_DRAWS)
     moments = pointwise.LeftOut(outcome).moments(outcome.samples(min(wanted, outcome.latent.sizes["sample"])))
     return moments.error / np.sqrt(moments.variance * moments.unexplained)
 
 
 def describe_values(outcome: Outcome) -> dict[str, Array]:
     """Return (site, step) standardized residuals, and whatever else the family says of each value."""
-    problem = outcome.study.problem
+    problem = outcome.labelled.problem
     if problem.has_normal_errors:
         return {"standardized": _standardized(outcome)}
     cavities, found = pointwise.Cavities.of(outcome), {}
@@ -165,7 +165,7 @@ def describe_values(outcome: Outcome) -> dict[str, Array]:
 
 def fitted_values(outcome: Outcome) -> xr.Dataset:
     """Return the posterior mean of each observation's mean, and the residuals, after any transform."""
-    study, problem, samples = outcome.study, outcome.study.problem, outcome.samples()
+    labelled, problem, samples = outcome.labelled, outcome.labelled.problem, outcome.samples()
     with one_thread():
         mean = sum(signal.family.mean(signal.mean) for signal in pointwise.signals(outcome, samples)) / len(samples)
         described = describe_values(outcome)
@@ -176,29 +176,31 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
         "residual": response - mean,
         **{name: np.where(problem.exact, values, np.nan) for name, values in described.items()},
     }
-    tables = {name: study.points.labelled(study.table(values), ("response", "site")) for name, values in parts.items()}
-    result, (first, *others) = study.by_response(xr.Dataset(tables)), study.responses
-    (subject, units), scale = study.signal_attrs(original=True), study.responses[first].transform.name
+    tables = {
+        name: labelled.points.to_xarray(labelled.table(values), ("response", "site")) for name, values in parts.items()
+    }
+    result, (first, *others) = labelled.by_response(xr.Dataset(tables)), labelled.responses
+    (subject, units), scale = labelled.signal_attrs(original=True), labelled.responses[first].transform.name
     if others or scale != "identity":
         subject, units = "value, on the model's scale" if others else f"{scale}({subject})", {}
     for name, variable in result.data_vars.items():
         variable.attrs = {"long_name": f"{name} {subject}", **({} if name in described else units)}
-    return conforming(result.reindex(site=study.data["site"].values).assign_coords(study.data.coords))
+    return conforming(result.reindex(site=labelled.data["site"].values).assign_coords(labelled.data.coords))
 
 
 def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     """Return the log likelihood of the draws that keep their fields, as ArviZ wants it."""
-    study, order = outcome.study, outcome.samples()
+    labelled, order = outcome.labelled, outcome.samples()
     chain_of, draw_of = (outcome.latent[name].values[order] for name in ("chain_of", "draw_of"))
     chains, counts = np.unique(chain_of, return_counts=True)
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())
     alike = (draw_of[rows] == draw_of[rows[0]]).all()
     coords = {"chain": chains, "draw": draw_of[rows[0]] if alike else np.arange(counts.min())}
     coords |= {
-        f"observation_{name}": ("observation", labels) for name, labels in comparability.labels_of(study).items()
+        f"observation_{name}": ("observation", labels) for name, labels in comparability.labels_of(labelled).items()
     }
     return xr.Dataset(
-        {"_".join(study.responses): (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
+        {"_".join(labelled.responses): (("chain", "draw", "observation"), checks.log_likelihood[rows])}, coords
     )
 
 

@@ -22,13 +22,13 @@ from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.evaluation import reusing
 from xstbayes.inference import fitting
-from xstbayes.inference.draws import KEPT
-from xstbayes.inference.objective import choose_solver
-from xstbayes.inference.outcome import Outcome
 from xstbayes.inference.planning import CHAINS, FitOptions, announce, plan
-from xstbayes.inference.study import Specification, Study, prepare_study
+from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
+from xstbayes.problem.labelled import LabelledProblem, Specification, prepare_problem
+from xstbayes.results.draws import KEPT
+from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.crs import places, read_crs, with_crs
 from xstbayes.warn import ConvergenceWarning, warn
 
@@ -89,10 +89,10 @@ def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
         kept = xr.DataArray(np.cumsum(real).reshape(real.shape) <= fold.steps[0], dims=("segment", "time"))
     training = training.assign({name: training[name].where(kept) for name in work.hidden})
     if work.fixed:
-        own = {each.key for each in prepare_study(training, spec).problem.space.parameters}
+        own = {each.key for each in prepare_problem(training, spec).problem.space.parameters}
         priors = {k: v for k, v in spec.priors_by_key(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
         spec = replace(spec, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-    outcome = fitting.fit(prepare_study(training, spec), work.options, seed)
+    outcome = fitting.fit(prepare_problem(training, spec), work.options, seed)
     lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.hidden].to_dataarray()
     values = lazy.transpose("variable", "draw", "site", "segment", "time").compute(scheduler="synchronous").values
     values = values[..., Points(target, work.points.dims).real]
@@ -110,13 +110,15 @@ def _attempt(work: _Work, fold: _Fold, seed: int) -> tuple[Array | str, list[str
     return result, [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
 
 
-def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[_Fold], dict[str, xr.Variable]]:
+def _split(
+    ds: xr.Dataset, labelled: LabelledProblem, how: Folding, seed: int
+) -> tuple[list[_Fold], dict[str, xr.Variable]]:
     """Return the folds, and the coordinates that label the result with them."""
-    points, (sites, steps) = study.everywhere, study.everywhere.shape
+    points, (sites, steps) = labelled.everywhere, labelled.everywhere.shape
     if not (isinstance(how.folds, str) and how.folds == "rolling"):
         site_labels = points.data["site"].values
-        positions = study.structure.metric.embed(places(points.data).xy)
-        heights = [np.nan_to_num(per_row(name, points.numbers(name), site_labels)) for name in study.model.heights()]
+        positions = labelled.structure.metric.embed(places(points.data).xy)
+        heights = [np.nan_to_num(per_row(name, points.numbers(name), site_labels)) for name in labelled.model.heights()]
         labels = folding.site_folds(Points.of(ds), positions, heights, how.folds, how.blocks, how.min_distance, seed)
         folds = [_Fold(name, labels == name) for name in sorted(pd.unique(labels).tolist())]
         return folds, {"fold": xr.Variable("site", labels)}
@@ -127,7 +129,7 @@ def _split(ds: xr.Dataset, study: Study, how: Folding, seed: int) -> tuple[list[
     for number, window in enumerate(folding.time_folds(points, how.origins, how.horizon)):
         folds.append(_Fold(number, np.ones(sites, dtype=bool), window))
         numbers[window], horizons[window] = number, np.arange(1, len(window) + 1)
-    fold, horizon = points.labelled(numbers, ()).fillna(-1), points.labelled(horizons, ()).fillna(0)
+    fold, horizon = points.to_xarray(numbers, ()).fillna(-1), points.to_xarray(horizons, ()).fillna(0)
     return folds, {"fold": fold.astype(int).variable, "horizon": horizon.astype(int).variable}
 
 
@@ -167,21 +169,21 @@ def _read_options(
     options = FitOptions(**{name: given[name] for name in of_run if name in given})
     stated = {name: given[name] for name in of_model if name in given}
     spec = Specification(formula, model, flat=options.maximises, **stated)
-    return spec if reuse is None else reusing.completed(spec, stated, reuse.study), options
+    return spec if reuse is None else reusing.completed(spec, stated, reuse.labelled), options
 
 
-def _hidden(study: Study, hide: Any) -> list[str]:
-    names = list(study.responses) if hide is None else list(dict.fromkeys([hide] if isinstance(hide, str) else hide))
-    if not names or set(names) - set(study.responses):
-        raise ValueError(f"hide= takes one or more of the responses, {list(study.responses)}, not {hide!r}.")
+def _hidden(labelled: LabelledProblem, hide: Any) -> list[str]:
+    names = list(labelled.responses) if hide is None else list(dict.fromkeys([hide] if isinstance(hide, str) else hide))
+    if not names or set(names) - set(labelled.responses):
+        raise ValueError(f"hide= takes one or more of the responses, {list(labelled.responses)}, not {hide!r}.")
     return names
 
 
-def _observed(study: Study, hidden: list[str]) -> dict[str, xr.DataArray]:
+def _observed(labelled: LabelledProblem, hidden: list[str]) -> dict[str, xr.DataArray]:
     """Return the observations and any limits. Several responses lie along a dim."""
-    found = {"observed": [study.data[name] for name in hidden]}
-    if any(study.responses[name].censor is not None for name in hidden):
-        found["censoring_limit"] = [limits_of(study.data, name, study.responses[name].censor) for name in hidden]
+    found = {"observed": [labelled.data[name] for name in hidden]}
+    if any(labelled.responses[name].censor is not None for name in hidden):
+        found["censoring_limit"] = [limits_of(labelled.data, name, labelled.responses[name].censor) for name in hidden]
     if len(hidden) == 1:
         return {name: each for name, (each,) in found.items()}
     along = xr.DataArray(np.array(hidden, dtype=object), dims="response")
@@ -204,14 +206,14 @@ def cross_validate(
     spec, options = _read_options(formula, model, fit_options, reuse)
     progress = fit_options.get("progress", True)
     seed = settle_seed(fit_options.get("seed"))
-    study = fitting.prepare_checked(ds, spec)
+    labelled = fitting.prepare_checked(ds, spec)
     if reuse is not None:
-        reusing.check_agreement(study, reuse)
+        reusing.check_agreement(labelled, reuse)
     # With a fit to reuse nothing is explored, so a method's limits on the hyperparameters do not bind.
-    chosen = plan(study, options) if reuse is None else None
-    hidden = _hidden(study, how.hide)
-    points, (sites, steps) = study.everywhere, study.everywhere.shape
-    folds, coords = _split(ds, study, how, seed)
+    chosen = plan(labelled, options) if reuse is None else None
+    hidden = _hidden(labelled, how.hide)
+    points, (sites, steps) = labelled.everywhere, labelled.everywhere.shape
+    folds, coords = _split(ds, labelled, how, seed)
     draws = min(KEPT, (options.draws or KEPT) * (options.chains or CHAINS))
     memory.require(
         _DRAW_BYTES * len(hidden) * draws * sites * steps,
@@ -219,25 +221,27 @@ def cross_validate(
         "Ask for fewer draws=.",
     )
     if reuse is None and not refit:
-        reuse = fitting.fit(study, options, seed, progress=progress)
+        reuse = fitting.fit(labelled, options, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
         # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw hidden values.
-        if options.method != "mcmc" or not len(study.problem.not_normal):
+        if options.method != "mcmc" or not len(labelled.problem.not_normal):
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
     elif chosen and chosen.method == "laplace" and options.draws is None:
         # Only the draws that keep their fields are used.
         options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
     work = _Work(points, hidden, spec, options, fixed, draws)
-    solver = chosen.objective.choice if chosen else choose_solver(study.problem, may_estimate=True)
+    solver = chosen.objective.choice if chosen else choose_solver(labelled.problem, may_estimate=True)
     workers = Workers(work, len(folds), np.inf, 2 * solver.bytes)
     if chosen and reuse is None:
-        announce(study, options, chosen, workers.count, len(folds))
+        announce(labelled, options, chosen, workers.count, len(folds))
     values, report = _run_folds(workers, work, folds, seed, progress)
-    labelled = (points.labelled(each, ("draw", "site")) for each in values)
-    predicted = {name: each.assign_attrs(study.data[name].attrs) for name, each in zip(hidden, labelled, strict=True)}
-    result = xr.Dataset(predicted | _observed(study, hidden))
+    held_out = (points.to_xarray(each, ("draw", "site")) for each in values)
+    predicted = {
+        name: each.assign_attrs(labelled.data[name].attrs) for name, each in zip(hidden, held_out, strict=True)
+    }
+    result = xr.Dataset(predicted | _observed(labelled, hidden))
     attrs: dict[str, Any] = {"response": hidden[0]} if len(hidden) == 1 else {"responses": hidden}
-    attrs |= {key: study.description[key] for key in ("formula", "model")} | {"seed": seed, "failed_folds": report}
+    attrs |= {key: labelled.description[key] for key in ("formula", "model")} | {"seed": seed, "failed_folds": report}
     result = result.assign_coords({"draw": np.arange(draws), **coords}).assign_attrs(attrs)
-    return conforming(with_crs(result, read_crs(study.data)))
+    return conforming(with_crs(result, read_crs(labelled.data)))

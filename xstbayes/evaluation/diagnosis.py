@@ -11,11 +11,11 @@ import pandas as pd
 from xstbayes.evaluation import parameter_checks, residual_checks
 from xstbayes.evaluation.finding import Finding
 from xstbayes.evaluation.marginals import parameter_draws
-from xstbayes.inference import diagnostics
-from xstbayes.inference.draws import judge_each
 from xstbayes.inference.laplace.integration import GREATEST_ERROR, better_than_laplace
-from xstbayes.inference.maximum_likelihood import GREATEST_BIAS, LAPLACE_IS_POOR, NOT_AT_MAXIMUM
-from xstbayes.inference.outcome import Outcome
+from xstbayes.inference.optimise.maximum_likelihood import GREATEST_BIAS, LAPLACE_IS_POOR, NOT_AT_MAXIMUM
+from xstbayes.results import diagnostics
+from xstbayes.results.draws import judge_each
+from xstbayes.results.outcome import Outcome
 
 _WIDTH = 100  # characters of a printed line
 
@@ -60,7 +60,7 @@ def _convergence(outcome: Outcome) -> Finding:
         if not converged[np.nanargmax(heights)]:
             return Finding(*NOT_AT_MAXIMUM)
         return Finding("The optimiser reached a maximum.")
-    worst = judge_each(outcome.study.problem, partial(parameter_draws, outcome))
+    worst = judge_each(outcome.labelled.problem, partial(parameter_draws, outcome))
     if not worst.slowest:
         return Finding("No parameter is free.")
     if worst.converged:
@@ -87,11 +87,13 @@ def _approximation(outcome: Outcome) -> Finding:
         found = "Its error was not measured." if np.isnan(error) else found
         found += f" Its weights' Pareto k is {pareto_k:.2f}, and the limit {diagnostics.GREATEST_PARETO_K}."
         is_poor |= not pareto_k <= diagnostics.GREATEST_PARETO_K
-    return Finding(found, f"The posterior is far from normal: {better_than_laplace(outcome.study.problem)}." * is_poor)
+    return Finding(
+        found, f"The posterior is far from normal: {better_than_laplace(outcome.labelled.problem)}." * is_poor
+    )
 
 
 def _approximates(outcome: Outcome) -> bool:
-    return outcome.method != "mcmc" and bool(len(outcome.study.problem.not_normal))
+    return outcome.method != "mcmc" and bool(len(outcome.labelled.problem.not_normal))
 
 
 _CHECKS: dict[str, Callable[[Outcome], Finding]] = {

@@ -15,7 +15,7 @@ from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.layout import per_row
 from xstbayes.data.points import Points
-from xstbayes.inference.strata import compact_sets
+from xstbayes.inference.drawing.strata import compact_sets
 from xstbayes.warn import warn
 
 #: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.

@@ -18,13 +18,14 @@ from xstbayes.evaluation import pointwise
 from xstbayes.gaussian import cost
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.solvers.choice import Choice, choices
-from xstbayes.inference.objective import choose_solver, propagated
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.problem import Problem
+from xstbayes.inference.conditioning import propagated
+from xstbayes.inference.drawing.strata import stratify
 from xstbayes.inference.pseudo_data.propagation import Propagation
-from xstbayes.inference.strata import stratify
+from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.likelihoods.gaussian import log_normal
 from xstbayes.parameters.parameter import Values
+from xstbayes.problem.problem import Problem
+from xstbayes.results.outcome import Outcome
 
 # There are as many strata as fit in these estimated seconds, within limits. The fewest place elpd_loo to about 1.
 _FEWEST_STRATA, _MOST_STRATA, _STRATA_SECONDS = 24, 250, 0.5
@@ -76,8 +77,8 @@ class _EstimatedDiagonal(_ExactDiagonal):
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        choice = choose_solver(outcome.study.problem, may_estimate=True)
-        super().__init__(outcome.study.problem, choice, choice.seconds)
+        choice = choose_solver(outcome.labelled.problem, may_estimate=True)
+        super().__init__(outcome.labelled.problem, choice, choice.seconds)
         self._outcome, self._given_steps = outcome, pointwise.LeftOut(outcome)
         self._share = self._given_steps.moments(outcome.samples()).unexplained
 
@@ -91,8 +92,8 @@ class _Propagated(_ExactDiagonal):
     """Values of which some are not normal. Every stratum starts from the cavities at the typical hyperparameters."""
 
     def __init__(self, outcome: Outcome) -> None:
-        choice = choose_solver(outcome.study.problem)
-        super().__init__(outcome.study.problem, choice, choice.seconds)
+        choice = choose_solver(outcome.labelled.problem)
+        super().__init__(outcome.labelled.problem, choice, choice.seconds)
         self._typical = outcome.typical()
         self._start = propagated(self.problem, self._typical).restart
 
@@ -105,7 +106,7 @@ class _Propagated(_ExactDiagonal):
         conditional, observed = result.conditional, problem.frame.observed
         # With the coefficients integrated out too, a pseudo-value's density must be that of the value itself.
         variance = result.restart[1] + conditional.system.nugget.flat[points]
-        of_pseudo = log_normal(conditional.pulls().flat[points] * variance, variance)
+        of_pseudo = log_normal(conditional.weighted_residuals().flat[points] * variance, variance)
         log_constant = np.zeros(observed.shape)
         log_constant.flat[points] = pointwise.Cavities.at(problem, values, result.restart).log_densities() - of_pseudo
         return _AtLeader(
@@ -114,7 +115,7 @@ class _Propagated(_ExactDiagonal):
 
 
 def _method(outcome: Outcome) -> _ExactDiagonal:
-    problem = outcome.study.problem
+    problem = outcome.labelled.problem
     if len(problem.not_normal):
         return _Propagated(outcome)
     system, (sites, steps) = problem.typical_system(), problem.response.shape
@@ -131,7 +132,7 @@ def _method(outcome: Outcome) -> _ExactDiagonal:
 
 def _directions(outcome: Outcome, samples: Array, most: int) -> Array:
     """Return (draw, direction) coordinates of the hyperparameters, each with mean 0 and variance 1."""
-    values = outcome.kept.values[samples, : len(outcome.study.problem.space.parameters)]
+    values = outcome.kept.values[samples, : len(outcome.labelled.problem.space.parameters)]
     values = values[:, np.ptp(values, axis=0) > 0]
     if not values.size:
         return values
@@ -150,7 +151,7 @@ def _pulls(problem: Problem, stratum: _AtLeader, coefficients: Array) -> Array:
 
 def log_likelihoods(outcome: Outcome) -> Array:
     """Return the (draw, value) log likelihoods, in the order of `Outcome.samples`."""
-    problem, samples, method = outcome.study.problem, outcome.samples(), _method(outcome)
+    problem, samples, method = outcome.labelled.problem, outcome.samples(), _method(outcome)
     count = min(int(np.clip(_STRATA_SECONDS / method.seconds, _FEWEST_STRATA, _MOST_STRATA)), len(samples))
     points = _directions(outcome, samples, count // _STRATA_A_DIRECTION)
     members, leaders = stratify(points, count if points.size else 1, np.random.default_rng(outcome.facts["seed"]))
@@ -163,7 +164,7 @@ def log_likelihoods(outcome: Outcome) -> Array:
         stratum = method.at(values, samples[leader])
         moved = coefficients[rows] + (points[leader] - points[rows]) @ following
         result[rows] = stratum.log_densities(_pulls(problem, stratum, moved))
-        at_leaders[number] = stratum.log_densities(stratum.conditional.pulls()[problem.frame.observed])
+        at_leaders[number] = stratum.log_densities(stratum.conditional.weighted_residuals()[problem.frame.observed])
     # A slope takes each draw back to its own θ. Ties would otherwise spoil the fit of the weights' Pareto tail.
     slopes = np.linalg.lstsq(points[leaders] - points[leaders].mean(axis=0), at_leaders - at_leaders.mean(axis=0))[0]
     for rows, leader in zip(members, leaders, strict=True):

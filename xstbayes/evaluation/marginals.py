@@ -8,10 +8,10 @@ from scipy import optimize
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import to_partial
-from xstbayes.inference.outcome import Outcome, flat_draws
 from xstbayes.parameters.coefficients import is_intercept
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.priors import LKJ, InverseGamma, Prior, covariance_matrix
+from xstbayes.results.outcome import Outcome, flat_draws
 
 _END = 1e-12  # a share this near 0 or 1 still has a finite quantile
 
@@ -67,7 +67,7 @@ def ranges_of(outcome: Outcome, decay: Parameter) -> Array:
 
 def with_units(outcome: Outcome, key: str) -> str:
     """Return a parameter's name, with its unit if it is a range or a decay."""
-    name, units = key.partition("[")[0], outcome.study.structure.metric.units
+    name, units = key.partition("[")[0], outcome.labelled.structure.metric.units
     if units and name.endswith(("range", "decay")):
         return f"{key} [{'1/' * name.endswith('decay')}{units}]"
     return f"{key} [degrees]" if name == "angle" else key
@@ -80,7 +80,7 @@ def as_reported(outcome: Outcome) -> list[Marginal]:
 
 def with_priors(outcome: Outcome) -> list[Marginal]:
     """Return the free parameters, each turned into the number that its prior describes."""
-    space = outcome.study.problem.space
+    space = outcome.labelled.problem.space
     found = _coefficients(outcome)
     entries = [each for each in space.free if each.role == "matrix"]
     for each, constraint in zip(space.free, space.constraints, strict=True):
@@ -94,7 +94,7 @@ def with_priors(outcome: Outcome) -> list[Marginal]:
             draws = np.apply_along_axis(to_partial, -1, whole)[..., lags.index(each)]
             label = f"{each.key} as a partial autocorrelation"
         elif isinstance(prior, LKJ):  # that of any one entry of the matrix
-            prior = LKJ(space.priors[each.key].eta + (len(outcome.study.responses) - 2) / 2)
+            prior = LKJ(space.priors[each.key].eta + (len(outcome.labelled.responses) - 2) / 2)
         elif each in entries:
             # Only the diagonal of an inverse Wishart has a density in closed form.
             size = math.isqrt(len(entries))
@@ -109,7 +109,7 @@ def with_priors(outcome: Outcome) -> list[Marginal]:
 
 
 def _coefficients(outcome: Outcome) -> list[Marginal]:
-    problem = outcome.study.problem
+    problem = outcome.labelled.problem
     linear, found = problem.coefficients, []
     free = [place for place, fixed in enumerate(linear.fixed) if not fixed]
     for each in (linear.parameters[place] for place in free):

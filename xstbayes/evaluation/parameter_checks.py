@@ -6,12 +6,12 @@ from scipy import special
 from xstbayes._types import Array
 from xstbayes.evaluation.finding import Finding
 from xstbayes.evaluation.marginals import Marginal, parameter_draws, ranges_of, with_priors
-from xstbayes.inference.diagnostics import LOWER, MEDIAN, UPPER
-from xstbayes.inference.identification import is_determined
-from xstbayes.inference.outcome import Outcome, fixed_keys, summarize_parameters
 from xstbayes.listing import first_few
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import Discrete, Prior
+from xstbayes.results.diagnostics import LOWER, MEDIAN, UPPER
+from xstbayes.results.identification import is_determined
+from xstbayes.results.outcome import Outcome, fixed_keys, summarize_parameters
 
 # A range is beyond the network if this share of its draws are so many times as long. Up to that, the furthest sites
 # are still nearly independent.
@@ -33,8 +33,8 @@ _WITHOUT = {
 
 def _vanished(outcome: Outcome) -> list[Parameters]:
     """Return the free variances that are at zero. A site term's two count as one, since either may stand for both."""
-    space, table = outcome.study.problem.space, summarize_parameters(outcome, varying=False)
-    variograms = [own for each in outcome.study.structure.spatial for own in each.by_response]
+    space, table = outcome.labelled.problem.space, summarize_parameters(outcome, varying=False)
+    variograms = [own for each in outcome.labelled.structure.spatial for own in each.by_response]
     pairs = {each: (own.sill, own.nugget) for own in variograms for each in (own.sill, own.nugget)}
     free, found = [each for each in space.free if each.is_variance and each.role != "local"], []
     for group in dict.fromkeys(tuple(own for own in free if own in pairs.get(each, [each])) for each in free):
@@ -53,7 +53,7 @@ def _vanished(outcome: Outcome) -> list[Parameters]:
 def _idle(outcome: Outcome) -> set[Parameter | None]:
     """Return the variances that are at zero, and the decays that then describe nothing."""
     vanished = {each for group in _vanished(outcome) for each in group}
-    variograms = [own for each in outcome.study.structure.spatial for own in each.by_response]
+    variograms = [own for each in outcome.labelled.structure.spatial for own in each.by_response]
     busy = {each.decay for each in variograms if each.sill not in vanished}
     return vanished | {each.decay for each in variograms} - busy
 
@@ -69,10 +69,10 @@ def variances(outcome: Outcome) -> Finding:
 
 
 def ranges(outcome: Outcome) -> Finding:
-    study, idle = outcome.study, _idle(outcome) | {None}
-    metric, fixed, beyond = study.structure.metric, fixed_keys(study), []
-    extent, unit = metric.extent(study.places.xy), metric.unit_label
-    for decay in study.problem.space.free:
+    labelled, idle = outcome.labelled, _idle(outcome) | {None}
+    metric, fixed, beyond = labelled.structure.metric, fixed_keys(labelled), []
+    extent, unit = metric.extent(labelled.places.xy), metric.unit_label
+    for decay in labelled.problem.space.free:
         if decay.correlation and decay not in idle and decay.range_key not in fixed:
             draws = ranges_of(outcome, decay)
             if (draws > _BEYOND * extent).mean() >= _MOSTLY:
@@ -117,7 +117,7 @@ def _influence(marginal: Marginal) -> str:
 def priors(outcome: Outcome) -> Finding:
     if outcome.optimum is not None:
         return Finding("Maximum likelihood uses none.")
-    space, idle = outcome.study.problem.space, _idle(outcome)
+    space, idle = outcome.labelled.problem.space, _idle(outcome)
     # A few dozen sites seldom say how a site term divides. Nor need they, since predictions average over that.
     exempt = {
         each.key

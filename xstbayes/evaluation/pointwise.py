@@ -10,13 +10,13 @@ from xstbayes.gaussian import cost
 from xstbayes.gaussian.covariance import AtSites
 from xstbayes.gaussian.process import WHITE_NOISE
 from xstbayes.gaussian.solvers.independent import Independent
-from xstbayes.gaussian.system import FieldTerm, Frame, System, TermDraw
-from xstbayes.inference.objective import propagated
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.problem import Problem
+from xstbayes.gaussian.system import FieldTerm, Frame, GaussianSystem, TermDraw
+from xstbayes.inference.conditioning import propagated
 from xstbayes.likelihoods.base import Family
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
+from xstbayes.problem.problem import Problem
+from xstbayes.results.outcome import Outcome
 
 # With more sites than this and fewer nodes than sites, no one value moves the field much.
 _MANY_SITES = 300
@@ -31,7 +31,7 @@ _PRODUCTS, _PASSES, _USUAL_CLASSES = 6, 40, 3
 class Signal:
     """One draw at the fitted points, on the model's scale."""
 
-    system: System
+    system: GaussianSystem
     terms: list[TermDraw]
     mean: Array  # everything but the noise
     family: Family
@@ -40,7 +40,7 @@ class Signal:
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
     """Yield the draws at these places in `outcome.latent`."""
-    problem, structure = outcome.study.problem, outcome.study.structure
+    problem, structure = outcome.labelled.problem, outcome.labelled.structure
     for sample in samples:
         draw = outcome.kept.draw(structure, sample)
         system = problem.system(draw.values)
@@ -54,7 +54,7 @@ def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
 
 def part_variances(outcome: Outcome, response: int) -> dict[str, Array]:
     """Return draws of each part's variance over a response's observed points, and of the measurement error's."""
-    structure, frame = outcome.study.structure, outcome.study.problem.frame
+    structure, frame = outcome.labelled.structure, outcome.labelled.problem.frame
     seen = frame.observed & (structure.responses.response_of[:, None] == response if structure.responses else True)
     found: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
     with one_thread():
@@ -81,7 +81,7 @@ class Cavities:
     @classmethod
     def of(cls, outcome: Outcome) -> "Cavities":
         """Return those at the typical hyperparameters."""
-        problem, values = outcome.study.problem, outcome.typical()
+        problem, values = outcome.labelled.problem, outcome.typical()
         return cls.at(problem, values, propagated(problem, values).restart)
 
     @classmethod
@@ -113,11 +113,11 @@ class LeftOut:
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._problem = outcome, outcome.study.problem
+        self._outcome, self._problem = outcome, outcome.labelled.problem
         self._rng = np.random.default_rng(outcome.facts["seed"])
-        sites, fields = len(self._problem.response), outcome.study.structure.of(FieldTerm)
+        sites, fields = len(self._problem.response), outcome.labelled.structure.of(FieldTerm)
         self._matters = (
-            len(outcome.study.responses) > 1
+            len(outcome.labelled.responses) > 1
             or sites <= _MANY_SITES
             or any(each.nodes.has_remainder or each.size >= sites for each in fields)
         )

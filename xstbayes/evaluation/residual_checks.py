@@ -9,10 +9,10 @@ from xstbayes._types import Array
 from xstbayes.evaluation.criteria import describe_values
 from xstbayes.evaluation.finding import Finding
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.inference.objective import conditioned
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Study
+from xstbayes.inference.conditioning import conditioned
 from xstbayes.parallel import one_thread
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.results.outcome import Outcome
 
 # Tails are heavy if this many times too many residuals lie beyond one of these limits, and that is this unlikely.
 _LIMITS, _TOO_MANY, _UNLIKELY = np.array([3.0, 4.0, 5.0, 6.0, 7.0]), 2.0, 3e-4
@@ -22,17 +22,17 @@ _MOST_LAGS, _STEPS_A_LAG = 24, 4
 _LEAST_EXCESS, _LEAST_SCORE, _REPLICATES = 0.1, 4.5, 40
 
 
-def _lighter(study: Study) -> str:
+def _lighter(labelled: LabelledProblem) -> str:
     """Say what would allow for heavy tails."""
-    if study.structure.likelihood.family.link:
+    if labelled.structure.likelihood.family.link:
         return "let them vary more, with nugget='~ 1' or, for counts, family='negative_binomial'"
-    is_plain = all(each.name == "identity" for each in study.transforms)
-    takes_student = study.problem.has_normal_errors and len(study.responses) == 1
+    is_plain = all(each.name == "identity" for each in labelled.transforms)
+    takes_student = labelled.problem.has_normal_errors and len(labelled.responses) == 1
     return f"try {'a' if is_plain else 'another'} transform" + ", or family='student'" * takes_student
 
 
 def tails(outcome: Outcome) -> Finding:
-    study, problem = outcome.study, outcome.study.problem
+    labelled, problem = outcome.labelled, outcome.labelled.problem
     with one_thread():
         sizes = np.where(problem.exact, abs(describe_values(outcome)["standardized"]), 0.0)
     counts, expected = (sizes[..., None] > _LIMITS).sum(axis=(0, 1)), 2 * special.ndtr(-_LIMITS) * problem.frame.count
@@ -42,8 +42,8 @@ def tails(outcome: Outcome) -> Finding:
     found = f"Residuals beyond {_LIMITS[at]:g} sd: {counts[at]:,}, where {expected[at]:.2g} are expected."
     if not heavy:
         return Finding(found)
-    where = study.points.describe((study.table(sizes) == sizes.max()).any(axis=0))
-    instead = _lighter(study)
+    where = labelled.points.describe((labelled.table(sizes) == sizes.max()).any(axis=0))
+    instead = _lighter(labelled)
     return Finding(
         f"{found} The largest is {sizes.max():.1f}, at {where}.",
         f"Intervals are too narrow for the extremes. Check those in fit.residuals(). If they are right, {instead}.",
@@ -59,7 +59,7 @@ def _autocorrelations(series: Array, lengths: tuple[int, ...], lags: int) -> Arr
 
 def autocorrelation(outcome: Outcome) -> Finding:
     """Leave-one-out residuals are autocorrelated even under the true model, so they are judged beside its own."""
-    problem = outcome.study.problem
+    problem = outcome.labelled.problem
     observed, lengths = problem.frame.observed, problem.frame.lengths
     lags = min(max(lengths) // _STEPS_A_LAG, _MOST_LAGS)
     if not lags:
@@ -70,9 +70,12 @@ def autocorrelation(outcome: Outcome) -> Finding:
         system, trend = given.system, given.trend(given.coefficient_moments()[0])
         made = (trend + system.simulate(rng).signal + system.draw_noise(trend.shape, rng) for _ in range(_REPLICATES))
         # These are the leave-one-out residuals, weighted by their precisions. The spread takes their units off.
-        pulls = (each.pulls() * observed * problem.spread for each in chain([given], map(given.with_response, made)))
+        pulls = (
+            each.weighted_residuals() * observed * problem.spread
+            for each in chain([given], map(given.with_response, made))
+        )
         found, *usual = (
-            [_autocorrelations(rows, lengths, lags) for rows in (each, np.nansum(outcome.study.table(each), axis=1))]
+            [_autocorrelations(rows, lengths, lags) for rows in (each, np.nansum(outcome.labelled.table(each), axis=1))]
             for each in pulls
         )
     excess = found - np.mean(usual, axis=0)

@@ -7,11 +7,11 @@ from numbers import Real
 from typing import Any
 
 from xstbayes.formula.parsing import parse
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Specification, Study
 from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.parameters.given import share_out
+from xstbayes.problem.labelled import LabelledProblem, Specification
+from xstbayes.results.outcome import Outcome
 from xstbayes.warn import warn
 
 #: The options that a fit hands on, beside its model and its priors.
@@ -29,7 +29,7 @@ def _refusal(option: str, fitted: Any, given: Any) -> ValueError:
     )
 
 
-def _coefficient_priors(spec: Specification, fitted: Study) -> dict[str, Any]:
+def _coefficient_priors(spec: Specification, fitted: LabelledProblem) -> dict[str, Any]:
     """Return the priors that the fit was given for coefficients which the regression still has."""
     stated = {name.partition("[")[0] for name in spec.priors_by_key(spec.priors)}
     if set(spec.formulas) != set(fitted.spec.formulas):
@@ -38,7 +38,7 @@ def _coefficient_priors(spec: Specification, fitted: Study) -> dict[str, Any]:
     return {key: prior for key, prior in given.items() if key.partition("[")[0] not in stated}
 
 
-def completed(spec: Specification, stated: Collection[str], fitted: Study) -> Specification:
+def completed(spec: Specification, stated: Collection[str], fitted: LabelledProblem) -> Specification:
     """Return the specification with the fit's own value for each option that was not `stated`."""
     if "family" in stated and spec.family != fitted.spec.family:
         raise _refusal("family", fitted.spec.family, spec.family)
@@ -63,42 +63,42 @@ def _nugget_formula(spec: Specification) -> set[str]:
     return set() if spec.nugget is None else set(parse(spec.nugget, response=False).variables)
 
 
-def _check_meaning(study: Study, fitted: Study) -> None:
+def _check_meaning(labelled: LabelledProblem, fitted: LabelledProblem) -> None:
     """Refuse options under which the fit's hyperparameters would mean something else."""
-    if _outline(study.model) != _outline(fitted.model):
-        raise _refusal("model", fitted.model, study.model)
-    if _nugget_formula(study.spec) != _nugget_formula(fitted.spec):
-        raise _refusal("nugget", fitted.spec.nugget, study.spec.nugget)
-    if study.structure.metric.unit_label != fitted.structure.metric.unit_label:
+    if _outline(labelled.model) != _outline(fitted.model):
+        raise _refusal("model", fitted.model, labelled.model)
+    if _nugget_formula(labelled.spec) != _nugget_formula(fitted.spec):
+        raise _refusal("nugget", fitted.spec.nugget, labelled.spec.nugget)
+    if labelled.structure.metric.unit_label != fitted.structure.metric.unit_label:
         raise ValueError(
             f"The fit to reuse measures distance in {fitted.structure.metric.unit_label}, so its ranges do not suit "
-            f"{study.structure.metric.unit_label}. Leave units= and distance= out, and give the data the fit's CRS."
+            f"{labelled.structure.metric.unit_label}. Leave units= and distance= out, and give the data the fit's CRS."
         )
-    for given, used in _pairs(study, fitted):
+    for given, used in _pairs(labelled, fitted):
         if not given.transform.matches(used.transform):
             raise _refusal("transform", used.transform.name, given.transform.name)
 
 
-def _pairs(study: Study, fitted: Study) -> list[tuple[Specification, Specification]]:
+def _pairs(labelled: LabelledProblem, fitted: LabelledProblem) -> list[tuple[Specification, Specification]]:
     """Return each response's options beside the fit's. A lone response may have been renamed."""
-    if len(study.responses) == len(fitted.responses) == 1:
-        return list(zip(study.responses.values(), fitted.responses.values(), strict=True))
-    return [(given, fitted.responses[name]) for name, given in study.responses.items() if name in fitted.responses]
+    if len(labelled.responses) == len(fitted.responses) == 1:
+        return list(zip(labelled.responses.values(), fitted.responses.values(), strict=True))
+    return [(given, fitted.responses[name]) for name, given in labelled.responses.items() if name in fitted.responses]
 
 
-def _differences(study: Study, fitted: Study) -> dict[str, tuple[Any, Any]]:
+def _differences(labelled: LabelledProblem, fitted: LabelledProblem) -> dict[str, tuple[Any, Any]]:
     """Return the given and the fit's value of options that differ, but which other data may well need."""
-    values = [("distance", study.structure.metric.kind, fitted.structure.metric.kind)]
-    for given, used in _pairs(study, fitted):
+    values = [("distance", labelled.structure.metric.kind, fitted.structure.metric.kind)]
+    for given, used in _pairs(labelled, fitted):
         values += [(name, getattr(given, name), getattr(used, name)) for name in ("censor", "error", "trials")]
     return {name: (given, used) for name, given, used in values if given != used}
 
 
-def _overruled_priors(study: Study, reuse: Outcome) -> list[str]:
+def _overruled_priors(labelled: LabelledProblem, reuse: Outcome) -> list[str]:
     """Return the hyperparameters that were given a prior or a value which the fit did not have."""
-    space, typical = study.problem.space, reuse.typical()
+    space, typical = labelled.problem.space, reuse.typical()
     known = {name for each in space.parameters for name in each.spellings()}
-    stated = {name: prior for name, prior in study.spec.priors_by_key(study.spec.priors).items() if name in known}
+    stated = {name: prior for name, prior in labelled.spec.priors_by_key(labelled.spec.priors).items() if name in known}
     overruled = []
     for parameter, given in share_out(space.parameters, stated, "priors").items():
         if isinstance(given.value, Real):
@@ -106,27 +106,27 @@ def _overruled_priors(study: Study, reuse: Outcome) -> list[str]:
             value = parameter.reach(typical) / value if given.is_range else value
             agrees = math.isclose(given.value, value, rel_tol=_SAME_VALUE)
         else:  # the text is the same whether the prior's numbers are in a list or in an array
-            agrees = repr(given.value) == repr(reuse.study.problem.space.priors[parameter.key])
+            agrees = repr(given.value) == repr(reuse.labelled.problem.space.priors[parameter.key])
         if not agrees:
             overruled.append(parameter.range_key if given.is_range else parameter.key)
     return overruled
 
 
-def check_agreement(study: Study, reuse: Outcome) -> None:
+def check_agreement(labelled: LabelledProblem, reuse: Outcome) -> None:
     """Object to whatever contradicts the fit: with an error if the result would be wrong, and otherwise a warning."""
-    fitted = reuse.study
-    _check_meaning(study, fitted)
-    keys, fitted_keys = ([each.key for each in one.problem.space.parameters] for one in (study, fitted))
+    fitted = reuse.labelled
+    _check_meaning(labelled, fitted)
+    keys, fitted_keys = ([each.key for each in one.problem.space.parameters] for one in (labelled, fitted))
     if lacking := [key for key in keys if key not in fitted_keys]:
         raise ValueError(f"The fit to reuse has no {lacking[0]!r}. It must be of the same model and formula.")
-    if study.model.site_effect is False and "site_sill" in fitted.problem.space.priors:
-        raise _refusal("model", fitted.model, study.model)
-    for name, (given, used) in _differences(study, fitted).items():
+    if labelled.model.site_effect is False and "site_sill" in fitted.problem.space.priors:
+        raise _refusal("model", fitted.model, labelled.model)
+    for name, (given, used) in _differences(labelled, fitted).items():
         warn(
             f"The fit to reuse has {name}={used!r}, but the folds will take {name}={given!r}, which its "
             f"hyperparameters may not suit. Leave {name}= out to take the fit's."
         )
-    if overruled := _overruled_priors(study, reuse):
+    if overruled := _overruled_priors(labelled, reuse):
         warn(
             f"priors= has no effect on {short_list(overruled)}, since reuse= fixes every hyperparameter at the fit's "
             "value. Leave those out, or use refit=False in place of reuse=."

@@ -12,7 +12,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.linalg import TINY, backward, cholesky, forward
 from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
 from xstbayes.gaussian.solvers.site_terms import evidence, site_effects
-from xstbayes.gaussian.system import Latent, SiteTerm, System, SystemTerm, TermDraw
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw, SiteTerm, SystemTerm, TermDraw
 
 _LOG_2PI = float(np.log(2 * np.pi))
 # Gaps are drawn to this relative error, which is far inside their own spread.
@@ -27,7 +27,7 @@ class Conditional:
     The response may hold any finite value at a gap.
     """
 
-    def __init__(self, system: System, response: Array, solver: Callable[[System], Solver]) -> None:
+    def __init__(self, system: GaussianSystem, response: Array, solver: Callable[[GaussianSystem], Solver]) -> None:
         self.system, self.solver = system, solver(system)
         #: The step terms that the solver does not hold. Each of their innovations becomes a column.
         self._as_columns = [term for term in system.step_terms if not self.solver.holds(term)]
@@ -120,16 +120,16 @@ class Conditional:
         parts = zip(self._loadings, np.split(totals, len(self._loadings)), strict=True)
         return reduce(np.add, (loading * part.T[:, :, None] for loading, part in parts))
 
-    def draw_latent(self, coefficients: Array, rng: np.random.Generator) -> Latent:
+    def draw_latent(self, coefficients: Array, rng: np.random.Generator) -> LatentDraw:
         """Draw every latent term, given the coefficients."""
         return draw_latents([self], [coefficients], rng)[0]
 
-    def _draw_outside(self, coefficients: Array, rng: np.random.Generator) -> tuple[Latent, Array]:
+    def _draw_outside(self, coefficients: Array, rng: np.random.Generator) -> tuple[LatentDraw, Array]:
         """Draw the terms that the solver does not cover. Return them, and what they leave of the response."""
         random, frame = self._random, self.system.frame
         half = self._half[:random] - self._lower[random:, :random].T @ coefficients
         innovations = backward(self._lower[:random, :random], half + rng.standard_normal(random))
-        latent = Latent(np.zeros((1, 1)))
+        latent = LatentDraw(np.zeros((1, 1)))
         if self.sites:
             sums = self._products.gx @ np.concatenate([-innovations, -coefficients, [1]])
             latent.site_terms = self.sites.draw(sums, rng)
@@ -144,7 +144,7 @@ class Conditional:
         residual -= latent.signal
         return latent, residual
 
-    def _join(self, inside: Latent, outside: Latent) -> Latent:
+    def _join(self, inside: LatentDraw, outside: LatentDraw) -> LatentDraw:
         held, others = iter(inside.step_terms), iter(outside.step_terms)
         inside.step_terms = [next(held if self.solver.holds(term) else others) for term in self.system.step_terms]
         inside.site_terms += outside.site_terms
@@ -160,7 +160,7 @@ class Conditional:
             solved = self._solve_with_sites(values - np.tensordot(weights.T, innovations, 1))
         return solved
 
-    def pulls(self) -> Array:
+    def weighted_residuals(self) -> Array:
         """Return the inverse covariance of the data times their (site, step) residuals, at the coefficients' mean."""
         weights = backward(self._lower, self._half)
         residuals = self.response - np.tensordot(weights, self._columns, 1)
@@ -244,7 +244,7 @@ class Conditional:
 
 def draw_latents(
     conditionals: Sequence[Conditional], coefficients: Sequence[Array], rng: np.random.Generator
-) -> list[Latent]:
+) -> list[LatentDraw]:
     """Draw every latent term for each of some conditionals that share a factorisation, all in one block."""
     pairs = zip(conditionals, coefficients, strict=True)
     outsides, residuals = zip(*(each._draw_outside(own, rng) for each, own in pairs), strict=True)

@@ -151,7 +151,7 @@ class Regression:
 
 
 @dataclass
-class Latent:
+class LatentDraw:
     """One draw of everything but the coefficients and the noise."""
 
     signal: Array  # (site, step): the sum of the terms' effects
@@ -161,12 +161,12 @@ class Latent:
 
     @property
     def terms(self) -> list[TermDraw]:
-        """The draws, in the order of `System.terms`."""
+        """The draws, in the order of `GaussianSystem.terms`."""
         return [*self.fields, *self.site_terms, *self.step_terms]
 
 
 @dataclass(frozen=True)
-class LinkedErrors:
+class ErrorCovariance:
     """Errors that are correlated at one step, within groups of consecutive sites."""
 
     groups: Array  # (site,)
@@ -181,7 +181,7 @@ class LinkedErrors:
 
 
 @dataclass(frozen=True)
-class System:
+class GaussianSystem:
     """Everything but the response."""
 
     frame: Frame
@@ -190,7 +190,7 @@ class System:
     fields: tuple[FieldTerm, ...]
     site_terms: tuple[SiteTerm, ...] = ()
     step_terms: tuple[StepTerm, ...] = ()
-    linked: LinkedErrors | None = None  # the nugget is then at least their variance
+    error_covariance: ErrorCovariance | None = None  # the nugget is then at least their variance
 
     @property
     def terms(self) -> list[SystemTerm]:
@@ -211,23 +211,23 @@ class System:
         logs = np.log(self.nugget)
         return self.frame.count * logs.item() if logs.size == 1 else float((self.frame.observed * logs).sum())
 
-    def filled(self) -> "System":
+    def filled(self) -> "GaussianSystem":
         """Return the system with every point taken as observed."""
         return replace(self, frame=self.frame.filled)
 
     def draw_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Draw (..., site, step) noise."""
-        if self.linked is None:
+        if self.error_covariance is None:
             return np.sqrt(self.nugget) * rng.standard_normal(shape)
-        variances = self.linked.variances
+        variances = self.error_covariance.variances
         own = np.sqrt(np.maximum(self.nugget - variances[:, None], 0)) * rng.standard_normal(shape)
-        return own + np.linalg.cholesky(self.linked.add_to(np.diag(variances))) @ rng.standard_normal(shape)
+        return own + np.linalg.cholesky(self.error_covariance.add_to(np.diag(variances))) @ rng.standard_normal(shape)
 
-    def simulate(self, rng: np.random.Generator) -> Latent:
+    def simulate(self, rng: np.random.Generator) -> LatentDraw:
         """Draw the latent terms from their prior."""
         groups = self.fields, self.site_terms, self.step_terms
         draws = [[term.simulate(self.frame, rng) for term in group] for group in groups]
-        latent = Latent(np.zeros(self.frame.observed.shape), *draws)
+        latent = LatentDraw(np.zeros(self.frame.observed.shape), *draws)
         for term, draw in zip(self.terms, latent.terms, strict=True):
             latent.signal += term.effect(draw, self.frame)
         return latent

@@ -15,7 +15,7 @@ from xstbayes.inference.objective import Objective, State
 class Conditions:
     """What else the density depends on."""
 
-    hidden: Array  # see `Objective`
+    auxiliary: Array  # see `Objective`
     relaxed: bool = False  # whether a discrete parameter may lie between its values
 
 
@@ -27,19 +27,19 @@ class LocalDensity:
         self.last: State | None = None
 
     def __call__(self, points: Array) -> Array:
-        objective, conditions, heights = self._objective, self._conditions, []
+        objective, conditions, log_densities = self._objective, self._conditions, []
         for z in points:
-            if self.last is not None and not objective.shares_factor(self.last, z, conditions.hidden):
+            if self.last is not None and not objective.shares_factor(self.last, z, conditions.auxiliary):
                 self.last = None  # so that two factorisations are never in memory
-            state = objective.evaluate(z, conditions.hidden, self.last, conditions.relaxed)
+            state = objective.evaluate(z, conditions.auxiliary, self.last, conditions.relaxed)
             self.last = state or self.last
-            heights.append(objective.density(state))
-        return np.array(heights)
+            log_densities.append(objective.log_density(state))
+        return np.array(log_densities)
 
 
 @dataclass(frozen=True)
 class _Evaluated:
-    heights: Array
+    log_densities: Array
     indefinite: bool
 
 
@@ -56,10 +56,10 @@ class Density:
         self.objective, self.journal, self.conditions = objective, journal, conditions
         self._highest = -np.inf
 
-    def restart_from(self, hidden: Array, height: float) -> None:
+    def restart_from(self, auxiliary: Array, log_density: float) -> None:
         """Start an approximation from where it ended at the highest point so far, near which the next ones lie."""
-        if height > self._highest:
-            self.conditions, self._highest = replace(self.conditions, hidden=hidden), height
+        if log_density > self._highest:
+            self.conditions, self._highest = replace(self.conditions, auxiliary=auxiliary), log_density
 
     def __call__(self, points: Array, share_factors: bool = True) -> Array:
         objective = self.objective
@@ -70,10 +70,10 @@ class Density:
         seconds = len(members) * objective.choice.seconds + (len(points) - len(members)) * objective.choice.site_seconds
         tasks = [list(itertools.chain(*members[part])) for part in batches(len(members), seconds)]
         arguments = [(self.conditions, points[task], share_factors) for task in tasks]
-        heights = np.empty(len(points))
+        log_densities = np.empty(len(points))
         for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
-            heights[task] = found.heights
+            log_densities[task] = found.log_densities
             if found.indefinite:
                 objective.indefinite = IndefiniteError()
         self.journal.factorisations += len(members)
-        return heights
+        return log_densities

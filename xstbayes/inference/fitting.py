@@ -8,17 +8,19 @@ import numpy as np
 from xstbayes.arguments import settle_seed
 from xstbayes.data.clock import as_numbers
 from xstbayes.hashing import digest
-from xstbayes.inference import archive, maximum_likelihood
-from xstbayes.inference.identification import check_parts
+from xstbayes.inference.conditioning import propagated
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
-from xstbayes.inference.objective import propagated
-from xstbayes.inference.outcome import Outcome, label_draws
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
+from xstbayes.inference.optimise import maximum_likelihood
 from xstbayes.inference.planning import FitOptions, announce, plan
-from xstbayes.inference.screening import check_separation, prepare_checked
-from xstbayes.inference.study import Specification, Study
 from xstbayes.parallel import Workers, one_thread
+from xstbayes.problem.labelled import LabelledProblem, Specification
+from xstbayes.problem.screening import check_separation, prepare_checked
+from xstbayes.results import archive
+from xstbayes.results.identification import check_parts
+from xstbayes.results.outcome import Outcome, label_draws
 from xstbayes.storage.names import VERSION
 
 __all__ = ["FitOptions", "Specification", "fit", "prepare_checked"]
@@ -29,13 +31,13 @@ METHODS_VERSION = 6
 _MOST_TASKS = 8
 
 
-def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
-    problem, (spec, groups) = study.problem, archive.encode_options(study)
+def _job(labelled: LabelledProblem, options: FitOptions, seed: int) -> dict[str, Any]:
+    problem, (spec, groups) = labelled.problem, archive.encode_options(labelled)
     arrays = [problem.response, problem.frame.observed, problem.features, problem.censored]
-    arrays += [study.places.xy, *study.sites.heights.values()]
+    arrays += [labelled.places.xy, *labelled.sites.heights.values()]
     return {
-        "data": digest(*arrays, as_numbers(study.points.dates), study.points.data["site"].values.tolist()),
-        "model": digest(spec, *(each.where.xy for each in study.structure.nodes), list(groups)),
+        "data": digest(*arrays, as_numbers(labelled.points.dates), labelled.points.data["site"].values.tolist()),
+        "model": digest(spec, *(each.where.xy for each in labelled.structure.nodes), list(groups)),
         "options": digest(options),
         "seed": seed,
         VERSION: METHODS_VERSION,
@@ -43,7 +45,7 @@ def _job(study: Study, options: FitOptions, seed: int) -> dict[str, Any]:
 
 
 def fit(
-    study: Study,
+    labelled: LabelledProblem,
     options: FitOptions,
     seed: int | None,
     store: Any = None,
@@ -52,15 +54,15 @@ def fit(
 ) -> Outcome:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
     seed = settle_seed(seed, store)
-    chosen, space = plan(study, options), study.problem.space
-    check_separation(study)
+    chosen, space = plan(labelled, options), labelled.problem.space
+    check_separation(labelled)
     # The coefficients are integrated out, so they need no starting values.
-    linear = {name for each in study.problem.coefficients.parameters for name in each.spellings()}
+    linear = {name for each in labelled.problem.coefficients.parameters for name in each.spellings()}
     given = [
-        space.start({k: v for k, v in study.spec.priors_by_key(each).items() if k not in linear})
+        space.start({k: v for k, v in labelled.spec.priors_by_key(each).items() if k not in linear})
         for each in options.initials
     ]
-    job, checkpoint = _job(study, options, seed), None
+    job, checkpoint = _job(labelled, options, seed), None
     if store is not None:
         from xstbayes.storage.checkpoints import Checkpoint
 
@@ -71,9 +73,10 @@ def fit(
         objective, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * objective.choice.bytes
     )
     if not workers.nested:
-        announce(study, options, chosen, workers.count)
+        announce(labelled, options, chosen, workers.count)
     with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
         if chosen.method == "mcmc" or draws is None:
+            assert isinstance(objective, AugmentedPosterior)
             sample, facts = sampler.sample(objective, journal, given, chains, draws, options.warmup, seed)
         elif chosen.method == "laplace":
             sample, facts = integration.integrate(objective, journal, given, chains, draws, seed)
@@ -83,10 +86,10 @@ def fit(
                 objective, journal, given, chosen.starts, chains, draws, seed
             )
     facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.solver.name, "id": digest(job)}
-    outcome = label_draws(study, sample, facts, optimum)
-    if facts.get("approximation_error") == 0 and len(study.problem.not_normal):
+    outcome = label_draws(labelled, sample, facts, optimum)
+    if facts.get("approximation_error") == 0 and len(labelled.problem.not_normal):
         # With nothing to estimate, what is left is that the fields are drawn as normals.
-        facts["approximation_error"] = propagated(study.problem, outcome.typical()).error
+        facts["approximation_error"] = propagated(labelled.problem, outcome.typical()).error
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.system import LinkedErrors
+from xstbayes.gaussian.system import ErrorCovariance
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.parameters.parameter import Parameters, Values, gather
@@ -56,7 +56,7 @@ class Likelihood:
         shape = {each.name: values[each.key] for each in self.shape}
         return self.family(self.variance(values, features, steps), trials, **shape)
 
-    def linked(self, values: Values) -> LinkedErrors | None:
+    def error_covariance(self, values: Values) -> ErrorCovariance | None:
         """Return the errors' covariance, if they are not independent."""
         return None
 

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from xstbayes.components.field import Field
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.trend import Trend
 from xstbayes.gaussian.system import FieldTerm
 from xstbayes.models.base import Model, check_order
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,10 +34,10 @@ class AR(Model):
         super().__post_init__()
         check_order(self.order)
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         return self.field_from_state(setting, self.order)
 
-    def structure(self, setting: Setting) -> Structure:
+    def structure(self, setting: DataSetting) -> ModelStructure:
         structure = super().structure(setting)
         field, *_ = structure.of(FieldTerm)
         return replace(structure, trend=Trend(field.rho, setting.each("segment")[0]))

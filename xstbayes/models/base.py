@@ -12,11 +12,11 @@ from xstbayes.components.base import Component, VariogramParameters
 from xstbayes.components.field import Field
 from xstbayes.components.geometry import Geometry, LearntGeometry
 from xstbayes.components.nodes import WITHOUT_DISTANCE, Nodes, Sites
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.surface import Surface
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.likelihoods.likelihood import Likelihood
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.parameters.parameter import Parameters
 from xstbayes.spatial.correlation import Correlation, correlation
 
@@ -125,7 +125,7 @@ class Model:
         """Return the functions of time that the model adds to the data."""
         return {}
 
-    def geometry(self, setting: Setting) -> Geometry:
+    def geometry(self, setting: DataSetting) -> Geometry:
         """Return how the fields measure distance."""
         learnt = list(setting.ellipse()) if self.anisotropic else []
         if self.vertical:
@@ -134,11 +134,11 @@ class Model:
             return Geometry(setting.metric)
         return LearntGeometry(setting.metric, setting.xy, {each.name: each for each in learnt}, self.vertical)
 
-    def nodes(self, setting: Setting) -> Nodes:
+    def nodes(self, setting: DataSetting) -> Nodes:
         """Return the points at which the fields are held. The methods below find them in `setting.nodes`."""
         return Sites(setting.sites, self.geometry(setting))
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         """Return the space-time field: here, independent at each step."""
         sill = setting.variance("sill", _FIELD_SHARE)
         if not self.has_distance:
@@ -146,13 +146,13 @@ class Model:
             return Field(nodes, VariogramParameters(sill))
         return Field(setting.nodes, VariogramParameters(sill, setting.decay("decay", self.correlations()[0])))
 
-    def field_from_state(self, setting: Setting, order: int) -> Field:
+    def field_from_state(self, setting: DataSetting, order: int) -> Field:
         """Return an autoregressive field that starts each segment from a state of its own."""
         coords, role = setting.each("segment")
         initial = tuple(setting.variance("initial_sill", 0.5, each, role) for each in coords)
         return replace(Model.field(self, setting), rho=setting.rho("rho", order), start="state", initial_sills=initial)
 
-    def surfaces(self, setting: Setting) -> tuple[Surface, ...]:
+    def surfaces(self, setting: DataSetting) -> tuple[Surface, ...]:
         """Return the site effect, and a surface for each ``spatial()`` term."""
         own, surfaces = self._correlation(), []
         covered = setting.has_own_site_means or "Intercept" in [setting.terms[k] for k in setting.spatial]
@@ -170,7 +170,7 @@ class Model:
             surfaces.append(Surface(setting.nodes, variograms[group], feature))
         return tuple(surfaces)
 
-    def time_series(self, setting: Setting) -> tuple[TimeSeries, ...]:
+    def time_series(self, setting: DataSetting) -> tuple[TimeSeries, ...]:
         """Return a series for each ``dynamic()`` term."""
         lagged, series = any((order or 0) > 1 for _, order in setting.dynamic), []
         for feature, order in setting.dynamic:
@@ -180,24 +180,24 @@ class Model:
             series.append(TimeSeries((variance,), (feature,), rho))
         return tuple(series)
 
-    def components(self, setting: Setting) -> list[Component]:
+    def components(self, setting: DataSetting) -> list[Component]:
         return [self.field(setting), *self.surfaces(setting), *self.time_series(setting)]
 
-    def nuggets(self, setting: Setting) -> Parameters:
+    def nuggets(self, setting: DataSetting) -> Parameters:
         """Return the parameters of the errors' variance."""
         if setting.nugget_features:
             return tuple(map(setting.log_nugget, setting.nugget_features))
         return (replace(setting.variance("nugget", _NUGGET_SHARE), may_be_zero=not setting.needs_nugget),)
 
-    def likelihood(self, setting: Setting) -> Likelihood:
+    def likelihood(self, setting: DataSetting) -> Likelihood:
         nuggets, family = self.nuggets(setting) if setting.has_nugget else (), setting.family
         features = setting.known_variance, setting.offset, setting.trials
         return Likelihood(nuggets, setting.nugget_features, family, family.parameters(setting), *features)
 
-    def structure(self, setting: Setting) -> Structure:
+    def structure(self, setting: DataSetting) -> ModelStructure:
         """Lay the model out on a data set."""
         setting = setting.on(self.nodes(setting))
-        return Structure(self.components(setting), self.likelihood(setting), setting.metric)
+        return ModelStructure(self.components(setting), self.likelihood(setting), setting.metric)
 
     support, drifts = nodes, time_series
 

@@ -7,16 +7,16 @@ from xstbayes.components.coregional import Copied, Coregional
 from xstbayes.components.field import Field
 from xstbayes.components.geometry import Geometry
 from xstbayes.components.nodes import Unrelated
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.surface import Surface
-from xstbayes.likelihoods.joint import JointErrors
+from xstbayes.likelihoods.correlated import CorrelatedErrors
 from xstbayes.models.base import Model
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.responses import Responses, correlations, of_response
 
 
-def coregionalise(model: Model, settings: list[Setting], responses: Responses) -> Structure:
+def coregionalise(model: Model, settings: list[DataSetting], responses: Responses) -> ModelStructure:
     """Return the intrinsic model, or for a `Sum` the linear model of coregionalisation."""
     own_means = all(each.has_own_site_means for each in settings)
     settings = [replace(each, has_own_site_means=own_means) for each in settings]
@@ -46,5 +46,7 @@ def coregionalise(model: Model, settings: list[Setting], responses: Responses) -
             correlation = correlations("site_correlation", responses.names, role="site")
         components.append(Coregional(tuple(parts), correlation, responses))
     nuggets = for_each([each.likelihood.nuggets[0] for each in alone])
-    errors = JointErrors(nuggets, correlation=correlations("nugget_correlation", responses.names), responses=responses)
-    return Structure(components, errors, unit.metric, responses=responses)
+    errors = CorrelatedErrors(
+        nuggets, correlation=correlations("nugget_correlation", responses.names), responses=responses
+    )
+    return ModelStructure(components, errors, unit.metric, responses=responses)

@@ -12,7 +12,7 @@ from xstbayes.components.time_series import TimeSeries
 from xstbayes.components.walking_field import WalkingField
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.models.base import MINOR_SHARE, Model
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import InverseWishart
 
@@ -37,7 +37,7 @@ class DynamicLM(Model):
     has_site_means = True
     needs_time, needs_distance = False, True
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         (coords, role), own = setting.each("time"), self.correlations()[0]
         first, *later = (
             VariogramParameters(
@@ -50,7 +50,7 @@ class DynamicLM(Model):
         assert isinstance(setting.nodes, Sites)
         return WalkingField(nodes=setting.nodes, variogram=first, start="walk", later=tuple(later))
 
-    def time_series(self, setting: Setting) -> tuple[TimeSeries, ...]:
+    def time_series(self, setting: DataSetting) -> tuple[TimeSeries, ...]:
         features = [feature for feature in setting.coefficients if feature not in dict(setting.dynamic)]
         if not features:
             return super().time_series(setting)
@@ -63,7 +63,7 @@ class DynamicLM(Model):
             entries.append(Parameter("step_covariance", default, start, coords, (-math.inf, math.inf), "matrix"))
         return (TimeSeries(tuple(entries), tuple(features)), *super().time_series(setting))
 
-    def nuggets(self, setting: Setting) -> Parameters:
+    def nuggets(self, setting: DataSetting) -> Parameters:
         if setting.nugget_features or setting.known_variance is not None or setting.family is not Gaussian:
             return super().nuggets(setting)
         coords, role = setting.each("time")

@@ -8,7 +8,7 @@ import xarray as xr
 from xstbayes.components.field import Field
 from xstbayes.components.nodes import Knots, Nodes
 from xstbayes.models.base import Model
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.spatial.crs import places
 from xstbayes.spatial.knots import KnotsLike, place_knots
 
@@ -42,8 +42,8 @@ class GPP(Model):
         count = int(np.clip(len(np.unique(where.xy, axis=0)) // 2, 1, _MOST_BY_DEFAULT))
         return replace(self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs))
 
-    def nodes(self, setting: Setting) -> Nodes:
+    def nodes(self, setting: DataSetting) -> Nodes:
         return Knots(setting.sites, self.geometry(setting), np.asarray(self.knots))
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         return self.field_from_state(setting, 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from xstbayes.components.field import Field
 from xstbayes.models.base import Model, check_order
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,5 +31,5 @@ class Separable(Model):
         super().__post_init__()
         check_order(self.order)
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         return replace(super().field(setting), rho=setting.rho("rho", self.order))

@@ -13,7 +13,7 @@ from xstbayes.spatial.distance import Metric
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setting(Defaults):
+class DataSetting(Defaults):
     """The sites and the formula of one data set, with its scales. Features are given by their places in `terms`."""
 
     sites: Locations
@@ -42,7 +42,7 @@ class Setting(Defaults):
         assert self._nodes is not None, "Model.structure chooses the nodes first"
         return self._nodes
 
-    def on(self, nodes: Nodes) -> "Setting":
+    def on(self, nodes: Nodes) -> "DataSetting":
         """Return the setting for components on these nodes."""
         return replace(self, _nodes=nodes)
 

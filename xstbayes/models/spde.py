@@ -9,7 +9,7 @@ from xstbayes._types import CorrelationName
 from xstbayes.components.field import Field
 from xstbayes.components.nodes import Nodes, Vertices
 from xstbayes.models.base import Model
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.spatial import meshes
 
 
@@ -49,11 +49,11 @@ class SPDE(Model):
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "SPDE":
         return replace(self, mesh=meshes.mesh(sites)) if self.mesh is None else self
 
-    def nodes(self, setting: Setting) -> Nodes:
+    def nodes(self, setting: DataSetting) -> Nodes:
         assert self.mesh is not None
         if setting.metric.crs is not None and setting.metric.units is None:
             raise ValueError("SPDE measures distance on its mesh, not in degrees. Leave distance= out.")
         return Vertices(setting.sites, self.geometry(setting), self.mesh)
 
-    def field(self, setting: Setting) -> Field:
+    def field(self, setting: DataSetting) -> Field:
         return replace(super().field(setting), rho=setting.rho("rho", 1) if len(setting.steps) > 1 else ())

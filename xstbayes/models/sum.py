@@ -8,12 +8,12 @@ import xarray as xr
 
 from xstbayes.components.base import Component
 from xstbayes.components.field import Field
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.models.base import Model
 from xstbayes.models.gp import GP
 from xstbayes.models.gpp import GPP
 from xstbayes.models.separable import Separable
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.models.spde import SPDE
 from xstbayes.parameters.defaults import Part
 from xstbayes.spatial.correlation import Correlation
@@ -102,8 +102,8 @@ class Sum(Model):
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "Sum":
         return replace(self, parts={name: part.resolved(sites, response) for name, part in self.parts.items()})
 
-    def _fields(self, setting: Setting) -> list[tuple[Model, Setting, Field]]:
-        found: list[tuple[Model, Setting, Field]] = []
+    def _fields(self, setting: DataSetting) -> list[tuple[Model, DataSetting, Field]]:
+        found: list[tuple[Model, DataSetting, Field]] = []
         lagged = any(getattr(part, "order", 1) > 1 for part in self.parts.values())
         for place, (name, part) in enumerate(self.parts.items()):
             scale = sum(earlier.has_distance for earlier, _, _ in found)
@@ -117,7 +117,7 @@ class Sum(Model):
             found.append((part, own, field))
         return found
 
-    def components(self, setting: Setting) -> list[Component]:
+    def components(self, setting: DataSetting) -> list[Component]:
         found = self._fields(setting)
         hosts = [(part, own) for part, own, _ in found if part.has_distance]
         host, own = (
@@ -126,8 +126,8 @@ class Sum(Model):
         surfaces = replace(host, site_effect=self.site_effect).surfaces(own)
         return [*(field for _, _, field in found), *surfaces, *self.time_series(setting)]
 
-    def structure(self, setting: Setting) -> Structure:
-        return Structure(self.components(setting), self.likelihood(setting), setting.metric)
+    def structure(self, setting: DataSetting) -> ModelStructure:
+        return ModelStructure(self.components(setting), self.likelihood(setting), setting.metric)
 
 
 def _kind(part: Model) -> tuple[Any, ...]:

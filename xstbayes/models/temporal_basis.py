@@ -11,7 +11,7 @@ import xarray as xr
 
 from xstbayes._types import Array, CorrelationName
 from xstbayes.components.base import Component
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.surface import Surface
 from xstbayes.components.time_series import TimeSeries
 from xstbayes.exploration.basis import evaluate_basis, smooth_basis
@@ -19,7 +19,7 @@ from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.system import SiteTerm
 from xstbayes.models.base import MINOR_SHARE, Model
 from xstbayes.models.gp import GP
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.warn import warn
 
@@ -138,7 +138,7 @@ class TemporalBasis(Model):
         varies = self.nugget and parse(self.nugget, response=False).variables
         return " + ".join(parts), self.nugget if varies else None
 
-    def structure(self, setting: Setting) -> Structure:
+    def structure(self, setting: DataSetting) -> ModelStructure:
         structure = self._residual.structure(setting)
         names = ["Intercept", *setting.added]
         noisy = dict(zip(names, self._for_each("field_nugget", len(names), False), strict=True))

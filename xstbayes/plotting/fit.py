@@ -12,8 +12,6 @@ from xstbayes.evaluation.criteria import fitted_values
 from xstbayes.evaluation.marginals import parameter_draws, smoothness_of, with_units
 from xstbayes.evaluation.pointwise import part_variances
 from xstbayes.gaussian.system import FieldTerm
-from xstbayes.inference.draws import spaced
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.plotting import style
 from xstbayes.plotting.canvas import Canvas
@@ -22,6 +20,8 @@ from xstbayes.plotting.data import DataPlots
 from xstbayes.plotting.parameters import ParameterPlots
 from xstbayes.plotting.style import Axes
 from xstbayes.prediction.coefficients import coefficients
+from xstbayes.results.draws import spaced
+from xstbayes.results.outcome import Outcome
 
 _CURVES = 400  # draws behind a correlation's band
 
@@ -61,14 +61,14 @@ class FitPlots(ParameterPlots):
         return fitted_values(self._outcome)
 
     def _place_of(self, response: str | None) -> int:
-        names = list(self._outcome.study.responses)
+        names = list(self._outcome.labelled.responses)
         if response is not None and response not in names:
             raise ValueError(f"The responses are {names}, not {response!r}.")
         return names.index(response) if response else 0
 
     def _titled(self, ax: Axes, response: str | None) -> Axes:
         """Say which of several responses a plot is of."""
-        if len(names := list(self._outcome.study.responses)) > 1:
+        if len(names := list(self._outcome.labelled.responses)) > 1:
             ax.set_title(style.text(names[self._place_of(response)]))
         return ax
 
@@ -86,23 +86,23 @@ class FitPlots(ParameterPlots):
             Which of several. By default the first.
         ax : matplotlib Axes, optional
         """
-        study, values = self._outcome.study, self._values(response)[["fitted", "standardized"]]
+        labelled, values = self._outcome.labelled, self._values(response)[["fitted", "standardized"]]
         values["standardized"].attrs = {"long_name": "standardised residual"}
         if against == "normal":
             return self._titled(DataPlots(values).normal_quantiles("standardized", ax=ax), response)
         if against == "time":
-            if max(study.points.lengths) < 2:
+            if max(labelled.points.lengths) < 2:
                 raise ValueError("This fit has one step. Plot its residuals against 'fitted' or 'site'.")
             ax = DataPlots(values).series("standardized", ax=ax)
         elif against == "site":
             values["other"] = ("site", values["site"].values.astype(object), {"long_name": "site"})
             ax = DataPlots(values).scatter("standardized", "other", ax=ax)
-        elif against == "fitted" or against in study.data.variables:
-            values["other"] = values["fitted"] if against == "fitted" else study.data[against]
+        elif against == "fitted" or against in labelled.data.variables:
+            values["other"] = values["fitted"] if against == "fitted" else labelled.data[against]
             values["other"].attrs = {"long_name": against} | values["other"].attrs
             ax = DataPlots(values).scatter("standardized", "other", ax=ax)
         else:
-            known = ["fitted", "time", "site", "normal", *study.design.variables]
+            known = ["fitted", "time", "site", "normal", *labelled.design.variables]
             raise ValueError(f"Residuals are plotted against one of {known}, not {against!r}.")
         in_boxes = "other" in values and values["other"].dtype.kind not in "iuf"
         (ax.axvline if in_boxes else ax.axhline)(0, **style.REFERENCE)
@@ -162,7 +162,7 @@ class FitPlots(ParameterPlots):
         else:
             draws = coefficients(outcome, target, None, False, 0, None)["beta_site"].sel(spatial_term=term)
         plots = DataPlots(draws.assign_attrs(long_name=_coefficient(term)).to_dataset())
-        stations = None if target is None else outcome.study.points.data
+        stations = None if target is None else outcome.labelled.points.data
         show = plots.spread if spread else plots.map
         return show("beta_site", stations=stations, boundary=boundary, ax=ax, **options)
 
@@ -185,13 +185,13 @@ class FitPlots(ParameterPlots):
         -------
         Axes, or an array of them if there are several panels.
         """
-        study, posterior, shares = self._outcome.study, self._outcome.posterior, probabilities_of(levels)
-        if "beta_time" not in posterior or max(study.points.lengths) < 2:
+        labelled, posterior, shares = self._outcome.labelled, self._outcome.posterior, probabilities_of(levels)
+        if "beta_time" not in posterior or max(labelled.points.lengths) < 2:
             raise ValueError(
                 "Nothing in this fit varies in time. Fit several steps, with dynamic(x) in the formula or "
                 "with stb.DynamicLM()."
             )
-        dim = study.structure.dynamic_dim
+        dim = labelled.structure.dynamic_dim
         series = {term: posterior["beta_time"].sel({dim: term}) for term in posterior[dim].values}
         for name in ("nugget", "sill", "decay", "range"):
             if name in posterior and "time" in posterior[name].dims:
@@ -200,7 +200,7 @@ class FitPlots(ParameterPlots):
         if not wanted or set(wanted) - set(series):
             raise ValueError(f"What varies in time in this fit is {list(series)}. Choose from those, not {names!r}.")
         panels = style.panels(ax, wanted, columns=1 + (len(wanted) > 3), size=(5.5, 2.3))
-        dates = study.points.data["date"].transpose("segment", "time").values
+        dates = labelled.points.data["date"].transpose("segment", "time").values
         for panel, name in zip(panels, wanted, strict=True):
             values = series[name].transpose("chain", "draw", ..., "time")
             # Segments share each step's variances, so with several those run along the steps.
@@ -229,11 +229,11 @@ class FitPlots(ParameterPlots):
             The probability of the interval.
         ax : matplotlib Axes, optional
         """
-        study, share = self._outcome.study, probabilities_of([level])[0]
-        structure, metric = study.structure, study.structure.metric
+        labelled, share = self._outcome.labelled, probabilities_of([level])[0]
+        structure, metric = labelled.structure, labelled.structure.metric
         if distance is not None and not 0 < distance < np.inf:
             raise ValueError(f"distance must be a number above 0, in {metric.unit_label}, not {distance!r}.")
-        apart = np.linspace(0, distance or metric.extent(study.places.xy) or 1.0, 100)
+        apart = np.linspace(0, distance or metric.extent(labelled.places.xy) or 1.0, 100)
         families = {}
         for each in structure.spatial:
             decays = [variogram.decay for variogram in each.variograms if variogram.decay]
@@ -274,8 +274,8 @@ class FitPlots(ParameterPlots):
             Outlined. With no CRS of its own, it is taken to be in the data's.
         ax : matplotlib Axes, optional
         """
-        study = self._outcome.study
-        sites, fields = study.places.xy, study.structure.of(FieldTerm)
+        labelled = self._outcome.labelled
+        sites, fields = labelled.places.xy, labelled.structure.of(FieldTerm)
         fields = [each for each in fields if each.variograms[0].decay and not each.nodes.has_remainder]
         if not fields:
             raise ValueError(
@@ -283,7 +283,7 @@ class FitPlots(ParameterPlots):
                 "them with fit.data.stbayes.plot.network()."
             )
         everything = np.vstack([*(each.nodes.where.xy for each in fields), sites])
-        canvas, marks, names = Canvas.around(ax, everything, study.places.crs, study.points.data), [], []
+        canvas, marks, names = Canvas.around(ax, everything, labelled.places.crs, labelled.points.data), [], []
         for place, each in enumerate(fields):
             x, y = canvas.place(each.nodes.where.xy).T
             if each.nodes.triangles is None:

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from xstbayes._types import Array
 from xstbayes.evaluation.marginals import Marginal
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.given import unknown
+from xstbayes.results.outcome import Outcome
 
 # More panels than this are too small to read.
 _MOST_PANELS = 36

@@ -7,11 +7,11 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.evaluation.marginals import Marginal, as_reported, with_priors
-from xstbayes.inference.diagnostics import LOWER, UPPER
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parameters.priors import Discrete
 from xstbayes.plotting import marginals, style
 from xstbayes.plotting.style import Axes
+from xstbayes.results.diagnostics import LOWER, UPPER
+from xstbayes.results.outcome import Outcome
 
 #: Axes for each panel.
 Panels: TypeAlias = Axes | Sequence[Axes] | Array

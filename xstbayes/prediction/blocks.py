@@ -18,8 +18,8 @@ from xstbayes.data.layout import TIME_DIMS
 from xstbayes.data.points import filling_advice
 from xstbayes.formula.features import Design, Part, bad_errors, bad_trials, check_defined, trials_error
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.inference.study import Study
 from xstbayes.prediction.targets import Targets
+from xstbayes.problem.labelled import LabelledProblem
 
 
 @dataclass(frozen=True)
@@ -96,9 +96,9 @@ class Reader:
     standing: Array | None  # (response, fitted site, working step): the measurements that stand in the draws
 
     @classmethod
-    def of(cls, study: Study, targets: Targets, standing: Array | None = None) -> "Reader":
-        timeline, design, dims = targets.timeline, study.design, (*targets.places.dims, *TIME_DIMS)
-        added = study.model.covariates(timeline.dates) | design.calendar(timeline.dates) if targets.parts else {}
+    def of(cls, labelled: LabelledProblem, targets: Targets, standing: Array | None = None) -> "Reader":
+        timeline, design, dims = targets.timeline, labelled.design, (*targets.places.dims, *TIME_DIMS)
+        added = labelled.model.covariates(timeline.dates) | design.calendar(timeline.dates) if targets.parts else {}
         advice = {
             name: filling_advice("target", name, targets.data) if name in targets.data else "Fill it"
             for name in targets.variables
@@ -115,8 +115,8 @@ class Reader:
             added=added,
             timeline=timeline,
             is_grid=targets.is_grid,
-            has_link=bool(study.structure.likelihood.family.link),
-            trend=study.structure.trend,
+            has_link=bool(labelled.structure.likelihood.family.link),
+            trend=labelled.structure.trend,
             advice=advice,
             unlisted=column(targets.unlisted),
             unasked=[column(mask) for mask in targets.unasked],

@@ -11,13 +11,13 @@ from dask.task_spec import TaskRef
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.components.remainder import Together
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.gaussian.system import FieldTerm
-from xstbayes.inference.outcome import Outcome
 from xstbayes.prediction.blocks import Reader
 from xstbayes.prediction.drawing import Recipe, extend
 from xstbayes.prediction.graph import Graph, chunk_sizes
 from xstbayes.prediction.targets import Targets
+from xstbayes.results.outcome import Outcome
 from xstbayes.warn import warn
 
 # One draw of a block should stay near the processor's cache, and a block of draws should be a modest chunk.
@@ -37,16 +37,16 @@ _FEW_CHUNKS, _FEWEST_CHUNKS = 32, 16
 _WORK_BYTES = 80
 
 
-def _factor_bytes(structure: Structure) -> int:
+def _factor_bytes(structure: ModelStructure) -> int:
     """Return the size of one draw's kriging factors."""
     return sum(8 * each.nodes.dense_weights**2 for each in structure.spatial)
 
 
-def _dense_weights(structure: Structure) -> int:
+def _dense_weights(structure: ModelStructure) -> int:
     return max(nodes.dense_weights for nodes in structure.nodes)
 
 
-def together(structure: Structure, targets: Targets, wanted: Array) -> Together | None:
+def together(structure: ModelStructure, targets: Targets, wanted: Array) -> Together | None:
     """Return the places that joint draws have to join, unless the nodes leave nothing to join."""
     needed = wanted.any() and any(nodes.joins_remainders for nodes in structure.nodes)
     return Together.of(targets.where, wanted) if needed else None
@@ -81,7 +81,7 @@ class DrawBlocks:
         }
 
 
-def places_at_once(structure: Structure, targets: Targets, joint: bool) -> int:
+def places_at_once(structure: ModelStructure, targets: Targets, joint: bool) -> int:
     """Return how many places to draw together."""
     nodes = _dense_weights(structure)
     repeats_work = joint or any(len(each.variograms) > 1 for each in structure.spatial)
@@ -103,7 +103,7 @@ def choose_chunks(
 
     If the largest variable has `stored` of those, a block takes more places until its chunk suits an object store.
     """
-    structure, places, width = outcome.study.structure, len(targets.sites), targets.timeline.width
+    structure, places, width = outcome.labelled.structure, len(targets.sites), targets.timeline.width
     wanted = places_at_once(structure, targets, joint)
     few = places <= _FEW_CHUNKS * wanted
     while True:
@@ -142,7 +142,7 @@ def check_places(outcome: Outcome, graph: Graph, reader: Reader) -> None:
     caveat = next((caveat for _, caveat in blocks if caveat), None)
     if not len(index):
         raise ValueError(f"No place in the target has covariates. {caveat or 'Check its variables for NaN.'}")
-    for nodes in outcome.study.structure.nodes:
+    for nodes in outcome.labelled.structure.nodes:
         nodes.check_reach(graph.targets.where[index])
     if caveat:
         warn(f"Some points have no covariates that the formula can take, so the prediction is NaN there. {caveat}")

@@ -8,7 +8,6 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
 from xstbayes.gaussian.system import SiteTerm, StepTerm
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
@@ -16,6 +15,7 @@ from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
 from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
+from xstbayes.results.outcome import Outcome
 
 
 def _in_space(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block: Block) -> dict[str, Array]:
@@ -44,7 +44,7 @@ def coefficients(
     outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any
 ) -> xr.Dataset:
     """Return lazy `beta_site` and `beta_time`, whichever the model has."""
-    study, structure = outcome.study, outcome.study.structure
+    labelled, structure = outcome.labelled, outcome.labelled.structure
     in_space, in_time = structure.varying(SiteTerm), structure.varying(StepTerm)
     if not in_space and not in_time:
         raise ValueError(
@@ -55,11 +55,11 @@ def coefficients(
     targets = read_targets(outcome, target, Needs())
     joined = together(structure, targets, targets.inside) if joint else None
     recipe = Recipe(structure, targets.timeline, seed, False, joined)
-    reader = Reader.of(study, targets)
+    reader = Reader.of(labelled, targets)
     sizes = choose_chunks(outcome, targets, count, len(in_space) or 1, True, chunks)
     graph = Graph(targets, sizes, targets.inside)
     blocks, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("recipe", recipe)
-    leading, names = {"draw": split(count, sizes["draw"])}, np.array(study.design.mean.terms, dtype=object)
+    leading, names = {"draw": split(count, sizes["draw"])}, np.array(labelled.design.mean.terms, dtype=object)
     variables, coords = {}, {"draw": np.arange(count)}
     if in_space:
         check_places(outcome, graph, reader)

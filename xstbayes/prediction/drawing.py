@@ -11,21 +11,21 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells, Kriger
 from xstbayes.components.remainder import Together
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.timeline import Timeline
 from xstbayes.data.transforms import Transform
-from xstbayes.inference.outcome import KeptDraws
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.measured import Measured
 from xstbayes.prediction.streams import PlaceNoise, Purpose, shared_stream
+from xstbayes.results.outcome import FullDraws
 
 
 @dataclass(frozen=True)
 class Recipe:
     """What every block of a prediction shares."""
 
-    structure: Structure
+    structure: ModelStructure
     timeline: Timeline
     seed: int
     noisy: bool
@@ -44,7 +44,7 @@ class ExtendedDraw:
     parts: list[Any]  # what each component made of its own
 
 
-def extend(recipe: Recipe, kept: KeptDraws, numbers: Array, samples: Array) -> list[ExtendedDraw]:
+def extend(recipe: Recipe, kept: FullDraws, numbers: Array, samples: Array) -> list[ExtendedDraw]:
     """Return the draws with these `numbers`, which come from these `samples` of the fit."""
     structure, draws = recipe.structure, []
     parts: list[Any] = [None] * len(structure.components)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.components.cells import Cells
-from xstbayes.likelihoods.joint import JointErrors, with_censored, with_gaps_drawn
+from xstbayes.likelihoods.correlated import CorrelatedErrors, with_censored, with_gaps_drawn
 from xstbayes.likelihoods.orthant import Noise
 from xstbayes.prediction.drawing import Drawer, ExtendedDraw, Recipe
 from xstbayes.prediction.streams import PlaceNoise, Purpose, shared_stream
@@ -21,8 +21,8 @@ class JointDrawer(Drawer):
     merges = False
 
     @property
-    def _errors(self) -> JointErrors:
-        assert isinstance(self._recipe.structure.likelihood, JointErrors)
+    def _errors(self) -> CorrelatedErrors:
+        assert isinstance(self._recipe.structure.likelihood, CorrelatedErrors)
         return self._recipe.structure.likelihood
 
     @property

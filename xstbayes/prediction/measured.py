@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.inference.study import Study
 from xstbayes.likelihoods.base import Family
 from xstbayes.prediction.targets import Targets
+from xstbayes.problem.labelled import LabelledProblem
 
 
 @dataclass(frozen=True)
@@ -22,23 +22,25 @@ class Measured:
     features: Array | None  # (feature, site, working step): the fit's own, if there are several responses
 
     @classmethod
-    def of(cls, study: Study, targets: Targets, stand: bool) -> "Measured | None":
+    def of(cls, labelled: LabelledProblem, targets: Targets, stand: bool) -> "Measured | None":
         """Return them if they are to `stand`, or if they say something of other responses' errors."""
-        steps, problem = targets.timeline.fitted_steps, study.problem
+        steps, problem = targets.timeline.fitted_steps, labelled.problem
         if stand and (targets.sites < 0).all():
             raise ValueError(
                 "keep_observed=True keeps the fitted sites' values, but no place in the target has both the label "
                 "and the position of one. Leave the target out, or leave keep_observed out."
             )
-        if not stand and not (len(study.responses) > 1 and (targets.sites >= 0).any() and (steps >= 0).any()):
+        if not stand and not (len(labelled.responses) > 1 and (targets.sites >= 0).any() and (steps >= 0).any()):
             return None
-        exact, limits = (study.table(np.where(own, problem.response, np.nan)) for own in (problem.exact, problem.below))
-        values = np.where(np.isnan(exact), np.nan, [study.points.numbers(name) for name in study.responses])
+        exact, limits = (
+            labelled.table(np.where(own, problem.response, np.nan)) for own in (problem.exact, problem.below)
+        )
+        values = np.where(np.isnan(exact), np.nan, [labelled.points.numbers(name) for name in labelled.responses])
         exact, limits, values = (np.where(steps >= 0, each[..., steps], np.nan) for each in (exact, limits, values))
         features = None
-        if study.structure.responses:
+        if labelled.structure.responses:
             # A row's features are 0 but for its own response's.
-            features = np.array([np.nansum(study.table(feature[:, steps]), axis=0) for feature in problem.features])
+            features = np.array([np.nansum(labelled.table(feature[:, steps]), axis=0) for feature in problem.features])
         return cls(exact, limits, values if stand else None, features)
 
     @cached_property

@@ -18,10 +18,9 @@ from xstbayes.gaussian.linalg import forward
 from xstbayes.gaussian.solvers.base import inner
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.gaussian.system import FieldTerm, SiteTerm
-from xstbayes.inference.objective import choose_solver, conditioned
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.problem import Problem
-from xstbayes.likelihoods.joint import JointErrors, patterns, regression
+from xstbayes.inference.conditioning import conditioned
+from xstbayes.inference.solver_choice import choose_solver
+from xstbayes.likelihoods.correlated import CorrelatedErrors, patterns, regression
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.blocks import Block, ReadBlock, Reader
@@ -29,6 +28,8 @@ from xstbayes.prediction.chunking import arranged, check_places
 from xstbayes.prediction.graph import Graph, Output, chunk_sizes
 from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
+from xstbayes.problem.problem import Problem
+from xstbayes.results.outcome import Outcome
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
 # The largest arrays of a block hold about this many values, but a block has at least so many cells.
@@ -166,7 +167,7 @@ def _errors(job: _KrigingJob, cells: Cells) -> tuple[Array, list[CrossCovariance
     likelihood, steps = problem.structure.likelihood, timeline.fitted_steps
     if not job.noisy:
         return np.zeros(shape), []
-    if not isinstance(likelihood, JointErrors):
+    if not isinstance(likelihood, CorrelatedErrors):
         family = likelihood.given(job.values, cells.features, timeline.numbers[timeline.working])
         return np.broadcast_to(family.error_variance, shape), []
     rows, covariance, sites = likelihood.responses, likelihood.covariance(job.values), cells.where.sites
@@ -277,7 +278,7 @@ def _krige_block(job: _KrigingJob, solved: _Solved, block: Block, *parts: Array)
 
 def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: str, chunks: Any) -> xr.Dataset:
     """Return the lazy moments."""
-    study, problem = outcome.study, outcome.study.problem
+    labelled, problem = outcome.labelled, outcome.labelled.problem
     if estimator not in ESTIMATORS:
         raise ValueError(f"Unknown estimator {estimator!r}. Choose from {list(ESTIMATORS)}.")
     if not isinstance(average, str | bool | None) or average not in (None, False, True, "time", "segment", "mean"):
@@ -289,14 +290,14 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     targets = read_targets(outcome, target, Needs.of_signal(noisy=not latent))
     if average:
         targets.warn_if_pooled("average")
-    shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in study.transforms)
+    shifts = tuple({"log": 0.0, "log1p": -1.0}.get(each.name) for each in labelled.transforms)
     names = tuple(name for name in _MEANINGS if set(shifts) != {None} or not name.startswith("original"))
-    reader, timeline = Reader.of(study, targets), targets.timeline
+    reader, timeline = Reader.of(labelled, targets), targets.timeline
     choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(timeline.working))
     job = _KrigingJob(
         problem, outcome.typical(), choice, timeline, reader, not latent, bool(average), estimator, shifts, names
     )
-    variograms = sum(len(each.variograms) for each in study.structure.of(FieldTerm))
+    variograms = sum(len(each.variograms) for each in labelled.structure.of(FieldTerm))
     steps = max(span.reach for span in timeline.spans) + problem.response.shape[1]
     memory.require(8 * (variograms + _WORK_MATRICES) * steps**2, "Kriging over these times", "Use fit.predict instead.")
     values_a_cell = (timeline.width + len(problem.response)) * (len(problem.coefficients.fixed) + 1) * variograms
@@ -312,9 +313,9 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     dims = ("response", "segment") if average else ("response", "segment", "time")
     after, outputs = dict(zip(dims, (len(shifts), *timeline.real.shape), strict=False)), {}
     for name in names:
-        subject, units = study.signal_attrs(original=name.startswith("original"))
+        subject, units = labelled.signal_attrs(original=name.startswith("original"))
         if units and name in ("variance", "original_mspe"):
             units = {"units": f"({units['units']})^2"}
         outputs[name] = Output({}, after, {"long_name": targets.described(f"{_MEANINGS[name]} of {subject}"), **units})
     variables = arranged(graph.variables(results, outputs), targets)
-    return study.by_response(targets.label(variables, {"estimator": estimator, "latent": int(latent)}))
+    return labelled.by_response(targets.label(variables, {"estimator": estimator, "latent": int(latent)}))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xstbayes.formula.features import PARTS, Part
-from xstbayes.inference.study import Study
+from xstbayes.problem.labelled import LabelledProblem
 
 ERRORS: tuple[Part, ...] = ("noise", "error")
 EXPOSURES: tuple[Part, ...] = ("offset", "trials")
@@ -16,12 +16,12 @@ class Needs:
     others: tuple[str, ...] = ()  # variables that are no part of the design
 
     @classmethod
-    def of_draws(cls, study: Study, latent: bool, weights: str | None) -> "Needs":
+    def of_draws(cls, labelled: LabelledProblem, latent: bool, weights: str | None) -> "Needs":
         """Under a link, even the mean of an observation depends on the nugget."""
         others = (weights,) if weights else ()
         if not latent:
             return cls(PARTS, (), others)
-        errors = ERRORS if study.structure.likelihood.family.link else ()
+        errors = ERRORS if labelled.structure.likelihood.family.link else ()
         return cls(("mean", *errors, *EXPOSURES), EXPOSURES, others)
 
     @classmethod

@@ -7,7 +7,6 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
-from xstbayes.inference.outcome import Outcome
 from xstbayes.parallel import one_thread
 from xstbayes.prediction.blocks import Block, Reader
 from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
@@ -16,6 +15,7 @@ from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.joint_drawing import drawer_for
 from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import read_targets
+from xstbayes.results.outcome import Outcome
 
 
 def _draw_block(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block: Block, *inputs: Array) -> dict:
@@ -36,27 +36,27 @@ def _draw_block(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block
 
 def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any) -> xr.Dataset:
     """Return a lazy variable for each, on the model's scale."""
-    study, structure = outcome.study, outcome.study.structure
+    labelled, structure = outcome.labelled, outcome.labelled.structure
     check_count("draws", draws, 1)
     seed, count = settle_seed(seed), draws or outcome.default_draws
     targets = read_targets(outcome, target, Needs.of_signal())
     if taken := [label for label in structure.labels if label in targets.coords.coords]:
         raise ValueError(f"The target has a coordinate {taken[0]!r}, which is the name of a part. Rename or drop it.")
     joined, real = together(structure, targets, targets.inside) if joint else None, targets.timeline.real
-    recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(study, targets)
-    kept = real.size * len(structure.labels) * len(study.responses)
+    recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(labelled, targets)
+    kept = real.size * len(structure.labels) * len(labelled.responses)
     sizes = choose_chunks(outcome, targets, count, kept, joined is not None, chunks)
     graph = Graph(targets, sizes, targets.inside)
     check_places(outcome, graph, reader)
     blocks = DrawBlocks(graph, outcome, recipe, count, sizes["draw"])
     results = blocks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
 
-    (subject, units), before = study.signal_attrs(), {"draw": split(count, sizes["draw"])}
-    after = {"response": len(study.responses), "segment": len(real), "time": real.shape[1]}
+    (subject, units), before = labelled.signal_attrs(), {"draw": split(count, sizes["draw"])}
+    after = {"response": len(labelled.responses), "segment": len(real), "time": real.shape[1]}
     outputs = {
         label: Output(before, after, {"long_name": f"{label.replace('_', ' ')} of {subject}", **units})
         for label in structure.labels
     }
     outputs["trend"].attrs["long_name"] = targets.described(outputs["trend"].attrs["long_name"])
     variables = arranged(graph.variables(results, outputs), targets)
-    return study.by_response(targets.label(variables, {"seed": seed}, draw=np.arange(count)))
+    return labelled.by_response(targets.label(variables, {"seed": seed}, draw=np.arange(count)))

@@ -15,7 +15,6 @@ from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.hashing import digest
 from xstbayes.inference.fitting import METHODS_VERSION
-from xstbayes.inference.outcome import Outcome
 from xstbayes.prediction import aggregates, tasks
 from xstbayes.prediction.areas import read_areas
 from xstbayes.prediction.blocks import Reader
@@ -25,6 +24,7 @@ from xstbayes.prediction.graph import Graph, Output, split
 from xstbayes.prediction.measured import Measured
 from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.targets import Targets, read_targets
+from xstbayes.results.outcome import Outcome
 from xstbayes.storage.names import VERSION
 
 
@@ -81,7 +81,7 @@ def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggr
             if len(steps) < aggregate.min_steps:
                 aggregate(np.zeros(len(steps)))  # which says how many it needs
             dates = timeline.dates[steps]
-            if aggregate.consecutive and (skips := np.diff(outcome.study.clock.offsets(dates, dates[0])) > 1).any():
+            if aggregate.consecutive and (skips := np.diff(outcome.labelled.clock.offsets(dates, dates[0])) > 1).any():
                 raise ValueError(
                     f"The {aggregate.description} needs consecutive steps, but the target skips those after "
                     f"{clock.show(dates[skips.argmax()])}. Add them, or split it with target.stbayes.segment(...)."
@@ -91,9 +91,9 @@ def _check_aggregates(outcome: Outcome, targets: Targets, chosen: dict[str, aggr
 
 
 def _outputs(outcome: Outcome, targets: Targets, job: tasks.Job, draws: tuple[int, ...]) -> dict[str, Output]:
-    study, (segments, times), described = outcome.study, job.recipe.timeline.real.shape, []
-    for name in study.responses:
-        attrs = {"long_name": name} | study.data[name].attrs
+    labelled, (segments, times), described = outcome.labelled, job.recipe.timeline.real.shape, []
+    for name in labelled.responses:
+        attrs = {"long_name": name} | labelled.data[name].attrs
         own = {key: attrs[key] for key in ("units", "standard_name", "long_name") if key in attrs}
         described.append({"long_name": targets.described(own["long_name"])} if targets.left_out else own)
     steps = {"segment": segments, "time": times}
@@ -109,31 +109,33 @@ def _outputs(outcome: Outcome, targets: Targets, job: tasks.Job, draws: tuple[in
 
 
 def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: Any) -> _Planned:
-    study, structure = outcome.study, outcome.study.structure
+    labelled, structure = outcome.labelled, outcome.labelled.structure
     check_count("draws", request.draws, 1)
     if request.weights is not None and (request.regions is None or not isinstance(request.weights, str)):
         raise ValueError("weights= names a variable of the target, and only applies with regions=.")
     if request.keep_observed and request.latent:
         raise ValueError("keep_observed=True keeps measurements, but latent=True leaves their error out. Choose one.")
-    chosen = aggregates.applied(request.aggregate, list(study.responses))
+    chosen = aggregates.applied(request.aggregate, list(labelled.responses))
     keep = not chosen if request.keep_draws is None else request.keep_draws
     if not keep and not chosen:
         raise ValueError("With keep_draws=False and no aggregate=, there is nothing to return.")
-    if keep and (taken := [name for name in study.responses if name in chosen]):
+    if keep and (taken := [name for name in labelled.responses if name in chosen]):
         raise ValueError(f"The aggregate's name {taken[0]!r} is taken by the draws. Choose another.")
-    targets = read_targets(outcome, target, Needs.of_draws(study, request.latent, request.weights), request.lenient)
+    targets = read_targets(outcome, target, Needs.of_draws(labelled, request.latent, request.weights), request.lenient)
     _check_aggregates(outcome, targets, chosen)
     areas = None if request.regions is None else read_areas(targets, request.regions)
     wanted = targets.inside if areas is None else areas.covered
     joint = together(structure, targets, wanted) if request.joint or areas else None
-    measured = None if request.latent else Measured.of(study, targets, request.keep_observed)
+    measured = None if request.latent else Measured.of(labelled, targets, request.keep_observed)
     recipe = Recipe(structure, targets.timeline, seed, not request.latent, joint, measured)
-    reader = Reader.of(study, targets, measured.standing if measured else None)
+    reader = Reader.of(labelled, targets, measured.standing if measured else None)
     piece = places_at_once(structure, targets, joint is not None)
-    job = tasks.Job(recipe, reader, study.transforms, list(study.responses) * keep, chosen, piece, request.weights)
+    job = tasks.Job(
+        recipe, reader, labelled.transforms, list(labelled.responses) * keep, chosen, piece, request.weights
+    )
 
     count, real = request.draws or outcome.default_draws, targets.timeline.real
-    kept = len(chosen) * len(real) + (len(study.responses) * real.size if keep or areas else 0)
+    kept = len(chosen) * len(real) + (len(labelled.responses) * real.size if keep or areas else 0)
     stored = real.size if keep else len(real)
     regional = len(areas.labels) if areas else 0
     sizes = choose_chunks(outcome, targets, count, kept, joint is not None, chunks, regional, None if areas else stored)
@@ -147,9 +149,9 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     draws, shared = DrawBlocks(graph, outcome, recipe, count, sizes["draw"]), graph.share("job", job)
     results = draws.at_places(tasks.sum_block if areas else tasks.predict_block, shared)
     outputs = _outputs(outcome, targets, job, split(count, sizes["draw"]))
-    attrs = study.description | {
+    attrs = labelled.description | {
         "seed": seed,
-        "transform": ", ".join(each.name for each in study.transforms),
+        "transform": ", ".join(each.name for each in labelled.transforms),
         "latent": int(request.latent),
         "joint": int(request.joint or bool(areas)),
         "keep_observed": int(request.keep_observed),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.study import Study
+from xstbayes.problem.labelled import LabelledProblem
 
 
 @dataclass(frozen=True)
@@ -32,21 +32,25 @@ def _forms(labels: Array) -> set[str]:
     return {re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", text)) for text in texts}
 
 
-def _longest_pause(starts: Array, ends: Array, labelled: bool) -> float:
+def _longest_pause(starts: Array, ends: Array, has_labels: bool) -> float:
     """Return the most steps from one time to the next that do not restart the process."""
     breaks = starts[1:] - ends[:-1]
     if (breaks > 1).any():
         return max(breaks[breaks > 1].min() / 2, 1.0)
     # With no break to go by, only a pause longer than a whole segment is one, and only if segments were asked for.
-    return float((ends - starts).max() + 1) if labelled else np.inf
+    return float((ends - starts).max() + 1) if has_labels else np.inf
 
 
-def time_groups(study: Study, dates: Array, rows: Array, labels: Array | None) -> list[TimeGroup]:
+def time_groups(labelled: LabelledProblem, dates: Array, rows: Array, labels: Array | None) -> list[TimeGroup]:
     """Group a target's dates in order of time. `rows` are their segments in the target, which may have `labels`."""
-    fitted, lengths, names = study.points.dates, np.array(study.points.lengths), study.points.data["segment"].values
-    steps = study.clock.offsets(dates, fitted[0])
+    fitted, lengths, names = (
+        labelled.points.dates,
+        np.array(labelled.points.lengths),
+        labelled.points.data["segment"].values,
+    )
+    steps = labelled.clock.offsets(dates, fitted[0])
     starts, ends = (
-        study.clock.offsets(fitted[at], fitted[0]) for at in (lengths.cumsum() - lengths, lengths.cumsum() - 1)
+        labelled.clock.offsets(fitted[at], fitted[0]) for at in (lengths.cumsum() - lengths, lengths.cumsum() - 1)
     )
     owners = np.searchsorted(starts, steps, side="right") - 1
     inside = (owners >= 0) & (steps <= ends[owners])
@@ -65,7 +69,7 @@ def time_groups(study: Study, dates: Array, rows: Array, labels: Array | None) -
             else:
                 continues = before >= 0 and steps[members[0]] - ends[before] <= pause
                 leads = after < len(names) and starts[after] - steps[members[-1]] <= pause
-            if leads and (before < 0 or study.structure.stationary):
+            if leads and (before < 0 or labelled.structure.stationary):
                 # Days that lead into a fitted season belong with it, not with a long forecast of the one before.
                 reached = owners[inside & np.isin(rows, rows[members])]
                 owners[members] += not continues or (after in reached and before not in reached)

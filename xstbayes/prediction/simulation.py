@@ -10,15 +10,15 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data.points import Points
 from xstbayes.gaussian.system import Frame
-from xstbayes.inference.joining import Joined, Laid, join
-from xstbayes.inference.outcome import varying_coefficients
-from xstbayes.inference.problem import Problem
-from xstbayes.inference.study import Specification, learn_design, setting_of
 from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
+from xstbayes.problem.joining import Joined, Laid, join
+from xstbayes.problem.labelled import Specification, learn_design, setting_of
+from xstbayes.problem.problem import Problem
+from xstbayes.results.outcome import varying_coefficients
 from xstbayes.spatial.crs import places
 from xstbayes.warn import warn
 
@@ -66,7 +66,7 @@ def simulate(
     (first, own), *_ = alone.items()
     known = own.transform.forward(points.values(first), first) if first in ds else np.full(points.shape, np.nan)
     model = model_for(spec.model, max(points.lengths) > 1, len(alone))
-    model = model.resolved(points.data, points.labelled(known, ("site",)))
+    model = model.resolved(points.data, points.to_xarray(known, ("site",)))
     if model.site_effect is None:
         model = replace(model, site_effect=any(key.startswith("site_") for key in parameters))
     joined = join(model, [_everywhere(points, model, *each) for each in alone.items()])
@@ -86,7 +86,7 @@ def simulate(
         by_row = np.where(unknown, np.nan, by_row)
         table = structure.responses.table(by_row) if structure.responses else by_row[None]
         for (name, each), own in zip(alone.items(), table, strict=True):
-            yield name, points.labelled(each.transform.inverse(own), ("site",))
+            yield name, points.to_xarray(each.transform.inverse(own), ("site",))
 
     out = points.as_given(points.data)
     out = out.assign(

@@ -18,13 +18,13 @@ from xstbayes.data.conventions import conforming
 from xstbayes.data.incoming import is_timeless
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.formula.features import Part
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Study
 from xstbayes.prediction import unread
 from xstbayes.prediction.covariates import height, read_variables
 from xstbayes.prediction.needs import Needs
 from xstbayes.prediction.times import match_times
+from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.readers.point_tables import LISTED, as_target
+from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.crs import Places, places, position_names, read_crs, with_crs
 from xstbayes.warn import warn
 
@@ -71,9 +71,9 @@ class Targets:
         if "segment" in self.time_dims:
             return
         labels = _segment_labels(self.data, self.timeline.real.shape)
-        labelled = 0 if labels is None else len(pd.unique(labels.ravel()))
-        if labelled > 1 or len(self.timeline.spans) > 1:
-            spanned = f"{labelled} of its own" if labelled > 1 else f"{len(self.timeline.spans)} of the fit's"
+        has_labels = 0 if labels is None else len(pd.unique(labels.ravel()))
+        if has_labels > 1 or len(self.timeline.spans) > 1:
+            spanned = f"{has_labels} of its own" if has_labels > 1 else f"{len(self.timeline.spans)} of the fit's"
             warn(
                 f"The target has no 'segment' dim, so each {what} runs over all its times, which span {spanned} "
                 "segments. For one value in each, pass target.stbayes.segment('year') or the like, or read a table "
@@ -107,29 +107,29 @@ class Targets:
         return [dim for dim in TIME_DIMS if dim not in self.time_dims]
 
 
-def _has_times(study: Study, target: xr.Dataset) -> bool:
-    counted = clock.is_numeric(study.points.dates) and study.points.dates[0] == 0
+def _has_times(labelled: LabelledProblem, target: xr.Dataset) -> bool:
+    counted = clock.is_numeric(labelled.points.dates) and labelled.points.dates[0] == 0
     return "date" in target.variables or "time" in target.variables or (counted and "time" in target.dims)
 
 
-def _with_times(study: Study, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
+def _with_times(labelled: LabelledProblem, target: xr.Dataset) -> tuple[xr.Dataset, xr.DataArray]:
     """Return the target and its timestamps. One with no time gets the fit's."""
-    dates = layout.dates_of(target) if _has_times(study, target) else None
+    dates = layout.dates_of(target) if _has_times(labelled, target) else None
     if dates is None:
         if any(target.sizes.get(dim, 1) > 1 for dim in TIME_DIMS):
             raise ValueError(
                 "The target's time dim has no timestamps. Give it some with target.assign_coords(time=...)."
             )
-        if len(study.points.dates) > 1:
-            unread.warn_of_unread_times(study, target, places(target).dims)
+        if len(labelled.points.dates) > 1:
+            unread.warn_of_unread_times(labelled, target, places(target).dims)
         target = target.squeeze([dim for dim in TIME_DIMS if dim in target.dims], drop=True)
         target = target.drop_vars("segment", errors="ignore")
         target = target.assign_coords(
-            {n: c.variable for n, c in study.data.coords.items() if n in (*TIME_DIMS, "date")}
+            {n: c.variable for n, c in labelled.data.coords.items() if n in (*TIME_DIMS, "date")}
         )
         dates = layout.dates_of(target)
         if dates is None:
-            return target, xr.DataArray(study.points.dates[0])
+            return target, xr.DataArray(labelled.points.dates[0])
     if target.sizes.get("segment", 1) > 1 and "segment" not in dates.dims:
         raise ValueError("The target's segments all have the same times. Give it a date(segment, time) coordinate.")
     # With one segment, its dates may lie on time alone.
@@ -149,15 +149,15 @@ def _tolerance(fitted: Array) -> float:
     return _REPROJECTION * np.ptp(fitted, axis=0).max() + _SINGLE_PRECISION * abs(fitted).max()
 
 
-def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
+def _fitted_sites(labelled: LabelledProblem, target: xr.Dataset, where: Places) -> Array:
     """Return each place's index among the fitted sites, or -1. Its position must match, and so must any label."""
     if where.dims != ("site",):
         return np.full(len(where.xy), -1)
-    metric = study.structure.metric
-    fitted, wanted = metric.embed(study.places.xy), metric.embed(where.xy)
+    metric = labelled.structure.metric
+    fitted, wanted = metric.embed(labelled.places.xy), metric.embed(where.xy)
     tolerance = _tolerance(fitted)
     if "site" in target.coords:
-        labels = pd.Index(study.points.data["site"].values.astype(str))
+        labels = pd.Index(labelled.points.data["site"].values.astype(str))
         sites = labels.get_indexer(pd.Index(target["site"].values.astype(str)))
     else:
         distances, nearest = KDTree(fitted).query(wanted, k=2)
@@ -166,9 +166,9 @@ def _fitted_sites(study: Study, target: xr.Dataset, where: Places) -> Array:
     return np.where(np.linalg.norm(fitted[sites] - wanted, axis=1) <= tolerance, sites, -1)
 
 
-def _warn_if_far(study: Study, xy: Array) -> None:
-    metric = study.structure.metric
-    own = metric.embed(study.places.xy)
+def _warn_if_far(labelled: LabelledProblem, xy: Array) -> None:
+    metric = labelled.structure.metric
+    own = metric.embed(labelled.places.xy)
     extent = float(np.linalg.norm(np.ptp(own, axis=0)))
     nearest = KDTree(own).query(metric.embed(xy))[0]
     if extent and (far := nearest > _FAR * extent).any():
@@ -179,13 +179,13 @@ def _warn_if_far(study: Study, xy: Array) -> None:
         )
 
 
-def _locations(study: Study, target: xr.Dataset, where: Places, table: Array, sites: Array) -> Locations:
+def _locations(labelled: LabelledProblem, target: xr.Dataset, where: Places, table: Array, sites: Array) -> Locations:
     """Return the places with their heights. One at another height than a fitted site's is not that site."""
-    heights = {name: height(study, target, name, where, table, sites) for name in study.structure.heights}
+    heights = {name: height(labelled, target, name, where, table, sites) for name in labelled.structure.heights}
     for name, given in heights.items():
-        fitted = study.sites.heights[name]
+        fitted = labelled.sites.heights[name]
         sites = np.where(abs(given - fitted[sites]) <= _tolerance(fitted), sites, -1)
-    exact = {name: np.where(sites >= 0, study.sites.heights[name][sites], given) for name, given in heights.items()}
+    exact = {name: np.where(sites >= 0, labelled.sites.heights[name][sites], given) for name, given in heights.items()}
     return Locations(where.xy, sites, exact)
 
 
@@ -194,29 +194,29 @@ def _with_height(target: xr.Dataset, name: str, where: Places, known: Array) -> 
     if known.any() and (len(where.dims) == 2 or known.all()):
         return known
     first = int(known.argmin())
-    labelled = where.dims == ("site",) and "site" in target.coords
-    place = f"site {target['site'].values.tolist()[first]!r}" if labelled else f"{where.xy[first].tolist()}"
+    has_labels = where.dims == ("site",) and "site" in target.coords
+    place = f"site {target['site'].values.tolist()[first]!r}" if has_labels else f"{where.xy[first].tolist()}"
     raise ValueError(f"{name!r} is missing in the target at {place}. Fill it, or leave that place out.")
 
 
-def _unsurveyed(study: Study) -> list[xr.Variable]:
+def _unsurveyed(labelled: LabelledProblem) -> list[xr.Variable]:
     """Return the (segment, time) steps at which each response has no value at any site."""
-    tables = np.zeros((len(study.responses), *study.points.real.shape), dtype=bool)
-    tables[:, study.points.real] = ~(study.table(study.problem.frame.observed) == 1).any(axis=1)
+    tables = np.zeros((len(labelled.responses), *labelled.points.real.shape), dtype=bool)
+    tables[:, labelled.points.real] = ~(labelled.table(labelled.problem.frame.observed) == 1).any(axis=1)
     return [xr.Variable(TIME_DIMS, table) for table in tables]
 
 
 def _unasked(
-    study: Study, target: xr.Dataset, is_default: bool, is_held_out: bool, has_times: bool
+    labelled: LabelledProblem, target: xr.Dataset, is_default: bool, is_held_out: bool, has_times: bool
 ) -> list[xr.Variable]:
     """Return, for each response, the points at which a formula that has no value gives NaN and not an error."""
     if is_held_out:
         return [
-            target.variables[name].isnull() if name in target else xr.Variable((), True) for name in study.responses
+            target.variables[name].isnull() if name in target else xr.Variable((), True) for name in labelled.responses
         ]
     if is_default or has_times:
-        return [xr.Variable((), is_default)] * len(study.responses)
-    return _unsurveyed(study)
+        return [xr.Variable((), is_default)] * len(labelled.responses)
+    return _unsurveyed(labelled)
 
 
 def read_targets(outcome: Outcome, target: Any, needs: Needs, is_held_out: bool = False) -> Targets:
@@ -224,31 +224,31 @@ def read_targets(outcome: Outcome, target: Any, needs: Needs, is_held_out: bool 
 
     Of data that are held out, only the points with a value are asked for.
     """
-    study, is_default = outcome.study, target is None
-    target = study.data if is_default else as_target(target, not is_timeless(study.data), study.data)
+    labelled, is_default = outcome.labelled, target is None
+    target = labelled.data if is_default else as_target(target, not is_timeless(labelled.data), labelled.data)
     if not places(target).dims:
         positions = list(position_names(target)[:2])
         target = target.reset_coords([name for name in positions if name in target.coords])
         target = target.expand_dims("site").set_coords(positions)
-    where = places(target).like(study.places)
+    where = places(target).like(labelled.places)
     if not len(where.xy):
         raise ValueError("The target holds no place. Check the selection that made it.")
-    sites = _fitted_sites(study, target, where)
-    where = replace(where, xy=np.where(sites[:, None] >= 0, study.places.xy[sites], where.xy))
+    sites = _fitted_sites(labelled, target, where)
+    where = replace(where, xy=np.where(sites[:, None] >= 0, labelled.places.xy[sites], where.xy))
     inside = np.ones(len(sites), dtype=bool)
     if "inside" in target.coords and target["inside"].dtype == bool:
         inside = target["inside"].variable.set_dims(where.sizes).values.ravel()
     elif not (is_default or is_held_out):
-        unread.warn_of_unread_inside(study, target)
-    _warn_if_far(study, where.xy[inside])
+        unread.warn_of_unread_inside(labelled, target)
+    _warn_if_far(labelled, where.xy[inside])
 
-    unasked = _unasked(study, target, is_default, is_held_out, _has_times(study, target))
-    target, dates = _with_times(study, target)
+    unasked = _unasked(labelled, target, is_default, is_held_out, _has_times(labelled, target))
+    target, dates = _with_times(labelled, target)
     table = dates.variable.set_dims({dim: dates.sizes.get(dim, 1) for dim in TIME_DIMS}).values
-    unread.warn_of_unread_hours(study, target, table)
+    unread.warn_of_unread_hours(labelled, target, table)
     parts, variables = read_variables(outcome, target, needs, where, table)
-    left_out = study.design.variables_of(*(part for part in needs.parts if part not in parts))
-    locations = _locations(study, target, where, table, sites)
+    left_out = labelled.design.variables_of(*(part for part in needs.parts if part not in parts))
+    locations = _locations(labelled, target, where, table, sites)
     for name, heights in locations.heights.items():
         known = np.isfinite(heights) | ~inside
         if is_default and not known.all():
@@ -257,6 +257,6 @@ def read_targets(outcome: Outcome, target: Any, needs: Needs, is_held_out: bool 
             )
         inside = inside & (known if is_default or is_held_out else _with_height(target, name, where, known))
     time_dims = tuple(dim for dim in TIME_DIMS if dim in dates.dims)
-    trend = study.structure.trend if "mean" in parts else Trend()
-    timeline = match_times(study, table, _segment_labels(target, table.shape), trend)
+    trend = labelled.structure.trend if "mean" in parts else Trend()
+    timeline = match_times(labelled, table, _segment_labels(target, table.shape), trend)
     return Targets(target, where, locations, inside, time_dims, timeline, variables, parts, left_out, unasked)

@@ -9,7 +9,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock
 from xstbayes.data.incoming import is_time
-from xstbayes.inference.study import Study
+from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.readers.columns import fold
 from xstbayes.readers.date_text import looks_like_date
 from xstbayes.readers.time_source import USUAL_NAMES, TimeSource
@@ -32,37 +32,41 @@ def _holds_dates(variable: xr.Variable, place_dims: Collection[str]) -> bool:
     return all(isinstance(value, pd.Period) or (isinstance(value, str) and looks_like_date(value)) for value in values)
 
 
-def _picks_segments(study: Study, target: xr.Dataset) -> bool:
+def _picks_segments(labelled: LabelledProblem, target: xr.Dataset) -> bool:
     """Return whether a target's labels say something else than all of the fit's segments."""
-    fitted = study.points.data["segment"].values.tolist()
+    fitted = labelled.points.data["segment"].values.tolist()
     return fitted != [0] and set(target["segment"].values.ravel().tolist()) != set(fitted)
 
 
-def warn_of_unread_times(study: Study, target: xr.Dataset, place_dims: Collection[str]) -> None:
+def warn_of_unread_times(labelled: LabelledProblem, target: xr.Dataset, place_dims: Collection[str]) -> None:
     """Warn if a target that gets the fit's times seems to have some of its own."""
-    source, covariates = TimeSource.of(study.data), (*study.design.variables, *study.design.exposures)
+    source, covariates = TimeSource.of(labelled.data), (*labelled.design.variables, *labelled.design.exposures)
     words = _OF_TIME | set(map(fold, source.names))
     unread = []
     for name in (str(name) for name in target.variables if name == "segment" or name not in covariates):
         if name == "segment":
-            is_unread = _picks_segments(study, target)
+            is_unread = _picks_segments(labelled, target)
         else:
             is_unread = name != "site" and (fold(name) in words or _holds_dates(target.variables[name], place_dims))
         unread += [name] * is_unread
     if unread:
         warn(
             f"The target's {unread} may hold times, but are not read as such, so the prediction is at all the fit's "
-            f"times. To choose some, give the target a 'time', with values like {clock.show(study.points.dates[-1])}. "
+            f"times. To choose some, give the target a 'time', with values like {clock.show(labelled.points.dates[-1])}. "
             "Otherwise drop those variables."
         )
 
 
-def warn_of_unread_hours(study: Study, target: xr.Dataset, table: Array) -> None:
+def warn_of_unread_hours(labelled: LabelledProblem, target: xr.Dataset, table: Array) -> None:
     """Warn if the fit's steps are shorter than a day, and the target keeps its hours apart from its dates."""
     dates = table[~clock.missing(table)]
-    if study.clock.unit != "microsecond" or (study.clock.step or clock.DAY) >= clock.DAY or clock.is_numeric(dates):
+    if (
+        labelled.clock.unit != "microsecond"
+        or (labelled.clock.step or clock.DAY) >= clock.DAY
+        or clock.is_numeric(dates)
+    ):
         return
-    words = _OF_THE_DAY - set(map(fold, TimeSource.of(study.data).names))
+    words = _OF_THE_DAY - set(map(fold, TimeSource.of(labelled.data).names))
     hours = [str(name) for name in target.variables if fold(name) in words]
     if hours and not clock.fields(dates).time_of_day.any() and np.any(target[hours[0]].fillna(0) != 0):
         warn(
@@ -71,8 +75,8 @@ def warn_of_unread_hours(study: Study, target: xr.Dataset, table: Array) -> None
         )
 
 
-def warn_of_unread_inside(study: Study, target: xr.Dataset) -> None:
-    if "inside" in target.variables and "inside" not in (*study.design.variables, *study.design.exposures):
+def warn_of_unread_inside(labelled: LabelledProblem, target: xr.Dataset) -> None:
+    if "inside" in target.variables and "inside" not in (*labelled.design.variables, *labelled.design.exposures):
         warn(
             "The target's 'inside' is not a coordinate of booleans, so every place is predicted. Make it one, or "
             "leave the places that are outside out."

@@ -14,11 +14,11 @@ from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.inference.study import Specification, prepare_study
+from xstbayes.problem.labelled import Specification, prepare_problem
 
 
 def system_of(world):
-    problem = prepare_study(
+    problem = prepare_problem(
         world.dataset(True), Specification(world.formula, world.model, priors=world.priors, **world.errors)
     ).problem
     system = problem.system(problem.space.fixed)
@@ -243,4 +243,4 @@ def test_each_value_given_the_others_matches_the_equations(kind, rho, terms):
         conditional, observed = Conditional(system, response, solver), system.frame.observed
         np.testing.assert_allclose(conditional.precisions(integrated=True)[observed], whole.diagonal())
         np.testing.assert_allclose(conditional.precisions(integrated=False)[observed], held.diagonal())
-        np.testing.assert_allclose(conditional.pulls()[observed], whole @ (world.y.ravel() - mean)[seen])
+        np.testing.assert_allclose(conditional.weighted_residuals()[observed], whole @ (world.y.ravel() - mean)[seen])

@@ -10,7 +10,7 @@ import xstbayes as stb
 from tests.helpers import assert_mean, assert_same_posterior
 from tests.inference.quadrature import PROMISED, TRUTH, assert_matches_quadrature, fit_of, simulated, without
 from tests.reference import networks
-from xstbayes.inference import conditional_draws
+from xstbayes.inference.drawing import conditional_draws
 from xstbayes.inference.laplace import exact, integration, site_parameters
 from xstbayes.inference.laplace.importance import Weighted
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
@@ -87,7 +87,7 @@ def test_repeats_that_disagree_show_in_the_error():
 
 
 def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
-    monkeypatch.setattr(stb.inference.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
+    monkeypatch.setattr(stb.inference.optimise.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
     monkeypatch.setattr(integration, "_is_smooth", lambda objective: False)
     monkeypatch.setattr(exact, "_MOST_POINTS", 2 * exact._BATCH)
     with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
@@ -144,7 +144,7 @@ def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
 
 
 def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monkeypatch):
-    monkeypatch.setattr("xstbayes.inference.draws._KEPT_BYTES", 1)
+    monkeypatch.setattr("xstbayes.results.draws._KEPT_BYTES", 1)
     fit = fit_of(simulated(5, 5), priors=without("sill"))
     assert fit.to_datatree(log_likelihood=False)["latent"].sizes["sample"] == 400
     assert fit.predict().sizes["draw"] == 1000

@@ -131,7 +131,7 @@ def test_short_chains_get_a_warning_that_says_what_to_do(ozone):
 
 
 def test_chains_run_on_until_they_are_good_and_keep_their_fields_evenly(monkeypatch):
-    monkeypatch.setattr(stb.inference.diagnostics, "LEAST_ESS", 4000)
+    monkeypatch.setattr(stb.results.diagnostics, "LEAST_ESS", 4000)
     priors = {"sill": 1.0, "decay": 0.03, "beta": Normal(0, 5)}
     fit = simulated("gp", 5, 5).stbayes.fit(
         "z ~ a", stb.GP(site_effect=False), priors=priors, method="mcmc", seed=1, progress=False

@@ -15,7 +15,7 @@ from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, check_info, forward, invert_lower
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
-from xstbayes.gaussian.system import Latent, System, TermDraw
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
 _MANY = 300
@@ -65,11 +65,11 @@ class Banded(Solver):
     with_diagonal = 3.5
 
     @classmethod
-    def takes(cls, system: System) -> bool:
-        return system.linked is None
+    def takes(cls, system: GaussianSystem) -> bool:
+        return system.error_covariance is None
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         state = size.rank + sum(len(term.root) for term in system.step_terms if cls.holds(term))
         reach = max(field.process.bandwidth(state) for field in system.fields)
         columns, rows = size.columns + size.site_columns, size.steps * state
@@ -84,7 +84,7 @@ class Banded(Solver):
         solve = seconds(8 * rows * reach + 4 * size.points * size.rank, 6 * size.points + 10 * rows)
         return Cost(seconds(products, passes, calls), solve, rows * (reach + 2 * size.rank + columns))
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system = system
         sites, steps = system.frame.observed.shape
         self._step_terms = [term for term in system.step_terms if self.holds(term)]
@@ -239,16 +239,16 @@ class Banded(Solver):
             noise_products(weights, loadings) - explained[count:, count:],
         )
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         half = self._triangular(self._project(residuals * self.system.weights))
         half += rng.standard_normal(half.shape)
         states = np.ascontiguousarray(self._triangular(half, transposed=True))
         return [self._latent(each.T, rng) for each in states]
 
-    def _latent(self, white: Array, rng: np.random.Generator) -> Latent:
+    def _latent(self, white: Array, rng: np.random.Generator) -> LatentDraw:
         """Return the terms that (state, step) values stand for."""
         frame, parts = self.system.frame, iter(self._parts)
-        latent = Latent(np.zeros(frame.observed.shape))
+        latent = LatentDraw(np.zeros(frame.observed.shape))
         for field in self.system.fields:
             own = white[next(parts)]
             at_sites = field.covariance.root @ own

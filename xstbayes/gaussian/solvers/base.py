@@ -11,7 +11,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size
 from xstbayes.gaussian.linalg import left_product
 from xstbayes.gaussian.solvers.series import Series
-from xstbayes.gaussian.system import Latent, StepTerm, System, TermDraw
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw, StepTerm, TermDraw
 
 # Columns are solved for in batches of about this many values.
 _MOST_VALUES = 2**22
@@ -61,25 +61,25 @@ class Solver(ABC):
     dense_in_space: ClassVar[bool] = True
     #: How many times cheaper it must be than drawing the gaps, for MCMC to prefer it.
     handicap_in_a_chain: ClassVar[float] = 1.0
-    system: System
+    system: GaussianSystem
     logdet: float
 
     @abstractmethod
-    def __init__(self, system: System) -> None: ...
+    def __init__(self, system: GaussianSystem) -> None: ...
 
     @classmethod
     @abstractmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         """Whether it can factorise this system."""
 
     @classmethod
-    def rewards_filling(cls, filled: System) -> bool:
+    def rewards_filling(cls, filled: GaussianSystem) -> bool:
         """Whether it is so quick on this system with no gaps that a sampler may do well to draw them."""
         return False
 
     @classmethod
     @abstractmethod
-    def cost(cls, system: System, size: Size) -> Cost: ...
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost: ...
 
     @classmethod
     def holds(cls, term: StepTerm) -> bool:
@@ -98,7 +98,7 @@ class Solver(ABC):
         """
 
     @abstractmethod
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
 
     def fresh_logdets(self, count: int, seed: list[int]) -> Array:
@@ -128,7 +128,7 @@ class Solver(ABC):
             yield np.concatenate(squares), np.hstack(sums)
 
 
-def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
     """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule)."""
     system = solver.system
     roots = [field.covariance.root for field in system.fields]
@@ -136,7 +136,7 @@ def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) 
     whites = [np.stack([prior(root.shape[1]) for _ in residuals]) for root, prior in zip(roots, priors, strict=True)]
     simulated = sum(map(left_product, roots, whites)) + system.draw_noise(residuals.shape, rng)
     solved = solver.solve(residuals - simulated)
-    latents = [Latent(np.zeros(residuals.shape[1:])) for _ in residuals]
+    latents = [LatentDraw(np.zeros(residuals.shape[1:])) for _ in residuals]
     for number, (field, root, white) in enumerate(zip(system.fields, roots, whites, strict=True)):
         pulled = left_product(root.T, solved)
         if field.autoregression.order:

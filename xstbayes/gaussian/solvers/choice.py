@@ -12,7 +12,7 @@ from xstbayes.gaussian.solvers.iterative import Iterative
 from xstbayes.gaussian.solvers.kalman import Kalman
 from xstbayes.gaussian.solvers.sparse import Sparse
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.gaussian.system import System
+from xstbayes.gaussian.system import GaussianSystem
 
 SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Iterative, Spectral, Kalman]
 
@@ -41,11 +41,11 @@ class Choice:
     bytes: float
 
 
-def _rank(system: System) -> int:
+def _rank(system: GaussianSystem) -> int:
     return sum(min(len(system.frame.observed), field.covariance.node_count) for field in system.fields)
 
 
-def _choice(system: System, solver: type[Solver], fills: bool = False) -> Choice:
+def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -> Choice:
     """Add what `Conditional` does to the solver's own cost."""
     sites, steps = system.frame.observed.shape
     innovations = sum(steps * len(term.root) for term in system.step_terms if not solver.holds(term))
@@ -67,7 +67,7 @@ def _choice(system: System, solver: type[Solver], fills: bool = False) -> Choice
     return Choice(solver, fills, likelihood, site_move, own.solve, draw, 8.0 * held)
 
 
-def choices(system: System, may_fill: bool = False, may_estimate: bool = False) -> list[Choice]:
+def choices(system: GaussianSystem, may_fill: bool = False, may_estimate: bool = False) -> list[Choice]:
     """Return the solvers that can take the system, the cheapest for an effective draw first.
 
     A sampler `may_fill` the gaps by drawing them. A method that checks itself `may_estimate` the log determinant.

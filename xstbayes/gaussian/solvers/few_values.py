@@ -10,7 +10,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_lower, log_determinant
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging
-from xstbayes.gaussian.system import FieldTerm, Latent, System
+from xstbayes.gaussian.system import FieldTerm, GaussianSystem, LatentDraw
 
 
 class FewValues(Solver):
@@ -18,27 +18,29 @@ class FewValues(Solver):
     with_diagonal = 2.5
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         return system.separable
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         count, columns = system.frame.count, size.columns + size.site_columns
         products = count**3 / 2.5 + 1.5 * count**2 * columns + count * columns**2 + size.steps**3
         passes = len(system.fields) * (8 * count**2 + 5 * size.steps**2) + 2 * count * columns
         solve = seconds(3 * count**2 + 2 * size.points * size.steps, 2 * size.points)
         return Cost(seconds(products, passes, 30), solve, 3 * count**2 + 2 * count * columns + 2 * size.steps**2)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, frame = system, system.frame
         self._sites, self._steps = sites, steps = np.nonzero(frame.observed)
         responses = (field.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths) for field in system.fields)
         covariance = reduce(iadd, map(self._among_values, system.fields, (each.T @ each for each in responses)))
-        if system.linked:
-            places, (first, second) = np.zeros(frame.observed.shape, int), system.linked.pairs
+        if system.error_covariance:
+            places, (first, second) = np.zeros(frame.observed.shape, int), system.error_covariance.pairs
             places[sites, steps] = np.arange(len(sites))
             pair, step = np.nonzero(frame.observed[first] & frame.observed[second])
-            covariance[places[first[pair], step], places[second[pair], step]] += system.linked.covariances[pair]
+            covariance[places[first[pair], step], places[second[pair], step]] += system.error_covariance.covariances[
+                pair
+            ]
         covariance.flat[:: len(sites) + 1] += np.broadcast_to(system.nugget, frame.observed.shape)[sites, steps]
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)
@@ -84,5 +86,5 @@ class FewValues(Solver):
         products = half.T @ half
         return Products(products[:count, :count], products[count:, :count], products[count:, count:])
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         return draw_by_kriging(self, residuals, rng)

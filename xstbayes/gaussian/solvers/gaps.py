@@ -15,7 +15,7 @@ from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, invert_lower, log_determinant
 from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner, site_sums
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.gaussian.system import Latent, System
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw
 
 # A weaker link between steps is lost in rounding. Raised to this, it can be divided by.
 _WEAKEST = 1e-16
@@ -48,13 +48,13 @@ class Gaps(Solver):
     handicap_in_a_chain = 1.6
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         if system.frame.complete or not Spectral.takes(system.filled()):
             return False
         return system.fields[0].autoregression.order <= 1 and all(term.uniform for term in system.site_terms)
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         complete, rank, loaded = Spectral.cost(system, size), size.rank, size.site_columns
         steps = system.frame.gaps[1]
         gaps, columns = len(steps), size.columns + loaded
@@ -69,14 +69,14 @@ class Gaps(Solver):
             held=complete.held + gaps * (2 * rank + width) + 2 * loaded**2,
         )
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, self._complete = system, Spectral(system.filled())
         self._sites, self._steps = system.frame.gaps
         self._panels = list(self._factorise())
         self.logdet = self._complete.logdet - sum(log_determinant(panel.whiten) for panel in self._panels)
 
     def _factorise(self) -> Iterator[_Panel]:
-        basis, linked = self._complete.weighted, self.system.linked
+        basis, linked = self._complete.weighted, self.system.error_covariance
         precisions = np.broadcast_to(1 / self.system.nugget[:, 0], len(basis))
         # Gaps whose errors are linked must share a panel.
         groups = self._steps * len(basis) + (linked.groups[self._sites] if linked else self._sites)
@@ -195,5 +195,5 @@ class Gaps(Solver):
                 sums -= site_half.T @ half
             yield squares, sums
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         return self._complete.draw(self._fill(residuals, rng), rng)

@@ -15,7 +15,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert_each, left_product, log_determinant
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging, inner, site_sums
-from xstbayes.gaussian.system import Frame, Latent, System
+from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw
 
 # So many groups share each doubling of the count of gaps, so that little is padding. The first takes up to this many.
 _GROUPS_A_DOUBLING, _FEW_GAPS = 1.5, 4
@@ -70,13 +70,13 @@ class Independent(Solver):
     with_diagonal = 2.0
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         if not system.separable or system.nugget.shape[1] > 1:
             return False
         return all(field.autoregression.order == 0 for field in system.fields)
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         sites, loaded = size.sites, size.site_columns
         patterns, which = system.frame.patterns
         # A step with no values costs nothing, and the others are padded by up to a half.
@@ -87,11 +87,11 @@ class Independent(Solver):
         solve = seconds(4 * sites * size.points, 4 * size.points + squares)
         return Cost(seconds(products, passes), solve, 5 * sites**2 + 3 * squares + 3 * rows * loaded)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system = system
         covariance = np.sum([field.covariance.matrix for field in system.fields], axis=0)
-        if system.linked:
-            system.linked.add_to(covariance)
+        if system.error_covariance:
+            system.error_covariance.add_to(covariance)
         covariance.flat[:: len(covariance) + 1] += system.nugget[:, 0]
         self._lower = cholesky(covariance)
         self.logdet = log_determinant(self._lower) * int(system.frame.observed.any(axis=0).sum())
@@ -159,5 +159,5 @@ class Independent(Solver):
                 gg -= loaded.T @ loaded
         return Products(inner(columns, solved), site_sums(solved, loadings), gg)
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         return draw_by_kriging(self, residuals, rng)

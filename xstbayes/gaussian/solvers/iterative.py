@@ -19,7 +19,7 @@ from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner
 from xstbayes.gaussian.solvers.series import Series
 from xstbayes.gaussian.solvers.site_terms import SiteEffects, evidence, site_effects
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.gaussian.system import Frame, Latent, System
+from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw
 
 # A likelihood takes as many probes as have this many values in all. They then cost little beside its other work.
 _PROBE_VALUES, _FEWEST_PROBES, _MOST_PROBES = 300_000, 2, 6
@@ -40,7 +40,7 @@ _LEAST_SILL = 1e-12  # as a share of the nugget: less is rounding
 class _OwnSeries:
     """The preconditioner: each site as an autoregression with noise, matched to its own block of K."""
 
-    def __init__(self, system: System, complete: Spectral) -> None:
+    def __init__(self, system: GaussianSystem, complete: Spectral) -> None:
         process, frame, nugget = complete.field.autoregression, system.frame, system.nugget.item()
         self._process, self._frame = process, frame
         # Where Q has the eigenvalue q, the site's variance given the others is matched by sill / q + noise.
@@ -194,7 +194,7 @@ class Iterative(Solver):
     exact = False
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         plain = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
         only_a_site_effect = len(system.site_terms) == len(plain) <= 1
         return (
@@ -205,7 +205,7 @@ class Iterative(Solver):
         )
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         complete, probes = Spectral.cost(system, size), _probe_count(size.points)
         gaps = size.points - system.frame.count
         # Most of it is in single precision.
@@ -214,7 +214,7 @@ class Iterative(Solver):
         factorise = complete.factorise + (size.columns + probes) * solve + seconds(calls=10 * _USUAL_STEPS * size.steps)
         return Cost(factorise, solve, complete.held + 10 * size.points * probes, complete.low_rank)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
         own, sites = _OwnSeries(system, self._spectral), None
         self._gg: Array | LowRank = np.zeros((0, 0))
@@ -251,7 +251,7 @@ class Iterative(Solver):
         gx = solved.sum(axis=2).T + self._gg @ effects
         return Products(inner(filled, solved) + effects.T @ gx, gx, self._gg)
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         system, basis = self.system, self._spectral.basis
         prior = self._spectral.field.prior(system.frame, rng)
         simulated = np.stack([basis @ prior(basis.shape[1]) for _ in residuals])

@@ -14,7 +14,7 @@ from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import cholesky, invert_lower
 from xstbayes.gaussian.process import step_numbers
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging
-from xstbayes.gaussian.system import FieldTerm, Latent, System
+from xstbayes.gaussian.system import FieldTerm, GaussianSystem, LatentDraw
 
 # After a site's last value its column dies away. This keeps it from the subnormal numbers, which are very slow.
 _FLOOR = 1e-100
@@ -70,11 +70,11 @@ class Kalman(Solver):
     with_diagonal = 2.6
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         return system.separable
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         sites, columns = size.sites, size.columns + size.site_columns
         state = sites * sum(field.autoregression.order for field in system.fields)
         counts = system.frame.observed.sum(axis=0).astype(float)
@@ -85,7 +85,7 @@ class Kalman(Solver):
         mixing = 4 * size.points * size.rank
         return Cost(factorise, seconds(6 * held + mixing, 25 * size.steps * (sites + state), size.steps / 2), held)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, self._sites = system, len(system.frame.observed)
         self._fields = [field for field in system.fields if field.autoregression.order]
         edges = self._sites * np.cumsum([0, *(field.autoregression.order for field in self._fields)])
@@ -115,8 +115,8 @@ class Kalman(Solver):
     def _factorise(self) -> Iterator[_Step]:
         system, sites = self.system, self._sites
         white = np.zeros((sites, sites))
-        if system.linked:
-            system.linked.add_to(white)
+        if system.error_covariance:
+            system.error_covariance.add_to(white)
         for field in system.fields:
             if not field.autoregression.order:
                 white += field.covariance.matrix
@@ -199,5 +199,5 @@ class Kalman(Solver):
                 products += stacked.T @ stacked
         return Products(products[:count, :count], products[count:, :count], products[count:, count:])
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         return draw_by_kriging(self, residuals, rng)

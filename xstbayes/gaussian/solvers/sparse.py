@@ -16,10 +16,10 @@ from xstbayes.gaussian.covariance import Covariance, Elements, Markov
 from xstbayes.gaussian.frontal import Dissection, SparseCholesky
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.solvers.base import Products, Solver, inner
-from xstbayes.gaussian.system import Latent, System, TermDraw
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 
-def _rotates_apart(system: System) -> bool:
+def _rotates_apart(system: GaussianSystem) -> bool:
     """Whether the steps can be rotated apart."""
     return system.frame.complete and system.nugget.size == 1 and len(system.fields) == 1 and not system.site_terms
 
@@ -47,7 +47,7 @@ class _Layout:
         self._last: dict[int, tuple[Elements, Array]] = {}
 
     @classmethod
-    def of(cls, system: System) -> "_Layout":
+    def of(cls, system: GaussianSystem) -> "_Layout":
         meshes = tuple(_markov(field.covariance).elements.original for field in system.fields)
         if meshes not in meshes[0].layouts:
             meshes[0].layouts[meshes] = cls(meshes)
@@ -75,19 +75,19 @@ class Sparse(Solver):
     dense_in_space = False
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         return (
             system.separable
-            and not system.linked
+            and not system.error_covariance
             and all(isinstance(field.covariance, Markov) for field in system.fields)
         )
 
     @classmethod
-    def rewards_filling(cls, filled: System) -> bool:
+    def rewards_filling(cls, filled: GaussianSystem) -> bool:
         return cls.takes(filled) and _rotates_apart(filled)
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         dissection, steps = _Layout.of(system).dissection, size.steps
         batch, width = (steps, 1) if _rotates_apart(system) else (1, steps + len(system.site_terms))
         operations, stored = dissection.size()
@@ -96,7 +96,7 @@ class Sparse(Solver):
         solve = seconds(8 * batch * width**2 * stored, 30 * batch * width * len(dissection.order) + 10 * size.points)
         return Cost(seconds(products, 3 * held, 100 * len(dissection.fronts)), solve, held)
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, self._layout, self._steps = system, _Layout.of(system), sum(system.frame.lengths)
         self._projection, shares, steps = self._layout.projection, self._layout.shares, self._steps
         self.logdet = system.noise_logdet
@@ -198,14 +198,16 @@ class Sparse(Solver):
         each = np.vecdot(space, space) / nugget - np.einsum("tvwc,tvwc->tc", half, half)
         return ((squares, np.zeros((0, len(space)))) for squares in (time @ self._rotation) ** 2 @ each)
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         system, steps, count = self.system, self._steps, len(residuals)
         residuals = residuals.transpose(1, 2, 0)
         half = self._half_solve(self._weigh(residuals))
         nodes, at_sites, signal = self._finish(half + rng.standard_normal(half.shape))
         noises = self._draw_site_noise(residuals - signal, rng) if system.site_terms else []
         places = self._layout.places
-        latents = [Latent(signal[..., k], [TermDraw(nodes[own, :steps, k]) for own in places]) for k in range(count)]
+        latents = [
+            LatentDraw(signal[..., k], [TermDraw(nodes[own, :steps, k]) for own in places]) for k in range(count)
+        ]
         for place, (term, noise) in enumerate(zip(system.site_terms, noises, strict=True), steps):
             own = places[self._layout.mesh_of(term.covariance)]
             for k, latent in enumerate(latents):

@@ -15,7 +15,7 @@ from xstbayes.gaussian.covariance import AtSites, WhiteDraws
 from xstbayes.gaussian.linalg import cholesky, invert, left_product, log_determinant
 from xstbayes.gaussian.solvers.base import LowRank, Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.solvers.series import Series
-from xstbayes.gaussian.system import Latent, System, TermDraw
+from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 # So many values stay in the processor's cache.
 _CACHED_VALUES = 2**16
@@ -25,7 +25,7 @@ _PRODUCT_GAIN = 50
 _SITES_A_COORDINATE = 3
 
 
-def _keeps_low_rank(system: System, sites: int, rank: int) -> bool:
+def _keeps_low_rank(system: GaussianSystem, sites: int, rank: int) -> bool:
     """Whether the products of site terms with uniform loadings are left as a `LowRank` matrix."""
     return len(system.site_terms) == system.nugget.size == 1 and _SITES_A_COORDINATE * rank <= sites
 
@@ -35,20 +35,20 @@ class Spectral(Solver):
     separates = True
 
     @classmethod
-    def takes(cls, system: System) -> bool:
+    def takes(cls, system: GaussianSystem) -> bool:
         return system.frame.complete and system.nugget.shape[1] == 1 and system.separable and len(system.fields) == 1
 
     @classmethod
-    def rewards_filling(cls, filled: System) -> bool:
-        return cls.takes(filled) and not filled.linked
+    def rewards_filling(cls, filled: GaussianSystem) -> bool:
+        return cls.takes(filled) and not filled.error_covariance
 
     @classmethod
-    def cost(cls, system: System, size: Size) -> Cost:
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         sites, steps, rank, loaded = size.sites, size.steps, size.rank, size.site_columns
         products = 6 * rank**3 + 2 * size.points * rank * size.columns
         if system.nugget.size > 1 or not isinstance(system.fields[0].covariance, AtSites):
             products += 4 * sites * rank**2  # its root has to be rotated
-        if system.linked:
+        if system.error_covariance:
             products += sites**2 * (2 * sites + 4 * rank + 2 * steps * size.columns)
         passes = 50 * rank**2 + 3 * size.points * size.columns
         passes += rank * steps * (12 + 6 * size.columns + 8 * len(system.site_terms))
@@ -60,12 +60,12 @@ class Spectral(Solver):
         solve = seconds(4 * size.points * rank, 3 * size.points + 6 * rank * steps)
         return Cost(seconds(products, passes, 30), solve, held, _keeps_low_rank(system, sites, rank))
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: GaussianSystem) -> None:
         self.system, (self.field,) = system, system.fields
         self._uniform, covariance = all(term.uniform for term in system.site_terms), self.field.covariance
         self._linked, noise_logdet = None, system.noise_logdet
-        if system.linked:
-            lower = cholesky(system.linked.add_to(np.diag(system.nugget[:, 0])))
+        if system.error_covariance:
+            lower = cholesky(system.error_covariance.add_to(np.diag(system.nugget[:, 0])))
             self._linked, noise_logdet = invert(lower), sum(system.frame.lengths) * log_determinant(lower)
         if system.nugget.size == 1:
             self._rotation, (self.basis, self._norms) = None, covariance.principal()
@@ -172,13 +172,13 @@ class Spectral(Solver):
             return super().separable_products(space, time, loadings)
         return ((squares, sums) for squares, sums, *_ in self.separable_parts(space, time, loadings))
 
-    def _latent(self, rotated: Array, prior: WhiteDraws, at_sites: Array) -> Latent:
+    def _latent(self, rotated: Array, prior: WhiteDraws, at_sites: Array) -> LatentDraw:
         covariance = self.field.covariance
         if self._rotation is None:
-            return Latent(at_sites, [TermDraw(covariance.lift_principal(rotated, prior, at_sites))])
-        return Latent(at_sites, [TermDraw(covariance.lift(self._rotation @ rotated, prior, at_sites))])
+            return LatentDraw(at_sites, [TermDraw(covariance.lift_principal(rotated, prior, at_sites))])
+        return LatentDraw(at_sites, [TermDraw(covariance.lift(self._rotation @ rotated, prior, at_sites))])
 
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[Latent]:
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         prior, latents = self.field.prior(self.system.frame, rng), []
         for piece in self._pieces(residuals):
             rotated = self.series.draw(left_product(self.weighted.T, residuals[piece]), rng)

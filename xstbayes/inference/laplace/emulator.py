@@ -15,9 +15,9 @@ from scipy.special import exprel
 
 from xstbayes._types import Array
 from xstbayes.inference.laplace.offsets import offsets_from
-from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.penalised import depth_scales, penalised_regression
+from xstbayes.inference.optimise.newton import Peak
+from xstbayes.inference.proposals.penalised import depth_scales, penalised_regression
 
 # Each smooth has at most this many knots, and a length scale of this many standard deviations.
 _MOST_KNOTS, _LENGTH = 80, 4.0
@@ -149,7 +149,7 @@ class Emulator:
             self._centres.append(peak.z[places])
             self._whiteners.append(np.linalg.inv(root).T)
             self._points = np.concatenate([self._points, peak.z[places] + star @ root.T])
-            self._heights = np.concatenate([self._heights, peak.height - (star**2).sum(axis=1) / 2])
+            self._heights = np.concatenate([self._heights, peak.log_density - (star**2).sum(axis=1) / 2])
         self._trust = np.full(len(self._points), _TRUST_IN_NORMAL)
         self._hills: list[_Hill] = []
 
@@ -158,11 +158,11 @@ class Emulator:
         pairs = zip(self._centres, self._whiteners, strict=True)
         return np.linalg.norm([(points - centre) @ whiten for centre, whiten in pairs], axis=2)
 
-    def learn(self, points: Array, heights: Array) -> None:
+    def learn(self, points: Array, log_densities: Array) -> None:
         """Refit, with the exact density at more points."""
-        possible = np.isfinite(heights)
+        possible = np.isfinite(log_densities)
         self._points = np.concatenate([self._points, points[possible]])
-        self._heights = np.concatenate([self._heights, heights[possible]])
+        self._heights = np.concatenate([self._heights, log_densities[possible]])
         self._trust = np.concatenate([self._trust, np.ones(possible.sum())])
         likelihoods, nearest = self._heights - self._prior(self._points), self._distances(self._points).argmin(axis=0)
         self._hills = []
@@ -178,7 +178,7 @@ class Emulator:
         if not self._hills:
             tops = self._heights[:: len(self._heights) // len(self._centres)]
             return tops[nearest] - distances.min(axis=0) ** 2 / 2
-        heights = self._prior(points)
+        log_densities = self._prior(points)
         for number, (centre, hill) in enumerate(zip(self._centres, self._hills, strict=True)):
-            heights[nearest == number] += hill(self._offsets(points[nearest == number], centre))
-        return heights
+            log_densities[nearest == number] += hill(self._offsets(points[nearest == number], centre))
+        return log_densities

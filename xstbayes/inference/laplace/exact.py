@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference import diagnostics
 from xstbayes.inference.density import Density
 from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
 from xstbayes.inference.laplace.trades import Trades
-from xstbayes.inference.proposals import Mixture, refit
+from xstbayes.inference.proposals.mixtures import Mixture, refit
 from xstbayes.parameters.space import Space
+from xstbayes.results import diagnostics
 
 #: The weights should be worth this many points.
 EXACT_ESS = 1000

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_softmax
 
 from xstbayes._types import Array
-from xstbayes.inference import diagnostics
-from xstbayes.inference.newton import Heights
-from xstbayes.inference.proposals import Mixture, refit
+from xstbayes.inference.optimise.newton import LogDensities
+from xstbayes.inference.proposals.mixtures import Mixture, refit
+from xstbayes.results import diagnostics
 
 # The proposal is refitted, to at most this many points, while the weights are worth less than this share of them.
 _MOST_FITTED, _EFFICIENT = 1500, 0.6
@@ -27,7 +27,7 @@ class Weighted:
     """Points with their log densities and their weights, and a proposal that suits them."""
 
     points: Array
-    heights: Array
+    log_densities: Array
     weights: Array
     log_ratios: Array  # the weights before they were smoothed, which sum to 1
     mixture: Mixture
@@ -44,7 +44,7 @@ def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def weigh(
-    heights: Heights, mixture: Mixture, batch: int, enough: float, most: int, rng: np.random.Generator
+    log_densities: LogDensities, mixture: Mixture, batch: int, enough: float, most: int, rng: np.random.Generator
 ) -> Weighted:
     """Draw points a `batch` at a time, until their weights are worth `enough` or there are `most` of them."""
     points, found, proposed, proposals = np.zeros((0, mixture.means.shape[1])), np.zeros(0), np.zeros(0), []
@@ -53,7 +53,7 @@ def weigh(
         fresh = proposals[-1].draw(batch, rng)
         earlier = np.logaddexp(proposed, proposals[-1].log_density(points))
         proposed = np.concatenate([earlier, np.logaddexp.reduce([each.log_density(fresh) for each in proposals])])
-        points, found = np.concatenate([points, fresh]), np.concatenate([found, heights(fresh)])
+        points, found = np.concatenate([points, fresh]), np.concatenate([found, log_densities(fresh)])
         possible = np.isfinite(found)
         if possible.sum() < _LEAST_POSSIBLE * batch:
             return Weighted(points, found, np.ones(len(points)), np.zeros(len(points)), mixture, 1.0)

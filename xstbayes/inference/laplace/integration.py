@@ -13,23 +13,23 @@ import numpy as np
 from scipy.special import logsumexp
 
 from xstbayes._types import Array
-from xstbayes.inference import diagnostics
-from xstbayes.inference.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density
-from xstbayes.inference.diagnostics import GREATEST_ERROR
-from xstbayes.inference.draws import Sample, judge
+from xstbayes.inference.drawing.conditional_draws import FEWEST_STRATA, draw_at, drawing_seconds
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.exact import EXACT_ESS, ExactSample, weigh_exactly
 from xstbayes.inference.laplace.importance import resample, weigh
 from xstbayes.inference.laplace.probes import ProbeCorrection, probe_correction
 from xstbayes.inference.laplace.site_parameters import SiteProposal
-from xstbayes.inference.mode import posterior_peaks
-from xstbayes.inference.newton import Peak
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.problem import Problem
-from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.optimise.mode import posterior_peaks
+from xstbayes.inference.optimise.newton import Peak
+from xstbayes.inference.proposals.mixtures import Mixture
 from xstbayes.inference.streams import Stage
+from xstbayes.problem.problem import Problem
+from xstbayes.results import diagnostics
+from xstbayes.results.diagnostics import GREATEST_ERROR
+from xstbayes.results.draws import ChainDraws, judge
 from xstbayes.warn import ConvergenceWarning, warn
 
 # Fresh points come from the emulator to this power. They then reach further, and find mass that it lacks.
@@ -96,7 +96,7 @@ class _Surrogate:
         self._cheap = SiteProposal(density, peaks, seed) if len(objective.cheap) else None
         self.checks: list[_Check] = []
         self.correction = ProbeCorrection(np.zeros(len(objective.costly)))
-        self.held_error = self._held_error() if self._cheap and objective.approximation else 0.0
+        self.held_error = self._held_error() if self._cheap and objective.has_pseudo_data else 0.0
         if len(objective.costly):
             self._emulator, self._mixture = Emulator(objective, peaks), Mixture.at(peaks).marginal(objective.costly)
             if not objective.choice.solver.exact:
@@ -144,16 +144,16 @@ class _Surrogate:
         points[1:, :, objective.costly], points[:, :, objective.cheap] = costly[:, None], cheap
         # An estimate or pseudo-data are only exact in the site terms at the first point, so each row starts at another.
         orders = (np.arange(len(points))[:, None] + np.arange(len(cheap))) % len(cheap)
-        rows, heights = np.arange(len(points))[:, None], np.empty(points.shape[:2])
-        heights[rows, orders] = self._density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
-        return self._top.height + logsumexp(heights[1:] - heights[0], axis=1) - np.log(len(cheap))
+        rows, log_densities = np.arange(len(points))[:, None], np.empty(points.shape[:2])
+        log_densities[rows, orders] = self._density(points[rows, orders].reshape(orders.size, -1)).reshape(orders.shape)
+        return self._top.log_density + logsumexp(log_densities[1:] - log_densities[0], axis=1) - np.log(len(cheap))
 
     def check(self) -> _Check:
         """Measure the emulator's error at fresh points, and then learn from them."""
         points = self._costly_draws(_fresh_count(self._objective), _TEMPER)
-        heights = self._marginal(points)
-        self.checks.append(_compare(heights + points @ self.correction.slopes, self._emulated(points)))
-        self._emulator.learn(points, heights)
+        log_densities = self._marginal(points)
+        self.checks.append(_compare(log_densities + points @ self.correction.slopes, self._emulated(points)))
+        self._emulator.learn(points, log_densities)
         return self.checks[-1]
 
     @property
@@ -222,7 +222,7 @@ def laplace_seconds(objective: Objective, count: int) -> float:
 
 def _approximately(
     density: Density, surrogate: _Surrogate, check: _Check, shape: tuple[int, int], seed: int
-) -> Sample | None:
+) -> ChainDraws | None:
     """Return (chain, draw) draws from the surrogate, or None if exact weights would do better."""
     objective = density.objective
     # Weights from an estimated likelihood would be no better than the emulator.
@@ -247,7 +247,7 @@ def _approximately(
 
 def _with_costly_sites(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
-) -> tuple[Sample, dict]:
+) -> tuple[ChainDraws, dict]:
     """Start again, with new pseudo-data for every value of the site terms' parameters."""
     objective = objective.with_costly_sites()
     journal.workers.share(objective)
@@ -256,18 +256,18 @@ def _with_costly_sites(
 
 def integrate(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
-) -> tuple[Sample, dict]:
+) -> tuple[ChainDraws, dict]:
     """Return the draws, and facts about their accuracy."""
     count, rng = chains * draws, np.random.default_rng([seed, Stage.RESAMPLING])
     facts = {"approximation_error": 0.0, "pareto_k": 0.0, "checks": 0}
     if not len(objective.explored):
-        density = Density(objective, journal, Conditions(objective.first_start))
+        density = Density(objective, journal, Conditions(objective.first_auxiliary))
         return draw_at(density, np.zeros((count, 0)), None, chains, seed), facts
-    if objective.approximation and len(objective.cheap) and not _is_smooth(objective):
+    if objective.has_pseudo_data and len(objective.cheap) and not _is_smooth(objective):
         return _with_costly_sites(objective, journal, given, chains, draws, seed)
     journal.expect(0, "Finding the mode")
-    peaks, hidden = posterior_peaks(objective, journal, given, seed)
-    density = Density(objective, journal, Conditions(hidden))
+    peaks, auxiliary = posterior_peaks(objective, journal, given)
+    density = Density(objective, journal, Conditions(auxiliary))
     rough = Mixture.at(peaks).whole().draw(EXACT_ESS, rng)
     if _is_smooth(objective):
         journal.expect(0, "Checking")

@@ -11,12 +11,12 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.system import SiteTerm
 from xstbayes.inference.density import Conditions, Density, LocalDensity
+from xstbayes.inference.drawing.strata import stratify
 from xstbayes.inference.laplace.importance import resample, weigh
-from xstbayes.inference.newton import Heights, Peak, climb_cheaply
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.proposals import Mixture, Proposal
-from xstbayes.inference.spline_proposal import SplineProposal, spline_through
-from xstbayes.inference.strata import stratify
+from xstbayes.inference.optimise.newton import LogDensities, Peak, climb_cheaply
+from xstbayes.inference.proposals.mixtures import Mixture, Proposal
+from xstbayes.inference.proposals.splines import SplineProposal, spline_through
 from xstbayes.inference.streams import Stage
 
 # Offsets up to about this, on the unconstrained scale, are left as they are.
@@ -101,17 +101,17 @@ class _Explored:
     """Points with their exact heights, which of them are a sample, and a mixture that covers them."""
 
     points: Array
-    heights: Array
+    log_densities: Array
     typical: Array
     mixture: Mixture
 
     def proposal(self) -> SplineProposal | Proposal:
         typical = np.resize(self.typical, len(self.points))
-        moves = np.column_stack([self.points[typical], self.points, self.heights - self.heights[typical]])
+        moves = np.column_stack([self.points[typical], self.points, self.log_densities - self.log_densities[typical]])
         return spline_through(self.mixture, moves) or self.mixture.whole()
 
 
-def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
+def _with_arms(exact: LogDensities, mixture: Mixture, armed: Array) -> Mixture:
     """Add a component where each parameter is far from the peak and the others make up for it, if they can."""
     size = mixture.means.shape[1]
     top, arms = exact(np.zeros((1, size))).item(), []
@@ -119,10 +119,10 @@ def _with_arms(exact: Heights, mixture: Mixture, armed: Array) -> Mixture:
         others = np.delete(np.arange(size), place)
         for offset in (-_ARM, _ARM):
             arm = climb_cheaply(exact, offset * np.eye(size)[place], others)
-            if arm.height > top - _NO_ARM:
+            if arm.log_density > top - _NO_ARM:
                 curvature = np.eye(size) / _ARM_SD**2
                 curvature[np.ix_(others, others)] = arm.curvature / 2 + np.eye(size - 1) / _ARM**2
-                arms.append(Peak(arm.z, arm.height * _TEMPER, curvature))
+                arms.append(Peak(arm.z, arm.log_density * _TEMPER, curvature))
     return mixture.mixed_with(Mixture.at(arms), _ARMS_SHARE) if arms else mixture
 
 
@@ -138,13 +138,13 @@ def _learn(objective: Objective, conditions: Conditions, z: Array, mixture: Mixt
         return density(points) + jacobians
 
     mixture = _with_arms(exact, mixture, chart.armed)
-    points, heights = np.zeros((0, size)), np.zeros(0)
+    points, log_densities = np.zeros((0, size)), np.zeros(0)
     for _ in range(_MOST_ROUNDS):
         sample = weigh(lambda each: _TEMPER * exact(each), mixture, _BATCH * size, _ENOUGH * size, _MOST * size, rng)
-        mixture, own = sample.mixture, sample.heights / _TEMPER
+        mixture, own = sample.mixture, sample.log_densities / _TEMPER
         typical = len(points) + resample(sample.weights * np.exp((1 - _TEMPER) * (own - own.max())), len(own), rng)
-        points, heights = np.concatenate([points, sample.points]), np.concatenate([heights, own])
-        found = _Explored(points, heights, rng.permutation(typical), mixture)
+        points, log_densities = np.concatenate([points, sample.points]), np.concatenate([log_densities, own])
+        found = _Explored(points, log_densities, rng.permutation(typical), mixture)
         proposal = found.proposal()
         trial = proposal.draw(_TRIAL, rng)
         ratios = exact(trial) - proposal.log_density(trial)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.mcmc.tuning import JOINT_JUMP, MOVES, Tuning
-from xstbayes.inference.objective import Objective, State
-from xstbayes.inference.proposals import ParameterBlock
-from xstbayes.inference.spline_proposal import SplineProposal
+from xstbayes.inference.objective import State
+from xstbayes.inference.proposals.mixtures import ParameterBlock
+from xstbayes.inference.proposals.splines import SplineProposal
 
 # A spline's proposals are drawn this many at a time.
 _STOCK = 64
@@ -16,7 +17,7 @@ _FEWEST_SITE_MOVES, _MOST_SITE_MOVES, _DEAR_SITE_MOVES = 4, 20, 2
 _FAR_OUT, _LEAP = 12.0, 2.5
 
 
-def site_moves(objective: Objective) -> int:
+def site_moves(objective: AugmentedPosterior) -> int:
     """Return how often a sweep moves the site terms alone: for up to half the cost of its factorisation."""
     affordable = objective.choice.seconds / objective.choice.site_seconds / 2
     if not len(objective.cheap) or affordable <= 1:
@@ -27,7 +28,7 @@ def site_moves(objective: Objective) -> int:
 class Mover:
     """Makes a sweep's moves, and keeps what warm-up learns from."""
 
-    def __init__(self, objective: Objective, tuning: Tuning, rng: np.random.Generator) -> None:
+    def __init__(self, objective: AugmentedPosterior, tuning: Tuning, rng: np.random.Generator) -> None:
         self._objective, self._tuning, self._rng = objective, tuning, rng
         is_site = np.isin(objective.explored, objective.problem.space.indices("site"))
         self._costly, self._sites = (
@@ -39,7 +40,7 @@ class Mover:
         self._centre, covariance = tuning.mixture.moments()
         self._spread = covariance.diagonal()
         # Given drawn values the posterior is narrow, so each new draw of them is worth several moves.
-        self._repeats = 2 if objective.augments else 1
+        self._repeats = 2 if objective.depends_on_draws else 1
         self._site_moves = site_moves(objective)
         self._stock: list[tuple[Array, float]] = []
         self._at_spline: tuple[Array | None, float] = None, 0.0
@@ -90,10 +91,10 @@ class Mover:
     def _try(self, state: State, block: ParameterBlock, point: Array, correction: float) -> State:
         objective, z = self._objective, state.z.copy()
         z[objective.explored[block.inside]] = point
-        proposed = objective.evaluate(z, state.hidden, state)
+        proposed = objective.evaluate(z, state.auxiliary, state)
         if proposed is None:
             return state
-        gain = objective.density(proposed) - objective.density(state)
+        gain = objective.log_density(proposed) - objective.log_density(state)
         self.tried.append([*state.z[objective.explored].tolist(), *z[objective.explored].tolist(), gain])
         return proposed if gain + correction > -self._rng.standard_exponential() else state
 

@@ -6,17 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference import augmentation
-from xstbayes.inference.conditional_draws import drawing_seconds
-from xstbayes.inference.diagnostics import AIMED_ESS
-from xstbayes.inference.draws import Collection, Sample, judge, spaced, thinned_count
+from xstbayes.inference.drawing.conditional_draws import drawing_seconds
+from xstbayes.inference.drawing.recording import ChainCollector
 from xstbayes.inference.journal import Journal
+from xstbayes.inference.mcmc import augmentation
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
+from xstbayes.inference.mcmc.start import augmented_peaks
 from xstbayes.inference.mcmc.sweep import ChainState, Leg, advance
 from xstbayes.inference.mcmc.tuning import Tuning, adapt
-from xstbayes.inference.mode import posterior_peaks
-from xstbayes.inference.objective import Objective
-from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.proposals.mixtures import Mixture
 from xstbayes.inference.streams import Stage
+from xstbayes.results.diagnostics import AIMED_ESS
+from xstbayes.results.draws import ChainDraws, judge, spaced, thinned_count
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With no number of draws given, chains run on for up to this many draws, or estimated seconds in all.
@@ -41,10 +42,10 @@ _START_TRIES = 10
 _SWEEPS_AN_ENTRY, _SETTLING = 4, 20
 
 
-def sweep_seconds(objective: Objective) -> float:
+def sweep_seconds(objective: AugmentedPosterior) -> float:
     """Estimate the cost of one sweep, from the likelihoods that each of its parts is worth."""
     likelihoods = 1
-    if objective.augments:
+    if objective.depends_on_draws:
         likelihoods += 3
     if len(objective.cheap):
         likelihoods += 1
@@ -53,7 +54,7 @@ def sweep_seconds(objective: Objective) -> float:
     return likelihoods * objective.choice.seconds
 
 
-def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int | None) -> tuple[int, int]:
+def _lengths(objective: AugmentedPosterior, chains: int, draws: int | None, warmup: int | None) -> tuple[int, int]:
     """Return each chain's sweeps of warm-up, and the draws that it makes before it is first judged."""
     if warmup is None:
         least = _WARMUP_WITH_GAPS if len(objective.gaps) else _WARMUP
@@ -64,29 +65,29 @@ def _lengths(objective: Objective, chains: int, draws: int | None, warmup: int |
     return warmup, draws or math.ceil(first_batch / max(chains, 2))
 
 
-def mcmc_seconds(objective: Objective, chains: int, draws: int | None, warmup: int | None) -> float:
+def mcmc_seconds(objective: AugmentedPosterior, chains: int, draws: int | None, warmup: int | None) -> float:
     """Estimate the cost of a fit."""
     warmup, count = _lengths(objective, chains, draws, warmup)
     usual = _USUAL_DRAWS * (_SLOWER if len(objective.problem.not_normal) else 1)
     sweeps = chains * warmup + max(chains * count, 0 if draws else usual)
     # A sweep that draws hidden values has drawn the latent terms already.
-    drawing = 0.0 if objective.augments else drawing_seconds(objective, chains * count)
+    drawing = 0.0 if objective.depends_on_draws else drawing_seconds(objective, chains * count)
     return sweeps * sweep_seconds(objective) + drawing
 
 
-def _collapsed_share(objective: Objective, top: ChainState, seed: int) -> float:
-    state = objective.require(top.z, top.hidden)
+def _collapsed_share(objective: AugmentedPosterior, top: ChainState, seed: int) -> float:
+    state = objective.require(top.z, top.auxiliary)
     return augmentation.collapsed_share(objective, state, np.random.default_rng([seed, Stage.START]))
 
 
-def _dispersed(objective: Objective, mixture: Mixture, top: ChainState, chains: int, seed: int) -> Array:
+def _dispersed(objective: AugmentedPosterior, mixture: Mixture, top: ChainState, chains: int, seed: int) -> Array:
     """Return a possible start for each chain, spread more widely than the posterior."""
     rng = np.random.default_rng([seed, Stage.DISPERSAL])
     starts = np.tile(top.z, (chains, 1))
     for start in starts if len(objective.explored) else ():
         for point in mixture.widened().whole().draw(_START_TRIES, rng):
             start[objective.explored] = point
-            if objective.evaluate(start, top.hidden):
+            if objective.evaluate(start, top.auxiliary):
                 break
         else:
             start[:] = top.z
@@ -96,7 +97,7 @@ def _dispersed(objective: Objective, mixture: Mixture, top: ChainState, chains: 
 class _Chains:
     """The chains' states, moved on in legs so that progress shows and can be saved."""
 
-    def __init__(self, objective: Objective, journal: Journal, states: list[ChainState], seed: int) -> None:
+    def __init__(self, objective: AugmentedPosterior, journal: Journal, states: list[ChainState], seed: int) -> None:
         self._journal, self._states, self._seed, self._legs = journal, states, seed, 0
         self._longest = int(np.clip(_LEG_SECONDS / sweep_seconds(objective), *_LEG_SWEEPS))
 
@@ -113,7 +114,7 @@ class _Chains:
                 yield chain, leg
 
 
-def _warm_up(objective: Objective, chains: _Chains, tuning: Tuning, sweeps: int, seed: int) -> Tuning:
+def _warm_up(objective: AugmentedPosterior, chains: _Chains, tuning: Tuning, sweeps: int, seed: int) -> Tuning:
     at_peaks, rng = tuning.mixture, np.random.default_rng([seed, Stage.WARM_UP])
     history: list[Array] = []
     tried: list[Array] = []
@@ -131,25 +132,25 @@ def _warm_up(objective: Objective, chains: _Chains, tuning: Tuning, sweeps: int,
 
 
 def sample(
-    objective: Objective,
+    objective: AugmentedPosterior,
     journal: Journal,
     given: list[Array],
     chains: int,
     draws: int | None,
     warmup: int | None,
     seed: int,
-) -> tuple[Sample, dict]:
+) -> tuple[ChainDraws, dict]:
     """Return the draws, and facts about the run."""
     warmup, count = _lengths(objective, chains, draws, warmup)
     most = draws or int(np.clip(_MOST_SECONDS / (sweep_seconds(objective) * chains), count, _MOST_DRAWS))
-    collection = Collection(chains, thinned_count(objective.problem, count * chains))
+    collection = ChainCollector(chains, thinned_count(objective.problem, count * chains))
 
     journal.expect(chains * (warmup + count), "Finding the mode")
-    peaks, hidden = posterior_peaks(objective, journal, given, seed)
-    at_peaks, top = Mixture.at(peaks, objective.explored), ChainState(peaks[0].z, hidden)
+    peaks, auxiliary = augmented_peaks(objective, journal, given, seed)
+    at_peaks, top = Mixture.at(peaks, objective.explored), ChainState(peaks[0].z, auxiliary)
     tuning = Tuning(at_peaks, journal.here(_collapsed_share, top, seed) if len(objective.gaps) else 0.0)
     starts = given or list(journal.here(_dispersed, at_peaks, top, chains, seed))
-    running = _Chains(objective, journal, [ChainState(starts[k % len(starts)], hidden) for k in range(chains)], seed)
+    running = _Chains(objective, journal, [ChainState(starts[k % len(starts)], auxiliary) for k in range(chains)], seed)
     journal.expect(0, "Warming up")
     tuning = _warm_up(objective, running, tuning, warmup, seed)
 

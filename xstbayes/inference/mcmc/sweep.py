@@ -10,12 +10,14 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.components.base import GivenDraw, Update
-from xstbayes.gaussian.system import Latent
-from xstbayes.inference import augmentation
-from xstbayes.inference.draws import Recorder, Recording
+from xstbayes.gaussian.system import LatentDraw
+from xstbayes.inference.drawing.recording import BatchRecorder
+from xstbayes.inference.mcmc import augmentation
 from xstbayes.inference.mcmc.moves import Mover
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.mcmc.tuning import MOVES, Tuning
-from xstbayes.inference.objective import Objective, State
+from xstbayes.inference.objective import State
+from xstbayes.results.draws import DrawBatch
 
 # Censored values mix slowly, so a sweep draws them so many times more.
 _CENSORED_REFRESHES = 2
@@ -26,7 +28,7 @@ _MOST_REFUSED, _SPARE_REFUSALS = 0.05, 2
 @dataclass(frozen=True)
 class ChainState:
     z: Array
-    hidden: Array  # see `Objective`
+    auxiliary: Array  # see `AugmentedPosterior`
 
 
 @dataclass(frozen=True)
@@ -34,33 +36,33 @@ class Leg:
     """Some sweeps: where they ended, and their draws or else what warm-up learns from."""
 
     end: ChainState
-    recording: Recording
+    recording: DrawBatch
     trace: Array  # (sweep, explored parameter)
     tally: Array  # see `Mover`
     tried: Array
 
 
 def _given_latent(
-    objective: Objective,
+    objective: AugmentedPosterior,
     state: State,
     signal: Array,
-    latent: Latent,
+    latent: LatentDraw,
     updates: list[list[Update]],
     rng: np.random.Generator,
 ) -> State:
     """Move whatever is drawn given the latent terms: the hidden values, and the components' own parameters."""
     censored, system = len(objective.problem.censored), state.conditional.system
     if any(updates) or len(objective.weighted):
-        z, hidden = state.z.copy(), augmentation.given_signal(objective, state, signal, rng)
-        errors, values, nugget = objective.response(hidden) - signal, state.values, system.nugget
+        z, auxiliary = state.z.copy(), augmentation.given_signal(objective, state, signal, rng)
+        errors, values, nugget = objective.response(auxiliary) - signal, state.values, system.nugget
         if len(objective.weighted):
-            hidden = np.append(hidden, augmentation.reweighted(objective, z, errors, rng))
+            auxiliary = np.append(auxiliary, augmentation.reweighted(objective, z, errors, rng))
             values = objective.problem.space.decode(z)[0]
-            nugget = objective.weighted_nugget(values, hidden)
+            nugget = objective.weighted_nugget(values, auxiliary)
         for own, term, draw in zip(updates, system.terms, latent.terms, strict=True):
             for update in own:
                 update(GivenDraw(values, term, draw, errors, nugget), z, rng)
-        state = objective.evaluate(z, hidden) or state
+        state = objective.evaluate(z, auxiliary) or state
     else:
         state = objective.with_drawn(state, augmentation.given_signal(objective, state, signal, rng))
     for turn in range(_CENSORED_REFRESHES if censored else 0):
@@ -68,14 +70,16 @@ def _given_latent(
     return state
 
 
-def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array | int, seed: list[int]) -> Leg:
+def advance(
+    objective: AugmentedPosterior, tuning: Tuning, start: ChainState, keep: Array | int, seed: list[int]
+) -> Leg:
     """Run a chain on. `keep` says for each sweep whether its latent terms are kept, or in warm-up is their number."""
     rng, problem, structure = np.random.default_rng(seed), objective.problem, objective.problem.structure
     warming = isinstance(keep, int)
     mover = Mover(objective, tuning, rng) if len(objective.explored) else None
     updates = [each.updates(problem.space, problem.frame, structure.likelihood) for each in structure.components]
-    state = objective.require(start.z, start.hidden)
-    recorder, refusals, trace = Recorder(problem), objective.refusals, []
+    state = objective.require(start.z, start.auxiliary)
+    recorder, refusals, trace = BatchRecorder(problem), objective.refusals, []
     for kept in np.zeros(keep, bool) if isinstance(keep, int) else keep:
         state = mover(state) if mover else state
         trace.append(state.z[objective.explored])
@@ -95,5 +99,5 @@ def advance(objective: Objective, tuning: Tuning, start: ChainState, keep: Array
         raise objective.indefinite
     tally = mover.tally if mover else np.zeros((len(MOVES), 3))
     tried = np.reshape(mover.tried if mover and warming else [], (-1, 2 * len(objective.explored) + 1))
-    end = ChainState(state.z, state.hidden)
+    end = ChainState(state.z, state.auxiliary)
     return Leg(end, recorder.recording(), np.array(trace), tally, tried)

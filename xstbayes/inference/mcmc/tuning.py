@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.proposals import Mixture, refit
-from xstbayes.inference.spline_proposal import SplineProposal, spline_through
+from xstbayes.inference.proposals.mixtures import Mixture, refit
+from xstbayes.inference.proposals.splines import SplineProposal, spline_through
 
 #: The moves that need a factorisation: whether each takes the site terms along, and whether it is a random walk.
 #: The others are jumps, which are independent of where the chain is.

@@ -13,9 +13,15 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.solvers.base import Solver
-from xstbayes.gaussian.system import System
-from xstbayes.inference.problem import Problem
+from xstbayes.gaussian.system import GaussianSystem
 from xstbayes.parameters.parameter import Values
+from xstbayes.problem.problem import Problem
+
+NOT_SETTLED = (
+    "The normal approximation to these values does not settle, as happens when a variance or a coefficient is "
+    "extreme. Check that fixed values and priors suit the model's scale, and give firmer priors to what the data say "
+    "little about."
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,9 @@ class Approximation(ABC):
     Unless the coefficients are `integrated` out, they are held at their best.
     """
 
-    def __init__(self, problem: Problem, values: Values, solver: Callable[[System], Solver], integrated: bool) -> None:
+    def __init__(
+        self, problem: Problem, values: Values, solver: Callable[[GaussianSystem], Solver], integrated: bool
+    ) -> None:
         self._problem, self._solver, self._integrated = problem, solver, integrated
         self._system, self._points = problem.system(values), problem.not_normal
         self._shift, shape = problem.mean(values).shift, problem.response.shape

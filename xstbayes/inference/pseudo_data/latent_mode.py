@@ -4,10 +4,10 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
-from xstbayes.inference.problem import Problem
 from xstbayes.inference.pseudo_data.base import Approximated, Approximation, Unsettled
 from xstbayes.likelihoods.gaussian import log_normal
 from xstbayes.likelihoods.linked import Linked
+from xstbayes.problem.problem import Problem
 
 # A lighter value says nothing, and its variance would swamp the others' digits.
 _LEAST_WEIGHT = 1e-8
@@ -50,7 +50,7 @@ class LatentMode(Approximation):
             pull = self._determinant_pull(conditional, predictor, variances)
             for turn in range(_STEPS_ON_A_FACTOR + 1):
                 pulled = conditional.with_coefficients_pulled(pull)
-                step = pseudo - variances * pulled.pulls().flat[self._points] - predictor
+                step = pseudo - variances * pulled.weighted_residuals().flat[self._points] - predictor
                 # A value with almost no weight adds almost nothing to the determinant.
                 if not turn and (abs(step) * np.minimum(weights, 1)).max() < _TOLERANCE:
                     each = family.log_kernel(values, predictor) + family.log_constant(values)

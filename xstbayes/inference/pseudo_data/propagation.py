@@ -11,10 +11,10 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import TINY
-from xstbayes.inference.problem import Problem
 from xstbayes.inference.pseudo_data.base import Approximated, Approximation, Unsettled
 from xstbayes.likelihoods.base import Tilted
 from xstbayes.likelihoods.gaussian import log_normal
+from xstbayes.problem.problem import Problem
 
 # A pseudo-value takes at least this share off its cavity's variance. An outlier would add to it, which none can.
 _LEAST_INFORMATION = 1e-4
@@ -106,7 +106,7 @@ class Propagation(Approximation):
             total = 1 / np.maximum(left_out.flat[points], precisions / _WIDEST_CAVITY)
             variance, off_centre = np.maximum(total - own, _ROUNDING * total), np.inf
             for left in reversed(range(_MOST_MEAN_STEPS)):
-                mean = pseudo - conditional.pulls().flat[points] * total
+                mean = pseudo - conditional.weighted_residuals().flat[points] * total
                 tilted, posterior = self._tilted(mean, variance), variance * own / total
                 missed = tilted.shift - (pseudo - mean) * variance / total
                 before, off_centre = off_centre, (missed**2 / posterior).sum() / 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.system import LinkedErrors
+from xstbayes.gaussian.system import ErrorCovariance
 from xstbayes.likelihoods.gaussian import Gaussian, log_normal
 from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.likelihoods.orthant import Noise, draw_below
@@ -74,7 +74,7 @@ def with_gaps_drawn(covariance: Array, errors: Array, fresh: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointErrors(Likelihood):
+class CorrelatedErrors(Likelihood):
     """There is a nugget for each response. Its `variance` is that of the system's rows."""
 
     responses: Responses
@@ -87,10 +87,10 @@ class JointErrors(Likelihood):
         root = covariance_root(self.nuggets, self.correlation, values)
         return root @ root.T
 
-    def linked(self, values: Values) -> LinkedErrors:
+    def error_covariance(self, values: Values) -> ErrorCovariance:
         rows, between = self.responses, self.covariance(values)
         first, second = (rows.response_of[each] for each in rows.at_one_site)
-        return LinkedErrors(
+        return ErrorCovariance(
             rows.site_of, between.diagonal()[rows.response_of], rows.at_one_site, between[first, second]
         )
 

@@ -8,15 +8,14 @@ import numpy as np
 
 from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.gaussian.system import FieldTerm, Latent, StepTerm, TermDraw
-from xstbayes.inference.diagnostics import Worst
-from xstbayes.inference.objective import State
-from xstbayes.inference.problem import Problem
+from xstbayes.gaussian.system import FieldTerm, LatentDraw, StepTerm, TermDraw
 from xstbayes.parameters.parameter import Parameter, Values
+from xstbayes.problem.problem import Problem
+from xstbayes.results.diagnostics import Worst
 
-Record = TypeVar("Record", "Draws", "KeptTerms")
+Record = TypeVar("Record", "ParameterDraws", "StackedTerms")
 
 #: So many draws keep their latent terms.
 KEPT = 1000
@@ -27,7 +26,7 @@ _MEMORY_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Draws:
+class ParameterDraws:
     """What every draw records. Here and below, the arrays have leading axes for the draws."""
 
     values: Array  # of the `reported` parameters
@@ -38,7 +37,7 @@ class Draws:
 
 
 @dataclass(frozen=True)
-class KeptTerms:
+class StackedTerms:
     """The latent terms, stacked by kind. The names are those of the stored format."""
 
     field: Array  # (node, step), in single precision
@@ -47,14 +46,14 @@ class KeptTerms:
     paths: Array  # (value, step), of the step terms
 
     @classmethod
-    def of(cls, latent: Latent) -> "KeptTerms":
+    def of(cls, latent: LatentDraw) -> "StackedTerms":
         (sites, steps), surfaces = latent.signal.shape, latent.site_terms
         field = np.concatenate([each.nodes for each in latent.fields], dtype=np.float32)
         nodes = np.array([each.nodes for each in surfaces]) if surfaces else np.zeros((0, len(field)))
         noise = np.array([each.noise for each in surfaces]).reshape(-1, sites)
         return cls(field, nodes, noise, np.concatenate([np.zeros((0, steps))] + [s.nodes for s in latent.step_terms]))
 
-    def split(self, structure: Structure, sample: int) -> list[TermDraw]:
+    def split(self, structure: ModelStructure, sample: int) -> list[TermDraw]:
         """Return each component's part of one draw."""
 
         def by_rows(stacked: Array, kind: Any) -> list[TermDraw]:
@@ -66,15 +65,15 @@ class KeptTerms:
 
 
 @dataclass(frozen=True)
-class Recording:
+class DrawBatch:
     """Consecutive draws, and the latent terms of those that keep them."""
 
-    draws: Draws
-    terms: KeptTerms
+    draws: ParameterDraws
+    terms: StackedTerms
 
 
 @dataclass(frozen=True)
-class Sample(Recording):
+class ChainDraws(DrawBatch):
     """All of a fit's draws, on (chain, draw), and the chain and the draw that each kept one belongs to."""
 
     chain_of: Array
@@ -98,7 +97,7 @@ def report(problem: Problem, values: Values) -> list[float]:
     return [values[each.key] for each in problem.space.parameters] + ranges
 
 
-def judge(problem: Problem, draws: Draws) -> Worst:
+def judge(problem: Problem, draws: ParameterDraws) -> Worst:
     """Return the worst diagnostics among the free parameters of (chain, draw) draws."""
     columns = np.moveaxis(np.concatenate([draws.coefficients, draws.values], axis=-1), -1, 0)
     found = dict(zip(problem.coefficients.parameters + problem.space.parameters, columns, strict=False))
@@ -134,68 +133,3 @@ def thinned_count(problem: Problem, draws: int) -> int:
 def spaced(count: int, among: int) -> Array:
     """Return `count` evenly spaced indices below `among`."""
     return ((np.arange(count) + 0.5) * among / max(count, 1)).astype(int)
-
-
-class Recorder:
-    """Collects draws in order."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._varies = problem, problem.structure.has_varying
-        self._draws: list[Draws] = []
-        self._terms: list[KeptTerms] = []
-
-    def needs_latent(self, keep: bool) -> bool:
-        return keep or self._varies
-
-    def add(self, state: State, gamma: Array, latent: Latent | None, keep: bool) -> None:
-        problem = self._problem
-        by_site, by_step = problem.structure.varying_parts(latent) if latent and self._varies else np.zeros((2, 0))
-        if latent and keep:
-            self._terms.append(KeptTerms.of(latent))
-        coefficients = state.mean.origin + problem.coefficients.basis @ gamma
-        self._draws.append(
-            Draws(np.array(report(problem, state.values)), coefficients, by_site, by_step, np.array(keep))
-        )
-
-    def recording(self) -> Recording:
-        return Recording(combine(Draws, np.array, self._draws), combine(KeptTerms, np.array, self._terms))
-
-
-class Collection:
-    """The draws of several chains, arriving in pieces.
-
-    The latent fields fill a buffer of fixed size. When a chain runs on, its new ones replace old ones,
-    so that those kept stay evenly spread.
-    """
-
-    def __init__(self, chains: int, kept: int) -> None:
-        self._pieces: list[list[Draws]] = [[] for _ in range(chains)]
-        self._terms: KeptTerms | None = None
-        self._chain_of = np.arange(kept) % chains
-        self._draw_of = np.full(kept, -1)
-
-    def quota(self, chain: int) -> int:
-        return int((self._chain_of == chain).sum())
-
-    def release(self, chain: int, count: int) -> None:
-        """Free `count` of a chain's places, evenly over its draws."""
-        own = np.flatnonzero(self._chain_of == chain)
-        self._draw_of[own[np.argsort(self._draw_of[own])][spaced(count, len(own))]] = -1
-
-    def _buffer(self, like: list[Array]) -> Array:
-        return np.empty((len(self._chain_of), *like[0].shape[1:]), like[0].dtype)
-
-    def add(self, chain: int, piece: Recording) -> None:
-        kept = sum(len(each.kept) for each in self._pieces[chain]) + np.flatnonzero(piece.draws.kept)
-        self._pieces[chain].append(piece.draws)
-        if len(kept):
-            places = np.flatnonzero((self._chain_of == chain) & (self._draw_of < 0))[: len(kept)]
-            self._draw_of[places] = kept
-            self._terms = self._terms or combine(KeptTerms, self._buffer, [piece.terms])
-            for name, buffer in vars(self._terms).items():
-                buffer[places] = getattr(piece.terms, name)
-
-    def sample(self) -> Sample:
-        assert self._terms is not None
-        chains = [combine(Draws, np.concatenate, pieces) for pieces in self._pieces]
-        return Sample(combine(Draws, np.stack, chains), self._terms, self._chain_of, self._draw_of)

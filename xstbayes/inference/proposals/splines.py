@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from xstbayes._types import Array
-from xstbayes.inference.penalised import depth_scales, penalised_regression
-from xstbayes.inference.proposals import Mixture
+from xstbayes.inference.proposals.mixtures import Mixture
+from xstbayes.inference.proposals.penalised import depth_scales, penalised_regression
 
 # The bounds of the log tilt. With these, about one try in `_TRIES` is kept.
 _LEAST_TILT, _MOST_TILT, _TRIES = -2.0, 1.8, 8

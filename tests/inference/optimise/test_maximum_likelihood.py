@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist
 import xstbayes as stb
 from tests.helpers import network, quick_fit
 from tests.reference import networks
-from xstbayes.inference import diagnostics, pilot
+from xstbayes.inference.optimise import pilot
+from xstbayes.results import diagnostics
 
 MODEL = stb.GP(site_effect=False)
 

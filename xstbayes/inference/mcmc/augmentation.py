@@ -3,7 +3,8 @@
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.inference.objective import Objective, State
+from xstbayes.inference.mcmc.posterior import AugmentedPosterior
+from xstbayes.inference.objective import State
 from xstbayes.likelihoods.student import Student
 from xstbayes.parameters.parameter import Values
 from xstbayes.parameters.per_step import any_scale
@@ -17,13 +18,13 @@ _COLLAPSED_RATE = 0.03
 _SCALE_STEPS, _ERROR_STEPS, _ERROR_MOVES = (1.0, 3.0), (1.0, 20.0), 8
 
 
-def _student(objective: Objective, values: Values) -> Student:
+def _student(objective: AugmentedPosterior, values: Values) -> Student:
     family = objective.problem.family(values).at(objective.weighted, objective.problem.response.shape)
     assert isinstance(family, Student)
     return family
 
 
-def first_guess(objective: Objective) -> Array:
+def first_guess(objective: AugmentedPosterior) -> Array:
     """Return hidden values that are plausible enough to start from."""
     problem = objective.problem
     response, observed = problem.response.copy(), problem.frame.observed
@@ -39,7 +40,7 @@ def first_guess(objective: Objective) -> Array:
     return np.concatenate([response.flat[objective.drawn], family.draw_quantiles(errors, np.random.default_rng(0))])
 
 
-def collapsed_share(objective: Objective, state: State, rng: np.random.Generator) -> float:
+def collapsed_share(objective: AugmentedPosterior, state: State, rng: np.random.Generator) -> float:
     """Return the share of sweeps that should draw the gaps with the latent terms integrated out."""
     gamma = state.conditional.draw_coefficients(rng)
     one, other = (state.conditional.redraw(objective.gaps, gamma, rng) for _ in range(2))
@@ -47,36 +48,36 @@ def collapsed_share(objective: Objective, state: State, rng: np.random.Generator
     return float(min(_COLLAPSED_RATE * variance / state.conditional.system.nugget.mean(), 1.0))
 
 
-def collapsed(objective: Objective, state: State, gamma: Array, rng: np.random.Generator) -> State:
+def collapsed(objective: AugmentedPosterior, state: State, gamma: Array, rng: np.random.Generator) -> State:
     """Draw the gaps given the coefficients, with the latent terms integrated out."""
     gaps = state.conditional.redraw(objective.gaps, gamma, rng) + state.mean.shift.flat[objective.gaps]
     return objective.with_drawn(state, gaps)
 
 
-def given_signal(objective: Objective, state: State, signal: Array, rng: np.random.Generator) -> Array:
+def given_signal(objective: AugmentedPosterior, state: State, signal: Array, rng: np.random.Generator) -> Array:
     """Return new drawn values, given the (site, step) signal and any weights."""
     problem, gaps, nugget = objective.problem, objective.gaps, state.conditional.system.nugget
     sd = np.sqrt(np.broadcast_to(nugget, signal.shape).flat[gaps])
     filled = signal.flat[gaps] + sd * rng.standard_normal(len(gaps))
     if not len(problem.censored):
         return filled
-    errors = np.where(problem.frame.observed, objective.response(state.hidden) - signal, np.nan)
+    errors = np.where(problem.frame.observed, objective.response(state.auxiliary) - signal, np.nan)
     return np.concatenate([filled, problem.redraw_censored(state.values, nugget, signal, errors, rng)])
 
 
-def rescaled(objective: Objective, state: State, rng: np.random.Generator) -> State:
+def rescaled(objective: AugmentedPosterior, state: State, rng: np.random.Generator) -> State:
     """Propose to scale the censored values' depths together with every variance, which they would otherwise pin."""
-    problem, z, hidden = objective.problem, state.z.copy(), state.hidden.copy()
+    problem, z, auxiliary = objective.problem, state.z.copy(), state.auxiliary.copy()
     step = any_scale((), *_SCALE_STEPS, rng) / np.sqrt(problem.frame.count - len(problem.censored))
     z[[place for place, each in enumerate(problem.space.free) if each.is_variance]] += 2 * step
     own, limits = slice(len(objective.gaps), len(objective.drawn)), problem.response.flat[problem.censored]
-    hidden[own] = limits + np.exp(step) * (hidden[own] - limits)
-    proposed = objective.evaluate(z, hidden)
-    gain = objective.density(proposed) - objective.density(state) + len(limits) * step
+    auxiliary[own] = limits + np.exp(step) * (auxiliary[own] - limits)
+    proposed = objective.evaluate(z, auxiliary)
+    gain = objective.log_density(proposed) - objective.log_density(state) + len(limits) * step
     return proposed if proposed and gain > -rng.standard_exponential() else state
 
 
-def reweighted(objective: Objective, z: Array, errors: Array, rng: np.random.Generator) -> Array:
+def reweighted(objective: AugmentedPosterior, z: Array, errors: Array, rng: np.random.Generator) -> Array:
     """Move the errors' parameters in `z` with the weights integrated out, and return the weights' new quantiles."""
     space, errors = objective.problem.space, errors.flat[objective.weighted]
     places = [
@@ -87,16 +88,16 @@ def reweighted(objective: Objective, z: Array, errors: Array, rng: np.random.Gen
         values, log_prior = space.decode(point)
         return _student(objective, values).log_density(errors, np.zeros(1, bool), np.zeros(1)).sum() + log_prior
 
-    height = density(z)
+    log_density = density(z)
     for step in any_scale((_ERROR_MOVES if places else 0, len(places)), *_ERROR_STEPS, rng) / np.sqrt(len(errors)):
         point = z.copy()
         point[places] += step
-        if (proposed := density(point)) - height > -rng.standard_exponential():
-            z[:], height = point, proposed
+        if (proposed := density(point)) - log_density > -rng.standard_exponential():
+            z[:], log_density = point, proposed
     return _student(objective, space.decode(z)[0]).draw_quantiles(errors, rng)
 
 
-def refresh(objective: Objective, state: State, rng: np.random.Generator, collapse: bool = False) -> State:
+def refresh(objective: AugmentedPosterior, state: State, rng: np.random.Generator, collapse: bool = False) -> State:
     """Draw all the hidden values afresh, at fixed hyperparameters."""
     gamma = state.conditional.draw_coefficients(rng)
     if collapse and len(objective.gaps):

@@ -49,8 +49,10 @@ def test_a_tiny_case_matches_numerical_integration(family):
 @pytest.mark.parametrize("sill", [1.0, 9.0])
 @pytest.mark.parametrize(("family", "values"), [("binomial", [1, 1, 0]), ("poisson", [0, 0, 1])])
 def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(family, values, sill):
-    from xstbayes.inference.objective import Objective, choose_solver
-    from xstbayes.inference.study import Specification, prepare_study
+    from xstbayes.inference.objective import LIKELIHOOD, POSTERIOR
+    from xstbayes.inference.pseudo_data.objective import objective_for
+    from xstbayes.inference.solver_choice import choose_solver
+    from xstbayes.problem.labelled import Specification, prepare_problem
 
     pmf = {
         "binomial": lambda k, x: stats.bernoulli.pmf(k, special.expit(x)),
@@ -58,9 +60,9 @@ def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(fami
     }
     ds, priors = three_sites(values), {"beta": 0.3, "sill": sill, "decay": 0.01}
     exact = integrated(ds, [functools.partial(pmf[family], each) for each in values], sill)[0]
-    problem = prepare_study(ds, Specification("z ~ 1", priors=priors, family=family)).problem
-    objectives = (Objective(problem, choose_solver(problem), each) for each in ("posterior", "ml"))
-    ours, laplace = (each.density(each.require(np.zeros(0))) - exact for each in objectives)
+    problem = prepare_problem(ds, Specification("z ~ 1", priors=priors, family=family)).problem
+    objectives = (objective_for(problem, choose_solver(problem), each) for each in (POSTERIOR, LIKELIHOOD))
+    ours, laplace = (each.log_density(each.require(np.zeros(0))) - exact for each in objectives)
     print(f"{family}, sill {sill}: the log likelihood errs by {ours:.4f}, and by Laplace {laplace:.4f}")
     assert abs(ours) < min(0.005, abs(laplace) / 3)
 

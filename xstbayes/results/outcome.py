@@ -10,15 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes._types import Array
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.data.points import Points
 from xstbayes.gaussian.linalg import TINY
 from xstbayes.gaussian.system import SiteTerm, StepTerm, TermDraw
-from xstbayes.inference import diagnostics
-from xstbayes.inference.diagnostics import LOWER, MEDIAN, UPPER
-from xstbayes.inference.draws import KEPT, KeptTerms, Sample, reported
-from xstbayes.inference.study import Study
 from xstbayes.parameters.parameter import Parameter, Values, key_of
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.results import diagnostics
+from xstbayes.results.diagnostics import LOWER, MEDIAN, UPPER
+from xstbayes.results.draws import KEPT, ChainDraws, StackedTerms, reported
 
 _LATENT_DIMS = {
     "values": ("sample", "parameter"),
@@ -32,7 +32,7 @@ _LEADING = ("chain", "draw")
 
 
 @dataclass(frozen=True)
-class KeptDraw:
+class FullDraw:
     """One draw that has its latent terms."""
 
     values: Values
@@ -41,24 +41,24 @@ class KeptDraw:
 
 
 @dataclass(frozen=True)
-class KeptDraws:
+class FullDraws:
     """All such draws, with no labels."""
 
     keys: list[str]
     values: Array
     coefficients: Array
-    terms: KeptTerms
+    terms: StackedTerms
 
-    def draw(self, structure: Structure, sample: int) -> KeptDraw:
+    def draw(self, structure: ModelStructure, sample: int) -> FullDraw:
         values = dict(zip(self.keys, self.values[sample].tolist(), strict=True))
-        return KeptDraw(values, self.coefficients[sample], self.terms.split(structure, sample))
+        return FullDraw(values, self.coefficients[sample], self.terms.split(structure, sample))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """`posterior` has every draw. `latent` has the draws that keep their fields, which prediction uses."""
 
-    study: Study
+    labelled: LabelledProblem
     posterior: xr.Dataset
     latent: xr.Dataset
     facts: dict[str, Any]
@@ -75,7 +75,7 @@ class Outcome:
         if self.method != "laplace" or error:
             return error
         # Format 1 holds 0, or nothing, for importance weights and for pseudo-data at known hyperparameters.
-        is_exact = not self.facts["pareto_k"] and not len(self.study.problem.not_normal)
+        is_exact = not self.facts["pareto_k"] and not len(self.labelled.problem.not_normal)
         return 0.0 if is_exact else np.nan
 
     @property
@@ -84,10 +84,10 @@ class Outcome:
         return min(KEPT, self.posterior.sizes["chain"] * self.posterior.sizes["draw"])
 
     @cached_property
-    def kept(self) -> KeptDraws:
+    def kept(self) -> FullDraws:
         latent = self.latent
-        terms = KeptTerms(*(latent[each.name].values for each in fields(KeptTerms)))
-        return KeptDraws(
+        terms = StackedTerms(*(latent[each.name].values for each in fields(StackedTerms)))
+        return FullDraws(
             latent["parameter"].values.tolist(), latent["values"].values, latent["coefficients"].values, terms
         )
 
@@ -98,11 +98,11 @@ class Outcome:
 
     def typical(self) -> Values:
         """Return the hyperparameters' posterior medians, or their estimates."""
-        parameters, values = self.study.problem.space.parameters, self.latent["values"].values
+        parameters, values = self.labelled.problem.space.parameters, self.latent["values"].values
         typical = np.median(values, axis=0)
         # The medians of a matrix's entries, or of several lags, need not make a valid whole. One draw's do.
         joint = [i for i, each in enumerate(parameters) if each.role == "matrix" or each.lies_on("lag")]
-        if len(self.study.responses) > 2:
+        if len(self.labelled.responses) > 2:
             joint += [i for i, each in enumerate(parameters) if each.lies_on("other_response")]
         apart = (values - typical)[:, joint] / (values[:, joint].std(axis=0) + np.sqrt(TINY))
         typical[joint] = values[(apart**2).sum(axis=1).argmin(), joint]
@@ -134,7 +134,7 @@ def _variables(parameters: list[Parameter], values: Array) -> Iterator[xr.DataAr
 
 
 def varying_coefficients(
-    structure: Structure, terms: Sequence[str], points: Points, beta: Array, by_site: Array, by_step: Array
+    structure: ModelStructure, terms: Sequence[str], points: Points, beta: Array, by_site: Array, by_step: Array
 ) -> dict[str, xr.DataArray]:
     """Return `beta_site` and `beta_time` from their varying parts, for one draw or for (chain, draw) of them."""
     found, names, leading = {}, np.array(terms, dtype=object), _LEADING[: beta.ndim - 1]
@@ -145,7 +145,7 @@ def varying_coefficients(
             beta[..., features, None] + by_site, coords, (*leading, "spatial_term", "site")
         )
     if features := structure.varying(StepTerm):
-        labelled = points.labelled(beta[..., features, None] + by_step, (*leading, structure.dynamic_dim))
+        labelled = points.to_xarray(beta[..., features, None] + by_step, (*leading, structure.dynamic_dim))
         found["beta_time"] = labelled.assign_coords({structure.dynamic_dim: names[features]})
     return found
 
@@ -156,12 +156,14 @@ def _unwrapped(angles: Array, period: float) -> Array:
     return angles - period * np.rint((angles - middle) / period)
 
 
-def label_draws(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr.Dataset | None = None) -> Outcome:
+def label_draws(
+    labelled: LabelledProblem, sample: ChainDraws, facts: dict[str, Any], optimum: xr.Dataset | None = None
+) -> Outcome:
     """Label the draws that a method returns."""
-    structure, draws = study.structure, sample.draws
-    hyper, linear = reported(study.problem), study.problem.coefficients.parameters
+    structure, draws = labelled.structure, sample.draws
+    hyper, linear = reported(labelled.problem), labelled.problem.coefficients.parameters
     for place, each in enumerate(hyper):
-        if each.period and each.key not in study.problem.space.fixed:
+        if each.period and each.key not in labelled.problem.space.fixed:
             draws.values[..., place] = _unwrapped(draws.values[..., place], each.period)
     values = np.concatenate([draws.coefficients, draws.values], axis=2)
     variables = {str(each.name): each for each in _variables(linear + hyper, values)}
@@ -170,7 +172,7 @@ def label_draws(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr
     coords = {dim: np.arange(size) for dim, size in zip(_LEADING, values.shape, strict=False)}
     posterior = xr.Dataset({name: variables[name] for name in order}, coords).assign(
         varying_coefficients(
-            structure, study.design.terms, study.points, draws.coefficients, draws.by_site, draws.by_step
+            structure, labelled.design.terms, labelled.points, draws.coefficients, draws.by_site, draws.by_step
         )
     )
     if (units := structure.metric.units) and "range" in posterior:
@@ -189,12 +191,12 @@ def label_draws(study: Study, sample: Sample, facts: dict[str, Any], optimum: xr
     if sample.terms.surface_nodes.shape[2] != sample.terms.field.shape[1]:
         dims["surface_nodes"] = ("sample", "surface", "surface_node")
     latent = xr.Dataset({name: (own, arrays[name]) for name, own in dims.items()}, labels)
-    return Outcome(study, posterior, latent, facts, optimum)
+    return Outcome(labelled, posterior, latent, facts, optimum)
 
 
-def fixed_keys(study: Study) -> set[str]:
+def fixed_keys(labelled: LabelledProblem) -> set[str]:
     """Return the names of the parameters that the user fixed, and of the ranges that follow from them."""
-    space, coefficients = study.problem.space, study.problem.coefficients
+    space, coefficients = labelled.problem.space, labelled.problem.coefficients
     keys = set(space.fixed) | {coefficients.parameters[place].key for place in np.flatnonzero(coefficients.fixed)}
     for decay in [each for each in space.parameters if each.correlation and each.key in keys]:
         # A free smoothness moves whichever of the decay and the range was not the one fixed.
@@ -207,8 +209,8 @@ def fixed_keys(study: Study) -> set[str]:
 
 def flat_draws(outcome: Outcome, varying: bool = True) -> tuple[list[str], Array]:
     """Return the name and the (chain, draw) values of each free parameter."""
-    names, rows, fixed = [], [], fixed_keys(outcome.study)
-    known = {each.key for each in outcome.study.problem.space.parameters}
+    names, rows, fixed = [], [], fixed_keys(outcome.labelled)
+    known = {each.key for each in outcome.labelled.problem.space.parameters}
     for name, variable in outcome.posterior.data_vars.items():
         if not varying and name in ("beta_site", "beta_time"):
             continue

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xstbayes.inference.draws import reported
-from xstbayes.inference.outcome import Outcome
-from xstbayes.inference.study import Specification, Study, prepare_study
 from xstbayes.models.catalogue import models, stored_name
 from xstbayes.parameters import priors
+from xstbayes.problem.labelled import LabelledProblem, Specification, prepare_problem
+from xstbayes.results.draws import reported
+from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.meshes import Mesh
 
 # A basis that is given as a function is stored for at least this many steps past the data.
@@ -56,21 +56,21 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     return known[kind](**{key: _decode(part, tree) for key, part in parts.items()})
 
 
-def encode_options(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
+def encode_options(labelled: LabelledProblem) -> tuple[str, dict[str, xr.Dataset]]:
     """Return the options as JSON, with every prior spelt out, and the groups that they refer to."""
-    spec, problem, groups = study.spec, study.problem, {}  # type: ignore[var-annotated]
-    dates = study.points.dates
-    if study.clock.step is not None:
-        last = int(np.ceil(study.clock.offsets(dates[-1:], dates[0])[0]))
-        ahead = study.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
+    spec, problem, groups = labelled.spec, labelled.problem, {}  # type: ignore[var-annotated]
+    dates = labelled.points.dates
+    if labelled.clock.step is not None:
+        last = int(np.ceil(labelled.clock.offsets(dates[-1:], dates[0])[0]))
+        ahead = labelled.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
     else:
         ahead = dates[:0]
     given = {**problem.coefficients.given, **problem.space.spelt_out()}
-    scales = {name: each.transform.name for name, each in study.responses.items()}
+    scales = {name: each.transform.name for name, each in labelled.responses.items()}
     text = {
         "formula": spec.formula,
-        "model": _encode(study.model.storable(dates, ahead), "model", groups),
-        "transform": _encode(scales, "", groups) if study.structure.responses else next(iter(scales.values())),
+        "model": _encode(labelled.model.storable(dates, ahead), "model", groups),
+        "transform": _encode(scales, "", groups) if labelled.structure.responses else next(iter(scales.values())),
         "priors": {key: _encode(prior, key, groups) for key, prior in given.items()},
         "distance": spec.distance,
         "units": spec.units,
@@ -87,12 +87,12 @@ def encode_options(study: Study) -> tuple[str, dict[str, xr.Dataset]]:
 
 def to_tree(outcome: Outcome) -> xr.DataTree:
     """Return the fit in ArviZ's groups, with a few of its own."""
-    study, names = outcome.study, list(outcome.study.responses)
-    spec, groups = encode_options(study)
+    labelled, names = outcome.labelled, list(outcome.labelled.responses)
+    spec, groups = encode_options(labelled)
     groups |= {
         "posterior": outcome.posterior,
-        "observed_data": study.data[names],
-        "constant_data": study.data.drop_vars(names),
+        "observed_data": labelled.data[names],
+        "constant_data": labelled.data.drop_vars(names),
         "latent": outcome.latent,
     }
     if outcome.optimum is not None:
@@ -123,14 +123,14 @@ def from_tree(tree: xr.DataTree) -> Outcome:
     )
     data = _group(tree, "constant_data").assign({name: _group(tree, "observed_data")[name] for name in spec.responses})
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
-        study = prepare_study(data, spec)
+        labelled = prepare_problem(data, spec)
         # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.
-        if "site_sill" in study.problem.space.priors and "site_sill" not in spec.priors:
-            study = prepare_study(data, replace(spec, model=replace(spec.model, site_effect=False)))
-    latent, problem = tree["latent"].to_dataset(), study.problem
+        if "site_sill" in labelled.problem.space.priors and "site_sill" not in spec.priors:
+            labelled = prepare_problem(data, replace(spec, model=replace(spec.model, site_effect=False)))
+    latent, problem = tree["latent"].to_dataset(), labelled.problem
     hyper, linear = ([each.key for each in own] for own in (reported(problem), problem.coefficients.parameters))
     if sorted(latent["parameter"].values) != sorted(hyper) or latent["coefficient"].values.tolist() != linear:
         raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
     latent = latent.sel(parameter=hyper)
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
-    return Outcome(study, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)
+    return Outcome(labelled, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import xstbayes as stb
 from tests.helpers import network
-from xstbayes.inference.separation import separated
 from xstbayes.parameters.moderate import moderate_prior
+from xstbayes.problem.separation import separated
 
 MODEL, RUN = stb.GP(site_effect=False), {"seed": 1, "progress": False}
 FIELD = {"sill": 0.1, "range": 50}

@@ -7,7 +7,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import TINY
-from xstbayes.inference.newton import Peak
+from xstbayes.inference.optimise.newton import Peak
 from xstbayes.parameters.per_step import STRIDE
 
 # The posterior's tails on the log scale are exponential at worst, so these are heavier.
@@ -36,8 +36,8 @@ class Mixture:
     @classmethod
     def at(cls, peaks: list[Peak], places: Array | slice = slice(None)) -> "Mixture":
         """Return the normal approximation at each peak, for the parameters at these `places`."""
-        heights = np.array([peak.height for peak in peaks])
-        weights = np.exp(heights - heights.max()) + _LEAST_WEIGHT
+        log_densities = np.array([peak.log_density for peak in peaks])
+        weights = np.exp(log_densities - log_densities.max()) + _LEAST_WEIGHT
         means, covariances = [peak.z[places] for peak in peaks], [peak.covariance for peak in peaks]
         return cls(weights / weights.sum(), np.array(means), np.array(covariances))
 

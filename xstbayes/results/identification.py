@@ -4,7 +4,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.system import FieldTerm
-from xstbayes.inference.outcome import Outcome, summarize_parameters
+from xstbayes.results.outcome import Outcome, summarize_parameters
 from xstbayes.warn import ConvergenceWarning, warn
 
 # A sill is not determined if its 95% interval spans this factor: it may as well be nothing.
@@ -30,7 +30,7 @@ def _rival(outcome: Outcome, key: str, others: dict[str, str]) -> str:
 
 def check_parts(outcome: Outcome) -> None:
     """Warn of each part whose variance could belong to another part, or to the measurement error."""
-    structure = outcome.study.structure
+    structure = outcome.labelled.structure
     sills = {own.sill.key: each.label for each in structure.of(FieldTerm) for own in each.by_response}
     if len(set(sills.values())) < 2:
         return

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.formula.encoding import Encoder
 from xstbayes.formula.features import Design
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.models.base import Model
 from xstbayes.models.coregionalisation import coregionalise
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.parameters.coefficients import coefficient_parameters
 from xstbayes.parameters.given import unknown
 from xstbayes.parameters.parameter import Parameter
@@ -31,7 +31,7 @@ class Laid:
     """One response on all the sites. Arrays are (site, step)."""
 
     name: str
-    setting: Setting
+    setting: DataSetting
     design: Design
     observed: Array
     features: Array
@@ -39,7 +39,7 @@ class Laid:
 
 @dataclass(frozen=True)
 class Joined:
-    structure: Structure
+    structure: ModelStructure
     design: Design
     features: Array  # (feature, row, step)
     linear: list[Parameter]

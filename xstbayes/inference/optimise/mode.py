@@ -8,13 +8,11 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.inference import augmentation
 from xstbayes.inference.density import Conditions, Density, LocalDensity
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.pilot import pilot_for
-from xstbayes.inference.streams import Stage
+from xstbayes.inference.optimise.newton import ROUGH, SLOPE_SPAN, Peak, Precision, ascend, climb_cheaply, refine
+from xstbayes.inference.optimise.pilot import pilot_for
 from xstbayes.parallel import Workers
 
 # Quasi-Newton steps hand over to Newton's when they gain less than this.
@@ -37,8 +35,6 @@ _PRIOR_VARIANCE = 2.0
 _CURVATURE_A_SITE = 0.1
 # Starts are chosen among so many trials for each, which lie up to this far from the default.
 _TRIALS, _TRIAL_REACH = 4, 2
-# The rounds of stochastic EM, and the draws in each that take censored values from their first guess.
-_EM_ROUNDS, _CENSORED_DRAWS = 2, 10
 
 
 @dataclass(frozen=True)
@@ -55,22 +51,22 @@ def _settled(objective: Objective, conditions: Conditions, z: Array, cheap: Arra
         return _Settled(peak, np.zeros(0))
     restart = density.last.restart
     if (peak.z != z).any():  # the pseudo-data follow
-        density = LocalDensity(objective, replace(conditions, hidden=restart))
-        peak = replace(peak, height=density(peak.z[None]).item())
+        density = LocalDensity(objective, replace(conditions, auxiliary=restart))
+        peak = replace(peak, log_density=density(peak.z[None]).item())
     return _Settled(peak, density.last.restart if density.last and density.last.restart is not None else restart)
 
 
 def _settle(density: Density, cheap: Array, z: Array) -> tuple[Array, float]:
-    if not len(cheap) and not density.objective.approximation:
+    if not len(cheap) and not density.objective.has_pseudo_data:
         return z, density(z[None]).item()
     density.journal.factorisations += 1
     found = density.journal.here(_settled, density.conditions, z, cheap, seconds=density.objective.choice.seconds)
     if found.restart.size:
-        density.restart_from(found.restart, found.peak.height)
-    return found.peak.z, found.peak.height
+        density.restart_from(found.restart, found.peak.log_density)
+    return found.peak.z, found.peak.log_density
 
 
-def _approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
+def approach(density: Density, z: Array, moving: Array, guess: Array | None = None) -> Peak:
     """Return a point near the peak above `z`, and roughly the curvature there. `guess` is a first one at that."""
     is_cheap = np.isin(moving, density.objective.cheap)
     span = _NOISY_SLOPE_SPAN if density.objective.is_rough else SLOPE_SPAN
@@ -81,7 +77,7 @@ def _approach(density: Density, z: Array, moving: Array, guess: Array | None = N
         # Climbed while the others were far off, a site term may have stuck on a plateau, such as that of short ranges.
         afresh = near.z.copy()
         afresh[moving[is_cheap]] = density.objective.problem.space.start()[moving[is_cheap]]
-        near = max(near, Peak(*settle(afresh), near.curvature), key=lambda peak: peak.height)
+        near = max(near, Peak(*settle(afresh), near.curvature), key=lambda peak: peak.log_density)
     # The sites, not the values, inform a site term.
     curvature = np.eye(len(moving)) * len(density.objective.problem.frame.observed) * _CURVATURE_A_SITE
     curvature[costly] = near.curvature
@@ -89,13 +85,13 @@ def _approach(density: Density, z: Array, moving: Array, guess: Array | None = N
 
 
 def _local(pilot: Objective) -> Density:
-    return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(pilot.first_start, relaxed=True))
+    return Density(pilot, Journal(Workers(pilot, 1, 0.0), None, False), Conditions(pilot.first_auxiliary, relaxed=True))
 
 
 def _on_pilot(objective: Objective, pilot: Objective, z: Array) -> Peak:
     """Return the pilot's peak, and its curvature scaled up to all the data."""
     density = _local(pilot)
-    peak = _finish(density, _approach(density, z, pilot.explored), pilot.explored, ROUGH)
+    peak = _finish(density, approach(density, z, pilot.explored), pilot.explored, ROUGH)
     values, vectors = np.linalg.eigh(peak.curvature)
     # Where the prior outweighs the pilot's few data, more data may add nothing.
     gain = np.where(values > _INFORMED, objective.problem.frame.count / pilot.problem.frame.count, 1.0)
@@ -115,10 +111,10 @@ def candidates(density: Density, given: list[Array], count: int, pilot: Objectiv
     trials[1:, objective.explored] += rng.uniform(
         -_TRIAL_REACH, _TRIAL_REACH, (len(trials) - 1, len(objective.explored))
     )
-    heights = (_local(pilot) if pilot else density)(trials)
-    if not np.isfinite(heights).any() and not given:
+    log_densities = (_local(pilot) if pilot else density)(trials)
+    if not np.isfinite(log_densities).any() and not given:
         raise objective.failure()
-    best = [trials[place] for place in np.argsort(-heights) if np.isfinite(heights[place])]
+    best = [trials[place] for place in np.argsort(-log_densities) if np.isfinite(log_densities[place])]
     return given + best[: max(count - len(given), 0)]
 
 
@@ -130,7 +126,7 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Objective | N
     if pilot is not None:
         piloted = density.journal.here(_on_pilot, pilot, z)
         z, guess = piloted.z, piloted.curvature
-    smooth = _finish(density, _approach(density, z, explored, guess), explored, precision)
+    smooth = _finish(density, approach(density, z, explored, guess), explored, precision)
     if not discrete or len(discrete) > _MOST_DISCRETE:
         return [smooth]
     moving = ~np.isin(explored, list(discrete))
@@ -143,14 +139,14 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Objective | N
     for middles in itertools.product(*around):
         start = smooth.z.copy()
         start[list(discrete)] = middles
-        peak = _finish(strict, _approach(strict, start, explored[moving]), explored[moving], precision)
+        peak = _finish(strict, approach(strict, start, explored[moving]), explored[moving], precision)
         curvature = np.zeros_like(smooth.curvature)
         curvature[np.ix_(moving, moving)] = peak.curvature
         # A value holds a width w of the unconstrained scale, over which a uniform has the variance w² / 12.
         counts, shares = np.array([len(constraint.values) for constraint in discrete.values()]), special.expit(middles)
         curvature[~moving, ~moving] = 12 * (counts * shares * (1 - shares)) ** 2
         found.append(replace(peak, curvature=curvature))
-    found.sort(key=lambda peak: -peak.height)
+    found.sort(key=lambda peak: -peak.log_density)
     # The other values may matter too, so one more component spreads over them as widely as their prior.
     covariance = smooth.covariance
     covariance[~moving, ~moving] += _PRIOR_VARIANCE
@@ -173,7 +169,7 @@ def _other_starts(density: Density, peak: Peak) -> list[Array]:
     for mirror, place in zip(mirrors, signed, strict=True):
         mirror[place] = space.constraints[place].start(-space.constraints[place].value(peak.z[place]))
     if len(signed):
-        starts += list(mirrors[density(mirrors) > peak.height - _NEGLIGIBLE])
+        starts += list(mirrors[density(mirrors) > peak.log_density - _NEGLIGIBLE])
     # A short range and a nugget explain the same roughness, so weak data may have a peak for each.
     for group in objective.groups:
         decays = [place for place in group if space.free[place].correlation]
@@ -192,39 +188,35 @@ def _with_other_peaks(density: Density, peak: Peak) -> list[Peak]:
         moved = np.flatnonzero(start != peak.z)
         own = next(group for group in objective.groups if np.isin(moved, group).all())
         # Its own term moves first, which is enough to show most starts going back to a known peak.
-        near = _approach(density, start, own)
-        if near.height > peak.height - _NEGLIGIBLE and not _is_known(near.z, found, objective.explored):
+        near = approach(density, start, own)
+        if near.log_density > peak.log_density - _NEGLIGIBLE and not _is_known(near.z, found, objective.explored):
             other = climb(density, near.z, ROUGH)[0]
             if not _is_known(other.z, found, objective.explored):
                 found.append(other)
-    found.sort(key=lambda each: -each.height)
-    return [each for each in found if each.height > found[0].height - _NEGLIGIBLE]
+    found.sort(key=lambda each: -each.log_density)
+    return [each for each in found if each.log_density > found[0].log_density - _NEGLIGIBLE]
 
 
-def _redrawn(objective: Objective, z: Array, hidden: Array, seed: list[int]) -> Array:
-    rng, state = np.random.default_rng(seed), objective.require(z, hidden)
-    for draw in range(_CENSORED_DRAWS if len(objective.problem.not_normal) else 1):
-        state = augmentation.refresh(objective, state, rng, collapse=draw == 0)
-    return state.hidden
-
-
-def posterior_peaks(objective: Objective, journal: Journal, given: list[Array], seed: int) -> tuple[list[Peak], Array]:
-    """Return the posterior's peaks, the highest first, and the hidden values at which they were found.
-
-    Hidden values are drawn and the peak is found again in turn, which is stochastic EM.
-    """
-    hidden = augmentation.first_guess(objective) if objective.sampled else objective.first_start
-    density = Density(objective, journal, Conditions(hidden, relaxed=True))
-    pilot = pilot_for(objective)
+def best_start(density: Density, given: list[Array], pilot: Objective | None) -> Array:
+    """Return the highest of the `given` starts and some typical ones."""
     starts = np.array(given + candidates(density, [], 1, pilot))
-    z = starts[density(starts).argmax()] if given else starts[0]
-    for turn in range(_EM_ROUNDS if objective.augments and len(objective.explored) else 0):
-        z = _approach(density, z, objective.explored).z
-        hidden = journal.here(_redrawn, z, density.conditions.hidden, [seed, Stage.START, turn])
-        density = Density(objective, journal, Conditions(hidden, relaxed=True))
-    found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.height)]
+    return starts[density(starts).argmax()] if given else starts[0]
+
+
+def peaks_above(density: Density, z: Array, pilot: Objective | None) -> list[Peak]:
+    """Climb from `z`, and return every peak that has weight, the highest first."""
+    objective = density.objective
+    found = [peak for peak in climb(density, z, ROUGH, pilot) if np.isfinite(peak.log_density)]
     if not found:
         raise objective.failure()
     if len(objective.explored) and not objective.discrete:
         found = _with_other_peaks(density, found[0])
-    return found, density.conditions.hidden
+    return found
+
+
+def posterior_peaks(objective: Objective, journal: Journal, given: list[Array]) -> tuple[list[Peak], Array]:
+    """Return the posterior's peaks, the highest first, and the auxiliary numbers that suit the highest."""
+    density = Density(objective, journal, Conditions(objective.first_auxiliary, relaxed=True))
+    pilot = pilot_for(objective)
+    peaks = peaks_above(density, best_start(density, given, pilot), pilot)
+    return peaks, density.conditions.auxiliary

@@ -11,7 +11,7 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.components.geometry import Locations
-from xstbayes.components.structure import Structure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.data import transforms
 from xstbayes.data.censoring import at_or_below, limits_of
 from xstbayes.data.clock import Clock
@@ -22,18 +22,18 @@ from xstbayes.formula.features import Design, Formulas, fitted_features, learn_f
 from xstbayes.formula.parsing import parse
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import Frame
-from xstbayes.inference.joining import Laid, check_nearness, join
-from xstbayes.inference.problem import Problem
-from xstbayes.inference.separation import separated
-from xstbayes.inference.specification import Specification
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.binomial import Binomial
 from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.likelihoods.poisson import Poisson
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
-from xstbayes.models.setting import Setting
+from xstbayes.models.setting import DataSetting
 from xstbayes.parameters.coefficients import Coefficients, RegressionData
+from xstbayes.problem.joining import Laid, check_nearness, join
+from xstbayes.problem.problem import Problem
+from xstbayes.problem.separation import separated
+from xstbayes.problem.specification import Specification
 from xstbayes.spatial.crs import Places, geometry_indexes, places, position_names, read_crs, with_crs
 from xstbayes.spatial.distance import Metric
 
@@ -46,7 +46,7 @@ _VALUE_BYTES, _COVARIATE_BYTES = 96, 32
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class LabelledProblem:
     """A problem with its labels. `points` leaves out the sites that have no data; `everywhere` does not."""
 
     spec: Specification
@@ -98,7 +98,7 @@ class Study:
         return {**which, "formula": "; ".join(self.spec.formulas), "model": repr(self.model)}
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> ModelStructure:
         return self.problem.structure
 
     @cached_property
@@ -166,7 +166,7 @@ def select(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
     return with_crs(ds.drop_vars([*others, *foreign, *geometry_indexes(ds)]), read_crs(ds))
 
 
-def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
+def prepare_problem(ds: xr.Dataset, spec: Specification) -> LabelledProblem:
     """Check the data against the options, and return the problem to solve."""
     alone = spec.by_response()
     formulas = [parse(each) for each in spec.formulas]
@@ -187,7 +187,7 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
     responses, censored = ([each[has_data] for each in part] for part in zip(*read, strict=True))
 
     # Sites with no data still shape a mesh or the knots, so that they can be predicted.
-    model, where = model.resolved(whole.data, points.labelled(responses[0], ("site",))), places(points.data)
+    model, where = model.resolved(whole.data, points.to_xarray(responses[0], ("site",))), places(points.data)
     each_response = zip(alone, alone.values(), responses, censored, strict=True)
     learnt = [_learn(points, where, model, *each) for each in each_response]
     has_sign = shows_sign_of_rho(~np.isnan(np.concatenate(responses)), points.lengths)
@@ -221,7 +221,7 @@ def prepare_study(ds: xr.Dataset, spec: Specification) -> Study:
     everywhere = replace(whole, data=kept.compute())
     points = replace(whole, data=everywhere.data.isel(site=has_data))
     spec = replace(spec, model=model, priors=dict(spec.priors))
-    return Study(spec, alone, everywhere, points, where, laid[0].setting.sites, design, problem)
+    return LabelledProblem(spec, alone, everywhere, points, where, laid[0].setting.sites, design, problem)
 
 
 @dataclass(frozen=True)
@@ -340,7 +340,7 @@ def setting_of(
     observed: Array,
     spread: float = 1.0,
     level: float = 1.0,
-) -> Setting:
+) -> DataSetting:
     """Return what the model needs to know of the data. `rows` are the features where it is observed."""
     smooth = any(each.smooth for each in model.correlations())
     metric = Metric.choose(where.crs, spec.distance, spec.units, smooth)
@@ -348,7 +348,7 @@ def setting_of(
         raise ValueError("dynamic(...) needs two steps or more, and the data have one. Use the plain term.")
     terms, noise = len(design.mean.terms), len(design.noise.terms) if design.noise else 0
     family, given = family_for(spec.family), design.given
-    return Setting(
+    return DataSetting(
         sites=Locations(where.xy, np.arange(len(where.xy)), {name: _heights(points, name) for name in model.heights()}),
         metric=metric,
         extent=metric.extent(where.xy) or 1.0,
@@ -395,7 +395,7 @@ def _check_history(points: Points, needed: Array, columns: dict[str, Array]) -> 
             )
 
 
-def settle_noise(structure: Structure, features: Array, observed: Array) -> None:
+def settle_noise(structure: ModelStructure, features: Array, observed: Array) -> None:
     """Give a site's gaps its first value of each feature of the errors. One that is constant in time then is so."""
     for own in (features[feature] for feature in structure.likelihood.reads):
         np.copyto(own, own[np.arange(len(observed)), observed.argmax(axis=1)][:, None], where=~observed)

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.structure import KINDS, Structure
+from xstbayes.components.structure import KINDS, ModelStructure
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.process import step_numbers
-from xstbayes.gaussian.system import Frame, Regression, SiteTerm, System
+from xstbayes.gaussian.system import Frame, GaussianSystem, Regression, SiteTerm
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.parameters.coefficients import Coefficients
@@ -30,7 +30,7 @@ class Mean:
 
 @dataclass(eq=False)
 class Problem:
-    structure: Structure
+    structure: ModelStructure
     space: Space
     coefficients: Coefficients
     frame: Frame
@@ -102,12 +102,12 @@ class Problem:
     def family(self, values: Values) -> Family:
         return self.structure.likelihood.given(values, self._noise_features, self._step_numbers)
 
-    def system(self, values: Values) -> System:
+    def system(self, values: Values) -> GaussianSystem:
         """Return the system at these values of the hyperparameters, with the normal part of the errors."""
         structure, mean = self.structure, self.mean(values)
         terms = [tuple(each.term(values, mean.covariates) for each in structure.of(kind)) for kind in KINDS]
-        nugget, linked = self.family(values).normal_variance, structure.likelihood.linked(values)
-        return System(self.frame, mean.regression, nugget, terms[0], terms[1], terms[2], linked)
+        nugget, linked = self.family(values).normal_variance, structure.likelihood.error_covariance(values)
+        return GaussianSystem(self.frame, mean.regression, nugget, terms[0], terms[1], terms[2], linked)
 
     def redraw_censored(
         self, values: Values, nugget: Array, signal: Array, errors: Array, rng: np.random.Generator
@@ -117,7 +117,7 @@ class Problem:
         drawn = self.structure.likelihood.redraw_below(values, nugget, errors, bounds, rng)
         return np.minimum(signal.flat[self.censored] + drawn, self.response.flat[self.censored])
 
-    def typical_system(self) -> System:
+    def typical_system(self) -> GaussianSystem:
         return self.system(self.starting_values)
 
     def at_steps(self, steps: Array, lengths: tuple[int, ...]) -> "Problem":

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.inference.objective import Objective, choose_solver
+from xstbayes.inference.objective import Objective
+from xstbayes.inference.solver_choice import choose_solver
 
 # A pilot has about this share of the steps, but no fewer than so many, in windows that are spread over the seasons.
 _SHARE, _FEWEST_STEPS, _WINDOWS = 1 / 16, 16, 4
@@ -18,7 +19,7 @@ _LEAST_VALUES = 0.25
 def pilot_for(objective: Objective) -> Objective | None:
     """Return the target on a few windows of each segment, if that is much cheaper."""
     problem, frame = objective.problem, objective.problem.frame
-    if objective.choice.seconds < _SLOW or objective.augments or not len(objective.costly):
+    if objective.choice.seconds < _SLOW or objective.depends_on_draws or not len(objective.costly):
         return None
     if any(each.lies_on("time") for each in problem.space.parameters):
         return None
@@ -32,5 +33,5 @@ def pilot_for(objective: Objective) -> Objective | None:
     small = problem.at_steps(np.concatenate(picks), tuple(map(len, picks)))
     if small.frame.count < _LEAST_VALUES * share * frame.count:
         return None
-    pilot = Objective(small, choose_solver(small), objective.criterion, objective.sampled)
+    pilot = objective.for_part(small, choose_solver(small))
     return pilot if pilot.choice.seconds < _WORTHWHILE * objective.choice.seconds else None

@@ -15,21 +15,12 @@ from xstbayes.gaussian.conditional import draw_latents
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.gaussian.system import SiteTerm
 from xstbayes.inference.density import Density
-from xstbayes.inference.draws import (
-    Collection,
-    Draws,
-    Recorder,
-    Recording,
-    Sample,
-    combine,
-    field_bytes,
-    spaced,
-    thinned_count,
-)
+from xstbayes.inference.drawing.recording import BatchRecorder, ChainCollector
+from xstbayes.inference.drawing.strata import stratify
 from xstbayes.inference.journal import batches
 from xstbayes.inference.objective import Objective, State
-from xstbayes.inference.strata import stratify
 from xstbayes.inference.streams import Stage
+from xstbayes.results.draws import ChainDraws, DrawBatch, ParameterDraws, combine, field_bytes, spaced, thinned_count
 
 # There are as many strata as fit in these estimated seconds, within limits.
 FEWEST_STRATA, _MOST_STRATA, _STRATA_SECONDS = 24, 250, 0.3
@@ -62,7 +53,7 @@ class _Pending:
 
 @dataclass(frozen=True)
 class _Drawn:
-    recording: Recording
+    recording: DrawBatch
     own: Array
     shared: Array  # the points at which the draws were made
 
@@ -75,7 +66,7 @@ def block_size(objective: Objective) -> int:
     return int(np.clip(_BLOCK_VALUES // held, 1, _MOST_IN_BLOCK))
 
 
-def _chain(objective: Objective, stratum: _Stratum, hidden: Array, rng: np.random.Generator) -> Iterator[_Pending]:
+def _chain(objective: Objective, stratum: _Stratum, auxiliary: Array, rng: np.random.Generator) -> Iterator[_Pending]:
     """Yield a draw for each point. Cheap parameters that are only proposals are corrected by Metropolis's rule."""
     count = len(stratum.keep)
     state, own, excess = None, stratum.points[0], -np.inf
@@ -83,19 +74,19 @@ def _chain(objective: Objective, stratum: _Stratum, hidden: Array, rng: np.rando
     run_in = 0 if stratum.proposed is None else min(_RUN_IN, count)
     for place in range(-run_in, count):
         z = stratum.shared[place]
-        proposed = state if state and (z == state.z).all() else objective.evaluate(z, hidden, state)
-        ratio = 0.0 if stratum.proposed is None else objective.density(proposed) - stratum.proposed[place]
+        proposed = state if state and (z == state.z).all() else objective.evaluate(z, auxiliary, state)
+        ratio = 0.0 if stratum.proposed is None else objective.log_density(proposed) - stratum.proposed[place]
         if proposed is not None and ratio - excess > -rng.standard_exponential():
             state, own, excess = proposed, stratum.points[place], ratio
         if place >= 0:
             if state is None:  # every proposal so far was impossible, as one from the far tail may be
                 z, own = z.copy(), stratum.points[place].copy()
                 z[objective.cheap] = own[objective.cheap] = stratum.fallback
-                state = objective.require(z, hidden)
+                state = objective.require(z, auxiliary)
             yield _Pending(state, own, state.conditional.draw_coefficients(rng), bool(stratum.keep[place]))
 
 
-def _record(objective: Objective, recorder: Recorder, pending: list[_Pending], rng: np.random.Generator) -> None:
+def _record(objective: Objective, recorder: BatchRecorder, pending: list[_Pending], rng: np.random.Generator) -> None:
     needed = [each for each in pending if recorder.needs_latent(each.keep)]
     conditionals, gammas = [each.state.conditional for each in needed], [each.gamma for each in needed]
     latents = iter(draw_latents(conditionals, gammas, rng) if needed else ())
@@ -106,12 +97,12 @@ def _record(objective: Objective, recorder: Recorder, pending: list[_Pending], r
         recorder.add(state, each.gamma, next(latents) if recorder.needs_latent(each.keep) else None, each.keep)
 
 
-def _draw(objective: Objective, strata: list[_Stratum], hidden: Array, seed: list[int]) -> _Drawn:
-    rng, recorder, block = np.random.default_rng(seed), Recorder(objective.problem), block_size(objective)
+def _draw(objective: Objective, strata: list[_Stratum], auxiliary: Array, seed: list[int]) -> _Drawn:
+    rng, recorder, block = np.random.default_rng(seed), BatchRecorder(objective.problem), block_size(objective)
     own, shared = [], []
     for stratum in strata:
         pending, waiting = [], 0
-        for draw in _chain(objective, stratum, hidden, rng):
+        for draw in _chain(objective, stratum, auxiliary, rng):
             pending.append(draw)
             own.append(draw.own)
             shared.append(draw.state.z)
@@ -154,13 +145,13 @@ def _follow(coefficients: Array, drawn_at: Array, shown: Array) -> Array:
     return coefficients + (shown - drawn_at) @ np.linalg.lstsq(apart, coefficients - coefficients.mean(axis=0))[0]
 
 
-def draw_at(density: Density, points: Array, proposed: Array | None, chains: int, seed: int) -> Sample:
+def draw_at(density: Density, points: Array, proposed: Array | None, chains: int, seed: int) -> ChainDraws:
     """Return a draw at each of the (draw, parameter) points, dealt into `chains`.
 
     If their cheap parameters are only proposals, `proposed` has the log density of each.
     Repeats of a point stay side by side, so that a chain's effective sample size counts them as repeats.
     """
-    objective, journal, hidden = density.objective, density.journal, density.conditions.hidden
+    objective, journal, auxiliary = density.objective, density.journal, density.conditions.auxiliary
     rng, kept = np.random.default_rng([seed, Stage.STRATA]), thinned_count(objective.problem, len(points))
     strata = _strata(objective, points, kept, proposed, rng)
     seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, len(points))
@@ -168,8 +159,8 @@ def draw_at(density: Density, points: Array, proposed: Array | None, chains: int
     tasks = [strata[part] for part in batches(len(strata), seconds, fewest=fewest)]
     sizes = [sum(len(each.keep) for each in task) for task in tasks]
     journal.expect(len(points), "Drawing")
-    collection, own, shared = Collection(1, kept), points[:0], points[:0]
-    arguments = [(task, hidden, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)]
+    collection, own, shared = ChainCollector(1, kept), points[:0], points[:0]
+    arguments = [(task, auxiliary, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)]
     for drawn in journal.map(_draw, arguments, sizes):
         collection.add(0, drawn.recording)
         own, shared = np.concatenate([own, drawn.own]), np.concatenate([shared, drawn.shared])
@@ -180,5 +171,5 @@ def draw_at(density: Density, points: Array, proposed: Array | None, chains: int
     draws.coefficients[0] = _follow(draws.coefficients[0], shared, np.where(draws.kept[0, :, None], shared, own))
     distinct, sources = np.unique(own, axis=0, return_inverse=True)
     order = np.argsort(rng.permutation(len(distinct))[sources.ravel()], kind="stable")
-    dealt = combine(Draws, lambda every: every[0][0, order.reshape(chains, -1)], [draws])
-    return Sample(dealt, sample.terms, *np.divmod(np.argsort(order)[sample.draw_of], len(points) // chains))
+    dealt = combine(ParameterDraws, lambda every: every[0][0, order.reshape(chains, -1)], [draws])
+    return ChainDraws(dealt, sample.terms, *np.divmod(np.argsort(order)[sample.draw_of], len(points) // chains))

@@ -7,7 +7,7 @@ import numpy as np
 
 from xstbayes._types import Array
 
-Heights = Callable[[Array], Array]
+LogDensities = Callable[[Array], Array]
 #: Gives a point's height, having moved it higher if that is cheap.
 Settle = Callable[[Array], tuple[Array, float]]
 
@@ -53,7 +53,7 @@ class Peak:
     """A local maximum. `curvature` is minus the Hessian over the parameters that moved."""
 
     z: Array
-    height: float
+    log_density: float
     curvature: Array
     converged: bool = True
 
@@ -84,28 +84,30 @@ def _step(gradient: Array, curvature: Array) -> Array:
 
 
 def _search(
-    settle: Settle, z: Array, height: float, moving: Array, step: Array, slope: float, persists: bool = True
+    settle: Settle, z: Array, log_density: float, moving: Array, step: Array, slope: float, persists: bool = True
 ) -> tuple[Array, float]:
     """Return a higher point along `step`, or `z` if there is none. `slope` is the density's along the whole step."""
     share = 1.0
     for _ in range(_MOST_CUTS if persists else 1):
         point, found = settle(_moved(z, moving, share * step[None])[0])
-        if found > height:
+        if found > log_density:
             return point, found
         # Cut to the top of the parabola through the two heights.
-        share *= np.clip(share * slope / (2 * (share * slope + height - found)), *_CUTS)
-    return z, height
+        share *= np.clip(share * slope / (2 * (share * slope + log_density - found)), *_CUTS)
+    return z, log_density
 
 
-def _slopes(heights: Heights, z: Array, height: float, moving: Array, curvature: Array, span: float) -> Array:
+def _slopes(
+    log_densities: LogDensities, z: Array, log_density: float, moving: Array, curvature: Array, span: float
+) -> Array:
     """Return the gradient from one more point for each parameter, `span` standard deviations away."""
     widths = np.minimum(span / np.sqrt(curvature.diagonal()), _FIRST_DIFFERENCE)
-    rises = _finite(heights(_moved(z, moving, np.diag(widths))) - height)
+    rises = _finite(log_densities(_moved(z, moving, np.diag(widths))) - log_density)
     return rises / widths + curvature.diagonal() * widths / 2
 
 
 def ascend(
-    heights: Heights,
+    log_densities: LogDensities,
     settle: Settle,
     z: Array,
     moving: Array,
@@ -114,33 +116,35 @@ def ascend(
     curvature: Array | None = None,
 ) -> Peak:
     """Take quasi-Newton (BFGS) steps until one gains less than `enough`, from a guess at the `curvature` if any."""
-    z, height = settle(z)
+    z, log_density = settle(z)
     unit = np.eye(len(moving))
-    if not len(moving) or not np.isfinite(height):
-        return Peak(z, height, unit)
+    if not len(moving) or not np.isfinite(log_density):
+        return Peak(z, log_density, unit)
     if curvature is None:
-        up, down = heights(_moved(z, moving, _FIRST_DIFFERENCE * np.vstack([unit, -unit]))).reshape(2, -1)
+        up, down = log_densities(_moved(z, moving, _FIRST_DIFFERENCE * np.vstack([unit, -unit]))).reshape(2, -1)
         gradient = _finite(up - down) / (2 * _FIRST_DIFFERENCE)
-        bends = abs(_finite(2 * height - up - down)) / _FIRST_DIFFERENCE**2
+        bends = abs(_finite(2 * log_density - up - down)) / _FIRST_DIFFERENCE**2
         curvature = np.diag(np.maximum(bends, abs(gradient) / _LONGEST + _WIDEST_SD**-2))
     else:
-        gradient = _slopes(heights, z, height, moving, curvature, span)
+        gradient = _slopes(log_densities, z, log_density, moving, curvature, span)
     for _ in range(_MOST_ASCENTS):
         step = _step(gradient, curvature)
         slope = float(gradient @ step)
-        point, found = _search(settle, z, height, moving, step, slope)
-        moved, gained = (point - z)[moving], found - height
-        z, height = point, found
+        point, found = _search(settle, z, log_density, moving, step, slope)
+        moved, gained = (point - z)[moving], found - log_density
+        z, log_density = point, found
         if not gained or max(gained, slope / 2) < enough:
             break
-        slopes = _slopes(heights, z, height, moving, curvature, span)
+        slopes = _slopes(log_densities, z, log_density, moving, curvature, span)
         curvature, gradient = _updated(curvature, moved, gradient - slopes), slopes
-    return Peak(z, height, curvature)
+    return Peak(z, log_density, curvature)
 
 
-def climb_cheaply(heights: Heights, z: Array, moving: Array) -> Peak:
+def climb_cheaply(log_densities: LogDensities, z: Array, moving: Array) -> Peak:
     """Get close to the top of a density that costs little to evaluate."""
-    return ascend(heights, lambda point: (point, heights(point[None]).item()), z, moving, _CLOSE, SLOPE_SPAN)
+    return ascend(
+        log_densities, lambda point: (point, log_densities(point[None]).item()), z, moving, _CLOSE, SLOPE_SPAN
+    )
 
 
 def _updated(curvature: Array, moved: Array, change: Array) -> Array:
@@ -161,12 +165,14 @@ def _directions(curvature: Array, blocks: list[Array], difference: float) -> Arr
     return directions
 
 
-def _derivatives(heights: Heights, peak: Peak, moving: Array, directions: Array, central: bool) -> tuple[Array, Array]:
+def _derivatives(
+    log_densities: LogDensities, peak: Peak, moving: Array, directions: Array, central: bool
+) -> tuple[Array, Array]:
     """Return the gradient and the curvature, by differences along the directions and their pairs."""
     first, second = np.triu_indices(len(directions), 1)
     pairs = directions[first] + directions[second]
     steps = np.vstack([directions, -directions, pairs, -pairs] if central else [directions, -directions, pairs])
-    found = heights(_moved(peak.z, moving, steps)) - peak.height
+    found = log_densities(_moved(peak.z, moving, steps)) - peak.log_density
     up, down, mixed = np.split(found, [len(directions), 2 * len(directions)])
     bends = np.diag(-up - down)
     if central:
@@ -179,21 +185,23 @@ def _derivatives(heights: Heights, peak: Peak, moving: Array, directions: Array,
 
 
 def refine(
-    heights: Heights, settle: Settle, peak: Peak, moving: Array, blocks: list[Array], precision: Precision
+    log_densities: LogDensities, settle: Settle, peak: Peak, moving: Array, blocks: list[Array], precision: Precision
 ) -> Peak:
     """Take Newton steps from a rough `peak`. No difference mixes the `blocks`, which are places in `moving`."""
-    if not len(moving) or not np.isfinite(peak.height):
-        return Peak(peak.z, peak.height, peak.curvature, not len(moving))
+    if not len(moving) or not np.isfinite(peak.log_density):
+        return Peak(peak.z, peak.log_density, peak.curvature, not len(moving))
     for _ in range(_MOST_NEWTON_STEPS):
         directions = _directions(peak.curvature, blocks, precision.difference)
-        gradient, curvature = _derivatives(heights, peak, moving, directions, precision.central)
+        gradient, curvature = _derivatives(log_densities, peak, moving, directions, precision.central)
         step = _step(gradient, curvature)
         promised = gradient @ step / 2
-        z, height = _search(settle, peak.z, peak.height, moving, step, 2 * promised, promised > precision.tolerance)
-        gained = height - peak.height
-        peak = Peak(z, height, curvature, bool(promised < max(precision.tolerance, _CONVERGED)))
+        z, log_density = _search(
+            settle, peak.z, peak.log_density, moving, step, 2 * promised, promised > precision.tolerance
+        )
+        gained = log_density - peak.log_density
+        peak = Peak(z, log_density, curvature, bool(promised < max(precision.tolerance, _CONVERGED)))
         # A short step that does as it promised ends very near the top, and leaves the curvature as it was.
         kept = promised < _NEAR_TOLERANCE * precision.tolerance and abs(gained / promised - 1) < _AS_PROMISED
         if promised < precision.tolerance or gained < precision.tolerance / _NEAR_TOLERANCE or kept:
-            return Peak(z, height, curvature, peak.converged or kept)
+            return Peak(z, log_density, curvature, peak.converged or kept)
     return peak

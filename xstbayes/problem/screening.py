@@ -8,10 +8,10 @@ from xstbayes._types import Array
 from xstbayes.data import suspect
 from xstbayes.data.censoring import at_or_below
 from xstbayes.data.points import Points
-from xstbayes.inference.separation import bounded_sides, separated
-from xstbayes.inference.specification import Specification
-from xstbayes.inference.study import Study, prepare_study, shows_sign_of_rho
 from xstbayes.listing import first_few
+from xstbayes.problem.labelled import LabelledProblem, prepare_problem, shows_sign_of_rho
+from xstbayes.problem.separation import bounded_sides, separated
+from xstbayes.problem.specification import Specification
 from xstbayes.warn import warn
 
 # Known errors are too large if the values would scatter at least this many times as much as they do.
@@ -56,23 +56,23 @@ def _are_proportional(errors: Array, log_values: Array) -> bool:
     return bool((np.log(errors) - log_values).std() < _PROPORTIONAL * np.log(errors).std())
 
 
-def _check_known_errors(study: Study) -> None:
+def _check_known_errors(labelled: LabelledProblem) -> None:
     """Warn of standard errors that seem to be on another scale than the model's."""
-    problem, name = study.problem, study.spec.error
+    problem, name = labelled.problem, labelled.spec.error
     if name is None:
         return
-    (response,) = study.responses
-    units = study.data[name].attrs.get("units", "")
-    scale = study.scale(response)
-    has_raw_units = units not in _DIMENSIONLESS and units == study.data[response].attrs.get("units")
-    errors, values = study.points.numbers(name)[problem.exact], problem.response[problem.exact]
+    (response,) = labelled.responses
+    units = labelled.data[name].attrs.get("units", "")
+    scale = labelled.scale(response)
+    has_raw_units = units not in _DIMENSIONLESS and units == labelled.data[response].attrs.get("units")
+    errors, values = labelled.points.numbers(name)[problem.exact], problem.response[problem.exact]
     usual, spread = float(np.median(errors)), float(problem.spread.max())
     can_judge = len(errors) >= _FEWEST_JUDGED and not len(problem.censored)
     if scale != "identity" and has_raw_units:
         finding = f"{name!r} is in {units!r}, as {response!r} is"
     elif can_judge and usual > _TOO_LARGE * spread:
         finding = f"{name!r} is about {usual:.3g}, and the values scatter by only {spread:.3g} there"
-    elif can_judge and study.transforms[0].name == "log" and _are_proportional(errors, values):
+    elif can_judge and labelled.transforms[0].name == "log" and _are_proportional(errors, values):
         finding = f"{name!r} is in proportion to {response!r}, as errors in its own units are"
     else:
         return
@@ -85,10 +85,10 @@ def _check_known_errors(study: Study) -> None:
     warn(f"error= takes standard errors on the model's scale ({scale}), but {finding}. {advice}")
 
 
-def _check_signs(study: Study) -> None:
+def _check_signs(labelled: LabelledProblem) -> None:
     """Warn if a prior allows an autocorrelation both signs, and the data cannot tell them apart."""
-    space = study.problem.space
-    if shows_sign_of_rho(study.problem.frame.observed, study.problem.frame.lengths):
+    space = labelled.problem.space
+    if shows_sign_of_rho(labelled.problem.frame.observed, labelled.problem.frame.lengths):
         return
     for parameter, constraint in zip(space.free, space.constraints, strict=True):
         is_first_lag = parameter.name.endswith("rho") and dict(parameter.coords).get("lag", 1) == 1
@@ -100,65 +100,67 @@ def _check_signs(study: Study) -> None:
             )
 
 
-def prepare_checked(ds: xr.Dataset, spec: Specification) -> Study:
+def prepare_checked(ds: xr.Dataset, spec: Specification) -> LabelledProblem:
     """Return the problem, with an error or a warning for any input that looks like a slip."""
     for response, alone in spec.by_response().items():
         _check_limits(ds, response, alone.censor)
-    study = prepare_study(ds, spec)
-    problem = study.problem
-    exact = study.table(np.where(problem.exact, problem.response, np.nan))
-    by_name = dict(zip(study.responses, exact, strict=True))
-    suspect.warn_of_suspects(study.points, by_name, study.design.variables, may_stray=not problem.has_normal_errors)
-    _check_known_errors(study)
-    _check_signs(study)
-    return study
+    labelled = prepare_problem(ds, spec)
+    problem = labelled.problem
+    exact = labelled.table(np.where(problem.exact, problem.response, np.nan))
+    by_name = dict(zip(labelled.responses, exact, strict=True))
+    suspect.warn_of_suspects(
+        labelled.points, by_name, labelled.design.variables, may_stray=not problem.has_normal_errors
+    )
+    _check_known_errors(labelled)
+    _check_signs(labelled)
+    return labelled
 
 
-def _levels_that_hold(study: Study, apart: Array, observed: Array) -> str:
+def _levels_that_hold(labelled: LabelledProblem, apart: Array, observed: Array) -> str:
     """Name the levels of one variable whose values are just those that are `apart`, or else the first such value."""
-    for name in study.design.mean.variables:
-        if name in study.design.variables:
-            labels = study.points.values(name)
+    for name in labelled.design.mean.variables:
+        if name in labelled.design.variables:
+            labels = labelled.points.values(name)
             levels = pd.unique(labels[apart])
             is_category = len(pd.unique(labels[observed])) <= observed.sum() / 2
             if is_category and not pd.Series(labels[observed & ~apart]).isin(levels).any():
                 return f"wherever {name!r} is {first_few(map(repr, sorted(levels.tolist())), ' or ')}"
-    return f"at {apart.sum():,} values that the formula sets apart (first: {study.points.describe(apart)})"
+    return f"at {apart.sum():,} values that the formula sets apart (first: {labelled.points.describe(apart)})"
 
 
-def _is_loose(study: Study) -> Array:
+def _is_loose(labelled: LabelledProblem) -> Array:
     """Return which of the regression's coefficients are free, and have no firm prior of the user's own."""
-    problem, coefficients = study.problem, study.problem.coefficients
+    problem, coefficients = labelled.problem, labelled.problem.coefficients
     is_loose = ~coefficients.fixed[: coefficients.terms]
     for place in np.flatnonzero(is_loose):
         prior = coefficients.given.get(coefficients.parameters[place].key)
-        if prior is not None and not study.spec.flat:
+        if prior is not None and not labelled.spec.flat:
             column = problem.features[place][problem.frame.observed]
             is_loose[place] = prior.sd * (np.ptp(column) or 1.0) > _FIRM * problem.spread.max()
     return is_loose
 
 
-def check_separation(study: Study) -> None:
+def check_separation(labelled: LabelledProblem) -> None:
     """Name any values that bound the coefficients on one side only. The likelihood then has no maximum."""
-    problem, coefficients = study.problem, study.problem.coefficients
+    problem, coefficients = labelled.problem, labelled.problem.coefficients
     likelihood = problem.structure.likelihood
     trials = None if likelihood.trials is None else problem.features[likelihood.trials]
     sides = bounded_sides(likelihood.family, problem.response, problem.below, trials)
     informative = problem.frame.observed & ~np.isnan(sides)
     apart = np.zeros_like(informative)
-    design = problem.features[: coefficients.terms, informative][_is_loose(study)].T
+    design = problem.features[: coefficients.terms, informative][_is_loose(labelled)].T
     apart[informative] = separated(design, sides[informative])
 
-    tables = (study.table(np.where(mask, sides, np.nan)) for mask in (apart, informative))
-    for response, apart_sides, all_sides in zip(study.responses, *tables, strict=True):
+    tables = (labelled.table(np.where(mask, sides, np.nan)) for mask in (apart, informative))
+    for response, apart_sides, all_sides in zip(labelled.responses, *tables, strict=True):
         if np.isnan(apart_sides).all():
             continue
         bottom = "0" if likelihood.family.link else "below its limit"
         bounds = [words for side, words in ((-1, bottom), (1, "all successes")) if (apart_sides == side).any()]
-        where = _levels_that_hold(study, ~np.isnan(apart_sides), ~np.isnan(all_sides))
+        where = _levels_that_hold(labelled, ~np.isnan(apart_sides), ~np.isnan(all_sides))
         finding = f"{response!r} is {' or '.join(bounds)} {where}"
         remedy = "merge such a level with another, leave its values out, or simplify the formula"
-        if study.spec.flat:
+        if labelled.spec.flat:
             raise ValueError(
                 f"{finding}, so the likelihood has no maximum: a coefficient would be infinite. Leave method= out, so "
                 f"that a prior keeps it finite; or {remedy}."

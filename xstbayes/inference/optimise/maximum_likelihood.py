@@ -1,22 +1,25 @@
 """Maximum likelihood and REML, with standard errors from the Hessian."""
 
+from typing import TypeGuard
+
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import backward
-from xstbayes.inference.conditional_draws import draw_at, drawing_seconds
 from xstbayes.inference.density import Conditions, Density, LocalDensity
-from xstbayes.inference.diagnostics import LOWER, UPPER
-from xstbayes.inference.draws import Sample, report, reported
+from xstbayes.inference.drawing.conditional_draws import draw_at, drawing_seconds
 from xstbayes.inference.journal import Journal
-from xstbayes.inference.mode import candidates, climb
-from xstbayes.inference.newton import FINE, Peak, Precision
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.pilot import pilot_for
-from xstbayes.inference.problem import Problem
+from xstbayes.inference.optimise.mode import candidates, climb
+from xstbayes.inference.optimise.newton import FINE, Peak, Precision
+from xstbayes.inference.optimise.pilot import pilot_for
 from xstbayes.inference.pseudo_data.latent_mode import LatentMode
+from xstbayes.inference.pseudo_data.objective import ApproximateObjective
+from xstbayes.problem.problem import Problem
+from xstbayes.results.diagnostics import LOWER, UPPER
+from xstbayes.results.draws import ChainDraws, report, reported
 from xstbayes.warn import ConvergenceWarning, warn
 
 # With less curvature than this on the unconstrained scale, the likelihood is flat and gives no standard error.
@@ -45,22 +48,22 @@ def maximum_seconds(objective: Objective, starts: int, count: int) -> float:
     return factorisations * objective.choice.seconds + drawing_seconds(objective, count)
 
 
-def _estimates(objective: Objective, z: Array, hidden: Array) -> tuple[Array, Array]:
+def _estimates(objective: Objective, z: Array, auxiliary: Array) -> tuple[Array, Array]:
     """Return the hyperparameters and the best coefficients at `z`, and a root of the coefficients' covariance."""
-    problem, state = objective.problem, objective.require(z, hidden)
+    problem, state = objective.problem, objective.require(z, auxiliary)
     gamma, lower = state.conditional.coefficient_moments()
     coefficients = state.mean.origin + problem.coefficients.basis @ gamma
     root = problem.coefficients.basis @ backward(lower, np.eye(len(gamma)))
     return np.concatenate([report(problem, state.values), coefficients]), root
 
 
-def _errors(objective: Objective, z: Array, hidden: Array, curvature: Array) -> Array:
+def _errors(objective: Objective, z: Array, auxiliary: Array, curvature: Array) -> Array:
     """Return the estimates and their standard errors, as the Hessian in all the parameters gives them."""
-    estimates, root = _estimates(objective, z, hidden)
+    estimates, root = _estimates(objective, z, auxiliary)
     slopes = np.zeros((len(estimates), len(z)))
     size = _ROUGH_STEP if objective.is_rough else _STEP
     for place, step in enumerate(size * np.eye(len(z))):
-        changes = _estimates(objective, z + step, hidden)[0] - estimates
+        changes = _estimates(objective, z + step, auxiliary)[0] - estimates
         for row, each in enumerate(objective.problem.space.parameters):
             if each.period:  # an angle may have come round
                 changes[row] -= each.period * np.rint(changes[row] / each.period)
@@ -117,7 +120,7 @@ def _table(objective: Objective, estimates: Array, errors: Array) -> dict[str, t
     return table
 
 
-def _bias(objective: Objective, peak: Peak, hidden: Array) -> float:
+def _bias(objective: ApproximateObjective, peak: Peak, auxiliary: Array) -> float:
     """Return how many standard errors an estimate would move under expectation propagation, by one Newton step."""
     better = objective.with_propagation()
     at_peak = better.require(peak.z)
@@ -127,17 +130,21 @@ def _bias(objective: Objective, peak: Peak, hidden: Array) -> float:
     slopes = np.nan_to_num(density(peak.z + axes / 4) - density(peak.z - axes / 4), posinf=0, neginf=0) * 2
     moves = slopes @ axes / np.sqrt(peak.covariance.diagonal())
     (own, lower), (other, _) = (
-        each.conditional.coefficient_moments() for each in (objective.require(peak.z, hidden), at_peak)
+        each.conditional.coefficient_moments() for each in (objective.require(peak.z, auxiliary), at_peak)
     )
     basis = objective.problem.coefficients.basis[~objective.problem.coefficients.fixed]
     errors = np.linalg.norm(basis @ backward(lower, np.eye(len(own))), axis=1)
     return float(abs(np.concatenate([[0.0], moves, basis @ (other - own) / errors])).max())
 
 
+def _takes_the_mode(objective: Objective) -> TypeGuard[ApproximateObjective]:
+    return isinstance(objective, ApproximateObjective) and objective.approximation is LatentMode
+
+
 def _checked_bias(density: Density, peak: Peak) -> dict[str, float]:
-    if density.objective.approximation is not LatentMode:
+    if not _takes_the_mode(density.objective):
         return {}
-    if (bias := density.journal.here(_bias, peak, density.conditions.hidden)) > GREATEST_BIAS:
+    if (bias := density.journal.here(_bias, peak, density.conditions.auxiliary)) > GREATEST_BIAS:
         warn(
             f"Laplace's approximation over the latent field is poor for these data, as it is for binary values and "
             f"small counts: it moves an estimate by about {bias:.1f} standard errors. {LAPLACE_IS_POOR}",
@@ -151,19 +158,19 @@ def _for_drawing(density: Density) -> Density:
 
     Under a link their posterior is skewed, so a normal about its mode would expect too many counts.
     """
-    if density.objective.approximation is not LatentMode:
+    if not _takes_the_mode(density.objective):
         return density
     objective = density.objective.with_propagation()
     density.journal.workers.share(objective)
-    return Density(objective, density.journal, Conditions(objective.first_start))
+    return Density(objective, density.journal, Conditions(objective.first_auxiliary))
 
 
 def maximise(
     objective: Objective, journal: Journal, given: list[Array], starts: int, chains: int, draws: int, seed: int
-) -> tuple[Sample, dict, xr.Dataset]:
+) -> tuple[ChainDraws, dict, xr.Dataset]:
     """Return draws at the best of several maxima, facts about it, and a report of the estimates and the starts."""
     problem = objective.problem
-    first, pilot, found, evaluations = Conditions(objective.first_start, relaxed=True), pilot_for(objective), [], []
+    first, pilot, found, evaluations = Conditions(objective.first_auxiliary, relaxed=True), pilot_for(objective), [], []
     points = candidates(Density(objective, journal, first), given, starts, pilot)
     densities, precision = [Density(objective, journal, first) for _ in points], _COARSE if objective.is_rough else FINE
     journal.expect(0, "Maximising")
@@ -172,8 +179,8 @@ def maximise(
         # A pilot would lead every start to its own peak, so only the first follows it.
         found.append(climb(densities[number], z, precision, None if number or given else pilot)[0])
         evaluations.append(journal.factorisations - before)
-    best, density = max(zip(found, densities, strict=True), key=lambda pair: float(pair[0].height))
-    if not np.isfinite(best.height):
+    best, density = max(zip(found, densities, strict=True), key=lambda pair: float(pair[0].log_density))
+    if not np.isfinite(best.log_density):
         raise objective.failure()
     if not best.converged:
         warn(" ".join(NOT_AT_MAXIMUM), ConvergenceWarning)
@@ -183,14 +190,14 @@ def maximise(
     ]
     table = xr.Dataset(
         {
-            **_table(objective, *journal.here(_errors, best.z, density.conditions.hidden, best.curvature)),
-            "log_likelihood": ("start", [float(peak.height) for peak in found]),
+            **_table(objective, *journal.here(_errors, best.z, density.conditions.auxiliary, best.curvature)),
+            "log_likelihood": ("start", [float(peak.log_density) for peak in found]),
             "converged": ("start", [bool(peak.converged) for peak in found]),
             "evaluations": ("start", evaluations),
             "reached": (("start", "parameter"), reached),
         },
         {"parameter": np.array([each.key for each in parameters], dtype=object)},
     )
-    facts = {"log_likelihood": float(best.height), **_checked_bias(density, best)}
+    facts = {"log_likelihood": float(best.log_density), **_checked_bias(density, best)}
     sample = draw_at(_for_drawing(density), np.tile(best.z, (chains * draws, 1)), None, chains, seed)
     return sample, facts, table
