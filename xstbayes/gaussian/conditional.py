@@ -1,4 +1,36 @@
-"""The system given the data: its likelihood with everything Gaussian integrated out, and joint draws."""
+"""A system given the data: its likelihood with everything Gaussian integrated out, and draws of those terms.
+
+The response y is split by how each part is integrated out:
+
+    y = Z a + X β + G s + v
+
+    v ~ N(0, V)       The fields and the noise, with any other terms that the solver holds.
+    s ~ N(0, Σ)       The site terms. G has a column for each term and site: the term's loading there, and 0 elsewhere.
+    a ~ N(0, I)       The innovations of the step terms that the solver does not hold. Z has a column for each.
+    β ~ N(m, P⁻¹)     The coefficients of the regression's columns X. A flat prior has P = 0.
+
+Write `D = [Z, X, y]` for the dense columns. The blocks are eliminated in three stages, from the largest to the
+smallest.
+
+1. The solver factorises V. It gives `log |V|` and the products `Dᵀ V⁻¹ D`, `Gᵀ V⁻¹ D` and `M = Gᵀ V⁻¹ G`.
+
+2. The site terms are integrated out, by `solvers.site_terms`. With `U = V + G Σ Gᵀ` and `S = (Σ⁻¹ + M)⁻¹`, which is
+   their covariance given the data, a and β, Woodbury's identity gives
+
+       Dᵀ U⁻¹ D = Dᵀ V⁻¹ D − (Gᵀ V⁻¹ D)ᵀ S (Gᵀ V⁻¹ D)         log |U| = log |V| + log |I + Σ M|
+
+3. That leaves a small regression on Z and X. Given the data, (a, β) has the precision L Lᵀ and the mean L⁻ᵀ h:
+
+       L Lᵀ = [ Zᵀ U⁻¹ Z + I    Zᵀ U⁻¹ X     ]       L = [ L_aa   0    ]       h = L⁻¹ [ Zᵀ U⁻¹ y       ]
+              [ Xᵀ U⁻¹ Z        Xᵀ U⁻¹ X + P ]           [ L_βa   L_ββ ]               [ Xᵀ U⁻¹ y + P m ]
+
+   Since β comes last, `L_ββ L_ββᵀ` is its precision with the innovations integrated out. For n values,
+
+       −2 log p(y) = n log 2π + log |U| + log |L Lᵀ| − log |P| + yᵀ U⁻¹ y + mᵀ P m − hᵀ h
+
+A draw takes the stages in reverse: β, then a given β, then s given both, and last the solver's terms given all three.
+Stage 1 is nearly all of the cost, so a new response or a new Σ reuses its factorisation.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -15,210 +47,207 @@ from xstbayes.gaussian.solvers.site_terms import evidence, site_effects
 from xstbayes.gaussian.system import GaussianSystem, LatentDraw, SiteTerm, SystemTerm, TermDraw
 
 _LOG_2PI = float(np.log(2 * np.pi))
-# Gaps are drawn to this relative error, which is far inside their own spread.
+# Gaps are drawn to this relative error, which is far inside their spread.
 _GAP_TOLERANCE = 1e-6
-# Without rounding, conjugate gradients end within a step for each gap. They get this many each, and this many more.
-_STEPS_A_GAP, _SPARE_STEPS = 10, 100
+# Without rounding, conjugate gradients end within one iteration for each gap. With it they get this many.
+_ITERATIONS_A_GAP = 10
+# They also get this many more, so that a system with very few gaps has room for rounding too.
+_SPARE_ITERATIONS = 100
 
 
 class Conditional:
     """A system, factorised by `solver` and conditioned on a (site, step) response.
 
-    The response may hold any finite value at a gap.
+    The response may hold any finite value at a gap. The module's docstring has the notation.
     """
 
     def __init__(self, system: GaussianSystem, response: Array, solver: Callable[[GaussianSystem], Solver]) -> None:
-        self.system, self.solver = system, solver(system)
-        #: The step terms that the solver does not hold. Each of their innovations becomes a column.
-        self._as_columns = [term for term in system.step_terms if not self.solver.holds(term)]
+        self.system = system
+        self.solver = solver(system)
+        #: The step terms that the solver does not hold, whose innovations make the columns Z.
+        self._column_terms = [term for term in system.step_terms if not self.solver.holds(term)]
+        #: The loadings of the site terms that the solver does not hold, which make G.
         self._loadings = [] if self.solver.holds_site_terms else [term.loading for term in system.site_terms]
-        innovations = [term.columns(system.frame) for term in self._as_columns]
-        # The dense columns are those innovations, the regression, and last the response.
-        stacked = np.concatenate([*innovations, system.regression.columns, response[None]])
-        self._columns, self.response = stacked[:-1], stacked[-1]
-        self._random = sum(len(columns) for columns in innovations)
-        self._products = self.solver.products(stacked, self._loadings)
-        self._evidence = evidence(self._products.gg) if self._loadings else None
-        self._integrate_sites()
 
-    def _integrate_sites(self) -> None:
-        self.sites = self._evidence and site_effects(self.system.site_terms, self._evidence)
+        innovation_columns = [term.columns(system.frame) for term in self._column_terms]
+        self._innovation_count = sum(len(columns) for columns in innovation_columns)
+        dense_columns = np.concatenate([*innovation_columns, system.regression.columns, response[None]])
+        #: Z and then X, as (column, site, step).
+        self._columns = dense_columns[:-1]
+        self.response = dense_columns[-1]
+        #: Where a and β lie among those columns.
+        self._innovations = slice(0, self._innovation_count)
+        self._coefficients = slice(self._innovation_count, len(self._columns))
+
+        self._products = self.solver.products(dense_columns, self._loadings)
+        self._site_evidence = evidence(self._products.gg) if self._loadings else None
+        self._integrate_sites()
         self._integrate_columns()
 
+    # The likelihood
+
+    def _integrate_sites(self) -> None:
+        """Do stage 2: factorise S, the site terms' covariance given the data."""
+        #: The site terms given the data, or None if there are none outside the solver.
+        self.sites = site_effects(self.system.site_terms, self._site_evidence) if self._site_evidence else None
+
     def _integrate_columns(self) -> None:
-        regression, random = self.system.regression, self._random
-        products, logdet = self._products.xx.copy(), self.solver.logdet
+        """Do stage 3: find L and h, and from them the likelihood."""
+        regression = self.system.regression
+        innovations = self._innovations
+        coefficients = self._coefficients
+
+        # These become Dᵀ U⁻¹ D and log |U|. The last row and column are the response's.
+        products = self._products.xx.copy()
+        logdet = self.solver.logdet
         if self.sites:
             products -= self.sites.explained(self._products.gx)
             logdet += self.sites.logdet
-        pull = regression.precision @ regression.mean
-        products[random:-1, random:-1] += regression.precision
-        products[random:-1, -1] += pull
-        if random:
-            products[:random, :random] += np.eye(random)
+
+        weighted_prior_mean = regression.precision @ regression.mean
+        products[coefficients, coefficients] += regression.precision
+        products[coefficients, -1] += weighted_prior_mean
+        if self._innovation_count:
+            products[innovations, innovations] += np.eye(self._innovation_count)
         self._lower = cholesky(products[:-1, :-1]) if len(products) > 1 else np.zeros((0, 0))
         self._half = forward(self._lower, products[:-1, -1])
-        logs = 2 * np.log(self._lower.diagonal())
-        misfit = products[-1, -1] + pull @ regression.mean - self._half @ self._half
+
+        log_pivots = 2 * np.log(self._lower.diagonal())
+        misfit = products[-1, -1] + weighted_prior_mean @ regression.mean - self._half @ self._half
         constant = self.system.frame.count * _LOG_2PI
         #: With flat priors, the likelihood at the best coefficients.
-        self.profile_log_likelihood = -0.5 * float(constant + logdet + logs[:random].sum() + misfit)
+        self.profile_log_likelihood = -0.5 * float(constant + logdet + log_pivots[innovations].sum() + misfit)
+        log_precision_ratio = float(log_pivots[coefficients].sum() - regression.logdet)
         #: The likelihood with the coefficients integrated out.
-        self.log_likelihood = self.profile_log_likelihood - 0.5 * float(logs[random:].sum() - regression.logdet)
+        self.log_likelihood = self.profile_log_likelihood - 0.5 * log_precision_ratio
 
     def restricted_log_likelihood(self, profiled: int) -> float:
-        """Return the likelihood with flat coefficients integrated out, but the last few at their best."""
-        last = self._lower.diagonal()[len(self._lower) - profiled :]
-        return self.log_likelihood + float(np.log(last).sum()) - profiled * _LOG_2PI / 2
+        """Return the likelihood with flat coefficients integrated out, but the last `profiled` at their best.
+
+        Integrating a coefficient out multiplied the likelihood by √(2π) over its entry on L's diagonal.
+        """
+        last_entries = self._lower.diagonal()[len(self._lower) - profiled :]
+        return self.log_likelihood + float(np.log(last_entries).sum()) - profiled * _LOG_2PI / 2
+
+    # Changes that reuse the factorisation of V
 
     def with_site_terms(self, terms: tuple[SiteTerm, ...]) -> "Conditional":
-        """Return the conditional for other covariances of the site terms, reusing the factorisation."""
+        """Return the conditional for another Σ, given site terms with the same loadings."""
         assert not self.solver.holds_site_terms
         changed = copy(self)
         changed.system = replace(self.system, site_terms=terms)
         changed._integrate_sites()
+        changed._integrate_columns()
         return changed
 
     def with_response(self, response: Array) -> "Conditional":
-        """Return the conditional for another response, reusing the factorisation."""
+        """Return the conditional for another response. Only the products with y change, and they take one solve."""
+        solved = self.solver.solve(response[None])
+        xx = self._products.xx.copy()
+        if len(self._columns):
+            with_columns = inner(self._columns, solved)[:, 0]
+            xx[:-1, -1] = with_columns
+            xx[-1, :-1] = with_columns
+        xx[-1, -1] = np.vdot(response, solved[0])
+        gx = self._products.gx.copy()
+        gx[:, -1:] = site_sums(solved, self._loadings)
+
         changed = copy(self)
         changed.response = response
-        solved = self.solver.solve(response[None])
-        xx, gx = self._products.xx.copy(), self._products.gx.copy()
-        if len(self._columns):
-            xx[:-1, -1] = xx[-1, :-1] = inner(self._columns, solved)[:, 0]
-        xx[-1, -1] = np.vdot(response, solved[0])
-        gx[:, -1:] = site_sums(solved, self._loadings)
         changed._products = replace(self._products, xx=xx, gx=gx)
         changed._integrate_columns()
         return changed
 
     def with_coefficients_pulled(self, slope: Array) -> "Conditional":
-        """Return the conditional with its coefficients moved to where a log density of this `slope` would take them."""
-        changed, random = copy(self), self._random
-        half = forward(self._lower[random:, random:], slope)
-        changed._half = np.concatenate([self._half[:random], self._half[random:] + half])
-        changed.profile_log_likelihood -= 0.5 * float(half @ half)
+        """Return the conditional with `slopeᵀ β` added to the coefficients' log density.
+
+        Their mean moves by `(L_ββ L_ββᵀ)⁻¹ slope`, and the profile likelihood is then that at the new mean.
+        """
+        shift = forward(self._coefficient_lower, slope)
+        changed = copy(self)
+        changed._half = np.concatenate([self._half[self._innovations], self._half[self._coefficients] + shift])
+        changed.profile_log_likelihood -= 0.5 * float(shift @ shift)
         return changed
 
+    # The coefficients
+
+    @property
+    def _coefficient_lower(self) -> Array:
+        """The block L_ββ."""
+        return self._lower[self._coefficients, self._coefficients]
+
     def coefficient_moments(self) -> tuple[Array, Array]:
-        """Return the coefficients' mean, and the Cholesky factor of their precision."""
-        lower = self._lower[self._random :, self._random :]
-        return backward(lower, self._half[self._random :]), lower
+        """Return the coefficients' mean `L_ββ⁻ᵀ h_β`, and L_ββ, the Cholesky factor of their precision."""
+        lower = self._coefficient_lower
+        return backward(lower, self._half[self._coefficients]), lower
 
     def draw_coefficients(self, rng: np.random.Generator) -> Array:
-        """Draw the coefficients, with every other term integrated out."""
-        half = self._half[self._random :]
-        return backward(self._lower[self._random :, self._random :], half + rng.standard_normal(len(half)))
+        """Draw the coefficients with every other term integrated out, as `L_ββ⁻ᵀ (h_β + white noise)`."""
+        half = self._half[self._coefficients]
+        return backward(self._coefficient_lower, half + rng.standard_normal(len(half)))
 
     def trend(self, coefficients: Array) -> Array:
-        """Return the (site, step) regression."""
+        """Return the (site, step) regression X β."""
         return np.tensordot(coefficients, self.system.regression.columns, 1)
 
-    def _site_effect(self, totals: Array) -> Array:
-        """Return G totals, as (column, site, step), for (term · site, column) values."""
-        parts = zip(self._loadings, np.split(totals, len(self._loadings)), strict=True)
-        return reduce(np.add, (loading * part.T[:, :, None] for loading, part in parts))
+    # Draws of the latent terms, and of gaps
 
     def draw_latent(self, coefficients: Array, rng: np.random.Generator) -> LatentDraw:
         """Draw every latent term, given the coefficients."""
         return draw_latents([self], [coefficients], rng)[0]
 
-    def _draw_outside(self, coefficients: Array, rng: np.random.Generator) -> tuple[LatentDraw, Array]:
-        """Draw the terms that the solver does not cover. Return them, and what they leave of the response."""
-        random, frame = self._random, self.system.frame
-        half = self._half[:random] - self._lower[random:, :random].T @ coefficients
-        innovations = backward(self._lower[:random, :random], half + rng.standard_normal(random))
+    def _draw_innovations(self, coefficients: Array, rng: np.random.Generator) -> Array:
+        """Draw a given β, as `L_aa⁻ᵀ (h_a − L_βaᵀ β + white noise)`."""
+        innovations = self._innovations
+        half = self._half[innovations] - self._lower[self._coefficients, innovations].T @ coefficients
+        return backward(self._lower[innovations, innovations], half + rng.standard_normal(len(half)))
+
+    def _step_term_draws(self, innovations: Array) -> list[TermDraw]:
+        """Return the step terms that have the innovations a."""
+        lengths = self.system.frame.lengths
+        remaining_rows = innovations.reshape(-1, sum(lengths))
+        draws = []
+        for term in self._column_terms:
+            white, remaining_rows = np.split(remaining_rows, [len(term.root)])
+            copies = term.process.colour_all(white.copy(), lengths)
+            draws.append(TermDraw(term.root @ copies))
+        return draws
+
+    def _draw_outside_solver(self, coefficients: Array, rng: np.random.Generator) -> tuple[LatentDraw, Array]:
+        """Draw a and s given β. Return their terms, and the (site, step) residuals `y − X β − Z a − G s`."""
         latent = LatentDraw(np.zeros((1, 1)))
+        terms: list[SystemTerm] = []
+        innovations = self._draw_innovations(coefficients, rng)
         if self.sites:
+            # The site terms see the data only through Gᵀ V⁻¹ (y − Z a − X β).
             sums = self._products.gx @ np.concatenate([-innovations, -coefficients, [1]])
             latent.site_terms = self.sites.draw(sums, rng)
-        rows = innovations.reshape(-1, sum(frame.lengths))
-        for term in self._as_columns:
-            white, rows = np.split(rows, [len(term.root)])
-            latent.step_terms.append(TermDraw(term.root @ term.process.colour_all(white.copy(), frame.lengths)))
-        terms: list[SystemTerm] = [*(self.system.site_terms if self.sites else ()), *self._as_columns]
-        for each, draw in zip(terms, latent.terms, strict=True):
-            latent.signal = latent.signal + each.effect(draw, frame)
-        residual = self.response - self.trend(coefficients)
-        residual -= latent.signal
-        return latent, residual
+            terms += self.system.site_terms
+        latent.step_terms = self._step_term_draws(innovations)
+        terms += self._column_terms
 
-    def _join(self, inside: LatentDraw, outside: LatentDraw) -> LatentDraw:
-        held, others = iter(inside.step_terms), iter(outside.step_terms)
-        inside.step_terms = [next(held if self.solver.holds(term) else others) for term in self.system.step_terms]
+        for term, draw in zip(terms, latent.terms, strict=True):
+            latent.signal = latent.signal + term.effect(draw, self.system.frame)
+        residuals = self.response - self.trend(coefficients)
+        residuals -= latent.signal
+        return latent, residuals
+
+    def _merge_draws(self, inside: LatentDraw, outside: LatentDraw) -> LatentDraw:
+        """Add the terms drawn outside the solver to those drawn inside it, in place and in the system's order."""
+        from_inside = iter(inside.step_terms)
+        from_outside = iter(outside.step_terms)
+        inside.step_terms = [
+            next(from_inside if self.solver.holds(term) else from_outside) for term in self.system.step_terms
+        ]
         inside.site_terms += outside.site_terms
         inside.signal += outside.signal
         return inside
 
-    def solve(self, values: Array) -> Array:
-        """Apply the inverse covariance of the data, given the coefficients, to (column, site, step) values."""
-        solved = self._solve_with_sites(values)
-        if self._random:
-            innovations, lower = self._columns[: self._random], self._lower[: self._random, : self._random]
-            weights = backward(lower, forward(lower, inner(innovations, solved)))
-            solved = self._solve_with_sites(values - np.tensordot(weights.T, innovations, 1))
-        return solved
-
-    def weighted_residuals(self) -> Array:
-        """Return the inverse covariance of the data times their (site, step) residuals, at the coefficients' mean."""
-        weights = backward(self._lower, self._half)
-        residuals = self.response - np.tensordot(weights, self._columns, 1)
-        if self.sites:
-            residuals -= self._site_effect(self.sites.mean(self._products.gx @ np.append(-weights, 1)[:, None]))[0]
-        return self.solver.solve(residuals[None])[0]
-
-    def precisions(self, integrated: bool) -> Array:
-        """Return each value's precision given all the others, with the coefficients held or `integrated` out."""
-        return self.precisions_and_site_factors(integrated)[0]
-
-    def precisions_and_site_factors(self, integrated: bool) -> tuple[Array, Array]:
-        """Return those, and (site, step) factors whose products are what a site's first term takes off V⁻¹ there."""
-        diagonal, count = self.solver.diagonal(), len(self._columns) if integrated else self._random
-        columns, factors = self._columns[:count], np.zeros(diagonal.shape)
-        if self.sites:
-            units = np.eye(len(self._products.gx))
-            solved = self.solver.solve(self._site_effect(units)).reshape(len(units), -1)
-            covariance = self.sites.mean(units)
-            with_effects = covariance @ solved
-            diagonal -= np.einsum("kp,kp->p", with_effects, solved).reshape(diagonal.shape)
-            columns = columns - self._site_effect(covariance @ self._products.gx[:, :count])
-            sites = np.arange(len(diagonal))
-            sds = np.sqrt(np.maximum(covariance[sites, sites], TINY))
-            factors = with_effects.reshape(-1, *diagonal.shape)[sites, sites] / sds[:, None]
-        if count:
-            half = forward(self._lower[:count, :count], self.solver.solve(columns).reshape(count, -1))
-            diagonal -= (half**2).sum(axis=0).reshape(diagonal.shape)
-        return diagonal, factors
-
-    @property
-    def separates(self) -> bool:
-        """Whether `explained` can take this system."""
-        return not self.system.step_terms and not (self.system.site_terms and self.solver.holds_site_terms)
-
-    def explained(self, space: Array, time: Array, with_sites: Callable[[int], Array]) -> Array:
-        """Return the (target, step) variance that the data explain, given the coefficients.
-
-        A target's covariance with the data is `outer(space[target], time[step])` through the field, and
-        `G with_sites(step)[:, target]` through the site terms.
-        """
-        explained = np.empty((len(space), len(time)))
-        for step, (squares, sums) in enumerate(self.solver.separable_products(space, time, self._loadings)):
-            if self.sites:
-                own = with_sites(step)
-                pulled = self._products.gg @ own
-                squares += np.vecdot(own.T, (2 * sums + pulled).T) - self.sites.explained_each(sums + pulled)
-            explained[:, step] = squares
-        return explained
-
-    def _solve_with_sites(self, values: Array) -> Array:
-        solved = self.solver.solve(values)
-        if not self.sites:
-            return solved
-        return self.solver.solve(values - self._site_effect(self.sites.mean(site_sums(solved, self._loadings))))
-
     def redraw(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
+
+        This is conditional simulation. With y* a draw from the prior, g the gaps, o the other points and C⁻¹ what
+        `solve` applies, the draw is `y*_g − (C⁻¹)_gg⁻¹ (C⁻¹)_go (y − y*)_o`.
 
         The latent terms are integrated out. Drawing through them instead would mix slowly when
         the nugget is small, because they would stay near the last values drawn.
@@ -229,24 +258,133 @@ class Conditional:
         difference = self.response - simulated
         difference.flat[gaps] = 0.0
 
-        def apply(values: Array) -> Array:
-            spread = np.zeros(self.response.size)
-            spread[gaps] = values
-            return self.solve(spread.reshape(1, *shape)).ravel()[gaps]
+        def multiply_among_gaps(at_gaps: Array) -> Array:
+            at_points = np.zeros(self.response.size)
+            at_points[gaps] = at_gaps
+            return self.solve(at_points.reshape(1, *shape)).ravel()[gaps]
 
         right = self.solve(difference[None]).ravel()[gaps]
-        operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
-        shift, unfinished = cg(operator, right, rtol=_GAP_TOLERANCE, maxiter=_STEPS_A_GAP * len(gaps) + _SPARE_STEPS)
+        gap_precision = LinearOperator((len(gaps), len(gaps)), multiply_among_gaps, dtype=float)
+        most_iterations = _ITERATIONS_A_GAP * len(gaps) + _SPARE_ITERATIONS
+        shift, unfinished = cg(gap_precision, right, rtol=_GAP_TOLERANCE, maxiter=most_iterations)
         if unfinished:
             raise np.linalg.LinAlgError("the gaps could not be drawn")
         return simulated.ravel()[gaps] - shift
+
+    # The inverse of C = U + Z Zᵀ, the data's covariance given the coefficients
+
+    def _load_sites(self, site_values: Array) -> Array:
+        """Return `G site_values` as (column, site, step), for (term · site, column) values."""
+        by_term = zip(self._loadings, np.split(site_values, len(self._loadings)), strict=True)
+        return reduce(np.add, (loading * values.T[:, :, None] for loading, values in by_term))
+
+    def _solve_with_sites(self, values: Array) -> Array:
+        """Return `U⁻¹ values = V⁻¹ (values − G S Gᵀ V⁻¹ values)`."""
+        solved = self.solver.solve(values)
+        if not self.sites:
+            return solved
+        site_means = self.sites.mean(site_sums(solved, self._loadings))
+        return self.solver.solve(values - self._load_sites(site_means))
+
+    def solve(self, values: Array) -> Array:
+        """Apply the inverse covariance of the data, given the coefficients, to (column, site, step) values.
+
+        That is `C⁻¹ values = U⁻¹ (values − Z (L_aa L_aaᵀ)⁻¹ Zᵀ U⁻¹ values)`.
+        """
+        solved = self._solve_with_sites(values)
+        if not self._innovation_count:
+            return solved
+        columns = self._columns[self._innovations]
+        lower = self._lower[self._innovations, self._innovations]
+        innovation_means = backward(lower, forward(lower, inner(columns, solved)))
+        return self._solve_with_sites(values - np.tensordot(innovation_means.T, columns, 1))
+
+    def weighted_residuals(self) -> Array:
+        """Return the inverse covariance of the data times their (site, step) residuals, at the coefficients' mean.
+
+        With a, β and s at their means given the data, `C⁻¹ (y − X β) = V⁻¹ (y − Z a − X β − G s)`.
+        """
+        column_means = backward(self._lower, self._half)
+        residuals = self.response - np.tensordot(column_means, self._columns, 1)
+        if self.sites:
+            sums = self._products.gx @ np.append(-column_means, 1)[:, None]
+            residuals -= self._load_sites(self.sites.mean(sums))[0]
+        return self.solver.solve(residuals[None])[0]
+
+    def precisions(self, integrated: bool) -> Array:
+        """Return each value's precision given all the others, with the coefficients held or `integrated` out."""
+        return self.precisions_and_site_factors(integrated)[0]
+
+    def precisions_and_site_factors(self, integrated: bool) -> tuple[Array, Array]:
+        """Return the (site, step) `precisions`, and (site, step) factors of the first site term.
+
+        With E the columns that are integrated out, Z or [Z, X], and L their leading block of the factor, the
+        precisions are the diagonal of
+
+            V⁻¹ − V⁻¹ G S Gᵀ V⁻¹ − U⁻¹ E (L Lᵀ)⁻¹ Eᵀ U⁻¹
+
+        A site's factors are its row of `S Gᵀ V⁻¹` at that site, over the root of its entry of S. Their products are
+        what the first term's value at the site takes off V⁻¹ among the site's steps.
+        """
+        diagonal = self.solver.diagonal()
+        count = len(self._columns) if integrated else self._innovation_count
+        columns = self._columns[:count]
+        factors = np.zeros(diagonal.shape)
+        if self.sites:
+            identity = np.eye(len(self._products.gx))
+            # Gᵀ V⁻¹ and S Gᵀ V⁻¹, each as (term · site, point).
+            solved_loadings = self.solver.solve(self._load_sites(identity)).reshape(len(identity), -1)
+            site_covariance = self.sites.mean(identity)
+            site_weights = site_covariance @ solved_loadings
+            diagonal -= np.einsum("kp,kp->p", site_weights, solved_loadings).reshape(diagonal.shape)
+            # Once the site terms' fit to them is taken out, V⁻¹ does to the columns what U⁻¹ would.
+            columns = columns - self._load_sites(site_covariance @ self._products.gx[:, :count])
+
+            sites = np.arange(len(diagonal))
+            site_sds = np.sqrt(np.maximum(site_covariance[sites, sites], TINY))
+            factors = site_weights.reshape(-1, *diagonal.shape)[sites, sites] / site_sds[:, None]
+        if count:
+            half = forward(self._lower[:count, :count], self.solver.solve(columns).reshape(count, -1))
+            diagonal -= (half**2).sum(axis=0).reshape(diagonal.shape)
+        return diagonal, factors
+
+    # Kriging variances
+
+    @property
+    def separates(self) -> bool:
+        """Whether `explained` can take this system."""
+        site_terms_are_in_solver = bool(self.system.site_terms) and self.solver.holds_site_terms
+        return not self.system.step_terms and not site_terms_are_in_solver
+
+    def explained(self, space: Array, time: Array, with_sites: Callable[[int], Array]) -> Array:
+        """Return the (target, step) variance that the data explain, given the coefficients.
+
+        A target's covariance with the data is `c = outer(space[target], time[step])` through the field, and `G k`
+        through the site terms, where `k = with_sites(step)[:, target]`. With `b = Gᵀ V⁻¹ c`,
+
+            (c + G k)ᵀ U⁻¹ (c + G k) = cᵀ V⁻¹ c + kᵀ (2 b + M k) − (b + M k)ᵀ S (b + M k)
+        """
+        explained = np.empty((len(space), len(time)))
+        for step, (squares, field_sums) in enumerate(self.solver.separable_products(space, time, self._loadings)):
+            if self.sites:
+                site_covariances = with_sites(step)
+                site_term_sums = self._products.gg @ site_covariances
+                added = np.vecdot(site_covariances.T, (2 * field_sums + site_term_sums).T)
+                squares += added - self.sites.explained_diagonal(field_sums + site_term_sums)
+            explained[:, step] = squares
+        return explained
 
 
 def draw_latents(
     conditionals: Sequence[Conditional], coefficients: Sequence[Array], rng: np.random.Generator
 ) -> list[LatentDraw]:
     """Draw every latent term for each of some conditionals that share a factorisation, all in one block."""
-    pairs = zip(conditionals, coefficients, strict=True)
-    outsides, residuals = zip(*(each._draw_outside(own, rng) for each, own in pairs), strict=True)
-    insides = conditionals[0].solver.draw(np.stack(residuals), rng)
-    return [conditionals[0]._join(*pair) for pair in zip(insides, outsides, strict=True)]
+    outside_draws = []
+    residuals = []
+    for conditional, drawn_coefficients in zip(conditionals, coefficients, strict=True):
+        outside, residual = conditional._draw_outside_solver(drawn_coefficients, rng)
+        outside_draws.append(outside)
+        residuals.append(residual)
+    first = conditionals[0]
+    inside_draws = first.solver.draw(np.stack(residuals), rng)
+    return [first._merge_draws(inside, outside) for inside, outside in zip(inside_draws, outside_draws, strict=True)]

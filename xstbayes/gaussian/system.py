@@ -2,9 +2,16 @@
 
     response = Σ β_j column_j + Σ field + Σ loading · site term + Σ loading · step term + noise
 
-A field varies in space and in time, a site term in space alone, and a step term in time alone.
+A field varies in space and in time, a site term in space alone, and a step term in time alone. The terms are
+independent of each other, and each is white noise that has been coloured:
+
+    field       B z[:, t]            B is a root of its `covariance`, and z follows its `process` along the steps
+    site term   B z + √nugget · e    z and e are white
+    step term   R z[:, t]            R is its `root`, and each row of z follows its `process`
+
 Arrays are (site, step), with the segments end to end along the steps. With several responses, each pair of a site
-and a response counts as a site here.
+and a response counts as a site here. This module only describes a system and draws from its prior: `conditional`
+brings in the data.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,23 +28,27 @@ from xstbayes.gaussian.process import NO_FILTER, Autoregression, Recursion, Walk
 class Frame:
     """Which (site, step) points hold a value, and how the steps fall into segments."""
 
-    observed: Array
-    lengths: tuple[int, ...]
+    observed: Array  # (site, step): False at a gap
+    lengths: tuple[int, ...]  # the number of steps in each segment
 
     @cached_property
     def count(self) -> int:
+        """The number of values."""
         return int(self.observed.sum())
 
     @property
     def complete(self) -> bool:
+        """Whether there are no gaps."""
         return self.count == self.observed.size
 
     @cached_property
     def patterns(self) -> tuple[Array, Array]:
-        """The distinct (pattern, site) sets of observed sites, and each step's pattern."""
+        """The distinct (pattern, site) sets of observed sites, and the number of each step's pattern."""
+        # Packed into one string of bytes for each step, the patterns sort far faster than rows of booleans do.
         packed = np.ascontiguousarray(np.packbits(self.observed, axis=0).T)
-        _, firsts, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
-        return self.observed.T[firsts], which.ravel()
+        as_bytes = packed.view(f"V{packed.shape[1]}")
+        _, first_steps, pattern_of_step = np.unique(as_bytes, return_index=True, return_inverse=True)
+        return self.observed.T[first_steps], pattern_of_step.ravel()
 
     @cached_property
     def gaps(self) -> tuple[Array, Array]:
@@ -78,6 +89,7 @@ class FieldTerm:
         return partial(self.process.draw, lengths=frame.lengths, rng=rng)
 
     def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
+        """Draw the field from its prior."""
         nodes, at_sites = self.covariance.draw(self.prior(frame, rng))
         return TermDraw(nodes, at_sites=at_sites)
 
@@ -101,11 +113,13 @@ class SiteTerm:
         return len(self.loading) == 1
 
     def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
+        """Draw the term from its prior."""
         nodes, at_sites = self.covariance.draw(rng.standard_normal)
         noise = np.sqrt(self.nugget) * rng.standard_normal(len(at_sites))
         return TermDraw(nodes, noise, at_sites + noise)
 
     def effect(self, draw: TermDraw, frame: Frame) -> Array:
+        """Return what a draw adds to each (site, step)."""
         assert draw.at_sites is not None
         return self.loading * draw.at_sites[:, None]
 
@@ -121,19 +135,26 @@ class StepTerm:
 
     @cached_property
     def white_loading(self) -> Array:
+        """The (value, site, step) loading of the independent copies, which takes in the root."""
         return np.tensordot(self.root.T, self.loading, 1)
 
     def columns(self, frame: Frame) -> Array:
-        """Return the (value · step, site, step) response to each innovation."""
-        responses = self.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths)
-        loaded = self.white_loading[:, None] * responses[:, None, :]
-        return self.filter.by_segment(loaded.reshape(-1, *self.loading.shape[1:]), frame.lengths)
+        """Return the (value · step, site, step) effect of each innovation of each copy."""
+        # Row i is the course of the process after a unit innovation at step i.
+        impulse_responses = self.process.colour_all(np.eye(sum(frame.lengths)), frame.lengths)
+        loaded = self.white_loading[:, None] * impulse_responses[:, None, :]
+        columns = loaded.reshape(-1, *self.loading.shape[1:])
+        return self.filter.by_segment(columns, frame.lengths)
 
     def simulate(self, frame: Frame, rng: np.random.Generator) -> TermDraw:
-        return TermDraw(self.root @ self.process.draw(len(self.root), frame.lengths, rng))
+        """Draw the term from its prior."""
+        copies = self.process.draw(len(self.root), frame.lengths, rng)
+        return TermDraw(self.root @ copies)
 
     def effect(self, draw: TermDraw, frame: Frame) -> Array:
-        return self.filter.by_segment(np.einsum("kst,kt->st", self.loading, draw.nodes), frame.lengths)
+        """Return what a draw adds to each (site, step)."""
+        loaded = np.einsum("kst,kt->st", self.loading, draw.nodes)
+        return self.filter.by_segment(loaded, frame.lengths)
 
 
 SystemTerm = FieldTerm | SiteTerm | StepTerm
@@ -144,10 +165,10 @@ class Regression:
     """Columns whose coefficients have a normal prior, or a flat one if `precision` is zero."""
 
     columns: Array  # (coefficient, site, step)
-    mean: Array
-    precision: Array
+    mean: Array  # (coefficient,)
+    precision: Array  # (coefficient, coefficient)
     logdet: float  # of the precision; for a flat prior, the constant that stands for it
-    uniform: Array  # which columns are the same at every site
+    uniform: Array  # (coefficient,): which columns are the same at every site
 
 
 @dataclass
@@ -169,9 +190,9 @@ class LatentDraw:
 class ErrorCovariance:
     """Errors that are correlated at one step, within groups of consecutive sites."""
 
-    groups: Array  # (site,)
+    groups: Array  # (site,): the number of each site's group
     variances: Array  # (site,)
-    pairs: tuple[Array, ...]  # each two different sites of a group, both ways round
+    pairs: tuple[Array, ...]  # the first and the second site of every pair within a group, both ways round
     covariances: Array  # (pair,)
 
     def add_to(self, matrix: Array) -> Array:
@@ -182,24 +203,25 @@ class ErrorCovariance:
 
 @dataclass(frozen=True)
 class GaussianSystem:
-    """Everything but the response."""
+    """The distribution of the response: a regression, latent terms and noise, on a frame."""
 
     frame: Frame
     regression: Regression
-    nugget: Array  # (site or 1, step or 1)
+    nugget: Array  # (site or 1, step or 1): the variance of the noise
     fields: tuple[FieldTerm, ...]
     site_terms: tuple[SiteTerm, ...] = ()
     step_terms: tuple[StepTerm, ...] = ()
-    error_covariance: ErrorCovariance | None = None  # the nugget is then at least their variance
+    error_covariance: ErrorCovariance | None = None  # the nugget is then at least its variances
 
     @property
     def terms(self) -> list[SystemTerm]:
+        """Every latent term: the fields, then the site terms, then the step terms."""
         return [*self.fields, *self.site_terms, *self.step_terms]
 
     @property
     def separable(self) -> bool:
         """Whether each field's covariance is a product of one in space and one in time."""
-        return all(each.process.separable for each in self.fields)
+        return all(term.process.separable for term in self.fields)
 
     @cached_property
     def weights(self) -> Array:
@@ -208,8 +230,11 @@ class GaussianSystem:
 
     @property
     def noise_logdet(self) -> float:
-        logs = np.log(self.nugget)
-        return self.frame.count * logs.item() if logs.size == 1 else float((self.frame.observed * logs).sum())
+        """The sum of the log nuggets of the values, which is the noise's log determinant if it is uncorrelated."""
+        log_nuggets = np.log(self.nugget)
+        if log_nuggets.size == 1:
+            return self.frame.count * log_nuggets.item()
+        return float((self.frame.observed * log_nuggets).sum())
 
     def filled(self) -> "GaussianSystem":
         """Return the system with every point taken as observed."""
@@ -217,17 +242,22 @@ class GaussianSystem:
 
     def draw_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Draw (..., site, step) noise."""
-        if self.error_covariance is None:
+        errors = self.error_covariance
+        if errors is None:
             return np.sqrt(self.nugget) * rng.standard_normal(shape)
-        variances = self.error_covariance.variances
-        own = np.sqrt(np.maximum(self.nugget - variances[:, None], 0)) * rng.standard_normal(shape)
-        return own + np.linalg.cholesky(self.error_covariance.add_to(np.diag(variances))) @ rng.standard_normal(shape)
+        # Whatever the nugget has beyond the correlated errors' variance is independent noise.
+        independent = np.sqrt(np.maximum(self.nugget - errors.variances[:, None], 0)) * rng.standard_normal(shape)
+        lower = np.linalg.cholesky(errors.add_to(np.diag(errors.variances)))
+        return independent + lower @ rng.standard_normal(shape)
 
     def simulate(self, rng: np.random.Generator) -> LatentDraw:
         """Draw the latent terms from their prior."""
-        groups = self.fields, self.site_terms, self.step_terms
-        draws = [[term.simulate(self.frame, rng) for term in group] for group in groups]
-        latent = LatentDraw(np.zeros(self.frame.observed.shape), *draws)
+        latent = LatentDraw(
+            fields=[term.simulate(self.frame, rng) for term in self.fields],
+            site_terms=[term.simulate(self.frame, rng) for term in self.site_terms],
+            step_terms=[term.simulate(self.frame, rng) for term in self.step_terms],
+            signal=np.zeros(self.frame.observed.shape),
+        )
         for term, draw in zip(self.terms, latent.terms, strict=True):
             latent.signal += term.effect(draw, self.frame)
         return latent

@@ -1,4 +1,18 @@
-"""What a solver provides: a factorisation of V, the covariance of what varies in time."""
+"""What a solver provides: a factorisation of V, the covariance of what varies in time.
+
+The solvers share this notation.
+
+    V   The covariance of the fields plus the noise, among the observed points.
+    W   The precision of the noise. Unless the errors are correlated it is diagonal: `system.weights`.
+    B   A field's root in space, which takes its whitened coordinates to the sites.
+    Q   The precision in time of those coordinates.
+    X   The dense columns, each a (site, step) array. The last ones are the regression's and the response.
+    G   The site terms' columns, one for each term and site: the term's loading at that site, and 0 elsewhere.
+
+A likelihood needs `logdet`, which is `log |V|`, and the `products` of X and G under V⁻¹. `Conditional` does the rest.
+G is never written out, since it is nearly all zeros: it is passed as `loadings`, a (site or 1, step) array for each
+term.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -10,6 +24,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size
 from xstbayes.gaussian.linalg import left_product
+from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.solvers.series import Series
 from xstbayes.gaussian.system import GaussianSystem, LatentDraw, StepTerm, TermDraw
 
@@ -17,6 +32,9 @@ from xstbayes.gaussian.system import GaussianSystem, LatentDraw, StepTerm, TermD
 _MOST_VALUES = 2**22
 # For up to this many pairs of long rows, BLAS spends longer packing them than multiplying.
 _FEW_PAIRS = 16
+#: After a site's last value its column of G dies away in a recursion over the steps. Adding this to the column keeps
+#: it from the subnormal numbers, which are very slow.
+UNDERFLOW_FLOOR = 1e-100
 
 
 @dataclass(frozen=True)
@@ -24,14 +42,16 @@ class LowRank:
     """The matrix `level · I − basis diag(dips) basisᵀ`. The basis is orthogonal, of squared `norms`."""
 
     level: float
-    basis: Array
-    dips: Array
-    norms: Array
+    basis: Array  # (site, rank)
+    dips: Array  # (rank,)
+    norms: Array  # (rank,)
 
     def __matmul__(self, right: Array) -> Array:
-        return self.level * right - self.basis @ ((right.T @ self.basis) * self.dips).T
+        coordinates = (right.T @ self.basis) * self.dips
+        return self.level * right - self.basis @ coordinates.T
 
     def dense(self) -> Array:
+        """Return the (site, site) matrix."""
         return self.level * np.eye(len(self.basis)) - self.basis * self.dips @ self.basis.T
 
 
@@ -39,21 +59,23 @@ class LowRank:
 class Products:
     """Products under V⁻¹ of the dense columns X and of G, which has a column for each site term and site."""
 
-    xx: Array
-    gx: Array
-    gg: Array | LowRank
+    xx: Array  # (column, column): Xᵀ V⁻¹ X
+    gx: Array  # (term · site, column): Gᵀ V⁻¹ X
+    gg: Array | LowRank  # (term · site, term · site): Gᵀ V⁻¹ G
 
 
 class Solver(ABC):
-    """V covers the noise and the fields, and whichever other terms the solver says it holds."""
+    """A factorisation of V, which covers the noise, the fields, and any other terms that the solver holds."""
 
     #: What ``fit(solver=...)`` calls it.
     name: ClassVar[str]
+    #: Whether V covers the step terms. If not, each of their innovations is a dense column.
     holds_step_terms: ClassVar[bool] = False
+    #: Whether V covers the site terms. If so, G has no columns.
     holds_site_terms: ClassVar[bool] = False
     #: Whether `logdet` is computed, and not estimated.
     exact: ClassVar[bool] = True
-    #: Whether it has a `separable_products` of its own, which needs no solve for each column.
+    #: Whether it overrides `separable_products` with a way that needs no solve for each column.
     separates: ClassVar[bool] = False
     #: If it has a `diagonal`, the cost of a likelihood with each value's precision, over that of a likelihood.
     with_diagonal: ClassVar[float | None] = None
@@ -62,10 +84,12 @@ class Solver(ABC):
     #: How many times cheaper it must be than drawing the gaps, for MCMC to prefer it.
     handicap_in_a_chain: ClassVar[float] = 1.0
     system: GaussianSystem
+    #: The log determinant of V.
     logdet: float
 
     @abstractmethod
-    def __init__(self, system: GaussianSystem) -> None: ...
+    def __init__(self, system: GaussianSystem) -> None:
+        """Factorise V, and set `system` and `logdet`."""
 
     @classmethod
     @abstractmethod
@@ -79,7 +103,8 @@ class Solver(ABC):
 
     @classmethod
     @abstractmethod
-    def cost(cls, system: GaussianSystem, size: Size) -> Cost: ...
+    def cost(cls, system: GaussianSystem, size: Size) -> Cost:
+        """Count the work and the memory that it would take on this system."""
 
     @classmethod
     def holds(cls, term: StepTerm) -> bool:
@@ -116,59 +141,91 @@ class Solver(ABC):
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
         """For each row of `time`, yield cᵀ V⁻¹ c and Gᵀ V⁻¹ c for the columns c = outer(row of `space`, that row).
 
-        Kriging variances are made of these.
+        They are (target,) and (term · site, target). Kriging variances are made of them.
         """
-        parts = np.array_split(space, min(len(space), 1 + space.size * time.shape[1] // _MOST_VALUES))
+        batch_count = min(len(space), 1 + space.size * time.shape[1] // _MOST_VALUES)
+        batches = np.array_split(space, batch_count)
         for series in time:
-            squares, sums = [], []
-            for part in parts:
-                solved = self.solve(part[:, :, None] * series)
-                squares.append(np.vecdot(solved @ series, part))
+            squares = []
+            sums = []
+            for batch in batches:
+                solved = self.solve(batch[:, :, None] * series)
+                squares.append(np.vecdot(solved @ series, batch))
                 sums.append(site_sums(solved, loadings))
             yield np.concatenate(squares), np.hstack(sums)
 
 
 def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
-    """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule)."""
+    """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
+
+    With each field's whitened coordinates z* and the noise e* drawn from their prior, a field's coordinates are
+
+        z = z* + Q⁻¹ Bᵀ V⁻¹ (residuals − Σ B z* − e*)
+
+    This serves any solver of separable fields, since it only calls `solve`.
+    """
     system = solver.system
     roots = [field.covariance.root for field in system.fields]
     priors = [field.prior(system.frame, rng) for field in system.fields]
+    # Each field's z*, as (draw, coordinate, step).
     whites = [np.stack([prior(root.shape[1]) for _ in residuals]) for root, prior in zip(roots, priors, strict=True)]
     simulated = sum(map(left_product, roots, whites)) + system.draw_noise(residuals.shape, rng)
     solved = solver.solve(residuals - simulated)
+
     latents = [LatentDraw(np.zeros(residuals.shape[1:])) for _ in residuals]
-    for number, (field, root, white) in enumerate(zip(system.fields, roots, whites, strict=True)):
-        pulled = left_product(root.T, solved)
-        if field.autoregression.order:
-            in_time = Series(field.autoregression.precision(system.frame.lengths)[0], np.zeros((1, 1)))
-            pulled = in_time.solve(pulled.reshape(-1, 1, pulled.shape[2])).reshape(pulled.shape)
-        white += pulled
-        for latent, own, at_sites in zip(latents, white, left_product(root, white), strict=True):
-            latent.fields.append(TermDraw(field.covariance.lift(own, priors[number], at_sites)))
+    for field, root, prior, white in zip(system.fields, roots, priors, whites, strict=True):
+        white += _times_covariance_in_time(field.autoregression, system.frame.lengths, left_product(root.T, solved))
+        for latent, coordinates, at_sites in zip(latents, white, left_product(root, white), strict=True):
+            latent.fields.append(TermDraw(field.covariance.lift(coordinates, prior, at_sites)))
             latent.signal += at_sites
     return latents
 
 
+def _times_covariance_in_time(process: Autoregression, lengths: tuple[int, ...], values: Array) -> Array:
+    """Apply Q⁻¹ along the steps of (draw, coordinate, step) values."""
+    if not process.order:
+        return values
+    bands, _ = process.precision(lengths)
+    series = Series(bands, shifts=np.zeros((1, 1)))
+    return series.solve(values.reshape(-1, 1, values.shape[2])).reshape(values.shape)
+
+
 def site_sums(values: Array, loadings: list[Array]) -> Array:
     """Return Gᵀ values, as (term · site, column), for (column, site, step) values."""
-    sums = [
-        values @ loading[0] if len(loading) == 1 else np.einsum("kst,st->ks", values, loading) for loading in loadings
-    ]
-    return np.concatenate(sums, axis=1).T if sums else np.zeros((0, len(values)))
+    if not loadings:
+        return np.zeros((0, len(values)))
+    sums = []
+    for loading in loadings:
+        if len(loading) == 1:
+            sums.append(values @ loading[0])
+        else:
+            sums.append(np.einsum("kst,st->ks", values, loading))
+    return np.concatenate(sums, axis=1).T
 
 
 def inner(left: Array, right: Array) -> Array:
-    """Return the inner products of two stacks of arrays."""
-    left, right = left.reshape(len(left), -1), right.reshape(len(right), -1)
-    return np.vecdot(left[:, None], right) if len(left) * len(right) <= _FEW_PAIRS else left @ right.T
+    """Return the (left, right) inner products of two stacks of arrays."""
+    left = left.reshape(len(left), -1)
+    right = right.reshape(len(right), -1)
+    if len(left) * len(right) <= _FEW_PAIRS:
+        return np.vecdot(left[:, None], right)
+    return left @ right.T
 
 
 def noise_products(weights: Array, loadings: list[Array]) -> Array:
-    """Return Gᵀ W G, whose blocks are diagonal."""
+    """Return Gᵀ W G for (site, step) weights. Its block for each pair of terms is diagonal."""
     sites = len(weights)
-    products = np.zeros((len(loadings), sites, len(loadings), sites))
+    terms = len(loadings)
+    products = np.zeros((terms, sites, terms, sites))
     diagonal = np.arange(sites)
-    for i, left in enumerate(loadings):
-        for j, right in enumerate(loadings):
-            products[i, diagonal, j, diagonal] = (weights * (left * right)).sum(axis=1)
-    return products.reshape(len(loadings) * sites, len(loadings) * sites)
+    for i, row_loading in enumerate(loadings):
+        for j, column_loading in enumerate(loadings):
+            products[i, diagonal, j, diagonal] = (weights * (row_loading * column_loading)).sum(axis=1)
+    return products.reshape(terms * sites, terms * sites)
+
+
+def split_products(products: Array, column_count: int) -> Products:
+    """Return the blocks of `[X, G]ᵀ V⁻¹ [X, G]`, where X has `column_count` columns."""
+    dense = slice(None, column_count)
+    by_site = slice(column_count, None)
+    return Products(products[dense, dense], products[by_site, dense], products[by_site, by_site])

@@ -1,4 +1,8 @@
-"""Choose a solver by its counted cost."""
+"""Choose a solver by its counted cost.
+
+`choices` lists every solver that takes the system. To each solver's count it adds the work that `Conditional` does
+around it, and it sorts them by a price: the time of a likelihood, adjusted for how the method will use it.
+"""
 
 from dataclasses import dataclass
 
@@ -18,10 +22,16 @@ SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Ite
 
 # A random normal takes about this many passes over memory.
 _NORMAL_PASSES = 10
-# An estimated likelihood is only taken where the exact one takes this long, and this many times as long as it.
-_SLOW, _WORTH_ESTIMATING = 1.0, 2.0
-# A Laplace fit tries this many site terms on a factorisation. If the solver holds them, it takes this many times more.
-_SITE_MOVES, HELD_SITE_TERMS = 60, 4
+# Every value held is a double.
+_BYTES_A_VALUE = 8.0
+# An estimated likelihood is only taken where the exact one takes at least this many seconds.
+_SLOW_SECONDS = 1.0
+# The exact one must also take this many times as long, since an estimate has to be checked and corrected.
+_WORTH_ESTIMATING = 2.0
+# A Laplace fit tries this many values of the site terms' hyperparameters on each factorisation.
+_SITE_MOVES = 60
+#: A solver that holds the site terms has no such cheap moves, so the fit takes this many times the factorisations.
+HELD_SITE_TERMS = 4
 # Drawing the gaps costs this many likelihoods, or half as many where few nodes carry the field.
 _DRAWN_GAPS = 4
 # A chain that draws them also mixes more slowly, by the observed share to this power.
@@ -38,33 +48,53 @@ class Choice:
     site_seconds: float  # of one more, with only the site terms changed
     solve_seconds: float  # of one right-hand side among many
     draw_seconds: float  # of one draw of the latent terms among many
-    bytes: float
+    bytes: float  # of the memory that it holds
 
 
 def _rank(system: GaussianSystem) -> int:
-    return sum(min(len(system.frame.observed), field.covariance.node_count) for field in system.fields)
+    """Return how many whitened coordinates the fields have at one step."""
+    sites = len(system.frame.observed)
+    return sum(min(sites, field.covariance.node_count) for field in system.fields)
 
 
-def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -> Choice:
-    """Add what `Conditional` does to the solver's own cost."""
+def _size(system: GaussianSystem, solver: type[Solver]) -> Size:
+    """Return the dimensions of a system, as this solver would see them."""
     sites, steps = system.frame.observed.shape
     innovations = sum(steps * len(term.root) for term in system.step_terms if not solver.holds(term))
     columns = len(system.regression.columns) + 1 + innovations
-    size = Size(sites, steps, _rank(system), columns, len(system.site_terms) * sites)
-    own = solver.cost(system, size)
-    likelihood = own.factorise + seconds(2 * size.points * columns**2, 4 * size.points * columns, 50)
+    return Size(sites, steps, _rank(system), columns, site_columns=len(system.site_terms) * sites)
+
+
+def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -> Choice:
+    """Add what `Conditional` does to the solver's cost."""
+    size = _size(system, solver)
+    cost = solver.cost(system, size)
+    on_columns = seconds(products=2 * size.points * size.columns**2, passes=4 * size.points * size.columns, calls=50)
+    likelihood = cost.factorise + on_columns
     site_move = seconds(calls=50)
-    draw = own.solve + seconds(passes=6 * size.points, calls=50)
-    held = own.held + 4 * size.points * columns
+    draw = cost.solve + seconds(passes=6 * size.points, calls=50)
+    held = cost.held + 4 * size.points * size.columns
+
     if solver.dense_in_space:
-        loaded = size.rank if own.low_rank else size.site_columns
-        site_move += sum(term.covariance.seconds(sites) for term in system.site_terms)
-        site_move += seconds(loaded**3 / 2, 5 * loaded**2)
-        likelihood += sum(field.covariance.seconds(sites) for field in system.fields)
-        likelihood += site_move + seconds(3 * loaded**3, 10 * loaded**2)
-        draw += seconds(passes=_NORMAL_PASSES * size.rank * steps) + (site_move if loaded else 0.0)
-        held += 6 * loaded**2 + 3 * sites * size.rank
-    return Choice(solver, fills, likelihood, site_move, own.solve, draw, 8.0 * held)
+        # The site terms are integrated out through a matrix of this order.
+        site_order = size.rank if cost.low_rank else size.site_columns
+        site_move += sum(term.covariance.seconds(size.sites) for term in system.site_terms)
+        site_move += seconds(products=site_order**3 / 2, passes=5 * site_order**2)
+        likelihood += sum(field.covariance.seconds(size.sites) for field in system.fields)
+        likelihood += site_move + seconds(products=3 * site_order**3, passes=10 * site_order**2)
+        site_draw = site_move if site_order else 0.0
+        draw += seconds(passes=_NORMAL_PASSES * size.rank * size.steps) + site_draw
+        held += 6 * site_order**2 + 3 * size.sites * size.rank
+    return Choice(solver, fills, likelihood, site_move, cost.solve, draw, _BYTES_A_VALUE * held)
+
+
+def _filling_factor(system: GaussianSystem) -> float:
+    """Return how many likelihoods a chain that draws the gaps pays for the worth of one."""
+    frame = system.frame
+    has_few_nodes = 2 * _rank(system) <= len(frame.observed)
+    likelihoods = _DRAWN_GAPS / 2 if has_few_nodes else _DRAWN_GAPS
+    observed_share = frame.count / frame.observed.size
+    return likelihoods * observed_share**_MIXING_POWER
 
 
 def choices(system: GaussianSystem, may_fill: bool = False, may_estimate: bool = False) -> list[Choice]:
@@ -72,22 +102,26 @@ def choices(system: GaussianSystem, may_fill: bool = False, may_estimate: bool =
 
     A sampler `may_fill` the gaps by drawing them. A method that checks itself `may_estimate` the log determinant.
     """
-    frame, filled = system.frame, system.filled()
-    found = [_choice(system, solver) for solver in SOLVERS if (solver.exact or may_estimate) and solver.takes(system)]
-    if may_fill and not frame.complete:
-        found += [_choice(filled, solver, fills=True) for solver in SOLVERS if solver.rewards_filling(filled)]
-    drawing = _DRAWN_GAPS / 2 if 2 * _rank(system) <= len(frame.observed) else _DRAWN_GAPS
-    filling = drawing * (frame.count / frame.observed.size) ** _MIXING_POWER
+    allowed = [solver for solver in SOLVERS if solver.exact or may_estimate]
+    candidates = [_choice(system, solver) for solver in allowed if solver.takes(system)]
+    if may_fill and not system.frame.complete:
+        filled = system.filled()
+        candidates += [_choice(filled, solver, fills=True) for solver in SOLVERS if solver.rewards_filling(filled)]
+    filling_factor = _filling_factor(system)
 
     def price(choice: Choice) -> float:
         total = choice.seconds
         if may_estimate and system.site_terms:
-            held = choice.solver.holds_site_terms
-            total = HELD_SITE_TERMS * total if held else total + _SITE_MOVES * choice.site_seconds
+            if choice.solver.holds_site_terms:
+                total = HELD_SITE_TERMS * total
+            else:
+                total = total + _SITE_MOVES * choice.site_seconds
         if not choice.solver.exact:
-            return max(total + (_WORTH_ESTIMATING - 1) * choice.seconds, _SLOW)
+            return max(total + (_WORTH_ESTIMATING - 1) * choice.seconds, _SLOW_SECONDS)
         if choice.fills:
-            return total * filling
-        return total * choice.solver.handicap_in_a_chain if may_fill else total
+            return total * filling_factor
+        if may_fill:
+            return total * choice.solver.handicap_in_a_chain
+        return total
 
-    return sorted(found, key=price)
+    return sorted(candidates, key=price)
