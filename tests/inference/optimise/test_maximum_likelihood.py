@@ -74,7 +74,7 @@ def test_a_pilot_leads_to_the_same_maximum_in_fewer_factorisations(monkeypatch):
     ds = networks.with_long_gaps(networks.scattered(15, 1200), "z", 0.1)
     fits = []
     for slow in (np.inf, 0.0):
-        monkeypatch.setattr(pilot, "_SLOW", slow)
+        monkeypatch.setattr(pilot, "_SLOW_SECONDS", slow)
         fits.append(quick_fit(ds, "z ~ 1", stb.Separable(site_effect=False), method="ml", starts=1))
     assert fits[1].log_likelihood == pytest.approx(fits[0].log_likelihood, abs=1e-3)
     assert fits[1].starts.evaluations.item() < fits[0].starts.evaluations.item()
