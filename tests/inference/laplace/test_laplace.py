@@ -11,16 +11,16 @@ from tests.helpers import assert_mean, assert_same_posterior
 from tests.inference.quadrature import PROMISED, TRUTH, assert_matches_quadrature, fit_of, simulated, without
 from tests.reference import networks
 from xstbayes.inference.drawing import conditional_draws
-from xstbayes.inference.laplace import exact, integration, site_parameters
-from xstbayes.inference.laplace.importance import Weighted
+from xstbayes.inference.laplace import costs, exact, integration, site_parameters
+from xstbayes.inference.laplace.importance import WeightedSample
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 
 def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
     ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     errors, compare = [], integration._compare
-    monkeypatch.setattr(integration, "_compare", lambda *heights: errors.append(compare(*heights)) or errors[-1])
-    monkeypatch.setattr(integration, "_EXACT_POINTS", 10**6)
+    monkeypatch.setattr(integration, "_compare", lambda *arguments: errors.append(compare(*arguments)) or errors[-1])
+    monkeypatch.setattr(costs, "_USUAL_EXACT_POINTS", 10**6)
     fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
     assert errors[0].error > 2 * PROMISED
     assert 0 < fit.approximation_error == errors[-1].error <= PROMISED
@@ -79,7 +79,7 @@ def test_exact_weights_follow_the_ridge_between_a_nugget_and_a_short_range(seed,
 def test_repeats_that_disagree_show_in_the_error():
     def repeat(centre):
         points = centre + np.random.default_rng(0).normal(size=(10_000, 1))
-        return Weighted(points, np.zeros(10_000), np.full(10_000, 1e-4), np.zeros(10_000), None, 0.0)
+        return WeightedSample(points, np.zeros(10_000), np.full(10_000, 1e-4), np.zeros(10_000), None, 0.0)
 
     assert exact._pooled([repeat(0), repeat(0)]).error == pytest.approx(20_000**-0.5)
     apart = exact._pooled([repeat(-0.2), repeat(0.2)])
@@ -89,7 +89,7 @@ def test_repeats_that_disagree_show_in_the_error():
 def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
     monkeypatch.setattr(stb.inference.optimise.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
     monkeypatch.setattr(integration, "_is_smooth", lambda objective: False)
-    monkeypatch.setattr(exact, "_MOST_POINTS", 2 * exact._BATCH)
+    monkeypatch.setattr(exact, "_MOST_POINTS", 2 * exact._BATCH_SIZE)
     with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
         fit = fit_of(simulated(12, 10), draws=10)
     assert fit.pareto_k > 0.7

@@ -1,36 +1,49 @@
 """Importance sampling on the exact density, for posteriors that the emulator cannot follow.
 
-Weights can look healthy and still miss a part of the posterior. So the sampling is repeated, each time adapting on its
-own, and the error is measured by how far the repeats disagree.
+Weights can look healthy and still miss a part of the posterior. So the sampling is repeated, each time adapting by
+itself, and the error is measured by how far the repeats disagree. The stages are these:
+
+1. A rough sample gives the coordinates to work in, which straighten any `trades`, and a first proposal in them.
+2. One repeat is made. If its points show other trades than the rough sample did, they take that sample's place.
+3. More repeats are made from the same start, until they agree or the budget is spent.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference.density import Density
-from xstbayes.inference.laplace.importance import GUARD_SHARE, Weighted, resample, weigh
+from xstbayes.inference.laplace.importance import WeightedSample, effective_sample_size, guarded, resample, weigh
 from xstbayes.inference.laplace.trades import Trades
 from xstbayes.inference.proposals.mixtures import Mixture, refit
 from xstbayes.parameters.space import Space
 from xstbayes.results import diagnostics
 
-#: The weights should be worth this many points.
+#: The weights should be worth as many points as there are draws, up to this many.
 EXACT_ESS = 1000
-# A batch of points, and the points and the estimated seconds at which sampling stops short.
-_BATCH, _MOST_POINTS, _MOST_SECONDS = 250, 12_000, 1200.0
-# Two repeats can disagree. More are made while they do, or while the weights are poor, up to this many.
-_FEWEST_REPEATS, _MOST_REPEATS = 2, 6
-# The first proposal has at most this many components.
-_COMPONENTS = 4
-# Sampling fails if these shares of its points are impossible: for an invalid correlation, or for any reason.
-_MOST_INDEFINITE, _MOST_IMPOSSIBLE = 0.1, 0.8
+# A batch has so many points, which is enough to refit a proposal to.
+_BATCH_SIZE = 250
+# Sampling stops short at so many points, since a proposal that still misses is unlikely to improve.
+_MOST_POINTS = 12_000
+# It also stops short at these estimated seconds, so that a large fit ends with a warning in fair time.
+_MOST_SECONDS = 1200.0
+# It takes two repeats to disagree.
+_FEWEST_REPEATS = 2
+# More are made while they disagree, or while the weights are poor, up to this many.
+_MOST_REPEATS = 6
+# The first proposal has at most this many components, since its sample is only rough.
+_MOST_COMPONENTS = 4
+# Sampling fails if over this share of its points are impossible, once a correlation has proved invalid.
+_GREATEST_INDEFINITE_SHARE = 0.1
+# It fails in any case if over this share of them are impossible.
+_GREATEST_IMPOSSIBLE_SHARE = 0.8
 
 
 @dataclass(frozen=True)
-class ExactSample:
-    """Weighted (point, parameter) values, and how good they are."""
+class PooledRepeats:
+    """The weighted (point, parameter) values of all the repeats, and how good they are."""
 
     points: Array
     weights: Array
@@ -38,74 +51,94 @@ class ExactSample:
     pareto_k: float
 
     @property
-    def effective(self) -> float:
-        return float(1 / (self.weights**2).sum())
+    def ess(self) -> float:
+        return effective_sample_size(self.weights)
 
     @property
     def is_reliable(self) -> bool:
         has_light_tail = self.pareto_k <= diagnostics.GREATEST_PARETO_K
-        return has_light_tail and self.effective >= diagnostics.LEAST_ESS and self.error <= diagnostics.GREATEST_ERROR
-
-
-def _pooled(repeats: list[Weighted]) -> ExactSample:
-    """Join the repeats, each with an equal share. A repeat that missed a region has deceptively even weights."""
-    means = np.array([repeat.weights @ repeat.points for repeat in repeats])
-    points = np.concatenate([repeat.points for repeat in repeats])
-    weights = np.concatenate([repeat.weights for repeat in repeats]) / len(repeats)
-
-    variances = weights @ (points - means.mean(axis=0)) ** 2
-    scatter = (means.var(axis=0, ddof=1) / variances).max() / len(repeats)
-    # A few repeats may agree by chance, but the error is no less than the weights themselves leave.
-    error = np.sqrt(np.fmax(scatter, (weights**2).sum()))
-    # Each repeat's ratios have a mean of 1, so that their tails compare.
-    log_ratios = np.concatenate([repeat.log_ratios + np.log(len(repeat.points)) for repeat in repeats])
-    return ExactSample(points, weights, float(error), float(diagnostics.smoothed(log_ratios)[1]))
+        return has_light_tail and self.ess >= diagnostics.LEAST_ESS and self.error <= diagnostics.GREATEST_ERROR
 
 
 @dataclass(frozen=True)
-class _Start:
+class _RepeatStart:
     """The coordinates in which each repeat works, and its first proposal in them."""
 
     trades: Trades
     proposal: Mixture
 
     @classmethod
-    def covering(cls, sample: Array, space: Space, rng: np.random.Generator) -> "_Start":
+    def covering(cls, sample: Array, space: Space, rng: np.random.Generator) -> Self:
         """Return a start that covers a (point, parameter) sample of the posterior, and reaches beyond it."""
         trades = Trades.seen_in(sample, space)
         coordinates = trades.straighten(sample)
         covariance = np.atleast_2d(np.cov(coordinates.T))
         normal = Mixture(np.ones(1), coordinates.mean(axis=0)[None], covariance[None])
-        fitted = refit(normal, coordinates, np.ones(len(sample)), len(sample), _COMPONENTS, rng)
-        return cls(trades, fitted.mixed_with(fitted.widened(), GUARD_SHARE))
+        fitted = refit(normal, coordinates, np.ones(len(sample)), len(sample), _MOST_COMPONENTS, rng)
+        return cls(trades, guarded(fitted))
 
 
-def weigh_exactly(density: Density, rough: Array, count: int, rng: np.random.Generator) -> ExactSample:
+def weigh_exactly(density: Density, rough: Array, count: int, rng: np.random.Generator) -> PooledRepeats:
     """Return a sample that is good for `count` draws, starting from a `rough` one of (point, parameter) values."""
-    objective, space = density.objective, density.objective.problem.space
-    enough = np.clip(count, diagnostics.AIMED_ESS, EXACT_ESS) / _FEWEST_REPEATS
-    budget = int(np.clip(_MOST_SECONDS / objective.choice.seconds, _FEWEST_REPEATS * _BATCH, _MOST_POINTS))
+    objective = density.objective
+    space = objective.problem.space
+    ess_per_repeat = np.clip(count, diagnostics.AIMED_ESS, EXACT_ESS) / _FEWEST_REPEATS
+    affordable_points = _MOST_SECONDS / objective.choice.seconds
+    most_points = int(np.clip(affordable_points, _FEWEST_REPEATS * _BATCH_SIZE, _MOST_POINTS))
 
-    def repeat(start: _Start) -> Weighted:
-        def log_density(coordinates: Array) -> Array:
-            return density(start.trades.restore(coordinates))
+    def repeat(start: _RepeatStart) -> WeightedSample:
+        return _weigh_once(density, start, ess_per_repeat, most_points // _FEWEST_REPEATS, rng)
 
-        sample = weigh(log_density, start.proposal, _BATCH, enough, budget // _FEWEST_REPEATS, rng)
-        if sample.impossible > (_MOST_INDEFINITE if objective.indefinite else _MOST_IMPOSSIBLE):
-            raise objective.failure()
-        return replace(sample, points=start.trades.restore(sample.points))
-
-    start = _Start.covering(rough, space, rng)
+    start = _RepeatStart.covering(rough, space, rng)
     first = repeat(start)
     # Exact points show the trades better than rough ones. A repeat that was blind to one only serves as a start.
     better = first.points[resample(first.weights, len(rough), rng)]
-    if first.effective >= enough and Trades.seen_in(better, space) != start.trades:
-        start = _Start.covering(better, space, rng)
+    if first.ess >= ess_per_repeat and Trades.seen_in(better, space) != start.trades:
+        start = _RepeatStart.covering(better, space, rng)
         first = repeat(start)
 
     repeats = [first, repeat(start)]
     sample = _pooled(repeats)
-    while not sample.is_reliable and len(repeats) < _MOST_REPEATS and len(sample.points) < budget:
+    while not sample.is_reliable and len(repeats) < _MOST_REPEATS and len(sample.points) < most_points:
         repeats.append(repeat(start))
         sample = _pooled(repeats)
     return sample
+
+
+def _weigh_once(
+    density: Density, start: _RepeatStart, aimed_ess: float, most_points: int, rng: np.random.Generator
+) -> WeightedSample:
+    """Make one repeat in the `start`'s coordinates, and return its points as parameters again."""
+
+    def log_density(coordinates: Array) -> Array:
+        # The trades keep volumes, so there is no Jacobian.
+        return density(start.trades.restore(coordinates))
+
+    sample = weigh(log_density, start.proposal, _BATCH_SIZE, aimed_ess, most_points, rng)
+    allowed_share = _GREATEST_INDEFINITE_SHARE if density.objective.indefinite else _GREATEST_IMPOSSIBLE_SHARE
+    if sample.impossible_share > allowed_share:
+        raise density.objective.failure()
+    return replace(sample, points=start.trades.restore(sample.points))
+
+
+def _pooled(repeats: list[WeightedSample]) -> PooledRepeats:
+    """Join the repeats, each with an equal share, since a repeat that missed a region has deceptively even weights.
+
+    For R repeats, let b be the variance of a parameter's mean between them, and v its posterior variance. Then
+
+        error² = the largest b / (R v), or Σ w² if that is more.
+
+    A few repeats may agree by chance, but the error is no less than the weights w themselves leave.
+    """
+    means = np.array([repeat.weights @ repeat.points for repeat in repeats])  # (repeat, parameter)
+    points = np.concatenate([repeat.points for repeat in repeats])
+    weights = np.concatenate([repeat.weights for repeat in repeats]) / len(repeats)
+
+    variances = weights @ (points - means.mean(axis=0)) ** 2
+    disagreement = (means.var(axis=0, ddof=1) / variances).max() / len(repeats)
+    error = np.sqrt(np.fmax(disagreement, (weights**2).sum()))
+
+    # Each repeat's ratios are given a mean of 1, so that their tails compare.
+    log_ratios = np.concatenate([repeat.log_ratios + np.log(len(repeat.points)) for repeat in repeats])
+    _, pareto_k = diagnostics.smoothed(log_ratios)
+    return PooledRepeats(points, weights, float(error), float(pareto_k))

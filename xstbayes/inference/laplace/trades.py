@@ -1,30 +1,37 @@
 """Coordinates that straighten the ridges along which variances trade places.
 
-Where the data only tell the sum of two variances, the posterior of their logs is a thin ridge, bent at a right angle,
-with a long arm for each one that may vanish. No mixture follows that. In the log of their sum and the log of their
-ratio it is straight, and the change keeps volumes.
+Where the data only tell the sum of two variances a and b, the posterior of their logs is a thin ridge, bent at a right
+angle, with a long arm for each one that may vanish. No mixture follows that. The ridge is straight after the change
+
+    (log a, log b)  →  (log (a + b), log (b / a)),
+
+which keeps volumes, and so needs no Jacobian.
 """
 
 import itertools
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.parameters.space import Space
 
-# Two variances trade if the log of their sum has at most this share of the spread of either one's log.
-_TIGHTER = 0.8
+# Two variances trade if the log of their sum has under this share of the spread of either one's log.
+_TRADING_SPREAD = 0.8
 
 
-def _log_variances(space: Space) -> list[int]:
-    """Return the places of the parameters that are explored as the log of a variance."""
-    pairs = enumerate(zip(space.free, space.constraints, strict=True))
-    return [
-        place
-        for place, (parameter, constraint) in pairs
-        if parameter.is_variance and place not in space.discrete and constraint.high == np.inf
-    ]
+def to_sum_and_ratio(points: Array, first: int, second: int) -> None:
+    """In place, turn the columns log a and log b into log (a + b) = log a + log (1 + b / a), and log (b / a)."""
+    log_ratios = points[:, second] - points[:, first]
+    points[:, first] += np.logaddexp(0, log_ratios)
+    points[:, second] = log_ratios
+
+
+def from_sum_and_ratio(points: Array, first: int, second: int) -> None:
+    """In place, undo `to_sum_and_ratio`."""
+    points[:, first] -= np.logaddexp(0, points[:, second])
+    points[:, second] += points[:, first]
 
 
 @dataclass(frozen=True)
@@ -37,36 +44,43 @@ class Trades:
     pairs: tuple[tuple[int, int], ...] = ()
 
     @classmethod
-    def seen_in(cls, sample: Array, space: Space) -> "Trades":
+    def seen_in(cls, sample: Array, space: Space) -> Self:
         """Return the trades that a (point, parameter) sample of the posterior shows, the tightest first."""
-        logs = {place: sample[:, place] for place in _log_variances(space)}
+        logs_at = {place: sample[:, place] for place in _log_variance_places(space)}
+
+        def relative_spread_of_sum(pair: tuple[int, int]) -> float:
+            first_logs, second_logs = (logs_at[place] for place in pair)
+            return np.logaddexp(first_logs, second_logs).std() / min(first_logs.std(), second_logs.std())
+
         pairs = []
-
-        def spread_of_sum(pair: tuple[int, int]) -> float:
-            first, second = (logs[place] for place in pair)
-            return np.logaddexp(first, second).std() / min(first.std(), second.std())
-
-        while len(logs) > 1:
-            first, second = min(itertools.combinations(logs, 2), key=spread_of_sum)
-            if not spread_of_sum((first, second)) < _TIGHTER:
+        while len(logs_at) > 1:
+            first, second = min(itertools.combinations(logs_at, 2), key=relative_spread_of_sum)
+            is_trade = relative_spread_of_sum((first, second)) < _TRADING_SPREAD
+            if not is_trade:
                 break
             pairs.append((first, second))
-            logs[first] = np.logaddexp(logs[first], logs.pop(second))
+            logs_at[first] = np.logaddexp(logs_at[first], logs_at.pop(second))
         return cls(tuple(pairs))
 
     def straighten(self, points: Array) -> Array:
         """Return the coordinates of (point, parameter) values."""
         coordinates = points.copy()
         for first, second in self.pairs:
-            log_ratio = coordinates[:, second] - coordinates[:, first]
-            coordinates[:, first] += np.logaddexp(0, log_ratio)
-            coordinates[:, second] = log_ratio
+            to_sum_and_ratio(coordinates, first, second)
         return coordinates
 
     def restore(self, coordinates: Array) -> Array:
         """Return the points that have these coordinates."""
         points = coordinates.copy()
         for first, second in reversed(self.pairs):
-            points[:, first] -= np.logaddexp(0, points[:, second])
-            points[:, second] += points[:, first]
+            from_sum_and_ratio(points, first, second)
         return points
+
+
+def _log_variance_places(space: Space) -> list[int]:
+    """Return the places of the parameters that are explored as the log of a variance."""
+    return [
+        place
+        for place, parameter in enumerate(space.free)
+        if parameter.is_variance and place not in space.discrete and space.constraints[place].high == np.inf
+    ]
