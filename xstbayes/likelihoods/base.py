@@ -12,13 +12,13 @@ from xstbayes.parameters.parameter import Parameters
 
 
 class Tilted(NamedTuple):
-    """A normal distribution of the predictor, times one value's likelihood."""
+    """The moments of a tilted distribution: a normal distribution of the predictor, times one value's likelihood."""
 
-    log_mass: Array  # less the family's `log_constant`
-    shift: Array  # of the mean
-    shrink: Array  # the variance, as a share of the normal's
+    log_mass: Array  # the log of that product's integral, less the family's `log_constant`
+    shift: Array  # the tilted mean, less the normal's mean
+    shrink: Array  # the tilted variance, as a share of the normal's variance
     skewness: Array
-    kurtosis: Array  # beyond a normal's
+    kurtosis: Array  # the excess over a normal's
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,14 @@ class Family(ABC):
     name: ClassVar[str]
     #: The scale of the signal. A family with a link takes no transform and no censoring, and by default no nugget.
     link: ClassVar[str | None] = None
+    #: Whether an observation is a number of successes among its `trials`.
     takes_trials: ClassVar[bool] = False
     #: How many standard normals make one observation, given the predictor.
     noises: ClassVar[int] = 1
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:
+        """Return the family's parameters other than the nugget, with their default priors."""
         return ()
 
     @classmethod
@@ -56,11 +58,13 @@ class Family(ABC):
 
     def at(self, points: Array, shape: tuple[int, ...]) -> Self:
         """Return the family at some flat indices into arrays of this shape."""
-        nugget, trials = (np.broadcast_to(each, shape).flat[points] for each in (self.nugget, self.trials))
+        nugget = np.broadcast_to(self.nugget, shape).flat[points]
+        trials = np.broadcast_to(self.trials, shape).flat[points]
         return replace(self, nugget=nugget, trials=trials)
 
     @property
     def normal_variance(self) -> Array:
+        """The variance of the normal error between the signal and the predictor."""
         return self.nugget
 
     @property
@@ -78,14 +82,17 @@ class Family(ABC):
 
     @abstractmethod
     def observe(self, predictor: Array, white: list[Array]) -> Array:
-        """Return observations, as a function of the `noises` alone, so that chunks cannot change them."""
+        """Return observations, given an array of standard normals in `white` for each of the `noises`.
+
+        Nothing else is random, so chunks cannot change the observations.
+        """
 
     def observe_below(self, signal: Array, limit: Array, log_uniform: Array) -> Array:
         """Return observations that are at most `limit`, made from the logs of uniform numbers."""
         raise NotImplementedError
 
     def has_chance(self, values: Array) -> Array:
-        """Return which values have a chance of their own. The others have a density, which has units."""
+        """Return which values have a positive probability, as counts do. The others have a density, with units."""
         return np.zeros(values.shape, dtype=bool)
 
     def log_constant(self, values: Array) -> Array | float:

@@ -17,7 +17,7 @@ FAMILIES: list[type[Family]] = [Gaussian, Student, Poisson, NegativeBinomial, Bi
 
 def family_for(name: Any) -> type[Family]:
     """Return the family that a ``family=`` argument stands for."""
-    by_name = {each.name: each for each in FAMILIES}
+    by_name = {family.name: family for family in FAMILIES}
     if not isinstance(name, str) or name not in by_name:
         close = difflib.get_close_matches(str(name).lower(), by_name, 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

@@ -1,4 +1,11 @@
-"""Positive amounts whose standard deviation is in proportion to their mean."""
+"""Positive amounts whose standard deviation is in proportion to their mean.
+
+With the predictor η, the mean μ = exp(η), the `dispersion` φ and the shape a = 1 / φ, an amount y has the density
+
+    p(y) = (a y / μ)ᵃ exp(−a y / μ) / (y Γ(a)).
+
+Its variance is φ μ².
+"""
 
 from dataclasses import dataclass
 
@@ -13,19 +20,21 @@ from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import PCVariance
 
 # The dispersion is the squared coefficient of variation. That coefficient is unlikely to be over 3.
-_PRIOR, _START = PCVariance(3, 0.05), 0.3
+_DISPERSION_PRIOR = PCVariance(3, 0.05)
+# A search starts with a standard deviation of about half the mean.
+_DISPERSION_START = 0.3
 
 
 @dataclass(frozen=True)
 class GammaFamily(Linked):
-    """The variance is `dispersion` · μ²."""
+    """The log kernel is −(η + y / μ) / φ."""
 
     dispersion: float
     name = "gamma"
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:
-        return (Parameter("dispersion", _PRIOR, _START),)
+        return (Parameter("dispersion", _DISPERSION_PRIOR, _DISPERSION_START),)
 
     @classmethod
     def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:
@@ -47,10 +56,13 @@ class GammaFamily(Linked):
 
     def derivatives(self, values: Array, predictor: Array) -> tuple[Array, Array]:
         ratio = values * np.exp(-predictor)
-        return (ratio - 1) / self.dispersion, ratio / self.dispersion
+        gradient = (ratio - 1) / self.dispersion
+        curvature = ratio / self.dispersion
+        return gradient, curvature
 
     def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
-        return tails.log_gamma_tail(1 / self.dispersion, values * np.exp(-predictor) / self.dispersion, upper)
+        at_unit_scale = values * np.exp(-predictor) / self.dispersion
+        return tails.log_gamma_tail(1 / self.dispersion, at_unit_scale, upper)
 
     def variance_about(self, mean: Array) -> Array:
         return self.dispersion * mean**2

@@ -13,16 +13,19 @@ from xstbayes.parameters.parameter import Parameters, Values, gather
 
 @dataclass(frozen=True)
 class Likelihood:
-    """There is no nugget, or one, or one for each step; or the `nuggets` are those of a log variance in `features`."""
+    """Builds a model's `Family` from the values of its parameters.
+
+    The nugget follows one of four rules. With `features`, the `nuggets` are the coefficients of its logarithm on those
+    features. Otherwise they are variances: none, one for all the steps, or one for each step of a segment.
+    """
 
     nuggets: Parameters
     features: tuple[int, ...] = ()
     family: type[Family] = Gaussian
-    shape: Parameters = ()  # the family's own
-    # The features that hold a known variance, the offset and the trials.
-    known: int | None = None
-    offset: int | None = None
-    trials: int | None = None
+    shape: Parameters = ()  # the family's other parameters, such as a dispersion
+    known: int | None = None  # the feature that holds a known variance, which adds to the nugget
+    offset: int | None = None  # the feature that holds the offset
+    trials: int | None = None  # the feature that holds the trials
     correlation: Parameters = ()  # between the errors of several responses
 
     @property
@@ -32,28 +35,32 @@ class Likelihood:
     @property
     def reads(self) -> list[int]:
         """The features that the family depends on."""
-        return [*self.features, *(each for each in (self.known, self.trials) if each is not None)]
+        optional = [feature for feature in (self.known, self.trials) if feature is not None]
+        return [*self.features, *optional]
 
     def offsets(self, features: Array) -> Array | float:
         """Return what adds to the signal with no coefficient."""
         return 0.0 if self.offset is None else features[self.offset]
 
     def variance(self, values: Values, features: Array, steps: Array) -> Array:
-        """Return the nugget, given the (feature, place, step) values and the steps' numbers in their segments.
+        """Return the (place, step) nugget, given (feature, place, step) values and the steps' numbers in a segment.
 
         It has size 1 along an axis on which it is constant, which opens the way to faster solvers.
         """
-        own = gather(self.nuggets, values) if self.nuggets else np.zeros(1)
+        nuggets = gather(self.nuggets, values) if self.nuggets else np.zeros(1)
         if self.features:
-            nugget = np.exp(np.tensordot(own, features[list(self.features)], 1))
+            nugget = np.exp(np.tensordot(nuggets, features[list(self.features)], 1))
+        elif len(nuggets) > 1:
+            # A step beyond either end of the fitted ones takes the nearest nugget.
+            nugget = nuggets[None, np.clip(steps, 0, len(nuggets) - 1)]
         else:
-            nugget = own[None, np.clip(steps, 0, len(own) - 1)] if len(own) > 1 else own[None]
+            nugget = nuggets[None]
         return nugget if self.known is None else nugget + features[self.known]
 
     def given(self, values: Values, features: Array, steps: Array) -> Family:
         """Return the family at these values of the parameters."""
         trials = np.ones((1, 1)) if self.trials is None else features[self.trials]
-        shape = {each.name: values[each.key] for each in self.shape}
+        shape = {parameter.name: values[parameter.key] for parameter in self.shape}
         return self.family(self.variance(values, features, steps), trials, **shape)
 
     def error_covariance(self, values: Values) -> ErrorCovariance | None:
@@ -61,16 +68,17 @@ class Likelihood:
         return None
 
     def dependence(self, values: Values, errors: Array) -> float:
-        """Return what that adds to the log density of (site, step) errors, which are NaN where they are unknown."""
+        """Return what their correlation adds to the log density of (site, step) errors, which are NaN if unknown."""
         return 0.0
 
     def redraw_below(
         self, values: Values, nugget: Array, errors: Array, bounds: Array, rng: np.random.Generator
     ) -> Array:
-        """Draw those of such normal errors that have upper `bounds`, given the rest.
+        """Draw the normal errors that have upper `bounds`, given the others. The (site, step) bounds are NaN elsewhere.
 
         If `errors` holds the last such draws, the new ones may depend on them, as a chain's do.
         """
         below = np.flatnonzero(~np.isnan(bounds))
         normal = Gaussian(nugget, np.ones(1)).at(below, bounds.shape)
-        return normal.observe_below(np.zeros(1), bounds.flat[below], -rng.standard_exponential(len(below)))
+        log_uniform = -rng.standard_exponential(len(below))
+        return normal.observe_below(np.zeros(1), bounds.flat[below], log_uniform)

@@ -1,4 +1,9 @@
-"""Counts whose variance is their mean."""
+"""Counts whose variance is their mean.
+
+With the predictor η and the mean μ = exp(η), a count y has the chance
+
+    p(y) = μʸ exp(−μ) / y!.
+"""
 
 from dataclasses import dataclass
 
@@ -12,6 +17,8 @@ from xstbayes.likelihoods.linked import Linked
 
 @dataclass(frozen=True)
 class Poisson(Linked):
+    """The log kernel is y η − μ."""
+
     name = "poisson"
 
     @classmethod
@@ -23,6 +30,7 @@ class Poisson(Linked):
 
     @classmethod
     def roughly_linked(cls, values: Array, trials: Array) -> Array:
+        # Half a count gives a zero a logarithm.
         return np.log(values + 0.5)
 
     def has_chance(self, values: Array) -> Array:
@@ -39,8 +47,9 @@ class Poisson(Linked):
         return values - mean, mean
 
     def log_tail(self, values: Array, predictor: Array, upper: bool) -> Array:
-        # A count is at least k if the k-th arrival of its process comes before the mean.
-        return tails.log_gamma_tail(values + upper, np.exp(predictor), not upper)
+        # A count is at least k if the k-th arrival of a process of rate 1 comes before the time μ.
+        arrival = values + 1 if upper else values
+        return tails.log_gamma_tail(arrival, np.exp(predictor), not upper)
 
     def variance_about(self, mean: Array) -> Array:
         return mean

@@ -1,6 +1,7 @@
 """The logs of the incomplete gamma and beta functions, which hold where the functions themselves underflow.
 
-There each is its first term over one less the ratio of its terms. That errs by under a thousandth of itself.
+So far out, each function's series is nearly geometric. It is then taken as its first term over one less the ratio of
+its terms, which errs by under a thousandth of itself.
 """
 
 import numpy as np
@@ -13,24 +14,38 @@ _UNDERFLOW = 1e-280
 
 
 def log_gamma_tail(shape: Array | float, value: Array, upper: bool) -> Array:
-    """Return the log chance that a gamma variable of scale 1 is below a value, or if `upper` above it."""
+    """Return the log chance that a gamma variable of scale 1 is below a value, or if `upper` above it.
+
+    Far out, with the shape a and the value x, the chance is xᵃ exp(−x) / Γ(a) over a divisor. The divisor is
+    x − a + 1 for the upper tail, and a (1 − x / (a + 1)) for the lower one.
+    """
     shape, value = np.broadcast_arrays(shape, value)
-    chance = (special.gammaincc if upper else special.gammainc)(shape, value)
-    far = (chance < _UNDERFLOW) & (shape > 0)
-    shape, value = shape[far], value[far]
+    chance = special.gammaincc(shape, value) if upper else special.gammainc(shape, value)
     log_chance = np.log(chance)
-    first_term = special.xlogy(shape, value) - value - special.gammaln(shape)
-    log_chance[far] = first_term - np.log(value - shape + 1 if upper else shape * (1 - value / (shape + 1)))
+
+    far = (chance < _UNDERFLOW) & (shape > 0)
+    shape = shape[far]
+    value = value[far]
+    log_numerator = special.xlogy(shape, value) - value - special.gammaln(shape)
+    divisor = value - shape + 1 if upper else shape * (1 - value / (shape + 1))
+    log_chance[far] = log_numerator - np.log(divisor)
     return log_chance
 
 
 def log_beta_below(a: Array | float, b: Array | float, logit: Array) -> Array:
-    """Return the log chance that a Beta(a, b) variable is below the value with this logit. It is never, if b is 0."""
+    """Return the log chance that a Beta(a, b) variable is below the value x with this logit. If b is 0, it never is.
+
+    Far out, the chance is xᵃ (1 − x)ᵇ / B(a, b) over the divisor a (1 − x (a + b) / (a + 1)).
+    """
     a, b, logit = np.broadcast_arrays(a, b, logit)
     chance = np.where(b > 0, special.betainc(a, b, special.expit(logit)), 0.0)
-    far = (chance < _UNDERFLOW) & (b > 0)
-    a, b, logit = a[far], b[far], logit[far]
     log_chance = np.log(chance)
-    first_term = a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
-    log_chance[far] = first_term - np.log(a * (1 - (a + b) / (a + 1) * special.expit(logit)))
+
+    far = (chance < _UNDERFLOW) & (b > 0)
+    a = a[far]
+    b = b[far]
+    logit = logit[far]
+    log_numerator = a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
+    divisor = a * (1 - (a + b) / (a + 1) * special.expit(logit))
+    log_chance[far] = log_numerator - np.log(divisor)
     return log_chance
