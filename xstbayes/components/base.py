@@ -1,4 +1,11 @@
-"""What every component of a model provides."""
+"""What every component of a model provides.
+
+A fit calls `term` to build the Gaussian system at each value of the hyperparameters. MCMC also runs the `updates`.
+A fit keeps its draws at the nodes alone, and `restore` completes one at the sites.
+
+A prediction takes each kept draw to the target in two stages. `extend` runs it on to the target's times, once for all
+the places. `draw_at` then takes it to one block of cells. `krige` draws nothing, and needs `cross_covariances` instead.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -28,6 +35,7 @@ class VariogramParameters:
 
     @property
     def smoothness(self) -> Parameter | None:
+        """The smoothness, if the correlation has one that is a parameter."""
         return self.decay and self.decay.smoothness
 
 
@@ -39,14 +47,14 @@ class GivenDraw:
     term: Any  # the component's term in the system
     draw: TermDraw
     errors: Array  # (site, step): the response less the signal
-    nugget: Array  # their variance
+    nugget: Array  # the errors' variance
 
 
 class Update(Protocol):
     """A Gibbs step for parameters that are too many to propose together."""
 
     def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
-        """Move some of the positions in `z`."""
+        """Move some of the parameters' positions on the unconstrained scale, `z`, in place."""
 
 
 class Component(ABC):
@@ -55,14 +63,16 @@ class Component(ABC):
     It joins the system as a term of one `kind`, which is all that solvers and stores know of it.
     """
 
+    #: The kind of term that `term` returns.
     kind: ClassVar[type[SystemTerm]]
     #: The features whose coefficients it varies. With none, it adds to the response as it is.
     features: tuple[int, ...] = ()
-    #: What `fit.components` then calls it.
+    #: What `fit.components` calls it, if it has no features.
     label: str
 
     @abstractmethod
-    def parameters(self) -> Parameters: ...
+    def parameters(self) -> Parameters:
+        """Return its hyperparameters."""
 
     @property
     @abstractmethod
@@ -88,17 +98,20 @@ class Component(ABC):
 
     @abstractmethod
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
-        """Take a draw to a target's times, and make it ready for any cells. `last` is the one before, if any."""
+        """Take a draw to a target's times, and make it ready for any cells.
+
+        `last` is what this returned for the draw before, or None. Its factors may be reused.
+        """
 
     def noise_width(self, kriger: Kriger) -> int:
-        """Return how many normals of its own each cell needs."""
+        """Return how many standard normals `draw_at` needs for each cell."""
         return 0
 
     @abstractmethod
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:
         """Return (cell or 1, working step or 1) values for each feature, or for itself if it has none.
 
-        `white` is each cell's noise, and `rng` a stream that all cells share, if the draws are joint.
+        `white` is the (cell, `noise_width`) noise, and `rng` a stream that all cells share, if the draws are joint.
         The next component may overwrite the values.
         """
 
@@ -121,7 +134,7 @@ class SpatialComponent(Component):
     @property
     @abstractmethod
     def variograms(self) -> tuple[VariogramParameters, ...]:
-        """Its covariance in space, or that of each step."""
+        """The parameters of its covariance in space: one set, or a set for each step of a segment."""
 
     @property
     def by_response(self) -> tuple[VariogramParameters, ...]:
@@ -133,13 +146,19 @@ class SpatialComponent(Component):
         return len(self.nodes)
 
     def kernel(self, values: Values, step: int = 0) -> Kernel:
-        own = self.variograms[step]
-        if own.decay is None:
-            return Kernel(values[own.sill.key])
-        shape = own.decay.correlation, values[own.decay.key], own.decay.smoothness_in(values)
-        return Kernel(values[own.sill.key], *shape, self.nodes.geometry.stretch(values))
+        """Return its covariance in space at these values of the parameters."""
+        variogram = self.variograms[step]
+        sill = values[variogram.sill.key]
+        decay = variogram.decay
+        if decay is None:
+            return Kernel(sill)
+        stretch = self.nodes.geometry.stretch(values)
+        return Kernel(sill, decay.correlation, values[decay.key], decay.smoothness_in(values), stretch)
 
     def interpolation(self, values: Values, last: Interpolation | None) -> Interpolation:
-        """Fixed hyperparameters, and a chain that stood still, need no new factor."""
+        """Return the kriging from its nodes, which is the `last` one if the kernel has not changed."""
         kernel = self.kernel(values)
-        return last if last and last.kernel == kernel else self.nodes.interpolation(kernel)
+        # Fixed hyperparameters, and a chain that stood still, need no new factor.
+        if last and last.kernel == kernel:
+            return last
+        return self.nodes.interpolation(kernel)

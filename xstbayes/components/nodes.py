@@ -1,4 +1,24 @@
-"""Where a field lives: at the sites, at knots, on the vertices of a mesh, or with no distance at all."""
+"""The points that hold a field, and the kriging from them to other places.
+
+A field u has the covariance σ² C, where σ² is the `sill`. With S the correlation among the nodes and c(s) that between
+a place s and the nodes, the field at s is
+
+    u(s) = c(s)ᵀ S⁻¹ u(nodes) + r(s),
+
+where the remainder r has the variance σ² (1 − c(s)ᵀ S⁻¹ c(s)). An `Interpolation` splits the first term in two. With
+S = L Lᵀ, the nodes' *coordinates* are L⁻¹ u(nodes) / σ, which are standard normal, and a place's *weights* are
+σ L⁻¹ c(s).
+
+| Nodes        | They are                      | A place is `located` by        | Remainder                 |
+| ------------ | ----------------------------- | ------------------------------ | ------------------------- |
+| `Sites`      | the sites' distinct positions | its separations from the nodes | correlated between places |
+| `Knots`      | a few chosen points           | its separations from the nodes | none                      |
+| `Vertices`   | a mesh's vertices             | its barycentric weights        | none                      |
+| `Unrelated`  | the sites, with no distance   | which site it is, if any       | independent at each place |
+| `Everywhere` | one value for all places      | a weight of 1                  | none                      |
+
+The last three need no kriging. Their weights do not depend on the kernel, and their coordinates are the nodes' values.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,12 +38,12 @@ from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.spatial.distance import METRES
 from xstbayes.spatial.meshes import Mesh
 
-# Fields are kept in single precision, so kriging leaves out directions with less variance than this.
-_KEPT = 1e-10
+# Fields are kept in single precision, so kriging leaves out directions with less than this share of the variance.
+_LEAST_VARIANCE = 1e-10
 # Sites nearer than this share of the network are at one position.
 _COINCIDENT = 1e-12
 # A remainder below this share of the sill is rounding: the place is on a node.
-_ZERO = 1e-11
+_ROUNDING = 1e-11
 # A dense solver holds about a dozen (site, site) matrices at once.
 _PAIR_BYTES = 100
 
@@ -39,9 +59,11 @@ class Kernel:
     stretch: Stretch | None = None
 
     def distances(self, separations: Any) -> Array:
+        """Return the distances that a geometry's separations stand for."""
         return self.stretch.distances(separations) if self.stretch else separations
 
     def correlate(self, separations: Any) -> Array:
+        """Return the correlation C at these separations, without the sill."""
         return self.correlation(self.decay * self.distances(separations), self.smoothness)
 
 
@@ -49,25 +71,28 @@ class Interpolation(Kriging):
     """Takes a field with this kernel from its nodes to places that they have located."""
 
     def __init__(self, kernel: Kernel, among_nodes: Any) -> None:
-        super().__init__(kernel.correlate(among_nodes), _KEPT, kernel.sill)
+        super().__init__(kernel.correlate(among_nodes), _LEAST_VARIANCE, kernel.sill)
         self.kernel = kernel
 
     def weights_at(self, located: Any) -> Any:
+        """Return the (place, coordinate) weights."""
         return self.weights(self.kernel.correlate(located))
 
     def remainder_variance(self, weights: Any) -> Array:
-        return kriging_variance(self.kernel.sill * (1 - _ZERO), weights)
+        """Return the (place,) variance of the remainder: the sill, less the sum of a place's squared weights."""
+        return kriging_variance(self.kernel.sill * (1 - _ROUNDING), weights)
 
     def innovations(self, steps: int, rng: np.random.Generator) -> Array:
-        """Draw the (coordinate, step) values of new fields."""
+        """Draw the (coordinate, step) values of new fields, which are independent from step to step."""
         return rng.standard_normal((steps, self.rank)).T
 
 
 class _FixedWeights(Interpolation):
-    """The coordinates are the nodes' own values, and a place's weights do not depend on the kernel."""
+    """An interpolation whose coordinates are the nodes' values, and whose weights do not depend on the kernel."""
 
     def __init__(self, kernel: Kernel, nodes: "_SparseNodes") -> None:
-        self.kernel, self._nodes = kernel, nodes
+        self.kernel = kernel
+        self._nodes = nodes
 
     def whiten(self, at_nodes: Array) -> Array:
         return at_nodes
@@ -76,32 +101,36 @@ class _FixedWeights(Interpolation):
         return located
 
     def remainder_variance(self, weights: Any) -> Array:
+        # The weights sum to 1 at a place that the nodes determine, and to 0 at any other.
         return self.kernel.sill * (1 - weights.sum(axis=1))
 
     def innovations(self, steps: int, rng: np.random.Generator) -> Array:
-        return self._nodes.colour(self.kernel, rng.standard_normal((steps, len(self._nodes))).T)
+        white = rng.standard_normal((steps, len(self._nodes))).T
+        return self._nodes.colour(self.kernel, white)
 
 
 class Nodes(ABC):
     """The points at which a field is held, and how the sites and other places depend on them."""
 
-    #: Whether the field at a new place has a part that the nodes do not explain, and whether that is correlated.
+    #: Whether the field at a new place has a part that the nodes do not explain.
     has_remainder: ClassVar[bool] = False
+    #: Whether that remainder is correlated between places, so that joint draws must draw it for all of them together.
     joins_remainders: ClassVar[bool] = False
     #: The only correlation that they can hold, if there is one. Its smoothness is 1.
     correlation: Correlation | None = None
+    #: The (triangle, 3) indices of the nodes, if they are a mesh's vertices.
     triangles: Array | None = None
     geometry: Geometry
     where: Locations  # in the sites' CRS
-    _among: Any  # their separations
-    _sites: Any  # located
+    _among: Any  # the separations among the nodes
+    _sites: Any  # the sites, as `locate` gives them
 
     def __len__(self) -> int:
         return len(self.where)
 
     @property
     def dense_weights(self) -> int:
-        """How many weights a place has, if they are not sparse."""
+        """How many weights a place has, or 0 if they are sparse."""
         return len(self)
 
     @abstractmethod
@@ -120,15 +149,17 @@ class Nodes(ABC):
         """Raise if the field does not extend to these places."""
 
     def interpolation(self, kernel: Kernel) -> Interpolation:
+        """Factorise the correlation among the nodes, for kriging from them."""
         return Interpolation(kernel, self._among)
 
     def at_sites(self, kernel: Kernel, at_nodes: Array) -> Array:
-        """Return a field at the sites, given it at the nodes."""
+        """Return a field's (site, ...) values, given its (node, ...) values."""
         interpolation = self.interpolation(kernel)
         return interpolation.weights_at(self._sites) @ interpolation.whiten(at_nodes)
 
 
 def _require_memory(sites: Locations) -> None:
+    """Raise if dense matrices among these sites would not fit in memory."""
     memory.require(
         _PAIR_BYTES * len(sites) ** 2,
         f"A field carried by all {len(sites):,} sites",
@@ -137,25 +168,29 @@ def _require_memory(sites: Locations) -> None:
 
 
 class Sites(Nodes):
-    """The sites' distinct positions are the nodes."""
+    """The sites' distinct positions are the nodes. `node_of` holds each site's node."""
 
-    has_remainder = joins_remainders = True
+    has_remainder = True
+    joins_remainders = True
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
         _require_memory(sites)
-        self.geometry, self._among_sites = geometry, geometry.among(sites)
+        self.geometry = geometry
+        self._among_sites = geometry.among(sites)
         distances = geometry.distances(self._among_sites)
-        twins = (distances <= _COINCIDENT * distances.max()).argmax(axis=1)
-        self._firsts, self.node_of = np.unique(twins, return_inverse=True)
-        self.where = sites[self._firsts]
+        # The first site at each position stands for its node.
+        first_at_position = (distances <= _COINCIDENT * distances.max()).argmax(axis=1)
+        self._site_of_node, self.node_of = np.unique(first_at_position, return_inverse=True)
+        self.where = sites[self._site_of_node]
         self._among = self._among_sites if len(self) == len(sites) else geometry.among(self.where)
 
     def covariance(self, kernel: Kernel) -> Covariance:
         matrix = kernel.correlate(self._among_sites)
         matrix *= kernel.sill
-        covariance = AtSites(matrix, self._firsts)
+        covariance = AtSites(matrix, self._site_of_node)
         if kernel.correlation.smooth and self.geometry.metric.kind == "geodetic":
-            _ = covariance.root  # which raises if the matrix is indefinite
+            # A smooth correlation may be indefinite on geodesics. Taking the root raises if it is.
+            _ = covariance.root
         return covariance
 
     def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
@@ -172,23 +207,29 @@ class Sites(Nodes):
 
 
 class Knots(Nodes):
-    """The field is what kriging from the knots gives, and no more. Each is at the height of its nearest site."""
+    """A predictive process: the field is what kriging from the knots gives, and no more."""
 
     def __init__(self, sites: Locations, geometry: Geometry, knots: Array) -> None:
-        nearest = KDTree(geometry.metric.embed(sites.xy)).query(geometry.metric.embed(knots))[1]
-        self.geometry, self.where = geometry, Locations(knots, np.full(len(knots), -1), sites[nearest].heights)
-        self._among, self._sites = geometry.among(self.where), self.locate(sites)
+        self.geometry = geometry
+        # Each knot is at the height of its nearest site.
+        _, nearest = KDTree(geometry.metric.embed(sites.xy)).query(geometry.metric.embed(knots))
+        self.where = Locations(knots, np.full(len(knots), -1), sites[nearest].heights)
+        self._among = geometry.among(self.where)
+        self._sites = self.locate(sites)
         self._to_sites = geometry.between(self.where, sites)
 
     def covariance(self, kernel: Kernel) -> Covariance:
+        """Return the sites' loadings σ L⁻¹ c(s) on the coordinates, and the knots' loadings σ L."""
         root, pivots = pivoted_root(kernel.correlate(self._among))
-        scale = np.sqrt(kernel.sill)
-        wide = forward(root[pivots] / scale, kernel.correlate(self._to_sites)[pivots]).T
-        return Projected(wide, scale * root)
+        sd = np.sqrt(kernel.sill)
+        site_loadings = forward(root[pivots] / sd, kernel.correlate(self._to_sites)[pivots]).T
+        return Projected(site_loadings, sd * root)
 
     def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
-        at_places, at_sites = map(self.interpolation(kernel).weights_at, (located, self._sites))
-        return at_places @ at_sites.T, np.vecdot(at_places, at_places)
+        interpolation = self.interpolation(kernel)
+        place_weights = interpolation.weights_at(located)
+        site_weights = interpolation.weights_at(self._sites)
+        return place_weights @ site_weights.T, np.vecdot(place_weights, place_weights)
 
 
 class _SparseNodes(Nodes):
@@ -205,15 +246,19 @@ class _SparseNodes(Nodes):
 
 
 class Vertices(_SparseNodes):
-    """The field is linear on each triangle of a mesh."""
+    """A Matérn field of smoothness 1, which is Markov on a mesh's vertices and linear on each triangle."""
 
     correlation = correlation("matern")
 
     def __init__(self, sites: Locations, geometry: Geometry, mesh: Mesh) -> None:
-        metric, self.geometry, self._mesh = geometry.metric, geometry, mesh
+        metric = geometry.metric
+        self.geometry = geometry
+        self._mesh = mesh
         self.where = Locations(mesh.positions(metric.crs), np.full(len(mesh.vertices), -1))
-        self.triangles, self._sites = mesh.triangles, self.locate(sites)
+        self.triangles = mesh.triangles
+        self._sites = self.locate(sites)
         self._elements = Elements(mesh.vertices, mesh.triangles, *mesh.matrices(), self._sites)
+        # The last stretch and its elements are kept as one value, so that threads never see a mismatched pair.
         self._last: tuple[Stretch | None, Elements] = None, self._elements
         # A mesh is in km, whatever the unit of the decay.
         self._per_km = METRES["km"] / METRES[metric.units] if metric.units else 1.0
@@ -223,33 +268,39 @@ class Vertices(_SparseNodes):
         if kernel.stretch and kernel.stretch != stretch:
             # A stretch keeps the triangles' areas, so only their stiffness changes.
             stretched = Mesh(self._mesh.vertices @ kernel.stretch.matrix[:2, :2], self._mesh.triangles)
-            elements = self._elements.with_stiffness(stretched.matrices()[1])
+            _, stiffness = stretched.matrices()
+            elements = self._elements.with_stiffness(stiffness)
             self._last = kernel.stretch, elements
-        return Markov(elements, 2 * kernel.decay * self._per_km, kernel.sill)
+        kappa = 2 * kernel.decay * self._per_km
+        return Markov(elements, kappa, kernel.sill)
 
     def colour(self, kernel: Kernel, white: Array) -> Array:
         return self.covariance(kernel).to_nodes(white)
 
     def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
         covariance = self.covariance(kernel)
-        loadings = covariance.loadings(located)
-        return (self._sites @ covariance.to_nodes(loadings.T)).T, np.vecdot(loadings, loadings)
+        loadings = covariance.loadings(located)  # of the places, on white noise
+        across = (self._sites @ covariance.to_nodes(loadings.T)).T
+        return across, np.vecdot(loadings, loadings)
 
     def locate(self, where: Locations) -> Any:
         return self._mesh.project(where.xy, self.geometry.metric.crs)
 
     def check_reach(self, where: Locations) -> None:
+        # Locating a place outside the mesh raises.
         self.locate(where)
 
 
 class Unrelated(_SparseNodes):
-    """Each site has a series of its own, even beside another. So does each new place."""
+    """Each site has an independent series, even beside another site. So does each new place."""
 
     has_remainder = True
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
         _require_memory(sites)
-        self.geometry, self.where, self._sites = geometry, sites, sparse.eye_array(len(sites), format="csr")
+        self.geometry = geometry
+        self.where = sites
+        self._sites = sparse.eye_array(len(sites), format="csr")
 
     def covariance(self, kernel: Kernel) -> Covariance:
         return AtSites(kernel.sill * np.eye(len(self)), np.arange(len(self)))
@@ -258,6 +309,7 @@ class Unrelated(_SparseNodes):
         return kernel.sill * located.toarray(), np.full(located.shape[0], kernel.sill)
 
     def locate(self, where: Locations) -> Any:
+        """Return (place, node) weights, which are 1 where the place is that fitted site."""
         fitted = np.flatnonzero(where.sites >= 0)
         return sparse.csr_array((np.ones(len(fitted)), (fitted, where.sites[fitted])), (len(where), len(self)))
 
@@ -266,10 +318,13 @@ class Everywhere(_SparseNodes):
     """One series holds at every place."""
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
-        self.geometry, self.where, self._sites = geometry, sites[:1], self.locate(sites)
+        self.geometry = geometry
+        self.where = sites[:1]
+        self._sites = self.locate(sites)
 
     def covariance(self, kernel: Kernel) -> Covariance:
-        return Projected(np.sqrt(kernel.sill) * self._sites, np.full((1, 1), np.sqrt(kernel.sill)))
+        sd = np.sqrt(kernel.sill)
+        return Projected(sd * self._sites, np.full((1, 1), sd))
 
     def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
         return kernel.sill * located @ self._sites.T, np.full(len(located), kernel.sill)

@@ -1,4 +1,8 @@
-"""A field that is constant in time: the site effect, or the varying part of a coefficient."""
+"""A field that is constant in time: the site effect, or the varying part of a coefficient.
+
+At site s and step t it adds x_t(s) (b(s) + n(s)), where the loading x is a feature, or 1 for the site effect. The field
+b has the variogram's sill and decay. The `noise` n is independent at each site, with the variogram's nugget.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,20 +22,23 @@ from xstbayes.parameters.parameter import Parameters, Values
 
 @dataclass(frozen=True)
 class _ExtendedSurface:
+    """A draw of a surface, ready for any cells."""
+
     interpolation: Interpolation
-    coordinates: Array
-    noise: Array  # at the fitted sites
+    coordinates: Array  # (coordinate,)
+    noise: Array  # (fitted site,)
     nugget: float
 
 
 @dataclass(frozen=True, eq=False)
 class Surface(SpatialComponent):
-    """With a nugget in its variogram, each site has an independent part too."""
+    """A field in space alone. With a nugget in its variogram, each site has independent noise too."""
 
     nodes: Nodes
     variogram: VariogramParameters
     feature: int | None = None  # None for the site effect
-    kind, label = SiteTerm, "site_effect"
+    kind = SiteTerm
+    label = "site_effect"
 
     @property
     def features(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -42,8 +49,9 @@ class Surface(SpatialComponent):
         return (self.variogram,)
 
     def parameters(self) -> Parameters:
-        own = self.variogram
-        return tuple(filter(None, (own.sill, own.decay, own.nugget, own.smoothness, *self.nodes.geometry.parameters)))
+        variogram = self.variogram
+        of_variogram = filter(None, (variogram.sill, variogram.decay, variogram.nugget, variogram.smoothness))
+        return (*of_variogram, *self.nodes.geometry.parameters)
 
     def _nugget(self, values: Values) -> float:
         return values[self.variogram.nugget.key] if self.variogram.nugget else 0.0
@@ -58,28 +66,35 @@ class Surface(SpatialComponent):
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         assert kept.noise is not None
-        own = self.interpolation(values, last and last.interpolation)
-        return _ExtendedSurface(own, own.whiten(kept.nodes), kept.noise, self._nugget(values))
+        interpolation = self.interpolation(values, last and last.interpolation)
+        return _ExtendedSurface(interpolation, interpolation.whiten(kept.nodes), kept.noise, self._nugget(values))
 
     def noise_width(self, kriger: Kriger) -> int:
-        return 2  # for a new site's independent part, and for the remainder
+        return 2  # for a new site's noise, and for the remainder
 
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:
-        sites, own = kriger.cells.where.sites, extended.interpolation
+        interpolation = extended.interpolation
+        sites = kriger.cells.where.sites
+        # A fitted site keeps its noise, and a new place draws fresh noise.
         noise = np.where(sites >= 0, extended.noise[sites], np.sqrt(extended.nugget) * white[:, 0])
-        values = (kriger.weights(self, self.nodes, own)[0] @ extended.coordinates + noise)[:, None]
+        weights = kriger.weights(self, self.nodes, interpolation).weights
+        values = (weights @ extended.coordinates + noise)[:, None]
         if self.nodes.has_remainder:
-            values += kriger.remainder(self, self.nodes, own, white[:, 1:], rng, np.empty_like(values))
+            values += kriger.remainder(self, self.nodes, interpolation, white[:, 1:], rng, np.empty_like(values))
         return [values]
 
     def cross_covariances(
         self, values: Values, term: Any, cells: Cells, covariates: Covariates
     ) -> list[CrossCovariance]:
         space, variance = self.nodes.with_sites(self.kernel(values), self.nodes.locate(cells.where))
+        # A cell that is a fitted site shares that site's noise.
         fitted = np.flatnonzero(cells.where.sites >= 0)
         space[fitted, cells.where.sites[fitted]] += term.nugget
+
         at_cells = np.broadcast_to(covariates.loading(self.feature), cells.features.shape[1:])
         at_sites = np.broadcast_to(term.loading, (space.shape[1], term.loading.shape[1]))
+        # A surface is the same at every step, so its correlation in time is 1.
         steps = at_cells.shape[1]
-        time, own_time = np.ones((steps, at_sites.shape[1])), np.ones((steps, steps))
-        return [CrossCovariance(cells.timeline, space, variance + term.nugget, time, own_time, at_cells, at_sites)]
+        time = np.ones((steps, at_sites.shape[1]))
+        among_working = np.ones((steps, steps))
+        return [CrossCovariance(cells.timeline, space, variance + term.nugget, time, among_working, at_cells, at_sites)]

@@ -1,4 +1,8 @@
-"""Series that all sites share: the varying parts of coefficients, or the time effect."""
+"""Series that all sites share: the varying parts of coefficients, or the time effect.
+
+At site s and step t they add x_t(s)ᵀ b_t, where the loadings x are some features, or 1 for the time effect. The series
+are b = L z, where each row of z follows one `process` in time, and Σ = L Lᵀ is the `covariance` of b's innovations.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,9 +25,13 @@ from xstbayes.parameters.space import Space
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries(Component):
-    """Coefficients are random walks from 0 unless they have `rho`. With no features it is white noise."""
+    """A series for each of the `features`, or one series if there are none.
 
-    covariance: Parameters  # of the innovations, row by row
+    With `rho` the series are stationary autoregressions. Without it, coefficients are random walks from 0, and the
+    time effect is white noise.
+    """
+
+    covariance: Parameters  # the entries of Σ, row by row
     features: tuple[int, ...] = ()
     rho: Parameters = ()
     label: str = "time_effect"
@@ -41,15 +49,18 @@ class TimeSeries(Component):
         return bool(self.rho) or not self.features
 
     def _root(self, values: Values) -> Array:
+        """Return L."""
         return np.linalg.cholesky(gather(self.covariance, values).reshape(self.size, self.size))
 
     def process(self, values: Values) -> Autoregression:
+        """Return the process in time that each row of z follows."""
         if self.rho:
             return Autoregression.stationary(gather(self.rho, values))
         return RANDOM_WALK if self.features else WHITE_NOISE
 
     def term(self, values: Values, covariates: Covariates) -> StepTerm:
-        root, process = self._root(values), self.process(values)
+        root = self._root(values)
+        process = self.process(values)
         if not self.features:
             return StepTerm(np.ones((1, *covariates.features.shape[1:])), root, process)
         return StepTerm(covariates.features[list(self.features)], root, process, covariates.filter)
@@ -60,12 +71,14 @@ class TimeSeries(Component):
         return [_StepCovariance(space.wishart, space.indices("matrix"), frame.lengths)]
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
+        """Return the (series, working step) values."""
+
         def innovations(steps: Array) -> Array:
             return rng.standard_normal((self.size, len(steps)))
 
         root = self._root(values)
-        white = timeline.extend(np.linalg.solve(root, kept.nodes), self.process(values), innovations)
-        return root @ white[:, timeline.to_working]
+        independent = timeline.extend(np.linalg.solve(root, kept.nodes), self.process(values), innovations)
+        return root @ independent[:, timeline.to_working]
 
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:
         return list(extended[:, None])
@@ -73,25 +86,37 @@ class TimeSeries(Component):
     def cross_covariances(
         self, values: Values, term: Any, cells: Cells, covariates: Covariates
     ) -> list[CrossCovariance]:
-        timeline, variance = cells.timeline, np.ones(len(cells))
-        time, own_time = timeline.covariances(term.process)
-        loadings = zip(self.term(values, covariates).white_loading, term.white_loading, strict=True)
-        return [CrossCovariance(timeline, None, variance, time, own_time, *pair, term.filter) for pair in loadings]
+        """Return a part for each row of z, whose loading is a row of Lᵀ x."""
+        timeline = cells.timeline
+        variance = np.ones(len(cells))
+        time, among_working = timeline.covariances(term.process)
+        cell_loadings = self.term(values, covariates).white_loading
+        return [
+            CrossCovariance(timeline, None, variance, time, among_working, at_cells, at_sites, term.filter)
+            for at_cells, at_sites in zip(cell_loadings, term.white_loading, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
 class _StepCovariance:
-    """Draws the covariance of a joint walk from its inverse-Wishart conditional, by Bartlett's decomposition."""
+    """Draws the covariance Σ of coefficients that walk together, given their T increments d.
+
+    With the prior's degrees of freedom ν and its scale Ψ, Σ is inverse Wishart with ν + T and Ψ + Σ_t d_t d_tᵀ.
+    Bartlett's lower-triangular B makes B Bᵀ a standard Wishart draw. So if K Kᵀ is that scale, K B⁻ᵀ is a root of Σ.
+    """
 
     prior: InverseWishart
-    places: Array
+    indices: Array  # of Σ's entries among the chain's positions
     lengths: tuple[int, ...]
 
     def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
-        walk, size = given.draw.nodes, len(given.draw.nodes)
-        steps = np.hstack([np.diff(walk[:, where], prepend=0.0) for where in segment_slices(self.lengths)])
+        walk = given.draw.nodes  # (series, step)
+        size = len(walk)
+        increments = np.hstack([np.diff(walk[:, steps], prepend=0.0) for steps in segment_slices(self.lengths)])
+        degrees_of_freedom = self.prior.df + sum(self.lengths)
+        scale = covariance_matrix(self.prior.scale, size, "scale") + increments @ increments.T
+
         bartlett = np.tril(rng.standard_normal((size, size)), -1)
-        bartlett += np.diag(np.sqrt(rng.chisquare(self.prior.df + sum(self.lengths) - np.arange(size))))
-        scale = covariance_matrix(self.prior.scale, size, "scale") + steps @ steps.T
+        bartlett += np.diag(np.sqrt(rng.chisquare(degrees_of_freedom - np.arange(size))))
         root = np.linalg.cholesky(scale) @ np.linalg.inv(bartlett).T
-        z[self.places] = (root @ root.T).ravel()
+        z[self.indices] = (root @ root.T).ravel()

@@ -1,4 +1,21 @@
-"""The steps at which a prediction is wanted, and a process in time taken from the fitted steps to those."""
+"""The steps at which a prediction is wanted, and a process in time taken from the fitted steps to those.
+
+There are four axes of steps. On each, the segments lie end to end.
+
+- The *fitted* steps are those of the data.
+- The *target's* steps are those that were asked for, in the target's order.
+- The *simulated* steps run without a break through the target's, in a `Span` for each segment. A process is drawn here.
+- The *working* steps are the simulated ones at which the mean is needed. They are the target's in order of time. Under
+  a trend with lags, they include the earlier simulated steps too.
+
+A step's *number* counts from the start of its fitted segment. Here five steps were fitted, and the target wants two:
+
+    number      0  1  2  3  4  5  6
+    fitted      x  x  x  x  x
+    target               x        x
+    simulated            x  x  x  x
+    working              x        x
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,45 +35,54 @@ class Span:
     """
 
     segment: int
-    first: int
-    stop: int
+    first: int  # the number of its first step, which is negative before the data
+    stop: int  # the number after that of its last step
     fitted: slice  # the segment's place among the fitted steps
     where: slice  # the span's place among the simulated steps
 
     @property
     def length(self) -> int:
+        """How many fitted steps its segment has."""
         return self.fitted.stop - self.fitted.start
+
+    @property
+    def lead(self) -> int:
+        """How many steps before its segment's first one it starts."""
+        return max(-self.first, 0)
 
     @property
     def reach(self) -> int:
         """How many steps it covers together with the fitted ones."""
-        return max(self.stop, self.length) - min(self.first, 0)
+        return self.lead + max(self.stop, self.length)
+
+    @property
+    def within_reach(self) -> slice:
+        """Its place among those steps."""
+        return slice(self.lead + self.first, self.lead + self.stop)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Three axes of steps: the target's, the simulated ones, and the working ones.
+    """How a target's steps lie among the simulated, the working and the fitted ones."""
 
-    The working steps are those at which the mean is needed: the target's in order of time, or under a
-    trend with lags all the simulated ones.
-    """
-
-    real: Array  # (segment, time): which of the target's places hold a time
+    real: Array  # (segment, time): which entries of the target hold a time; those are the target's steps
     spans: tuple[Span, ...]
     simulated: Array  # for each of the target's steps, its place among the simulated ones
     horizon: Array  # for each of the target's steps, how far past the data it is
     working: Array  # for each working step, its place among the simulated ones
     dates: Array  # of the working steps
-    fitted_lengths: tuple[int, ...]
+    fitted_lengths: tuple[int, ...]  # of the fitted segments
 
     @property
     def width(self) -> int:
+        """How many simulated steps there are."""
         return self.spans[-1].where.stop
 
     @cached_property
     def lengths(self) -> tuple[int, ...]:
         """How many working steps each span has."""
-        return tuple(np.diff(np.searchsorted(self.working, [span.where.stop for span in self.spans]), prepend=0))
+        stops = np.searchsorted(self.working, [span.where.stop for span in self.spans])
+        return tuple(np.diff(stops, prepend=0))
 
     @property
     def starts_as(self) -> list[int]:
@@ -65,7 +91,7 @@ class Timeline:
 
     @cached_property
     def to_working(self) -> Array | slice:
-        """Picks the working steps from the simulated ones."""
+        """The index that picks the working steps from the simulated ones."""
         return as_slice(self.working)
 
     @cached_property
@@ -76,22 +102,24 @@ class Timeline:
     @cached_property
     def fitted_steps(self) -> Array:
         """Each working step's place among the fitted ones, or -1."""
-        places = []
+        by_span = []
         for span in self.spans:
             numbers = np.arange(span.first, span.stop)
-            places.append(np.where((numbers >= 0) & (numbers < span.length), span.fitted.start + numbers, -1))
-        return np.concatenate(places)[self.working]
+            is_fitted = (numbers >= 0) & (numbers < span.length)
+            by_span.append(np.where(is_fitted, span.fitted.start + numbers, -1))
+        return np.concatenate(by_span)[self.working]
 
     @cached_property
     def to_target(self) -> Array | slice:
-        """Picks the target's steps from the working ones."""
+        """The index that picks the target's steps from the working ones."""
         return as_slice(np.searchsorted(self.working, self.simulated))
 
     @cached_property
     def segments(self) -> list[Array]:
         """The working steps of each of the target's segments, in order of time."""
-        places = np.searchsorted(self.working, self.simulated)
-        return [np.sort(places[where]) for where in segment_slices(tuple(self.real.sum(axis=1)))]
+        among_working = np.searchsorted(self.working, self.simulated)
+        target_lengths = tuple(self.real.sum(axis=1))
+        return [np.sort(among_working[steps]) for steps in segment_slices(target_lengths)]
 
     def colour(self, process: Autoregression, innovations: Array) -> Array:
         """Turn (row, simulated step) innovations into a process, in place."""
@@ -100,38 +128,42 @@ class Timeline:
         return innovations
 
     def extend(self, fitted: Array, process: Autoregression, fresh: Callable[[Array], Array]) -> Array:
-        """Return a process over the simulated steps, given its (row, fitted step) values.
+        """Return a process's (row, simulated step) values, given its (row, fitted step) values.
 
-        `fresh(numbers)` draws the innovations of the steps that have those numbers in their segment.
+        `fresh(numbers)` draws the (row, step) innovations of the steps that have those numbers in their segment.
         """
         parts = []
         for span in self.spans:
-            values, early = fitted[:, span.fitted], max(-span.first, 0)
+            values = fitted[:, span.fitted]
             if span.stop > span.length:
+                # Run on past the end of the data.
                 values = np.hstack([values, fresh(np.arange(span.length, span.stop))])
                 process.colour(values, span.segment, known=span.length)
-            if early:  # a stationary process looks the same backward
+            if span.lead:
+                # Run back before their start. Only a stationary process is asked to, and it looks the same backward.
                 backward = np.hstack([values[:, ::-1], fresh(np.arange(span.first, 0))])
                 values = process.colour(backward, span.segment, known=values.shape[1])[:, ::-1]
-            parts.append(values[:, span.first + early : span.stop + early])
+            parts.append(values[:, span.within_reach])
         return np.hstack(parts)
 
     def covariances(self, process: Autoregression, only: slice = slice(None)) -> tuple[Array, Array]:
-        """Return a process's covariance of the working steps with the fitted ones, and with themselves.
+        """Return a process's (working step, fitted step) covariance, and its (working step, working step) one.
 
-        `only` picks the step numbers whose innovations count.
+        If row k of H holds the steps' responses to innovation k, the covariance is Hᵀ H. `only` picks the step numbers
+        whose innovations count.
         """
-        cross, own = np.zeros((self.width, sum(self.fitted_lengths))), np.zeros((self.width, self.width))
+        with_fitted = np.zeros((self.width, sum(self.fitted_lengths)))
+        among_simulated = np.zeros((self.width, self.width))
         for span in self.spans:
-            early = max(-span.first, 0)
             responses = process.colour(np.eye(span.reach)[only], span.segment)
-            wanted = responses[:, span.first + early : span.stop + early]
-            cross[span.where, span.fitted] = wanted.T @ responses[:, early : span.length + early]
-            own[span.where, span.where] = wanted.T @ wanted
-        return cross[self.working], own[np.ix_(self.working, self.working)]
+            at_simulated = responses[:, span.within_reach]
+            at_fitted = responses[:, span.lead : span.lead + span.length]
+            with_fitted[span.where, span.fitted] = at_simulated.T @ at_fitted
+            among_simulated[span.where, span.where] = at_simulated.T @ at_simulated
+        return with_fitted[self.working], among_simulated[np.ix_(self.working, self.working)]
 
     def unfold(self, values: Array) -> Array:
-        """Return (..., working step) values as (..., segment, time)."""
+        """Return (..., working step) values as (..., segment, time), with NaN where the target holds no time."""
         if self.real.all():
             return values[..., self.to_target].reshape(*values.shape[:-1], *self.real.shape)
         table = np.full((*values.shape[:-1], *self.real.shape), np.nan)
@@ -141,4 +173,6 @@ class Timeline:
 
 def as_slice(index: Array) -> Array | slice:
     """Return a slice for consecutive indices, so that indexing makes no copy."""
-    return slice(int(index[0]), int(index[-1]) + 1) if len(index) and (np.diff(index) == 1).all() else index
+    if len(index) and (np.diff(index) == 1).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index

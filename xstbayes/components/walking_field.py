@@ -1,4 +1,10 @@
-"""A field that is a random walk, with another sill and decay at each step of a segment."""
+"""A field that is a random walk, with another sill and decay at each step of a segment.
+
+    u_t = u_{t−1} + w_t,   w_t ~ N(0, σ_t² C_t),   u_0 = 0.
+
+Here σ_t² is the step's `sill`, and C_t is the correlation at its `decay`. The segments share those parameters, and
+`walking_updates` moves them. A prediction kriges each increment w_t with its step's covariance, and sums the results.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +31,7 @@ from xstbayes.parameters.space import Space
 
 @dataclass(frozen=True)
 class _ExtendedWalk:
-    """A factor for each step would not fit in memory, so the field stays at its nodes."""
+    """A draw at a target's times. It is not whitened, since a factor for each step would not fit in memory."""
 
     kernels: list[Kernel]
     at_nodes: Array  # (node, simulated step), in single precision
@@ -33,7 +39,7 @@ class _ExtendedWalk:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WalkingField(Field):
-    """`variogram` is that of a segment's first step, and `later` has the others'. The last holds in a forecast."""
+    """A segment's first step has the `variogram`, and the other steps have the `later` ones."""
 
     nodes: Sites
     later: tuple[VariogramParameters, ...]
@@ -45,13 +51,19 @@ class WalkingField(Field):
     def _kernels(self, values: Values) -> list[Kernel]:
         return [self.kernel(values, step) for step in range(len(self.variograms))]
 
+    def _variogram_of(self, numbers: Array) -> Array:
+        """Return which variogram holds at the steps with these numbers. The last one holds throughout a forecast."""
+        return np.minimum(numbers, len(self.later))
+
     def term(self, values: Values, covariates: Covariates) -> FieldTerm:
         kernels = self._kernels(values)
-        roots, valid = self.nodes.correlation_roots(kernels[0], np.array([each.decay for each in kernels]))
+        decays = np.array([kernel.decay for kernel in kernels])
+        roots, valid = self.nodes.correlation_roots(kernels[0], decays)
         check_info(not valid.all())
-        roots *= np.sqrt([each.sill for each in kernels])[:, None, None]
-        nodes = np.eye(len(self.nodes))
-        return FieldTerm(Projected(nodes[self.nodes.node_of], nodes), Walk(roots))
+        roots *= np.sqrt([kernel.sill for kernel in kernels])[:, None, None]
+        # The walk holds all the covariance, so the term's covariance only takes the nodes to their sites.
+        identity = np.eye(len(self.nodes))
+        return FieldTerm(Projected(identity[self.nodes.node_of], identity), Walk(roots))
 
     def updates(self, space: Space, frame: Frame, likelihood: Likelihood) -> list[Update]:
         if not len(space.indices("local")):
@@ -61,22 +73,34 @@ class WalkingField(Field):
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         kernels = self._kernels(values)
 
-        def white(steps: int, rows: int) -> Array:
-            return rng.standard_normal((rows, steps))
+        def white(step_count: int, rows: int) -> Array:
+            return rng.standard_normal((rows, step_count))
 
-        def increments(steps: Array) -> Array:
-            counts = zip(*np.unique(np.minimum(steps, len(self.later)), return_counts=True), strict=True)
-            return np.hstack([self.nodes.covariance(kernels[k]).draw(partial(white, n))[0] for k, n in counts])
+        def increments(numbers: Array) -> Array:
+            """Draw the (node, step) increments of consecutive steps. Those that share a kernel are drawn at once."""
+            variograms, step_counts = np.unique(self._variogram_of(numbers), return_counts=True)
+            by_kernel = []
+            for variogram, step_count in zip(variograms, step_counts, strict=True):
+                at_nodes, _ = self.nodes.covariance(kernels[variogram]).draw(partial(white, step_count))
+                by_kernel.append(at_nodes)
+            return np.hstack(by_kernel)
 
-        return _ExtendedWalk(kernels, timeline.extend(kept.nodes, RANDOM_WALK, increments).astype(np.float32))
+        walk = timeline.extend(kept.nodes, RANDOM_WALK, increments)
+        return _ExtendedWalk(kernels, walk.astype(np.float32))
 
     def draw_at(self, kriger: Kriger, extended: Any, white: Array, rng: Any) -> list[Array]:
-        timeline, at_nodes, (field, spare) = kriger.cells.timeline, extended.at_nodes.astype(float), kriger.room
-        increments = np.hstack([np.diff(at_nodes[:, span.where], prepend=0.0) for span in timeline.spans])
-        which = np.minimum(timeline.numbers, len(self.later))
-        for number in np.unique(which):
-            steps, own = np.flatnonzero(which == number), self.nodes.interpolation(extended.kernels[number])
+        timeline = kriger.cells.timeline
+        at_nodes = extended.at_nodes.astype(float)
+        node_increments = np.hstack([np.diff(at_nodes[:, span.where], prepend=0.0) for span in timeline.spans])
+        cell_increments, spare = kriger.room
+        variogram_of = self._variogram_of(timeline.numbers)
+        for variogram in np.unique(variogram_of):
+            steps = np.flatnonzero(variogram_of == variogram)
+            interpolation = self.nodes.interpolation(extended.kernels[variogram])
+            weights = kriger.weights(self, self.nodes, interpolation).weights
+            # Joint draws take no noise for each cell.
             noise = white[:, steps] if white.size else white
-            left = kriger.remainder(self, self.nodes, own, noise, rng, spare[:, : len(steps)])
-            field[:, steps] = kriger.weights(self, self.nodes, own)[0] @ own.whiten(increments[:, steps]) + left
-        return [timeline.colour(RANDOM_WALK, field)[:, timeline.to_working]]
+            remainder = kriger.remainder(self, self.nodes, interpolation, noise, rng, spare[:, : len(steps)])
+            cell_increments[:, steps] = weights @ interpolation.whiten(node_increments[:, steps]) + remainder
+        walk = timeline.colour(RANDOM_WALK, cell_increments)
+        return [walk[:, timeline.to_working]]

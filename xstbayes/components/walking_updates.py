@@ -1,13 +1,32 @@
 """Updates of a walking field's nugget, sill and decay at each step, given a draw of the field.
 
-Each is moved with the field held, which is cheap. The two variances are then moved with the field at
-their step integrated out, which lets either sink toward zero and come back.
+At step t of each segment, the field u at the nodes takes an increment w, and each value has an error e:
+
+    w_t = u_t − u_{t−1} ~ N(0, σ_t² R_t),   e ~ N(0, τ_t²).
+
+Here σ² is the `sill`, τ² is the `nugget`, and R is the correlation at the step's `decay`. With n nodes, m segments that
+reach the step (`segment_counts`), and N values at it, the step's log density is
+
+    −½ [m (log |R| + n log σ²) + Σ wᵀ R⁻¹ w / σ²]  −  ½ [N log τ² + Σ e² / τ²].
+
+Given the field, the steps are independent, so every move below takes all the steps at once, and accepts or rejects
+each by itself. One update has three stages:
+
+1. `_move_decay` proposes each decay from a histogram of its conditional, and takes the sill along.
+2. `_move_variances` makes random-walk moves of the sill and of the nugget, with the field held. Those are cheap.
+3. `_move_collapsed` moves the two variances with the field at their step integrated out. That lets either sink toward
+   zero and come back, so it is only done where a prior lets one vanish.
+
+Arrays here are (step, node, segment), and are zero past a segment's end.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.components.base import GivenDraw, SpatialComponent
+from xstbayes.components.decay_table import DecayTable, histogram_log_density, reflect
 from xstbayes.components.nodes import Kernel, Sites
 from xstbayes.gaussian.linalg import cholesky_each, invert_each, log_determinants
 from xstbayes.gaussian.process import step_numbers
@@ -16,200 +35,266 @@ from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.per_step import STRIDE, PerStep, any_scale
 from xstbayes.parameters.space import Space
 
-# A decay is proposed from a histogram of so many bins, interpolated between so many factorisations.
-_BINS, _FACTORS = 56, 28
-# The bins widen toward the ends, where a prior's tail is long on the unconstrained scale. They reach a
-# factor of ten million from its median.
-_EDGES = 3 * np.sinh(np.linspace(-2.4, 2.4, _BINS + 1))
-_WIDTHS = np.diff(_EDGES)
-# No bin's log weight is further down than this, so that a chain can leave any of them.
-_LEAST_LOG_WEIGHT = -30.0
-# This share of the reflections lands within so much of the opposite quantile. The others land anywhere.
-_SHARP_SHARE, _SHARP_BLUR = 0.8, 0.1
-# How far the nugget and the sill each go in the moves with the field integrated out, and the range of those steps.
-_COLLAPSED_MOVES, _STEP_SIZES = ([1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]), (0.6, 4)
-_ONE = Parameter("one", 1.0, 1.0)
-_LEAST_SPAN = 1e-9  # of the factors' log decays, which must differ even if the bins' do not
-_CORNER = 1e300  # of a bordered matrix: so large that it is positive definite whatever its border
+# No bin's log mass is further than this below the largest, so that a chain can leave any bin.
+_LEAST_LOG_MASS = -30.0
+# With the field held, each variance takes so many moves, which cost next to nothing.
+_HELD_MOVES = 2
+# Each row is one collapsed move: how far the nugget goes, and how far the sill does. The two trade places, so some
+# moves take both.
+_COLLAPSED_MOVES = np.array([[1, 0], [0, 1], [1, 0.3], [0.3, 1], [1, 0]])
+# On the unconstrained scale, their smallest step size suits a variance that the data determine.
+_SMALLEST_STEP_SIZE = 0.6
+# Their largest crosses the flat tail of a variance that has vanished.
+_LARGEST_STEP_SIZE = 4
+# Errors that are weighted by their precision have this fixed nugget.
+_UNIT_NUGGET = Parameter("one", 1.0, 1.0)
+# The corner of a bordered matrix is so large that the matrix is positive definite whatever its border.
+_CORNER = 1e300
 
 
-class _DecayTable:
-    """Bins along each step's decay, and factors of the correlation at a few decays that all steps share."""
+@dataclass(frozen=True)
+class _Errors:
+    """All that the nuggets' likelihood needs of the errors. Several instruments may share a node."""
 
-    def __init__(self, decay: PerStep, nodes: Sites, kernel: Kernel) -> None:
-        self.shape, self.middles = (kernel.smoothness, kernel.stretch), decay.middles()
-        _, decays, log_prior = decay.decode(self.middles + _EDGES[:-1, None] + _WIDTHS[:, None] / 2)
-        self.log_prior = log_prior + np.log(_WIDTHS)[:, None]
-        # Factors lie densely where the bins do, with some spread evenly to bridge the rest.
-        even = np.linspace(np.log(decays.min()), np.log(decays.max()) + _LEAST_SPAN, _FACTORS)
-        logs = (np.quantile(np.log(decays), np.linspace(0, 1, _FACTORS)) + even) / 2
-        roots, valid = nodes.correlation_roots(kernel, np.exp(logs))
-        roots[~valid] = np.eye(roots.shape[1])
-        self._inverses = invert_each(roots).reshape(-1, roots.shape[1])
-        place = np.interp(np.log(decays), logs, np.arange(_FACTORS))
-        self._lower = np.minimum(place.astype(int), _FACTORS - 2)
-        self._share = place - self._lower
-        logdets = np.where(valid, log_determinants(roots), np.nan)
-        self.logdets = self._between(np.repeat(logdets[:, None], decays.shape[1], axis=1))
+    counts: Array  # (step, node, segment): the number of values, or the sum of their weights
+    means: Array  # (step, node, segment): their mean error
+    step_counts: Array  # (step,): N
+    step_squares: Array  # (step,): Σ e²
 
-    def _between(self, values: Array) -> Array:
-        """Interpolate (factor, step) values to (bin, step)."""
-        steps = np.arange(values.shape[1])
-        lower = values[self._lower, steps]
-        return lower + self._share * (values[self._lower + 1, steps] - lower)
 
-    def log_squares(self, increments: Array) -> Array:
-        """Return the (bin, step) log of the whitened increments' sum of squares."""
-        steps, nodes, segments = increments.shape
-        white = self._inverses @ increments.swapaxes(0, 1).reshape(nodes, -1)
-        white = white.reshape(_FACTORS, nodes, steps, segments)
-        return self._between(np.log(np.einsum("fnts,fnts->ft", white, white)))
+@dataclass(frozen=True)
+class _Increments:
+    """The field's increments, and the factors of their correlation."""
+
+    values: Array  # (step, node, segment): w
+    inverse_roots: Array  # (step, node, node): L⁻¹, where R = L Lᵀ. A move of the decay updates them in place.
+    in_segment: Array  # (step, 1, segment): 1 where the segment reaches the step, and else 0
+    segment_counts: Array  # (step,): m
+
+    @property
+    def node_count(self) -> int:
+        return self.values.shape[1]
+
+    def squares(self, inverse_roots: Array) -> Array:
+        """Return each step's Σ wᵀ R⁻¹ w, for the correlations that have these inverse roots."""
+        return _step_sums((inverse_roots @ self.values) ** 2)
+
+    def log_density_from(self, log_determinant: Array, squares: Array, sills: Array) -> Array:
+        """Return −½ [m (log |R| + n log σ²) + Σ wᵀ R⁻¹ w / σ²], given (..., step) values of its parts."""
+        return -0.5 * (self.segment_counts * (log_determinant + self.node_count * np.log(sills)) + squares / sills)
+
+    def log_density(self, inverse_roots: Array, sills: Array) -> Array:
+        """Return each step's log density, for the correlations that have these inverse roots."""
+        return self.log_density_from(-log_determinants(inverse_roots), self.squares(inverse_roots), sills)
 
 
 class WalkingUpdate:
-    """Each step's nugget, sill and decay. Arrays here are (step, node, segment), zero past a segment's end."""
+    """The `Update` of each step's nugget, sill and decay."""
 
     def __init__(self, field: SpatialComponent, nodes: Sites, nuggets: Parameters, space: Space, frame: Frame) -> None:
-        self._field, self._nodes, self._observed = field, nodes, frame.observed
-        # Errors whose variance is not each step's own are weighted, and then have a nugget of 1.
-        self._weighted = not nuggets[0].lies_on("time")
-        self._nugget = PerStep(space, (_ONE,) * len(field.variograms) if self._weighted else nuggets)
-        self._sill = PerStep(space, tuple(each.sill for each in field.variograms))
-        self._decay = PerStep(space, tuple(filter(None, (each.decay for each in field.variograms))))
-        self._to_nodes = np.eye(len(nodes))[:, nodes.node_of]
-        self._steps = step_numbers(frame.lengths)
-        self._segments = np.repeat(np.arange(len(frame.lengths)), frame.lengths)
-        self._real = self._fold(np.ones((1, len(self._steps))))
-        self._fields = self._real.sum(axis=(1, 2))
-        self._may_vanish = self._nugget.may_vanish() or self._sill.may_vanish()
-        self._table: _DecayTable | None = None
+        self._field = field
+        self._nodes = nodes
+        self._observed = frame.observed
+        self._sites_to_nodes = np.eye(len(nodes))[:, nodes.node_of]  # (node, site)
 
-    def _fold(self, values: Array) -> Array:
-        folded = np.zeros((self._steps.max() + 1, len(values), self._segments[-1] + 1))
-        folded[self._steps, :, self._segments] = values.T
-        return folded
+        # Errors that have no nugget for each step are weighted by their precision instead.
+        self._is_weighted = not nuggets[0].lies_on("time")
+        if self._is_weighted:
+            nuggets = (_UNIT_NUGGET,) * len(field.variograms)
+        self._nugget = PerStep(space, nuggets)
+        self._sill = PerStep(space, tuple(variogram.sill for variogram in field.variograms))
+        self._decay = PerStep(space, tuple(variogram.decay for variogram in field.variograms if variogram.decay))
+        self._may_vanish = self._nugget.may_vanish() or self._sill.may_vanish()
+        self._table: DecayTable | None = None
+
+        # These place each of the steps that lie end to end.
+        self._step_numbers = step_numbers(frame.lengths)
+        self._segments = np.repeat(np.arange(len(frame.lengths)), frame.lengths)
+        self._in_segment = self._by_segment(np.ones((1, len(self._step_numbers))))
+        self._segment_counts = _step_sums(self._in_segment)
 
     def __call__(self, given: GivenDraw, z: Array, rng: np.random.Generator) -> None:
-        for parameter in (self._nugget, self._sill, self._decay):
-            parameter.load(z, given.values | {_ONE.key: 1.0})
-        weights = self._observed / (given.nugget if self._weighted else 1.0)
-        self._counts = self._fold(self._to_nodes @ weights)
-        self._errors = self._fold(self._to_nodes @ (weights * given.errors)) / np.where(self._counts, self._counts, 1)
-        # What the instruments at one node differ by does not depend on the field.
-        total = _sums(self._fold(weights * given.errors**2))
-        self._within = np.maximum(total - _sums(self._counts * self._errors**2), 0.0)
-        self._increments = np.diff(self._fold(given.draw.nodes), axis=0, prepend=0.0) * self._real
-        self._kernel = self._field.kernel(given.values)
-        # These are of the correlations, without the sills.
-        self._inverses = given.term.process.inverses * np.sqrt(self._sill.values)[:, None, None]
+        parameters = (self._nugget, self._sill, self._decay)
+        for parameter in parameters:
+            parameter.load(z, given.values | {_UNIT_NUGGET.key: 1.0})
+        errors = self._errors(given)
+        increments = self._increments(given)
+
         if self._decay.free.any():
-            self._move_decay(rng)
-        self._move_variances(rng)
-        for parameter in (self._nugget, self._sill, self._decay):
+            self._move_decay(increments, self._field.kernel(given.values), rng)
+        self._move_variances(increments, errors, rng)
+        # This comes last, since the draw of the field is no longer valid once the field has been integrated out.
+        if self._may_vanish:
+            self._move_collapsed(increments, errors, rng)
+
+        for parameter in parameters:
             parameter.store(z)
-        del self._inverses  # with many sites they are large, and a new factorisation comes next
 
-    def _field_density(self, logdets: Array, squares: Array, sills: Array) -> Array:
-        return -0.5 * (self._fields * (logdets + self._inverses.shape[1] * np.log(sills)) + squares / sills)
+    def _by_segment(self, values: Array) -> Array:
+        """Return (row, step) values, whose segments lie end to end, as (step, row, segment)."""
+        table = np.zeros((self._step_numbers.max() + 1, len(values), self._segments[-1] + 1))
+        table[self._step_numbers, :, self._segments] = values.T
+        return table
 
-    def _move_decay(self, rng: np.random.Generator) -> None:
-        """Propose from a table of the conditional, with the sill following the ridge that the two make."""
-        sill, decay, steps = self._sill, self._decay, np.arange(len(self._fields))
-        if self._table is None or self._table.shape != (self._kernel.smoothness, self._kernel.stretch):
-            self._table = _DecayTable(decay, self._nodes, self._kernel)
+    def _errors(self, given: GivenDraw) -> _Errors:
+        """Sum the (site, step) errors at each node."""
+        weights = self._observed / (given.nugget if self._is_weighted else 1.0)
+        counts = self._by_segment(self._sites_to_nodes @ weights)
+        sums = self._by_segment(self._sites_to_nodes @ (weights * given.errors))
+        means = sums / np.where(counts, counts, 1)
+        # The squares are those of the nodes' means, plus what the instruments at one node differ by.
+        total_squares = _step_sums(self._by_segment(weights * given.errors**2))
+        between_nodes = _step_sums(counts * means**2)
+        within_nodes = np.maximum(total_squares - between_nodes, 0.0)
+        return _Errors(counts, means, _step_sums(counts), within_nodes + between_nodes)
+
+    def _increments(self, given: GivenDraw) -> _Increments:
+        values = np.diff(self._by_segment(given.draw.nodes), axis=0, prepend=0.0) * self._in_segment
+        # The system's factors are those of σ² R, so the sills are taken out of them.
+        inverse_roots = given.term.process.inverses * np.sqrt(self._sill.values)[:, None, None]
+        return _Increments(values, inverse_roots, self._in_segment, self._segment_counts)
+
+    def _move_decay(self, increments: _Increments, kernel: Kernel, rng: np.random.Generator) -> None:
+        """Propose each decay from a histogram of its conditional, and accept it by the exact density.
+
+        The sill and the decay make a ridge, along which Σ wᵀ R⁻¹ w / σ² stays the same. So the sill follows: its
+        position shifts by as much as the table's log Σ wᵀ R⁻¹ w does.
+        """
+        sill = self._sill
+        decay = self._decay
+        steps = np.arange(len(self._segment_counts))
+        if self._table is None or not self._table.holds_for(kernel):
+            self._table = DecayTable(decay, self._nodes, kernel)
         table = self._table
-        offsets = decay.z - table.middles
-        old = np.clip(_EDGES.searchsorted(offsets) - 1, 0, _BINS - 1)
-        log_squares = table.log_squares(self._increments)
-        shifts = log_squares - log_squares[old, steps]
-        following = sill.propose(shifts)
-        weights = self._field_density(table.logdets, np.exp(log_squares), following.values)
-        weights = weights + following.log_prior + table.log_prior
-        weights = np.fmax(weights - np.fmax.reduce(weights, axis=0), _LEAST_LOG_WEIGHT)
-        new, within = _reflect(weights, old, (offsets - _EDGES[old]) / _WIDTHS[old], rng)
-        proposal = weights - np.log(_WIDTHS)[:, None]
-        new_decay = decay.propose(table.middles + _EDGES[new] + within * _WIDTHS[new] - decay.z)
-        new_sill = sill.propose(shifts[new, steps])
-        roots, valid = self._nodes.correlation_roots(self._kernel, new_decay.values)
-        inverses = invert_each(roots)
 
-        def density(own: Array, sills: Array) -> Array:
-            return self._field_density(-log_determinants(own), _sums((own @ self._increments) ** 2), sills)
+        # Tabulate the (bin, step) conditional along the ridge.
+        old = table.locate(decay.z)
+        log_squares = table.log_squares(increments.values)
+        sill_shifts = log_squares - log_squares[old.bins, steps]
+        ridge_sills = sill.propose(sill_shifts)
+        log_masses = increments.log_density_from(table.log_determinants, np.exp(log_squares), ridge_sills.values)
+        log_masses = log_masses + ridge_sills.log_prior + table.log_prior
+        # A bin beside a factor that failed is NaN, and `fmax` gives it the least mass.
+        log_masses = np.fmax(log_masses - np.fmax.reduce(log_masses, axis=0), _LEAST_LOG_MASS)
 
-        gain = density(inverses, new_sill.values) + new_sill.log_prior + new_decay.log_prior - proposal[new, steps]
-        gain -= density(self._inverses, sill.values) + sill.log_prior + decay.log_prior - proposal[old, steps]
-        accepted = valid & decay.free & (gain > -rng.standard_exponential(len(steps)))
+        # Propose, and factorise at the proposal.
+        new = reflect(log_masses, old, rng)
+        new_decay = decay.propose(table.unconstrained(new) - decay.z)
+        new_sill = sill.propose(sill_shifts[new.bins, steps])
+        roots, valid = self._nodes.correlation_roots(kernel, new_decay.values)
+        inverse_roots = invert_each(roots)
+
+        # The reflection is reversible on the histogram, so the ratio is of the posterior over the histogram.
+        new_density = increments.log_density(inverse_roots, new_sill.values) + new_sill.log_prior + new_decay.log_prior
+        old_density = increments.log_density(increments.inverse_roots, sill.values) + sill.log_prior + decay.log_prior
+        log_ratio = new_density - histogram_log_density(log_masses, new)
+        log_ratio -= old_density - histogram_log_density(log_masses, old)
+        accepted = valid & decay.free & (log_ratio > -rng.standard_exponential(len(steps)))
         decay.accept(accepted, new_decay)
         sill.accept(accepted, new_sill)
-        self._inverses[accepted] = inverses[accepted]
+        increments.inverse_roots[accepted] = inverse_roots[accepted]
 
-    def _move_variances(self, rng: np.random.Generator) -> None:
-        sill, nugget, counts = self._sill, self._nugget, _sums(self._counts)
-        white = self._inverses @ self._increments
-        _move_variance(sill, self._fields * white.shape[1], _sums(white**2), rng)
-        _move_variance(nugget, counts, self._within + _sums(self._counts * self._errors**2), rng)
-        if self._may_vanish:
-            self._move_collapsed(rng)
+    def _move_variances(self, increments: _Increments, errors: _Errors, rng: np.random.Generator) -> None:
+        """Move the sill given the m n whitened increments of its step, and then the nugget given its N errors."""
+        increment_counts = increments.segment_counts * increments.node_count
+        _move_variance(self._sill, increment_counts, increments.squares(increments.inverse_roots), rng)
+        _move_variance(self._nugget, errors.step_counts, errors.step_squares, rng)
 
-    def _move_collapsed(self, rng: np.random.Generator) -> None:
-        """Move every other step, so that each has neighbours that stay put. The field is not used after this."""
-        sill, nugget, count = self._sill, self._nugget, len(self._fields)
-        turn = np.arange(count) % 2 == rng.integers(2)
-        steps, segments = np.nonzero(self._real[:, 0] * turn[:, None])
-        later = np.minimum(steps + 1, count - 1)
-        precisions = self._inverses.mT @ self._inverses
-        pulls = precisions @ self._increments
-        # The next step's increment, if there is one, holds the field from the other side.
-        hold = (steps + 1 < count) * self._real[later, 0, segments] / sill.values[later]
-        own, held = precisions[steps], precisions[later] * hold[:, None, None]
-        own_pull, held_pull = pulls[steps, :, segments], pulls[later, :, segments] * hold[:, None]
-        counts, errors = self._counts[steps, :, segments], self._errors[steps, :, segments]
-        totals, squares = _sums(self._counts), self._within + _sums(self._counts * self._errors**2)
-        roughness, nodes = _sums(pulls * self._increments), np.arange(own.shape[1])
+    def _move_collapsed(self, increments: _Increments, errors: _Errors, rng: np.random.Generator) -> None:
+        """Move the variances of the odd steps or of the even ones, so that each has neighbours that stay put."""
+        nugget = self._nugget
+        sill = self._sill
+        step_count = len(self._segment_counts)
+        moving = np.arange(step_count) % 2 == rng.integers(2)
+        log_likelihood = _CollapsedLikelihood(increments, errors, sill.values, moving)
 
-        def log_likelihood(nuggets: Array, sills: Array) -> Array:
-            # One more row in the factor holds the whitened pull on the field.
-            bordered = np.empty((len(steps), len(nodes) + 1, len(nodes) + 1))
-            np.add(own / sills[steps, None, None], held, out=bordered[:, :-1, :-1])
-            bordered[:, nodes, nodes] += counts / nuggets[steps, None]
-            bordered[:, -1, :-1] = counts * errors / nuggets[steps, None] - own_pull / sills[steps, None] + held_pull
-            bordered[:, -1, -1] = _CORNER
-            roots, valid = cholesky_each(bordered)
-            each = (roots[:, -1, :-1] ** 2).sum(axis=1) - log_determinants(roots[:, :-1, :-1])
-            noise = totals * np.log(nuggets) + squares / nuggets
-            plain = noise + self._fields * len(nodes) * np.log(sills) + roughness / sills
-            return 0.5 * (np.bincount(steps, np.where(valid, each, np.nan), count) - plain)
-
-        current = log_likelihood(nugget.values, sill.values) + nugget.log_prior + sill.log_prior
-        for which in _COLLAPSED_MOVES:
-            jumps = any_scale((2, count), *_STEP_SIZES, rng) * turn * np.c_[which]
-            new_nugget, new_sill = nugget.propose(jumps[0]), sill.propose(jumps[1])
-            density = log_likelihood(new_nugget.values, new_sill.values) + new_nugget.log_prior + new_sill.log_prior
-            accepted = turn & (density - current > -rng.standard_exponential(count))
+        log_density = log_likelihood(nugget.values, sill.values) + nugget.log_prior + sill.log_prior
+        for scales in _COLLAPSED_MOVES:
+            jumps = any_scale((2, step_count), _SMALLEST_STEP_SIZE, _LARGEST_STEP_SIZE, rng)
+            nugget_jumps, sill_jumps = jumps * moving * scales[:, None]
+            new_nugget = nugget.propose(nugget_jumps)
+            new_sill = sill.propose(sill_jumps)
+            new_density = log_likelihood(new_nugget.values, new_sill.values) + new_nugget.log_prior + new_sill.log_prior
+            accepted = moving & (new_density - log_density > -rng.standard_exponential(step_count))
             nugget.accept(accepted, new_nugget)
             sill.accept(accepted, new_sill)
-            np.copyto(current, density, where=accepted)
+            np.copyto(log_density, new_density, where=accepted)
 
 
-def _reflect(log_masses: Array, bins: Array, within: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Move reversibly on each column's histogram, mostly to near the opposite quantile.
+class _CollapsedLikelihood:
+    """The log likelihood of the `moving` steps' variances, with the field at those steps integrated out.
 
-    The field holds a decay near its last value. Overshooting works against that drag.
+    Shift one segment's field at step t by δ. That adds δ to w_t, and takes it from w_{t+1} and from the nodes' mean
+    errors ē. With the nodes' counts of values on the diagonal of C, the log density gains gᵀ δ − ½ δᵀ P δ, where
+
+        P = R_t⁻¹ / σ_t² + R_{t+1}⁻¹ / σ_{t+1}² + C / τ_t²,
+        g = C ē / τ_t² − R_t⁻¹ w_t / σ_t² + R_{t+1}⁻¹ w_{t+1} / σ_{t+1}².
+
+    So integrating δ out adds ½ (gᵀ P⁻¹ g − log |P|) to the log density with the field held. The first axis of the
+    arrays here is the pairs of a moving step and a segment that reaches it.
     """
-    masses, steps = np.exp(log_masses), np.arange(len(bins))
-    masses /= masses.sum(axis=0)
-    below = masses.cumsum(axis=0) - masses
-    share = below[bins, steps] + np.clip(within, 0, 1) * masses[bins, steps]
-    blur = np.where(rng.random(len(bins)) < _SHARP_SHARE, _SHARP_BLUR, 1.0)
-    share = 1 - abs((1 - share + blur * rng.standard_normal(len(bins))) % 2 - 1)
-    bins = (below <= share).sum(axis=0) - 1
-    return bins, np.minimum((share - below[bins, steps]) / masses[bins, steps], 1.0)
+
+    def __init__(self, increments: _Increments, errors: _Errors, sills: Array, moving: Array) -> None:
+        self._increments = increments
+        self._errors = errors
+        steps, segments = np.nonzero(increments.in_segment[:, 0] * moving[:, None])
+        self._steps = steps
+        self._counts = errors.counts[steps, :, segments]
+        self._mean_errors = errors.means[steps, :, segments]
+
+        precisions = increments.inverse_roots.mT @ increments.inverse_roots  # R⁻¹
+        weighted_increments = precisions @ increments.values  # R⁻¹ w
+        self._increment_squares = _step_sums(weighted_increments * increments.values)
+        self._precisions = precisions[steps]
+        self._weighted_increments = weighted_increments[steps, :, segments]
+
+        # The next step's sill stays put, so its terms are complete. They are 0 at a segment's last step.
+        next_steps = np.minimum(steps + 1, len(moving) - 1)
+        has_next = (steps + 1 < len(moving)) * increments.in_segment[next_steps, 0, segments]
+        next_scales = has_next / sills[next_steps]
+        self._next_precisions = precisions[next_steps] * next_scales[:, None, None]
+        self._next_gradients = weighted_increments[next_steps, :, segments] * next_scales[:, None]
+
+    def __call__(self, nuggets: Array, sills: Array) -> Array:
+        """Return the (step,) log likelihoods, less what depends on neither variance."""
+        errors = self._errors
+        increments = self._increments
+        error_deviance = errors.step_counts * np.log(nuggets) + errors.step_squares / nuggets
+        sill_normaliser = increments.segment_counts * increments.node_count * np.log(sills)
+        held_deviance = error_deviance + sill_normaliser + self._increment_squares / sills
+        integrals = self._integrals(nuggets[self._steps], sills[self._steps])
+        return 0.5 * (np.bincount(self._steps, integrals, len(sills)) - held_deviance)
+
+    def _integrals(self, nuggets: Array, sills: Array) -> Array:
+        """Return each pair's gᵀ P⁻¹ g − log |P|, or NaN where P has no factor, which rejects the move.
+
+        P is bordered with g as one more row. With P = L Lᵀ, the last row of that matrix's factor is then L⁻¹ g.
+        """
+        pairs, node_count = self._counts.shape
+        diagonal = np.arange(node_count)
+        bordered = np.empty((pairs, node_count + 1, node_count + 1))
+        np.add(self._precisions / sills[:, None, None], self._next_precisions, out=bordered[:, :-1, :-1])
+        bordered[:, diagonal, diagonal] += self._counts / nuggets[:, None]
+        error_gradients = self._counts * self._mean_errors / nuggets[:, None]
+        bordered[:, -1, :-1] = error_gradients - self._weighted_increments / sills[:, None] + self._next_gradients
+        bordered[:, -1, -1] = _CORNER
+        roots, valid = cholesky_each(bordered)
+        integrals = (roots[:, -1, :-1] ** 2).sum(axis=1) - log_determinants(roots[:, :-1, :-1])
+        return np.where(valid, integrals, np.nan)
 
 
-def _sums(values: Array) -> Array:
+def _move_variance(variance: PerStep, counts: Array, squares: Array, rng: np.random.Generator) -> None:
+    """Move each step's variance v, given so many normals with this sum of squares: −½ (count log v + squares / v)."""
+
+    def log_likelihood(values: Array) -> Array:
+        return -0.5 * (counts * np.log(values) + squares / values)
+
+    # This is about the standard deviation of log v, and stays finite at a step with no values.
+    sds = np.sqrt(2 / (counts + 1))
+    jumps = rng.standard_normal((_HELD_MOVES, len(counts))) * STRIDE * sds
+    variance.metropolis(log_likelihood, jumps, rng)
+
+
+def _step_sums(values: Array) -> Array:
+    """Sum (step, row, segment) values at each step."""
     return values.sum(axis=(1, 2))
-
-
-def _move_variance(parameter: PerStep, counts: Array, squares: Array, rng: np.random.Generator) -> None:
-    jumps = rng.standard_normal((2, len(counts))) * STRIDE * np.sqrt(2 / (counts + 1))
-    parameter.metropolis(lambda values: -0.5 * (counts * np.log(values) + squares / values), jumps, rng)
