@@ -16,7 +16,8 @@ from xstbayes.gaussian.process import Autoregression
 from xstbayes.likelihoods.likelihood import Likelihood
 from xstbayes.models.base import MODELS, Model
 
-SITES, STEPS = 6, 7
+SITES = 6
+STEPS = 7
 KNOTS = np.array([[20.0, 20], [80, 30], [50, 80]])
 PRIORS = {"beta": 1.0, "nugget": 0.3, "sill": 0.7, "decay": 0.02, "rho": 0.6}
 PRIORS |= {"broad_sill": 0.5, "broad_decay": 0.01, "echo_variance": 0.4}
@@ -34,16 +35,17 @@ class Ageing(Likelihood):
 
 @pytest.fixture
 def model(monkeypatch):
-    monkeypatch.setattr("xstbayes.models.base.MODELS", registry := dict(MODELS))
+    registry = dict(MODELS)
+    monkeypatch.setattr("xstbayes.models.base.MODELS", registry)
     monkeypatch.setattr("xstbayes.models.catalogue.MODELS", registry)
 
     @dataclass(frozen=True, repr=False)
     class Several(stb.Separable):
         def components(self, setting):
-            own = setting.variance("broad_sill", 0.2), setting.decay("broad_decay", self.correlations()[0])
+            sill_and_decay = setting.variance("broad_sill", 0.2), setting.decay("broad_decay", self.correlations()[0])
             broad = replace(Model.field(self, setting), nodes=Knots(setting.sites, setting.nodes.geometry, KNOTS))
             echo = Echo((setting.variance("echo_variance", 0.1),))
-            return [echo, *super().components(setting), replace(broad, variogram=VariogramParameters(*own))]
+            return [echo, *super().components(setting), replace(broad, variogram=VariogramParameters(*sill_and_decay))]
 
         def likelihood(self, setting):
             return Ageing(**vars(super().likelihood(setting)))
@@ -65,22 +67,28 @@ def covariance_of(ds):
 
 @pytest.mark.parametrize("solver", ["banded", "values"])
 def test_new_parts_give_the_moments_of_their_equations(model, solver, tmp_path):
-    ds, seen = network(SITES, STEPS), np.zeros((SITES, STEPS), dtype=bool)
+    ds = network(SITES, STEPS)
+    seen = np.zeros((SITES, STEPS), dtype=bool)
     seen[:-1, :-1] = np.random.default_rng(1).random((SITES - 1, STEPS - 1)) > 0.15
     data = ds.assign(a=ds.a.where(seen)).isel(site=slice(-1), time=slice(-1))
     data.stbayes.fit("a ~ 1", model, priors=PRIORS, method="ml", solver=solver, seed=1, store=tmp_path / "fit.zarr")
-    fit, seen, whole = stb.open_fit(tmp_path / "fit.zarr"), seen.ravel(), covariance_of(ds)
-    precision, residuals = np.linalg.inv(whole[np.ix_(seen, seen)]), ds.a.values.ravel()[seen] - 1
+    fit = stb.open_fit(tmp_path / "fit.zarr")
+    seen = seen.ravel()
+    whole = covariance_of(ds)
+    precision = np.linalg.inv(whole[np.ix_(seen, seen)])
+    residuals = ds.a.values.ravel()[seen] - 1
     logdet = np.linalg.slogdet(precision / (2 * np.pi))[1]
     assert fit.log_likelihood == pytest.approx((logdet - residuals @ precision @ residuals) / 2)
 
     across = whole[np.ix_(~seen, seen)]
-    mean, covariance = 1 + across @ precision @ residuals, whole[np.ix_(~seen, ~seen)] - across @ precision @ across.T
+    mean = 1 + across @ precision @ residuals
+    covariance = whole[np.ix_(~seen, ~seen)] - across @ precision @ across.T
     kriged = fit.krige(ds)
     np.testing.assert_allclose(kriged.estimate.values.ravel()[~seen], mean)
     np.testing.assert_allclose(kriged.variance.values.ravel()[~seen], covariance.diagonal())
     assert_moments(fit.predict(ds, joint=True, seed=1).a.values.reshape(1000, -1)[:, ~seen], mean, covariance)
-    left_out, expected = fit.residuals().standardized.values, precision @ residuals / precision.diagonal() ** 0.5
+    left_out = fit.residuals().standardized.values
+    expected = precision @ residuals / precision.diagonal() ** 0.5
     np.testing.assert_allclose(left_out[~np.isnan(left_out)], expected, atol=4.5 / np.sqrt(1000))
 
 

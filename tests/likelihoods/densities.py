@@ -16,7 +16,8 @@ FAMILIES = {
 
 
 def tweedie(value, mean, dispersion, power):
-    rate, shape = mean ** (2 - power) / (dispersion * (2 - power)), (2 - power) / (power - 1)
+    rate = mean ** (2 - power) / (dispersion * (2 - power))
+    shape = (2 - power) / (power - 1)
     if not value:
         return np.exp(-rate)
     counts = np.arange(1, 60 + 3 * value ** (2 - power) / (dispersion * (2 - power)))[:, None]
@@ -25,14 +26,17 @@ def tweedie(value, mean, dispersion, power):
 
 def density(family, value, signal):
     """Return the density of one value at each of some signals."""
-    own, mean = FAMILIES[family][0], np.exp(signal)
+    parameters = FAMILIES[family][0]
+    mean = np.exp(signal)
     return {
-        "student": lambda: stats.t.pdf(value, own["dof"], signal, own["nugget"] ** 0.5),
+        "student": lambda: stats.t.pdf(value, parameters["dof"], signal, parameters["nugget"] ** 0.5),
         "poisson": lambda: stats.poisson.pmf(value, mean),
-        "negative_binomial": lambda: stats.nbinom.pmf(value, own["size"], own["size"] / (own["size"] + mean)),
+        "negative_binomial": lambda: stats.nbinom.pmf(
+            value, parameters["size"], parameters["size"] / (parameters["size"] + mean)
+        ),
         "binomial": lambda: stats.binom.pmf(value, TRIALS, special.expit(signal)),
-        "gamma": lambda: stats.gamma.pdf(value, 1 / own["dispersion"], scale=mean * own["dispersion"]),
-        "tweedie": lambda: tweedie(value, mean, **own),
+        "gamma": lambda: stats.gamma.pdf(value, 1 / parameters["dispersion"], scale=mean * parameters["dispersion"]),
+        "tweedie": lambda: tweedie(value, mean, **parameters),
     }[family]()
 
 
@@ -42,9 +46,11 @@ def options(family):
 
 def tails(family, value, signal):
     """Return the chances of being below one value and above it, at each of some signals."""
-    shape, mean = FAMILIES[family][0], np.exp(signal)
+    shape = FAMILIES[family][0]
+    mean = np.exp(signal)
     if family == "tweedie":
-        power, counts = shape["power"], np.arange(1, 400)[:, None]
+        power = shape["power"]
+        counts = np.arange(1, 400)[:, None]
         rate = mean ** (2 - power) / (shape["dispersion"] * (2 - power))
         total = stats.gamma(counts * (2 - power) / (power - 1), scale=mean / rate * (power - 1) / (2 - power))
         below = (stats.poisson.pmf(counts, rate) * total.cdf(value)).sum(0) + np.exp(-rate) * (value > 0)

@@ -16,45 +16,49 @@ NONE = np.zeros(3, dtype=bool)
 
 
 def family_of(name, **changed):
-    own = {"nugget": 0.0, **FAMILIES.get(name, [{}])[0], **changed}
-    return family_for(name)(np.array([own.pop("nugget")]), np.array([float(TRIALS)]), **own)
+    parameters = {"nugget": 0.0, **FAMILIES.get(name, [{}])[0], **changed}
+    return family_for(name)(np.array([parameters.pop("nugget")]), np.array([float(TRIALS)]), **parameters)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_density_is_scipys(name):
-    values, signal = np.array(FAMILIES[name][1], float), np.array([-1.0, 0.3, 2.0])
-    expected = [density(name, value, own[None])[0] for value, own in zip(values, signal, strict=True)]
+    values = np.array(FAMILIES[name][1], float)
+    signal = np.array([-1.0, 0.3, 2.0])
+    expected = [density(name, value, predictor[None])[0] for value, predictor in zip(values, signal, strict=True)]
     np.testing.assert_allclose(family_of(name).log_density(values, NONE, signal), np.log(expected))
 
 
 @pytest.mark.parametrize(("dispersion", "power"), [(0.01, 1.5), (15, 1.57), (1, 1.05), (0.5, 1.95)])
 def test_tweedies_series_holds_for_narrow_and_wide_peaks(dispersion, power):
     values = np.array([0.5, 20, 900])
-    found = family_of("tweedie", dispersion=dispersion, power=power).log_density(values, NONE, np.log(values))
-    expected = [tweedie(each, np.array([each]), dispersion, power)[0] for each in values]
-    np.testing.assert_allclose(found, np.log(expected), atol=1e-7)
+    log_density = family_of("tweedie", dispersion=dispersion, power=power).log_density(values, NONE, np.log(values))
+    expected = [tweedie(value, np.array([value]), dispersion, power)[0] for value in values]
+    np.testing.assert_allclose(log_density, np.log(expected), atol=1e-7)
 
 
 @pytest.mark.parametrize("variance", [1e-3, 1.0, 12.0])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_tilted_moments_match_a_fine_grid(name, variance):
-    family, values, mean = family_of(name), np.array(FAMILIES[name][1], float), np.array([1.0, -2.0, 0.5])
+    family = family_of(name)
+    values = np.array(FAMILIES[name][1], float)
+    mean = np.array([1.0, -2.0, 0.5])
     with np.errstate(all="ignore"):
-        found = family.tilted(values, NONE, mean, np.full(3, variance))
+        tilted = family.tilted(values, NONE, mean, np.full(3, variance))
     offsets = np.linspace(-8, 8, 2001) * variance**0.5
     for k, value in enumerate(values):
         masses = stats.norm.pdf(offsets, 0, variance**0.5) * density(name, value, mean[k] + offsets)
         shift = np.average(offsets, weights=masses)
-        own = np.average((offsets - shift) ** 2, weights=masses)
-        log_mass = (found.log_mass + family.log_constant(values))[k]
+        tilted_variance = np.average((offsets - shift) ** 2, weights=masses)
+        log_mass = (tilted.log_mass + family.log_constant(values))[k]
         assert log_mass == pytest.approx(np.log(np.trapezoid(masses, offsets)), abs=3e-3)
-        assert found.shift[k] == pytest.approx(shift, abs=3e-3 * own**0.5)
-        assert found.shrink[k] * variance == pytest.approx(own, rel=0.01)
+        assert tilted.shift[k] == pytest.approx(shift, abs=3e-3 * tilted_variance**0.5)
+        assert tilted.shrink[k] * variance == pytest.approx(tilted_variance, rel=0.01)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_draws_have_the_familys_mean_variance_and_chance_of_zero(name):
-    family, signal = family_of(name, **{"dof": 12} if name == "student" else {}), np.full(40_000, 0.4)
+    family = family_of(name, **{"dof": 12} if name == "student" else {})
+    signal = np.full(40_000, 0.4)
     draws = family.observe(signal, list(np.random.default_rng(0).standard_normal((2, len(signal)))))[None]
     assert_mean(draws, family.mean(signal)[0])
     assert_mean((draws - family.mean(signal)) ** 2, family.variance(signal)[0])
@@ -64,7 +68,8 @@ def test_draws_have_the_familys_mean_variance_and_chance_of_zero(name):
 
 def test_poisson_draws_are_the_exact_quantiles():
     rng = np.random.default_rng(0)
-    means, white = 10 ** rng.uniform(-4, 5.9, 20_000), 1.5 * rng.standard_normal(20_000).clip(-3.7, 3.7)
+    means = 10 ** rng.uniform(-4, 5.9, 20_000)
+    white = 1.5 * rng.standard_normal(20_000).clip(-3.7, 3.7)
     np.testing.assert_array_equal(quantiles.poisson(means, white), stats.poisson.ppf(special.ndtr(white), means))
 
 
@@ -107,21 +112,27 @@ def test_quantile_residuals_match_a_fine_grid_however_wild_the_value(name, varia
 
 
 def test_tails_hold_where_their_chances_underflow():
-    one, counts = np.ones(1), np.arange(6000)
-    poisson, binomial = stats.poisson.logpmf(counts, 2000), stats.binom.logpmf(counts, 5999, 0.5)
+    ones = np.ones(1)
+    counts = np.arange(6000)
+    poisson = stats.poisson.logpmf(counts, 2000)
+    binomial = stats.binom.logpmf(counts, 5999, 0.5)
     with np.errstate(divide="ignore"):
-        assert log_gamma_tail(5000 * one, 2000 * one, False) == pytest.approx(
+        assert log_gamma_tail(5000 * ones, 2000 * ones, False) == pytest.approx(
             special.logsumexp(poisson[5000:]), abs=1e-3
         )
-        assert log_gamma_tail(300 * one, 2000 * one, True) == pytest.approx(special.logsumexp(poisson[:300]), abs=1e-3)
-        assert log_beta_below(5000, 1000, 0 * one) == pytest.approx(special.logsumexp(binomial[5000:]), abs=1e-3)
+        assert log_gamma_tail(300 * ones, 2000 * ones, True) == pytest.approx(
+            special.logsumexp(poisson[:300]), abs=1e-3
+        )
+        assert log_beta_below(5000, 1000, 0 * ones) == pytest.approx(special.logsumexp(binomial[5000:]), abs=1e-3)
 
 
 def test_a_family_with_no_tails_of_its_own_still_has_residuals():
     class Tailless(Poisson):
         log_tail = Linked.log_tail
 
-    values, mean, variance = np.array([80.0, 100.0, 115.0]), np.full(3, np.log(100)), np.full(3, 1e-3)
+    values = np.array([80.0, 100.0, 115.0])
+    mean = np.full(3, np.log(100))
+    variance = np.full(3, 1e-3)
     ranked, exact = (
         kind(np.zeros(1), np.ones(1)).describe_values(values, NONE, mean, variance, np.random.default_rng(0))
         for kind in (Tailless, Poisson)

@@ -9,7 +9,8 @@ COUNT = 10_000
 
 def drawn(covariance, limits):
     """Return draws, and the number of proposals that they took."""
-    rng, proposals = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    proposals = []
 
     def noise(attempt, points):
         proposals.append(len(points))
