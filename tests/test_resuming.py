@@ -103,16 +103,20 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(ozone, kind, tmp_path, mon
     store = {"path": tmp_path / "fit.zarr", "url": f"memory://{tmp_path.name}", "object": zarr.storage.MemoryStore()}[
         kind
     ]
-    advance, legs = sampler.advance, []
+    legs = []
 
-    @wraps(advance)
-    def counted(*arguments):
-        legs.append(1)
-        if len(legs) == 6:
-            raise KeyboardInterrupt
-        return advance(*arguments)
+    def counted(run):
+        @wraps(run)
+        def run_or_stop(*arguments):
+            legs.append(1)
+            if len(legs) == 6:
+                raise KeyboardInterrupt
+            return run(*arguments)
 
-    monkeypatch.setattr(sampler, "advance", counted)
+        return run_or_stop
+
+    monkeypatch.setattr(sampler, "run_warm_up", counted(sampler.run_warm_up))
+    monkeypatch.setattr(sampler, "run_sampling", counted(sampler.run_sampling))
     with pytest.raises(KeyboardInterrupt):
         quick_fit(ozone, "ozone ~ tmax", chains=2, seed=None, store=store)
     with pytest.raises(ValueError, match="incomplete"):

@@ -67,7 +67,7 @@ def test_drawing_the_gaps_gives_the_posterior_of_leaving_them_out(model):
 
 
 @pytest.mark.slow
-def test_stepwise_updates_give_the_posterior_of_joint_ones():
+def test_stepwise_updates_give_the_posterior_of_exploring_all_together():
     """Laplace explores each step's or segment's parameters together with the rest."""
     ds = simulated(stb.Separable(), sites=8, steps=12, rho=0.6, gaps=0.1).stbayes.segment(np.arange(12) // 3)
     cases = [
@@ -77,11 +77,11 @@ def test_stepwise_updates_give_the_posterior_of_joint_ones():
     ]
     for model, priors, names in cases:
         stepwise = quick_fit(ds, "z ~ a", model, priors=priors, draws=2400, warmup=100)
-        joint = quick_fit(ds, "z ~ a", model, priors=priors, method="laplace", draws=1000)
+        together = quick_fit(ds, "z ~ a", model, priors=priors, method="laplace", draws=1000)
         for name in names:
             for place in range(3):
-                below = stepwise.posterior[name][..., place] <= joint.posterior[name][..., place].median()
-                assert_mean(below, 0.5, 0.5 / np.sqrt(joint.summary().ess_bulk.min()))
+                below = stepwise.posterior[name][..., place] <= together.posterior[name][..., place].median()
+                assert_mean(below, 0.5, 0.5 / np.sqrt(together.summary().ess_bulk.min()))
 
 
 @pytest.mark.parametrize(("kind", "rho"), [(stb.Separable, [0.5, 0.3]), (stb.AR, [0.6, -0.3, 0.2])])
@@ -140,12 +140,12 @@ def test_chains_run_on_until_they_are_good_and_keep_their_fields_evenly(monkeypa
     assert length > 1000
     assert fit.summary().ess_bulk.min() >= 4000
     assert np.histogram(latent["draw_of"], 4, (0, length))[0] == pytest.approx([250] * 4, abs=15)
-    own = fit.posterior.nugget.values[latent["chain_of"].values, latent["draw_of"].values]
-    np.testing.assert_array_equal(latent["values"].sel(parameter="nugget"), own)
+    nuggets = fit.posterior.nugget.values[latent["chain_of"].values, latent["draw_of"].values]
+    np.testing.assert_array_equal(latent["values"].sel(parameter="nugget"), nuggets)
 
 
 def test_a_chain_starts_at_the_initial_values(ozone, monkeypatch):
-    monkeypatch.setattr(stb.inference.mcmc.moves.Mover, "__call__", lambda self, state: state)
+    monkeypatch.setattr(stb.inference.mcmc.sweep, "_move_explored", lambda mover, state: state)
     initial = [{"rho": -0.5, "decay": 0.02}, {"rho": 0.1, "range": 100}]
     first = quick_fit(ozone, "ozone ~ tmax", chains=2, warmup=0, initial=initial).posterior.isel(draw=0)
     np.testing.assert_allclose([*first.rho, first.decay[0], first["range"][1]], [-0.5, 0.1, 0.02, 100])
@@ -192,6 +192,6 @@ def test_varying_coefficients_are_recovered_with_honest_intervals():
 
 
 def test_a_parameter_that_never_moved_has_not_converged(ozone, monkeypatch):
-    monkeypatch.setattr(stb.inference.mcmc.moves.Mover, "__call__", lambda self, state: state)
+    monkeypatch.setattr(stb.inference.mcmc.sweep, "_move_explored", lambda mover, state: state)
     with pytest.warns(stb.ConvergenceWarning, match="least bulk ESS is 0"):
         ozone.stbayes.fit("ozone ~ tmax", "gp", draws=300, warmup=0, initial={"decay": 0.01}, seed=1, progress=False)

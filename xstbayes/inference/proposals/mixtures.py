@@ -1,4 +1,11 @@
-"""Proposals: a mixture of Student t distributions, fitted to the posterior and conditioned block by block."""
+"""A mixture of Student t distributions, fitted to the posterior and conditioned block by block.
+
+    q(x) = Σₖ wₖ t(x | μₖ, Cₖ, ν)
+
+A `Mixture` holds the `weights` w, the `means` μ and the `covariances` C. It is fitted and summarised as a mixture of
+normals. It gets its heavy tails, with ν = `_DEGREES`, only as a `Proposal`, which takes each C as a scale matrix.
+A `ParameterBlock` makes the proposal for some of the parameters given the others, and `refit` learns a mixture.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,21 +17,26 @@ from xstbayes.gaussian.linalg import TINY
 from xstbayes.inference.optimise.newton import Peak
 from xstbayes.parameters.per_step import STRIDE
 
-# The posterior's tails on the log scale are exponential at worst, so these are heavier.
+# The posterior's tails on the log scale are exponential at worst, and with these degrees of freedom a t's are heavier.
 _DEGREES = 8.0
-# A t's covariance is larger than its scale matrix, so that is this share of the fitted one.
+# A t's covariance is larger than its scale matrix, so the scale matrix is this share of the fitted covariance.
 _SCALE_SHARE = 0.9
-# By default a widened mixture has this many times the spread.
+# By default a widened mixture has this many times the standard deviations.
 _WIDER = 1.5
 # A low peak keeps this weight, relative to the highest, in case it is wide.
 _LEAST_WEIGHT = 0.02
-# In a refit, the old mixture is worth so many points for each parameter.
+# In a refit, the old mixture is worth this many points for each parameter.
 _OLD_WORTH = 3
-# A component needs so many effective points, and so many more for each parameter.
-_POINTS_A_COMPONENT, _POINTS_A_PARAMETER = 10, 8
-# EM takes so many steps, and pulls each component's covariance toward this share of the whole's.
-_EM_STEPS, _COMPONENT_SHARE = 25, 0.7
-_LEAST_SHARE = 1e-12  # of a point in a component, so that none is left with no points
+# A component needs this many effective points to be worth fitting.
+_POINTS_A_COMPONENT = 10
+# It needs this many more for each parameter.
+_POINTS_A_PARAMETER = 8
+# A proposal need not be the best fit, so EM stops after this many steps.
+_EM_STEPS = 25
+# A component is narrower than the whole, so EM shrinks its covariance toward this share of the whole's.
+_COMPONENT_SHARE = 0.7
+# Every point counts for at least this much in every component, so that none is left with no points.
+_LEAST_COUNT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,21 +47,27 @@ class Mixture:
 
     @classmethod
     def at(cls, peaks: list[Peak], places: Array | slice = slice(None)) -> "Mixture":
-        """Return the normal approximation at each peak, for the parameters at these `places`."""
+        """Return the normal approximation at each peak, whose curvature is for the parameters at these `places`."""
         log_densities = np.array([peak.log_density for peak in peaks])
         weights = np.exp(log_densities - log_densities.max()) + _LEAST_WEIGHT
-        means, covariances = [peak.z[places] for peak in peaks], [peak.covariance for peak in peaks]
-        return cls(weights / weights.sum(), np.array(means), np.array(covariances))
+        means = np.array([peak.z[places] for peak in peaks])
+        covariances = np.array([peak.covariance for peak in peaks])
+        return cls(weights / weights.sum(), means, covariances)
 
     def marginal(self, places: Array) -> "Mixture":
+        """Return the mixture of the parameters at these places alone."""
         return Mixture(self.weights, self.means[:, places], self.covariances[:, places][:, :, places])
 
     def moments(self) -> tuple[Array, Array]:
+        """Return the mean m = Σₖ wₖ μₖ, and the covariance Σₖ wₖ (Cₖ + (μₖ − m)(μₖ − m)ᵀ)."""
         mean = self.weights @ self.means
-        apart = self.means - mean
-        return mean, np.tensordot(self.weights, self.covariances, 1) + apart.T * self.weights @ apart
+        offsets = self.means - mean
+        within = np.tensordot(self.weights, self.covariances, 1)
+        between = (offsets.T * self.weights) @ offsets
+        return mean, within + between
 
     def mixed_with(self, other: "Mixture", share: float) -> "Mixture":
+        """Return the mixture that draws from `other` this share of the time."""
         return Mixture(
             np.concatenate([(1 - share) * self.weights, share * other.weights]),
             np.concatenate([self.means, other.means]),
@@ -57,102 +75,154 @@ class Mixture:
         )
 
     def widened(self, factor: float = _WIDER) -> "Mixture":
-        """Return one component with the mixture's mean, and its spread multiplied by `factor`."""
+        """Return one component with the mixture's mean, and its standard deviations multiplied by `factor`."""
         mean, covariance = self.moments()
         return Mixture(np.ones(1), mean[None], factor**2 * covariance[None])
 
     def whole(self) -> "Proposal":
-        return ParameterBlock(self, np.arange(self.means.shape[1])).given(self.means[0])
+        """Return the proposal for all the parameters at once."""
+        every_parameter = np.arange(self.means.shape[1])
+        return ParameterBlock(self, every_parameter).given(self.means[0])
 
 
-def _whiteners(covariances: Array) -> tuple[Array, Array, Array]:
-    """Return the covariances' roots, their inverses, and half their log determinants."""
-    roots = np.linalg.cholesky(covariances)
-    return roots, np.linalg.inv(roots), np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+@dataclass(frozen=True)
+class _ComponentRoots:
+    """The Cholesky factor L of each component's covariance."""
 
+    lower: Array  # (component, parameter, parameter)
+    inverses: Array  # L⁻¹
+    log_determinants: Array  # log |L|, which is half the covariance's
 
-def _log_kernels(inverses: Array, apart: Array) -> Array:
-    """Return each component's log t density, up to its scale, at (component, point, parameter) offsets."""
-    white = apart @ inverses.mT
-    return -0.5 * (_DEGREES + apart.shape[2]) * np.log1p((white * white).sum(axis=2) / _DEGREES)
+    @classmethod
+    def of(cls, covariances: Array) -> "_ComponentRoots":
+        lower = np.linalg.cholesky(covariances)
+        log_determinants = np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return cls(lower, np.linalg.inv(lower), log_determinants)
 
+    def squared_distances(self, offsets: Array) -> Array:
+        """Return |L⁻¹ (x − μ)|² on (component, point), for (component, point, parameter) offsets x − μ."""
+        white = offsets @ self.inverses.mT
+        return (white * white).sum(axis=2)
 
-class ParameterBlock:
-    """The mixture's distribution of some parameters, `inside`, given the others."""
-
-    def __init__(self, mixture: Mixture, inside: Array) -> None:
-        self.inside, self._outside = inside, np.setdiff1d(np.arange(mixture.means.shape[1]), inside)
-        self._mixture, covariances = mixture, mixture.covariances
-        cross = covariances[:, inside][:, :, self._outside]
-        _, self._other_inverses, other_logdets = _whiteners(mixture.marginal(self._outside).covariances)
-        self._other_levels = np.log(mixture.weights) - other_logdets
-        self._slopes = cross @ self._other_inverses.mT @ self._other_inverses
-        within = covariances[:, inside][:, :, inside] - self._slopes @ cross.mT
-        self.roots, self.inverses, self.logdets = _whiteners(within)
-        self._means, self._other_means = mixture.means[:, inside], mixture.means[:, self._outside]
-        #: The root of a random walk's covariance.
-        self.walk = np.linalg.cholesky(np.tensordot(mixture.weights, within, 1)) * STRIDE / math.sqrt(len(inside))
-
-    def given(self, x: Array) -> "Proposal":
-        if not len(self._outside):
-            return Proposal(self, self._mixture.weights, self._means)
-        apart = (x[self._outside] - self._other_means)[:, None]
-        levels = self._other_levels + _log_kernels(self._other_inverses, apart)[:, 0]
-        weights = np.exp(levels - levels.max()) + TINY
-        return Proposal(self, weights / weights.sum(), self._means + (apart @ self._slopes.mT)[:, 0])
+    def log_t_kernels(self, offsets: Array) -> Array:
+        """Return −(ν + d) / 2 · log(1 + |L⁻¹ (x − μ)|² / ν) on (component, point), for offsets in d parameters."""
+        return -0.5 * (_DEGREES + offsets.shape[2]) * np.log1p(self.squared_distances(offsets) / _DEGREES)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    block: ParameterBlock
-    weights: Array
-    means: Array
+    """A mixture of t distributions that is ready to draw from."""
+
+    weights: Array  # (component,)
+    means: Array  # (component, parameter)
+    roots: _ComponentRoots
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return (count, parameter) points."""
-        which = self.weights.cumsum()[:-1].searchsorted(rng.random(count))
+        """Return (count, parameter) points, each μ + L ε √(ν / χ²) for a random component and standard normal ε."""
+        components = self.weights.cumsum()[:-1].searchsorted(rng.random(count))
         white = rng.standard_normal((count, self.means.shape[1], 1))
         stretch = np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
-        return self.means[which] + (self.block.roots[which] @ white)[..., 0] * stretch
+        return self.means[components] + (self.roots.lower[components] @ white)[..., 0] * stretch
 
     def log_density(self, points: Array) -> Array:
         """Return the log density at (point, parameter) values, up to a constant of the dimension."""
-        kernels = _log_kernels(self.block.inverses, points - self.means[:, None])
-        return np.logaddexp.reduce(kernels + (np.log(self.weights) - self.block.logdets)[:, None], axis=0)
+        log_kernels = self.roots.log_t_kernels(points - self.means[:, None])
+        log_factors = np.log(self.weights) - self.roots.log_determinants
+        return np.logaddexp.reduce(log_kernels + log_factors[:, None], axis=0)
+
+
+class ParameterBlock:
+    """The mixture's distribution of the parameters `inside` a block, i, given those outside it, o.
+
+    Each component is conditioned as a normal would be. With the slopes B = Cᵢₒ Cₒₒ⁻¹,
+
+        mean = μᵢ + B (xₒ − μₒ),    covariance = Cᵢᵢ − B Cₒᵢ,    weight ∝ w t(xₒ | μₒ, Cₒₒ, ν).
+
+    Attributes
+    ----------
+    walk_root : the root of the covariance of a random walk's step. It follows the mean of those covariances.
+    """
+
+    def __init__(self, mixture: Mixture, inside: Array) -> None:
+        outside = np.setdiff1d(np.arange(mixture.means.shape[1]), inside)
+        self.inside = inside
+        self._outside = outside
+        self._weights = mixture.weights
+        self._inside_means = mixture.means[:, inside]
+        self._outside_means = mixture.means[:, outside]
+
+        self._outside_roots = _ComponentRoots.of(mixture.marginal(outside).covariances)
+        self._outside_log_factors = np.log(mixture.weights) - self._outside_roots.log_determinants
+
+        cross_covariances = mixture.covariances[:, inside][:, :, outside]
+        self._slopes = cross_covariances @ self._outside_roots.inverses.mT @ self._outside_roots.inverses
+        covariances = mixture.marginal(inside).covariances - self._slopes @ cross_covariances.mT
+        self._roots = _ComponentRoots.of(covariances)
+
+        mean_covariance = np.tensordot(mixture.weights, covariances, 1)
+        self.walk_root = np.linalg.cholesky(mean_covariance) * STRIDE / math.sqrt(len(inside))
+
+    def given(self, point: Array) -> Proposal:
+        """Return the proposal for the block, given the values outside it of a point that has all the parameters."""
+        if not len(self._outside):
+            return Proposal(self._weights, self._inside_means, self._roots)
+        offsets = (point[self._outside] - self._outside_means)[:, None]  # (component, 1, outside)
+        log_weights = self._outside_log_factors + self._outside_roots.log_t_kernels(offsets)[:, 0]
+        weights = np.exp(log_weights - log_weights.max()) + TINY
+        means = self._inside_means + (offsets @ self._slopes.mT)[:, 0]
+        return Proposal(weights / weights.sum(), means, self._roots)
 
 
 def refit(
     previous: Mixture, points: Array, weights: Array, effective: float, most: int, rng: np.random.Generator
 ) -> Mixture:
-    """Fit up to `most` components to weighted points that are worth `effective` independent ones.
+    """Fit up to `most` components to weighted (point, parameter) points that are worth `effective` independent ones.
 
-    Each covariance is pulled toward what was known before, so a short or stuck run cannot collapse it.
+    The points' mean and covariance are averaged with the previous mixture's, so a short or stuck run cannot collapse
+    them. That is the fit, unless the points are enough for several components, which EM then finds.
     """
-    size = points.shape[1]
+    dimension = points.shape[1]
     weights = weights / weights.sum()
-    old_mean, old = previous.moments()
-    trust = effective / (effective + _OLD_WORTH * size)
     mean = weights @ points
-    apart = points - mean
-    spread = trust * (apart.T * weights @ apart) + (1 - trust) * old
-    mixture = Mixture(np.ones(1), (trust * mean + (1 - trust) * old_mean)[None], spread[None])
-    count = int(min(most, effective // (_POINTS_A_PARAMETER * size + _POINTS_A_COMPONENT)))
-    if count > 1:
-        seeds = points[rng.choice(len(points), count, p=weights)]
-        mixture = Mixture(np.full(count, 1 / count), (seeds + mean) / 2, np.repeat(spread[None], count, axis=0))
+    offsets = points - mean
+
+    old_mean, old_covariance = previous.moments()
+    trust = effective / (effective + _OLD_WORTH * dimension)
+    covariance = trust * ((offsets.T * weights) @ offsets) + (1 - trust) * old_covariance
+
+    components = int(min(most, effective // (_POINTS_A_PARAMETER * dimension + _POINTS_A_COMPONENT)))
+    if components > 1:
+        # Each component starts half way from the mean to a random point.
+        chosen = points[rng.choice(len(points), components, p=weights)]
+        covariances = np.repeat(covariance[None], components, axis=0)
+        mixture = Mixture(np.full(components, 1 / components), (chosen + mean) / 2, covariances)
         for _ in range(_EM_STEPS):
-            mixture = _improve(mixture, points, weights * effective, spread)
+            mixture = _em_step(mixture, points, weights * effective, covariance)
+    else:
+        shrunk_mean = trust * mean + (1 - trust) * old_mean
+        mixture = Mixture(np.ones(1), shrunk_mean[None], covariance[None])
     return Mixture(mixture.weights, mixture.means, mixture.covariances * _SCALE_SHARE)
 
 
-def _improve(mixture: Mixture, points: Array, counts: Array, spread: Array) -> Mixture:
-    """Take one step of EM for a normal mixture."""
-    _, inverses, logdets = _whiteners(mixture.covariances)
-    white = (points - mixture.means[:, None]) @ inverses.mT
-    levels = (np.log(mixture.weights) - logdets)[:, None] - 0.5 * (white * white).sum(axis=2)
-    shares = np.exp(levels - np.logaddexp.reduce(levels, axis=0)) * counts + _LEAST_SHARE
-    totals, pull = shares.sum(axis=1), points.shape[1] + 2.0
-    means = shares @ points / totals[:, None]
-    apart = points - means[:, None]
-    squares, worth = (apart * shares[..., None]).mT @ apart + _COMPONENT_SHARE * pull * spread, totals + pull
-    return Mixture(worth / worth.sum(), means, squares / worth[:, None, None])
+def _em_step(mixture: Mixture, points: Array, counts: Array, whole_covariance: Array) -> Mixture:
+    """Take one step of EM for a mixture of normals, in which each point counts as `counts` independent ones.
+
+    Each component's weight and covariance also get d + 2 imaginary points, for d parameters. Their covariance is
+    `_COMPONENT_SHARE` of the whole's.
+    """
+    # The E step divides each point's count among the components, in proportion to wₖ N(x | μₖ, Cₖ).
+    roots = _ComponentRoots.of(mixture.covariances)
+    log_factors = np.log(mixture.weights) - roots.log_determinants
+    log_densities = log_factors[:, None] - 0.5 * roots.squared_distances(points - mixture.means[:, None])
+    responsibilities = np.exp(log_densities - np.logaddexp.reduce(log_densities, axis=0))
+    divided_counts = responsibilities * counts + _LEAST_COUNT  # (component, point)
+
+    # The M step takes each component's moments under its counts.
+    totals = divided_counts.sum(axis=1)
+    means = divided_counts @ points / totals[:, None]
+    offsets = points - means[:, None]
+    prior_count = points.shape[1] + 2.0
+    prior_squares = _COMPONENT_SHARE * prior_count * whole_covariance
+    squares = (offsets * divided_counts[..., None]).mT @ offsets + prior_squares
+    totals = totals + prior_count
+    return Mixture(totals / totals.sum(), means, squares / totals[:, None, None])
