@@ -224,7 +224,7 @@ def cross_validate(
         reuse = fitting.fit(labelled, options, seed, progress=progress)
     fixed = {} if reuse is None else reuse.typical()
     if reuse is not None:
-        # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw hidden values.
+        # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw censored values.
         if options.method != "mcmc" or not len(labelled.problem.not_normal):
             options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
     elif chosen and chosen.method == "laplace" and options.draws is None:

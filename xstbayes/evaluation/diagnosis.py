@@ -56,8 +56,8 @@ class Diagnosis:
 
 def _convergence(outcome: Outcome) -> Finding:
     if outcome.optimum is not None:
-        heights, converged = (outcome.optimum[name].values for name in ("log_likelihood", "converged"))
-        if not converged[np.nanargmax(heights)]:
+        log_likelihoods, converged = (outcome.optimum[name].values for name in ("log_likelihood", "converged"))
+        if not converged[np.nanargmax(log_likelihoods)]:
             return Finding(*NOT_AT_MAXIMUM)
         return Finding("The optimiser reached a maximum.")
     worst = judge_each(outcome.labelled.problem, partial(parameter_draws, outcome))

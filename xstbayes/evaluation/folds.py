@@ -29,7 +29,7 @@ _SAME_POSITION = 1e-9
 
 
 def _groups(positions: Array, min_distance: float) -> Array:
-    """Label the sets of sites that are linked by distances of at most `min_distance`."""
+    """Label the sets of sites that are chained by distances of at most `min_distance`."""
     if not min_distance >= 0:
         raise ValueError(f"min_distance must be a distance of 0 or more, not {min_distance!r}.")
     pairs = KDTree(positions).query_pairs(min_distance, output_type="ndarray")

@@ -74,8 +74,8 @@ def _bandwidth(ordered: Array, lumped: Array) -> Array:
 def _density(errors: Array, width: Array, lumped: Array) -> Array:
     """Smooth by a t with 4 degrees of freedom, so that one value beyond every draw does not decide the mean."""
     kernel = 1 / (1 + (errors / (2 * width[:, None])) ** 2)
-    heights = kernel**2 * np.sqrt(kernel) * (np.arange(errors.shape[1]) >= lumped[:, None])
-    return _KERNEL_PEAK * heights.mean(axis=1) / width
+    kernels = kernel**2 * np.sqrt(kernel) * (np.arange(errors.shape[1]) >= lumped[:, None])
+    return _KERNEL_PEAK * kernels.mean(axis=1) / width
 
 
 def log_scores(ordered: Array, observed: Array, down: Array, up: Array) -> Array:

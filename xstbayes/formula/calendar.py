@@ -1,6 +1,6 @@
 """Terms that come from the dates: ``cycle(period, k)`` and ``elapsed(unit)``.
 
-Each reads one hidden variable, which is made from the timestamps of the data or of a target.
+Each reads one date variable, which is made from the timestamps of the data or of a target.
 """
 
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ _ROUNDING = 1e-6  # in harmonics: the one with two steps a cycle must count as t
 
 
 class DateVariable(str):
-    """The name of a hidden variable: the call that reads it. No variable of the data is taken for one."""
+    """The name of a date variable: the call that reads it. No variable of the data is taken for one."""
 
     function: str
     length: str | float  # the period or the unit
@@ -55,14 +55,14 @@ class DateVariable(str):
 
 @dataclass(frozen=True)
 class Calendar:
-    """Makes the hidden variables at any dates. `span` holds the first and the last of the fitted ones."""
+    """Makes the date variables at any dates. `span` holds the first and the last of the fitted ones."""
 
     variables: tuple[DateVariable, ...]
     span: Array
 
     @classmethod
     def of(cls, names: Iterable[str], dates: Array) -> "Calendar":
-        """Return the calendar for whichever of the `names` are hidden, if the fitted `dates` suit them."""
+        """Return the calendar for whichever of the `names` are date variables, if the fitted `dates` suit them."""
         made = cls(tuple(dict.fromkeys(name for name in names if isinstance(name, DateVariable))), dates[[0, -1]])
         for each in made.variables:
             if len(dates) < 2:

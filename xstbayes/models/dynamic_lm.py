@@ -25,7 +25,7 @@ class DynamicLM(Model):
     """``y = xβ_t + u_t + ε_t``, where `β` and `u` are random walks (Gelfand, Banerjee and Gamerman 2005).
 
     Each step has its own `nugget`, `sill` and `decay`: give one prior for all, or a list with one for
-    each. A coefficient named in ``dynamic(x)`` follows that term instead of the joint walk.
+    each. A coefficient named in ``dynamic(x)`` follows that term instead of the walk that the others share.
     With ``nugget=``, ``error=`` or ``family=`` in the fit, the steps share their nugget's parameters.
 
     Examples
