@@ -1,7 +1,22 @@
 """The banded solver: any gaps, any weights, step terms, and fields whose covariance changes each step.
 
-The state at a step is each field's whitened coordinates, followed by the step terms'. Given the data, its
-precision `P = Q + Bᵀ W B` is banded, and `V⁻¹ = W − W B P⁻¹ Bᵀ W`.
+The *state* x at a step is each field's whitened coordinates, followed by the step terms'. Over all the steps,
+
+    data = B x + noise        x ~ N(0, Q⁻¹)        noise ~ N(0, W⁻¹)
+
+W is diagonal, and 0 at a gap. B has a block for each step: the fields' roots, beside the step terms' loadings at that
+step. Q only couples steps that are close, so the state's precision given the data is banded:
+
+    P = Q + Bᵀ W B = L Lᵀ
+
+Everything follows from its Cholesky factor L:
+
+    log |V| = log |P| − log |Q| − log |W|
+    V⁻¹ = W − W B P⁻¹ Bᵀ W
+    a draw of x = L⁻ᵀ (L⁻¹ Bᵀ W data + white noise)
+
+The class has four parts: it assembles and factorises P, multiplies by B and L⁻¹, builds the solver's answers from
+those, and finds the diagonal blocks of P⁻¹ for the diagonal of V⁻¹.
 """
 
 from collections.abc import Iterator
@@ -14,7 +29,7 @@ from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, check_info, forward, invert_lower
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
+from xstbayes.gaussian.solvers.base import UNDERFLOW_FLOOR, Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
@@ -23,43 +38,48 @@ _MANY = 300
 _BATCH = 2**17
 # From this many values in the root, a call for each pattern costs less than the arithmetic that it saves.
 _LARGE_ROOT = 4000
-# After a site's last value its column dies away. This keeps it from the subnormal numbers, which are very slow.
-_FLOOR = 1e-100
 # With more sites than this for each node, a step's block among the sites costs far more than its factor.
 _MOST_SITES_A_NODE = 4
 
 
 @lru_cache(maxsize=8)
 def _upper(size: int) -> Array:
+    """Return the mask of an upper triangle, with its diagonal."""
     return np.ascontiguousarray(np.tri(size).T)
 
 
 def _weighted_squares(root: Array, weights: Array) -> Array:
-    """Return `rootᵀ diag(w) root` for each row w of the weights."""
-    rank, batch = root.shape[1], max(1, _BATCH // root.size)
+    """Return the (row, rank, rank) products `rootᵀ diag(w) root`, for each row w of the (row, site) weights."""
+    sites, rank = root.shape
+    batch_size = max(1, _BATCH // root.size)
     blocks = np.empty((len(weights), rank, rank))
-    for start in range(0, len(weights), batch):
-        weighted = root.T * weights[start : start + batch, None, :]
-        np.matmul(weighted.reshape(-1, len(root)), root, out=blocks[start : start + batch].reshape(-1, rank))
+    for start in range(0, len(weights), batch_size):
+        batch = slice(start, start + batch_size)
+        weighted = root.T * weights[batch, None, :]
+        np.matmul(weighted.reshape(-1, sites), root, out=blocks[batch].reshape(-1, rank))
     return blocks
 
 
-def _squares_less_gaps(root: Array, patterns: Array) -> Array:
-    """Return the same for weights of 0 or 1, from the observed rows or from the missing ones, whichever are fewer."""
+def _observed_squares(root: Array, patterns: Array) -> Array:
+    """Return `_weighted_squares` for weights of 0 or 1, from the observed rows or the missing, whichever are fewer."""
     if root.size < _LARGE_ROOT:
         return _weighted_squares(root, 1.0 * patterns)
     root = np.ascontiguousarray(root)
-    whole, blocks = root.T @ root, np.empty((len(patterns), root.shape[1], root.shape[1]))
-    for block, seen in zip(blocks, patterns, strict=True):
-        mostly = 2 * np.count_nonzero(seen) > len(seen)
-        rows = root[seen ^ mostly]
+    rank = root.shape[1]
+    with_all_rows = root.T @ root
+    blocks = np.empty((len(patterns), rank, rank))
+    for block, observed in zip(blocks, patterns, strict=True):
+        mostly_observed = 2 * np.count_nonzero(observed) > len(observed)
+        rows = root[~observed if mostly_observed else observed]
         np.matmul(rows.T, rows, out=block)
-        if mostly:
-            np.subtract(whole, block, out=block)
+        if mostly_observed:
+            np.subtract(with_all_rows, block, out=block)
     return blocks
 
 
 class Banded(Solver):
+    """The banded Cholesky factor of the state's precision, given the data."""
+
     name = "banded"
     holds_step_terms = True
     with_diagonal = 3.5
@@ -70,191 +90,264 @@ class Banded(Solver):
 
     @classmethod
     def cost(cls, system: GaussianSystem, size: Size) -> Cost:
-        state = size.rank + sum(len(term.root) for term in system.step_terms if cls.holds(term))
-        reach = max(field.process.bandwidth(state) for field in system.fields)
-        columns, rows = size.columns + size.site_columns, size.steps * state
-        seen = system.frame.count / size.points
+        state_size = size.rank + sum(len(term.root) for term in system.step_terms if cls.holds(term))
+        bandwidth = max(field.process.bandwidth(state_size) for field in system.fields)
+        columns = size.columns + size.site_columns
+        rows = size.steps * state_size
+        # So many rows of the root are squared and summed, to make Bᵀ W B.
         if system.nugget.shape[1] > 1:
-            summed = float(size.points)
+            root_rows = float(size.points)
         else:
-            summed = len(system.frame.patterns[0]) * size.sites * min(seen, 1 - seen)
-        products = 2 * summed * size.rank**2 + rows * (3 * reach**2 + columns * (4 * reach + columns))
-        passes = rows * (100 + 6 * reach + 5 * columns) + 3 * summed * size.rank
+            observed_share = system.frame.count / size.points
+            patterns, _ = system.frame.patterns
+            root_rows = len(patterns) * size.sites * min(observed_share, 1 - observed_share)
+
+        products = 2 * root_rows * size.rank**2 + rows * (3 * bandwidth**2 + columns * (4 * bandwidth + columns))
+        passes = rows * (100 + 6 * bandwidth + 5 * columns) + 3 * root_rows * size.rank
         calls = 8 * size.steps if size.site_columns else 0
-        solve = seconds(8 * rows * reach + 4 * size.points * size.rank, 6 * size.points + 10 * rows)
-        return Cost(seconds(products, passes, calls), solve, rows * (reach + 2 * size.rank + columns))
+        return Cost(
+            factorise=seconds(products, passes, calls),
+            solve=seconds(8 * rows * bandwidth + 4 * size.points * size.rank, passes=6 * size.points + 10 * rows),
+            held=rows * (bandwidth + 2 * size.rank + columns),
+        )
+
+    # Assembling and factorising P
 
     def __init__(self, system: GaussianSystem) -> None:
         self.system = system
         sites, steps = system.frame.observed.shape
         self._step_terms = [term for term in system.step_terms if self.holds(term)]
+
+        # B is held in two parts: the fields' (site, rank) root, and the step terms' (value, site, step) loadings.
         roots = [field.covariance.root for field in system.fields]
         self._root = roots[0] if len(roots) == 1 else np.hstack(roots)
-        self._loadings = np.concatenate([np.zeros((0, sites, steps))] + [t.white_loading for t in self._step_terms])
+        step_loadings = [term.white_loading for term in self._step_terms]
+        self._step_loadings = np.concatenate([np.zeros((0, sites, steps)), *step_loadings])
+
+        term_sizes = [root.shape[1] for root in roots] + [len(term.root) for term in self._step_terms]
         #: Each term's place in the state.
-        self._parts = segment_slices((*(root.shape[1] for root in roots), *(len(t.root) for t in self._step_terms)))
-        self._size = size = self._parts[-1].stop
+        self._term_places = segment_slices(tuple(term_sizes))
+        self._state_size = sum(term_sizes)
         processes = [field.process for field in system.fields] + [term.process for term in self._step_terms]
-        self._reach = max(process.bandwidth(size) for process in processes)
+        self._bandwidth = max(process.bandwidth(self._state_size) for process in processes)
 
+        # Each row of P is stored from its diagonal onward, as LAPACK wants. The factorisation overwrites it with Lᵀ.
         # The spare step keeps the skewed view of the last step inside the buffer.
-        self._buffer = np.zeros((steps + 1, size, self._reach + 1))
-        self._add_data()
-        prior = sum(
-            process.add_precision(partial(self._blocks, part), system.frame.lengths)
-            for process, part in zip(processes, self._parts, strict=True)
-        )
-        bands = self._buffer[:-1].reshape(steps * size, -1).T
-        self._lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
+        self._bands = np.zeros((steps + 1, self._state_size, self._bandwidth + 1))
+        self._set_data_precision()
+        prior_logdets = []
+        for process, place in zip(processes, self._term_places, strict=True):
+            prior_logdets.append(process.add_precision(partial(self._lagged_blocks, place), system.frame.lengths))
+
+        by_row = self._bands[:-1].reshape(steps * self._state_size, -1)
+        self._lower, info = lapack.dpbtrf(by_row.T, lower=1, overwrite_ab=1)
         check_info(info)
-        self.logdet = float(2 * np.log(self._lower[0]).sum()) - prior + system.noise_logdet
+        self.logdet = float(2 * np.log(self._lower[0]).sum()) - sum(prior_logdets) + system.noise_logdet
 
-    def _rows(self, width: int) -> Array:
-        """View the bands as (step, row, column from the step's first). Only the upper part is real."""
-        item = self._buffer.itemsize
-        shape = (len(self._buffer) - 1, self._size, width)
+    def _block_rows(self, width: int) -> Array:
+        """View the bands as (step, row, column), with rows and columns counted from the step's first.
+
+        Only the entries on or above the diagonal, and within the band, are the matrix's. The others alias those.
+        """
+        shape = (len(self._bands) - 1, self._state_size, width)
+        # Each stored row starts one column further on, so a stride that is one item short lines the columns up.
+        item = self._bands.itemsize
+        strides = (self._bands.strides[0], self._bandwidth * item, item)
         # On a small network, NumPy's as_strided would take a twentieth of a likelihood's time.
-        return np.ndarray(shape, float, self._buffer, strides=(self._buffer.strides[0], self._reach * item, item))
+        return np.ndarray(shape, float, self._bands, strides=strides)
 
-    def _blocks(self, part: slice, lag: int) -> Array:
-        """View the blocks that link a part of the state to itself, `lag` steps later."""
-        return self._rows((lag + 1) * self._size)[:, part, lag * self._size :][..., part]
+    def _lagged_blocks(self, place: slice, lag: int) -> Array:
+        """View the (step, row, column) blocks that couple a term's place in the state to itself, `lag` steps later."""
+        rows = self._block_rows((lag + 1) * self._state_size)
+        return rows[:, place, lag * self._state_size :][..., place]
 
-    def _add_data(self) -> None:
-        system, root = self.system, self._root
+    def _set_data_precision(self) -> None:
+        """Write the upper triangle of Bᵀ W B, which has one block for each step, into the empty bands."""
+        system = self.system
+        root = self._root
         rank = root.shape[1]
         if system.nugget.shape[1] > 1:
-            blocks, which = _weighted_squares(root, system.weights.T), np.arange(system.nugget.shape[1])
+            blocks = _weighted_squares(root, system.weights.T)
+            block_of_step = np.arange(system.nugget.shape[1])
         else:
-            patterns, which = system.frame.patterns
-            blocks = _squares_less_gaps(root / np.sqrt(system.nugget), patterns)
+            # With a nugget that is constant in time, steps with the same gaps share a block.
+            patterns, block_of_step = system.frame.patterns
+            blocks = _observed_squares(root / np.sqrt(system.nugget), patterns)
         blocks *= _upper(rank)
-        rows = self._rows(self._size)
-        batch = max(_BATCH // rank**2, 1)
-        for start in range(0, len(rows), batch):
-            rows[start : start + batch, :rank, :rank] = blocks[which[start : start + batch]]
-        if len(self._loadings):
-            weighted = self._loadings * system.weights
+
+        rows = self._block_rows(self._state_size)
+        batch_size = max(_BATCH // rank**2, 1)
+        for start in range(0, len(rows), batch_size):
+            batch = slice(start, start + batch_size)
+            rows[batch, :rank, :rank] = blocks[block_of_step[batch]]
+        if len(self._step_loadings):
+            weighted = self._step_loadings * system.weights
             rows[:, :rank, rank:] = (root.T @ weighted).T
-            rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._loadings) * _upper(len(weighted))
+            rows[:, rank:, rank:] = np.einsum("ist,jst->tij", weighted, self._step_loadings) * _upper(len(weighted))
 
-    def _project(self, weighted: Array) -> Array:
-        """Return Bᵀ weighted, as (column, step, state)."""
-        field = weighted.mT @ self._root
-        if not len(self._loadings):
-            return field
-        return np.concatenate([field, np.einsum("kst,jst->ktj", weighted, self._loadings)], axis=2)
+    # Multiplying by B and by L⁻¹
 
-    def _expand(self, states: Array) -> Array:
-        """Return B states, as (column, site, step)."""
+    def _to_states(self, values: Array) -> Array:
+        """Return `Bᵀ values` as (column, step, state), for (column, site, step) values."""
+        of_fields = values.mT @ self._root
+        if not len(self._step_loadings):
+            return of_fields
+        of_step_terms = np.einsum("kst,jst->ktj", values, self._step_loadings)
+        return np.concatenate([of_fields, of_step_terms], axis=2)
+
+    def _to_sites(self, states: Array) -> Array:
+        """Return `B states` as (column, site, step), for (column, step, state) values."""
         rank = self._root.shape[1]
         values = self._root @ states[..., :rank].mT
-        if len(self._loadings):
-            values += np.einsum("ktj,jst->kst", states[..., rank:], self._loadings)
+        if len(self._step_loadings):
+            values += np.einsum("ktj,jst->kst", states[..., rank:], self._step_loadings)
         return values
 
-    def _triangular(self, states: Array, transposed: bool = False) -> Array:
-        """Return L⁻¹ states or L⁻ᵀ states, for (column, step, state) values."""
+    def _half_solve(self, states: Array, transposed: bool = False) -> Array:
+        """Return `L⁻¹ states`, or `L⁻ᵀ states` if `transposed`, for (column, step, state) values."""
         right = states.reshape(len(states), -1).T
-        if self._size * len(states) < _MANY:
-            solved = lapack.dtbtrs(self._lower, right, uplo="L", trans="T" if transposed else "N")[0]
+        if self._state_size * len(states) < _MANY:
+            solved, _ = lapack.dtbtrs(self._lower, right, uplo="L", trans="T" if transposed else "N")
+        elif transposed:
+            solved = self._backward_by_steps(np.ascontiguousarray(right))
         else:
-            solved = (self._backward_by_steps if transposed else self._forward_by_steps)(np.ascontiguousarray(right))
+            solved = self._forward_by_steps(np.ascontiguousarray(right))
         return solved.T.reshape(states.shape)
 
     @cached_property
     def _in_band(self) -> Array:
-        width = self._size + self._reach
-        offsets = np.arange(width) - np.arange(self._size)[:, None]
-        return 1.0 * ((offsets >= 0) & (offsets <= self._reach))
+        """The mask of the entries of a step's `_block_rows` that lie within the band."""
+        columns = np.arange(self._state_size + self._bandwidth)
+        offsets = columns - np.arange(self._state_size)[:, None]
+        return 1.0 * ((offsets >= 0) & (offsets <= self._bandwidth))
 
-    def _panels(self, right: Array, order: slice) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Yield each step's diagonal block of L, the block below it, and the rows of `right` that each meets."""
-        size, rows = self._size, self._rows(self._size + self._reach)
-        for step in range(len(rows))[order]:
-            panel, stop = (rows[step] * self._in_band).T, (step + 1) * size
-            later = right[stop : stop + self._reach]
-            yield panel[:size], panel[size : size + len(later)], right[stop - size : stop], later
+    def _factor_blocks(self, last_first: bool = False) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each step, with its diagonal block of L and the part of the band below that block."""
+        size = self._state_size
+        rows = self._block_rows(size + self._bandwidth)
+        steps = range(len(rows))
+        for step in reversed(steps) if last_first else steps:
+            columns = (rows[step] * self._in_band).T
+            rows_to_end = (len(rows) - step) * size
+            yield step, columns[:size], columns[size:rows_to_end]
 
     def _forward_by_steps(self, right: Array) -> Array:
-        """Return L⁻¹ right, in place, for (step · state, column) values."""
-        for diagonal, below, own, later in self._panels(right, slice(None)):
-            own[:] = forward(diagonal, own)
-            later -= below @ own
+        """Return `L⁻¹ right` by forward substitution in blocks, in place, for (step · state, column) values."""
+        for step, diagonal, below in self._factor_blocks():
+            stop = (step + 1) * self._state_size
+            current = right[stop - self._state_size : stop]
+            later = right[stop : stop + self._bandwidth]
+            current[:] = forward(diagonal, current)
+            later -= below @ current
         return right
 
     def _backward_by_steps(self, right: Array) -> Array:
-        """Return L⁻ᵀ right, in the same way."""
-        for diagonal, below, own, later in self._panels(right, slice(None, None, -1)):
-            own[:] = backward(diagonal, own - below.T @ later)
+        """Return `L⁻ᵀ right` by back substitution in blocks, in place, for (step · state, column) values."""
+        for step, diagonal, below in self._factor_blocks(last_first=True):
+            stop = (step + 1) * self._state_size
+            current = right[stop - self._state_size : stop]
+            later = right[stop : stop + self._bandwidth]
+            current[:] = backward(diagonal, current - below.T @ later)
         return right
 
+    # Solves, products and draws
+
     def solve(self, values: Array) -> Array:
+        """Return `W (values − B P⁻¹ Bᵀ W values)`."""
         weights = self.system.weights
-        states = self._triangular(self._triangular(self._project(values * weights)), transposed=True)
-        return weights * (values - self._expand(states))
-
-    def _states(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield each step, its loading and its block of P⁻¹, from the last to the first (Takahashi et al. 1973)."""
-        size, steps, later = self._size, len(self._buffer) - 1, np.zeros((0, 0))
-        panels = self._panels(np.empty((steps * size, 0)), slice(None, None, -1))
-        for step, (diagonal, below, _, _) in zip(reversed(range(steps)), panels, strict=True):
-            inverse = invert_lower(diagonal)
-            gain = below @ inverse
-            across = later @ gain
-            own = inverse.T @ inverse + gain.T @ across
-            yield step, np.hstack([self._root, self._loadings[:, :, step].T]), own
-            if self._reach > size:
-                own = np.block([[own, -across.T], [-across, later]])
-            later = own[: self._reach, : self._reach]
-
-    def diagonal(self) -> Array:
-        variances = np.column_stack([np.vecdot(loading @ own, loading) for _, loading, own in self._states()][::-1])
-        return self.system.weights * (1 - self.system.weights * variances)
-
-    def step_blocks(self) -> Iterator[tuple[int, Array]]:
-        for step, loading, own in self._states() if len(self._root) <= _MOST_SITES_A_NODE * self._size else ():
-            weights = self.system.weights[:, step]
-            weighted = weights[:, None] * loading
-            yield step, np.diag(weights) - weighted @ own @ weighted.T
+        states = self._half_solve(self._to_states(values * weights))
+        states = self._half_solve(states, transposed=True)
+        return weights * (values - self._to_sites(states))
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
-        weights, count = self.system.weights, len(columns)
-        (sites, steps), rank = weights.shape, self._root.shape[1]
+        """Return `Aᵀ W A − Hᵀ H`, where `A = [X, G]` and `H = L⁻¹ Bᵀ W A`."""
+        weights = self.system.weights
+        sites, steps = weights.shape
+        rank = self._root.shape[1]
+        count = len(columns)
         weighted = columns * weights
-        right = np.empty((steps, self._size, count + len(loadings) * sites))
-        right[..., :count] = self._project(weighted).transpose(1, 2, 0)
+
+        # This is Bᵀ W A, as (step, state, column). A column of G is at one site, so it picks that site's row of B.
+        right = np.empty((steps, self._state_size, count + len(loadings) * sites))
+        right[..., :count] = self._to_states(weighted).transpose(1, 2, 0)
         for number, loading in enumerate(loadings):
-            block = right[..., count + number * sites : count + (number + 1) * sites]
+            start = count + number * sites
+            of_term = right[..., start : start + sites]
             by_step = (weights * loading).T[:, None, :]
-            np.multiply(np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=block[:, :rank])
-            block[:, rank:] = by_step * self._loadings.transpose(2, 0, 1)
+            np.multiply(np.ascontiguousarray(by_step), np.ascontiguousarray(self._root.T), out=of_term[:, :rank])
+            of_term[:, rank:] = by_step * self._step_loadings.transpose(2, 0, 1)
         if loadings:
-            right += _FLOOR
-        half = self._triangular(right.transpose(2, 0, 1)).reshape(right.shape[2], -1)
+            right += UNDERFLOW_FLOOR
+
+        half = self._half_solve(right.transpose(2, 0, 1)).reshape(right.shape[2], -1)
         explained = half @ half.T
         return Products(
-            inner(weighted, columns) - explained[:count, :count],
-            site_sums(weighted, loadings) - explained[count:, :count],
-            noise_products(weights, loadings) - explained[count:, count:],
+            xx=inner(weighted, columns) - explained[:count, :count],
+            gx=site_sums(weighted, loadings) - explained[count:, :count],
+            gg=noise_products(weights, loadings) - explained[count:, count:],
         )
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
-        half = self._triangular(self._project(residuals * self.system.weights))
+        """Draw the state as `L⁻ᵀ (L⁻¹ Bᵀ W residuals + white noise)`."""
+        half = self._half_solve(self._to_states(residuals * self.system.weights))
         half += rng.standard_normal(half.shape)
-        states = np.ascontiguousarray(self._triangular(half, transposed=True))
-        return [self._latent(each.T, rng) for each in states]
+        states = np.ascontiguousarray(self._half_solve(half, transposed=True))
+        return [self._latent(state.T, rng) for state in states]
 
-    def _latent(self, white: Array, rng: np.random.Generator) -> LatentDraw:
-        """Return the terms that (state, step) values stand for."""
-        frame, parts = self.system.frame, iter(self._parts)
+    def _latent(self, state: Array, rng: np.random.Generator) -> LatentDraw:
+        """Return the terms that a (state, step) draw stands for."""
+        frame = self.system.frame
+        places = iter(self._term_places)
         latent = LatentDraw(np.zeros(frame.observed.shape))
         for field in self.system.fields:
-            own = white[next(parts)]
-            at_sites = field.covariance.root @ own
-            latent.fields.append(TermDraw(field.covariance.lift(own, field.prior(frame, rng), at_sites)))
+            coordinates = state[next(places)]
+            at_sites = field.covariance.root @ coordinates
+            nodes = field.covariance.lift(coordinates, field.prior(frame, rng), at_sites)
+            latent.fields.append(TermDraw(nodes))
             latent.signal += at_sites
         for term in self._step_terms:
-            latent.step_terms.append(TermDraw(term.root @ white[next(parts)]))
-            latent.signal += term.effect(latent.step_terms[-1], frame)
+            draw = TermDraw(term.root @ state[next(places)])
+            latent.step_terms.append(draw)
+            latent.signal += term.effect(draw, frame)
         return latent
+
+    # The blocks of V⁻¹ at each step
+
+    def _state_covariances(self) -> Iterator[tuple[int, Array]]:
+        """Yield each step and its block of P⁻¹, from the last to the first (Takahashi et al. 1973).
+
+        Let D be the step's diagonal block of L, E the band below it, and C the block of P⁻¹ among E's rows. With the
+        gain `J = E D⁻¹`, the step's block is `D⁻ᵀ D⁻¹ + Jᵀ C J`, and its block with those later rows is `−C J`.
+        """
+        later = np.zeros((0, 0))
+        for step, diagonal, below in self._factor_blocks(last_first=True):
+            inverse = invert_lower(diagonal)
+            gain = below @ inverse
+            across = later @ gain
+            covariance = inverse.T @ inverse + gain.T @ across
+            yield step, covariance
+            if self._bandwidth > self._state_size:
+                # The band reaches past one step, so the step before needs some of the later rows too.
+                covariance = np.block([[covariance, -across.T], [-across, later]])
+            later = covariance[: self._bandwidth, : self._bandwidth]
+
+    def _loading_at(self, step: int) -> Array:
+        """Return a step's (site, state) block of B."""
+        return np.hstack([self._root, self._step_loadings[:, :, step].T])
+
+    def diagonal(self) -> Array:
+        """Return `w (1 − w v)`, for each point's weight w and its signal's variance v given the data."""
+        weights = self.system.weights
+        variances = np.empty(weights.shape)
+        for step, covariance in self._state_covariances():
+            loading = self._loading_at(step)
+            variances[:, step] = np.vecdot(loading @ covariance, loading)
+        return weights * (1 - weights * variances)
+
+    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+        if len(self._root) > _MOST_SITES_A_NODE * self._state_size:
+            return
+        for step, covariance in self._state_covariances():
+            weights = self.system.weights[:, step]
+            weighted = weights[:, None] * self._loading_at(step)
+            yield step, np.diag(weights) - weighted @ covariance @ weighted.T

@@ -1,13 +1,24 @@
 """The solver for many sites with many gaps. As in `gaps`, it needs K_gg, but it only multiplies by it.
 
-Solves are by conjugate gradients. The log determinant is estimated, from the Lanczos quadrature of a few random
-probes (Ubaru, Chen and Saad 2017). The same probes make it a smooth function of the hyperparameters, and fresh
-ones correct it.
+K is the inverse covariance of the complete data, which `Spectral` applies, and g are the gaps. As there,
+
+    log |V| = log |K_gg| − log |K|
+    V⁻¹ y = K ỹ, where ỹ is y with its gaps at their conditional means, `−K_gg⁻¹ K_g· y`
+
+Solves with K_gg are by conjugate gradients, with a preconditioner P that treats each site as a series by itself. The
+log determinant is split into that of P, which is exact, and a small remainder that is estimated:
+
+    log |K_gg| = log |P| + E[wᵀ log(P^−½ K_gg P^−½) w]
+
+The mean is over a few random *probes* w, whose covariance is the identity. Conjugate gradients give each probe's term
+as they go, by Lanczos quadrature (Ubaru, Chen and Saad 2017). The same probes make the estimate a smooth function of
+the hyperparameters, and fresh ones correct it.
+
+The file has the preconditioner, then conjugate gradients, then the products with K_gg, and last the solver.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
@@ -22,147 +33,240 @@ from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw
 
 # A likelihood takes as many probes as have this many values in all. They then cost little beside its other work.
-_PROBE_VALUES, _FEWEST_PROBES, _MOST_PROBES = 300_000, 2, 6
-# Conjugate gradients stop at a squared error, in units of the gaps' own variance. For a probe that bounds the error of
-# the log determinant. For a draw it is for each gap, and means a hundredth of a standard deviation.
-_PROBE_ERROR, _DRAW_ERROR = 0.1, 1e-4
+_PROBE_VALUES = 300_000
+# However large the data, it averages at least this many probes.
+_FEWEST_PROBES = 2
+# It takes at most this many, which is also as many as are ever held at once.
+_MOST_PROBES = 6
+# Conjugate gradients stop at a squared error, in units of the gaps' variance. For a probe this one bounds the error of
+# the log determinant.
+_PROBE_ERROR = 0.1
+# For a draw the squared error is for each gap, and this one means a hundredth of a standard deviation.
+_DRAW_ERROR = 1e-4
 # A column has no such unit, so it stops at this share of the squared error that it began with.
 _COLUMN_SHARE = 2e-9
-# The steps that conjugate gradients usually take, and those after which they have failed.
-_USUAL_STEPS, _MOST_STEPS = 10, 2000
+# In counting the cost, conjugate gradients are taken to need this many iterations.
+_USUAL_ITERATIONS = 10
+# After this many iterations they have failed.
+_MOST_ITERATIONS = 2000
 # K is a difference from I / nugget. Single precision, which is twice as fast, will do if it keeps this share of that.
 _LEAST_SHARE_IN_SINGLE = 0.1
 # A random walk's precision has the eigenvalue 0, in place of which the preconditioner takes this.
 _LEAST_EIGENVALUE = 1e-3
-_LEAST_SILL = 1e-12  # as a share of the nugget: less is rounding
+# The preconditioner's sill is at least this share of the nugget, since less is rounding.
+_LEAST_SILL = 1e-12
 
 
-class _OwnSeries:
-    """The preconditioner: each site as an autoregression with noise, matched to its own block of K."""
+class _SitePreconditioner:
+    """P: each site as an autoregression with noise, matched to that site's block of K.
+
+    A site's series gets the covariance `A = sill · Q⁻¹ + noise · I`, with a sill and a noise for each site, and P is
+    the gaps' block of A⁻¹. Along an eigenvector of Q with the eigenvalue q, and with the nugget τ and the basis B, the
+    site's true variance given the other sites is
+
+        τ / (1 − Σ_k B_sk² / (τ q + |B_k|²))
+
+    `sill / q + noise` is made to equal that at two eigenvalues: one for slow changes in time, and one for fast.
+    """
 
     def __init__(self, system: GaussianSystem, complete: Spectral) -> None:
-        process, frame, nugget = complete.field.autoregression, system.frame, system.nugget.item()
-        self._process, self._frame = process, frame
-        # Where Q has the eigenvalue q, the site's variance given the others is matched by sill / q + noise.
-        high = 2 * (1 + process.rho @ process.rho)
-        low = 1 / (2 / high + 2 / ((1 - process.rho.sum()) ** 2 + _LEAST_EIGENVALUE))
+        self._process = complete.field.autoregression
+        self._frame = system.frame
+        nugget = system.nugget.item()
+        rho = self._process.rho
+        # Q's eigenvalues are about 1 + Σ ρ² on average, and (1 − Σ ρ)² for a constant series.
+        fast_eigenvalue = 2 * (1 + rho @ rho)
+        slow_eigenvalue = 1 / (2 / fast_eigenvalue + 2 / ((1 - rho.sum()) ** 2 + _LEAST_EIGENVALUE))
+
         squares = complete.basis**2
-        slow, fast = (nugget / (1 - squares @ (1 / (nugget * q + squares.sum(axis=0)))) for q in (low, high))
-        self._sill = np.maximum((slow - fast) / (1 / low - 1 / high), _LEAST_SILL * nugget)
-        self._noise = fast - self._sill / high
-        self.least_share = float(np.median(nugget / fast))
-        bands, ratios = process.precision(frame.lengths)[0], (self._sill / self._noise)[:, None]
-        self._given_data, self._given_all = Series(bands, ratios * frame.observed), Series(bands, ratios)
-        self.logdet = self._given_data.logdet - self._given_all.logdet - np.log(self._noise)[frame.gaps[0]].sum()
+
+        def variance_given_others(eigenvalue: float) -> Array:
+            return nugget / (1 - squares @ (1 / (nugget * eigenvalue + squares.sum(axis=0))))
+
+        slow_variance = variance_given_others(slow_eigenvalue)
+        fast_variance = variance_given_others(fast_eigenvalue)
+        sill = (slow_variance - fast_variance) / (1 / slow_eigenvalue - 1 / fast_eigenvalue)
+        self._sill = np.maximum(sill, _LEAST_SILL * nugget)
+        self._noise = fast_variance - self._sill / fast_eigenvalue
+        #: The share of I / nugget that K keeps at a typical site, for fast changes.
+        self.kept_share = float(np.median(nugget / fast_variance))
+
+        # These are the precisions of each site's autoregression, given its values and given complete data.
+        bands, _ = self._process.precision(self._frame.lengths)
+        signal_to_noise = (self._sill / self._noise)[:, None]
+        self._given_values = Series(bands, signal_to_noise * self._frame.observed)
+        self._given_complete = Series(bands, signal_to_noise)
+        gap_sites, _ = self._frame.gaps
+        #: log |P|, which is log |A| at the values less log |A| at all the points.
+        self.logdet = self._given_values.logdet - self._given_complete.logdet - np.log(self._noise)[gap_sites].sum()
 
     def solve(self, values: Array) -> Array:
-        """Apply the inverse, which is the gaps' covariance given their own site's data, to (gap, column) values."""
-        (sites, steps), shape = self._frame.gaps, self._frame.observed.shape
-        spread = np.zeros((shape[1], values.shape[1], shape[0]), values.dtype)
-        spread[steps, :, sites] = values
-        field = self._given_data.solve_by_step(spread)[steps, :, sites]
+        """Apply P⁻¹, which is the gaps' covariance given their site's values, to (gap, column) values."""
+        sites, steps = self._frame.gaps
+        site_count, step_count = self._frame.observed.shape
+        at_points = np.zeros((step_count, values.shape[1], site_count), values.dtype)
+        at_points[steps, :, sites] = values
+        field = self._given_values.solve_by_step(at_points)[steps, :, sites]
         return (self._sill[sites, None] * field + self._noise[sites, None] * values).astype(values.dtype)
+
+    def colour(self, white: Array) -> Array:
+        """Return (gap, probe) values that have the covariance P, from (2, probe, site, step) white noise.
+
+        They are `A⁻¹ data` at the gaps, for data that have the covariance A.
+        """
+        sill = self._sill[:, None]
+        noise = self._noise[:, None]
+        innovations, errors = white
+        series = innovations.reshape(-1, innovations.shape[2])
+        field = self._process.colour_all(series, self._frame.lengths).reshape(innovations.shape)
+        data = np.sqrt(sill) * field + np.sqrt(noise) * errors
+        solved = (data - sill / noise * self._given_complete.solve(data)) / noise
+        return solved[:, *self._frame.gaps].T
+
+    def _information_on_mean(self, observed: Array, given_observed: Series) -> Array:
+        """Return each site's `1ᵀ A⁻¹ 1` among the observed points, the precision of the estimate of its mean."""
+        smoothed = given_observed.solve(1.0 * observed[None])[0] * (self._sill / self._noise)[:, None]
+        return ((1 - smoothed) * observed).sum(axis=1) / self._noise
 
     def errors_of_means(self) -> Array:
         """Return the variance that its gaps add to the estimate of each site's mean."""
-        informations = []
-        for seen, series in ((self._frame.observed, self._given_data), (self._frame.filled.observed, self._given_all)):
-            smoothed = series.solve(1.0 * seen[None])[0] * (self._sill / self._noise)[:, None]
-            informations.append(((1 - smoothed) * seen).sum(axis=1) / self._noise)
-        return np.maximum(1 / informations[0] - 1 / informations[1], 0.0)
-
-    def colour(self, white: Array) -> Array:
-        """Return (gap, probe) values that have the preconditioner as covariance, from (2, probe, site, step) noise."""
-        frame, sill, noise = self._frame, self._sill[:, None], self._noise[:, None]
-        field = self._process.colour_all(white[0].reshape(-1, white.shape[3]), frame.lengths).reshape(white[0].shape)
-        data = np.sqrt(sill) * field + np.sqrt(noise) * white[1]
-        return ((data - sill / noise * self._given_all.solve(data)) / noise)[:, *frame.gaps].T
+        with_gaps = self._information_on_mean(self._frame.observed, self._given_values)
+        without_gaps = self._information_on_mean(self._frame.filled.observed, self._given_complete)
+        return np.maximum(1 / with_gaps - 1 / without_gaps, 0.0)
 
 
 def conjugate_gradients(
     multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array, error: float | None
 ) -> tuple[Array, Array]:
-    """Solve for each column of `right`, to within a squared `error`, or else as a column must be.
+    """Solve `K x = b` for each column b of `right`, to within a squared `error`, or else to `_COLUMN_SHARE`.
 
-    Also return the quadrature of `bᵀ log(A) b` for each, where A and b are the preconditioned matrix and column.
+    With r the residual, d the direction and `e = rᵀ P⁻¹ r` the squared error, an iteration is
+
+        α = e / dᵀ K d        x ← x + α d        r ← r − α K d        β = new e / e        d ← P⁻¹ r + β d
+
+    where α is the `step_size` and β the `momentum`. Each column stops as soon as it has converged.
+
+    Return the solutions, and each column's quadrature of `wᵀ log(P^−½ K P^−½) w`, where `w = P^−½ b`.
     """
-    solution, residual = np.zeros(right.shape), right.copy()
+    column_count = right.shape[1]
+    solution = np.zeros(right.shape)
+    residual = right.copy()
     direction = precondition(residual)
-    first = size = _dots(residual, direction)
-    limit = error or _COLUMN_SHARE * first
-    history: list[Any] = []
-    while (moving := size > limit).any():
-        if len(history) == _MOST_STEPS:
+    first_squared_error = _column_dots(residual, direction)
+    squared_error = first_squared_error
+    limit = error or _COLUMN_SHARE * first_squared_error
+
+    step_sizes: list[Array] = []
+    momenta: list[Array] = []
+    while (active := squared_error > limit).any():
+        if len(step_sizes) == _MOST_ITERATIONS:
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
-        own = np.ascontiguousarray(direction[:, moving])
-        product = multiply(own)
-        length, turn = np.full((2, len(size)), np.nan)
-        length[moving] = size[moving] / _dots(own, product)
-        solution[:, moving] += length[moving] * own
-        residual[:, moving] -= length[moving].astype(own.dtype) * product
-        pulled = precondition(residual[:, moving])
-        turn[moving] = _dots(residual[:, moving], pulled) / size[moving]
-        direction[:, moving] = pulled + turn[moving].astype(own.dtype) * own
-        size = np.where(moving, size * turn, size)
-        history.append((length, turn))
-    columns: Array = np.reshape(history, (-1, 2, len(size))).T
-    return solution, first * np.array([_mean_log(*each[:, ~np.isnan(each[0])]) for each in columns])
+        active_direction = np.ascontiguousarray(direction[:, active])
+        dtype = active_direction.dtype
+        product = multiply(active_direction)
+
+        step_size = np.full(column_count, np.nan)
+        step_size[active] = squared_error[active] / _column_dots(active_direction, product)
+        solution[:, active] += step_size[active] * active_direction
+        residual[:, active] -= step_size[active].astype(dtype) * product
+
+        preconditioned = precondition(residual[:, active])
+        momentum = np.full(column_count, np.nan)
+        momentum[active] = _column_dots(residual[:, active], preconditioned) / squared_error[active]
+        direction[:, active] = preconditioned + momentum[active].astype(dtype) * active_direction
+        squared_error = np.where(active, squared_error * momentum, squared_error)
+        step_sizes.append(step_size)
+        momenta.append(momentum)
+
+    step_sizes_by_column = np.reshape(step_sizes, (-1, column_count)).T
+    momenta_by_column = np.reshape(momenta, (-1, column_count)).T
+    mean_logs = list(map(_mean_log_eigenvalue, step_sizes_by_column, momenta_by_column))
+    return solution, first_squared_error * np.array(mean_logs)
 
 
-def _dots(left: Array, right: Array) -> Array:
+def _column_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each column with its partner, summed in double precision."""
     return np.einsum("gk,gk->k", left, right, dtype=float)
 
 
-def _mean_log(lengths: Array, turns: Array) -> float:
-    """Return the Gauss quadrature of the logarithm, from the Lanczos matrix that the steps imply."""
-    if not len(lengths):
+def _mean_log_eigenvalue(step_sizes: Array, momenta: Array) -> float:
+    """Return `log(T)[0, 0]`, the Gauss quadrature of the logarithm, given a column's α and β, or NaN once it stopped.
+
+    The Lanczos matrix T is tridiagonal, with `T[j, j] = 1 / α_j + β_{j−1} / α_{j−1}` and `T[j, j + 1] = √β_j / α_j`.
+    """
+    was_active = ~np.isnan(step_sizes)
+    step_sizes = step_sizes[was_active]
+    momenta = momenta[was_active]
+    if not len(step_sizes):
         return 0.0
-    diagonal = 1 / lengths + np.append(0.0, turns[:-1] / lengths[:-1])
-    values, vectors = eigh_tridiagonal(diagonal, np.sqrt(abs(turns[:-1])) / lengths[:-1])
-    return float(vectors[0] ** 2 @ np.log(values))
+    diagonal = 1 / step_sizes + np.append(0.0, momenta[:-1] / step_sizes[:-1])
+    off_diagonal = np.sqrt(abs(momenta[:-1])) / step_sizes[:-1]
+    eigenvalues, eigenvectors = eigh_tridiagonal(diagonal, off_diagonal)
+    return float(eigenvectors[0] ** 2 @ np.log(eigenvalues))
 
 
-class _GapSystem:
-    """K_gg for the complete data's covariance, with or without its site terms."""
+class _GapPrecision:
+    """K_gg, for the complete data's covariance without a site effect, or with one if `sites` is given.
 
-    def __init__(self, frame: Frame, spectral: Spectral, own: _OwnSeries, sites: SiteEffects | None = None) -> None:
-        self._frame, self._spectral, self._own, self._sites = frame, spectral, own, sites
-        self._dtype = np.float32 if own.least_share > _LEAST_SHARE_IN_SINGLE else np.float64
-        self._basis = spectral.weighted.astype(self._dtype)
+    With the nugget τ, the weighted basis `B̃ = B / τ` and no site effect, `K y = y / τ − B̃ (Q + λ)⁻¹ B̃ᵀ y`. With one,
+    the site effect's mean given y is first taken off y.
+    """
+
+    def __init__(
+        self, frame: Frame, complete: Spectral, preconditioner: _SitePreconditioner, sites: SiteEffects | None = None
+    ) -> None:
+        self._frame = frame
+        self._complete = complete
+        self._preconditioner = preconditioner
+        self._sites = sites
+        self._dtype = np.float32 if preconditioner.kept_share > _LEAST_SHARE_IN_SINGLE else np.float64
+        self._weighted_basis = complete.weighted_basis.astype(self._dtype)
         if sites:
-            self._response = np.ascontiguousarray(spectral.responses([np.ones((1, sum(frame.lengths)))])[0].T)
-            self._response = self._response.astype(self._dtype)
+            (response,) = complete.responses([np.ones((1, sum(frame.lengths)))])
+            #: `(Q + λ)⁻¹` times a constant series, as (step, rank).
+            self._constant_response = np.ascontiguousarray(response.T).astype(self._dtype)
 
     def _multiply(self, values: Array) -> Array:
-        """Return K_gg values, for (gap, column) values, in two large matrix products."""
-        (sites, steps), (count, length) = self._frame.gaps, self._frame.observed.shape
-        basis, nugget, columns = self._basis, self._spectral.system.nugget.item(), values.shape[1]
-        spread = np.zeros((length, columns, count), values.dtype)
-        spread[steps, :, sites] = values
-        rotated = self._spectral.series.solve_by_step((spread.reshape(-1, count) @ basis).reshape(length, columns, -1))
+        """Return `K_gg values`, for (gap, column) values, in two large matrix products."""
+        sites, steps = self._frame.gaps
+        site_count, step_count = self._frame.observed.shape
+        column_count = values.shape[1]
+        basis = self._weighted_basis
+        nugget = self._complete.system.nugget.item()
+
+        at_points = np.zeros((step_count, column_count, site_count), values.dtype)
+        at_points[steps, :, sites] = values
+        projected = (at_points.reshape(-1, site_count) @ basis).reshape(step_count, column_count, -1)
+        coordinates = self._complete.series.solve_by_step(projected)
         if self._sites:
-            sums = spread.sum(axis=0) / nugget - rotated.sum(axis=0) @ basis.T
-            effects = self._sites.mean(sums.T.astype(float)).astype(values.dtype)
-            rotated -= self._response[:, None] * (effects.T @ basis)
-            values = values - effects[sites]
-        np.matmul(rotated.reshape(length * columns, -1), basis.T, out=spread.reshape(-1, count))
-        return values / nugget - spread[steps, :, sites]
+            sums = at_points.sum(axis=0) / nugget - coordinates.sum(axis=0) @ basis.T
+            site_effect = self._sites.mean(sums.T.astype(float)).astype(values.dtype)
+            coordinates -= self._constant_response[:, None] * (site_effect.T @ basis)
+            values = values - site_effect[sites]
+        # The values at the points are no longer needed, so their buffer takes the weighted field.
+        np.matmul(coordinates.reshape(step_count * column_count, -1), basis.T, out=at_points.reshape(-1, site_count))
+        return values / nugget - at_points[steps, :, sites]
 
     def iterate(self, right: Array, error: float | None) -> tuple[Array, Array]:
-        return conjugate_gradients(self._multiply, self._own.solve, np.ascontiguousarray(right, self._dtype), error)
+        """Return what `conjugate_gradients` gives for (gap, column) values: `K_gg⁻¹ right`, and the quadratures."""
+        right = np.ascontiguousarray(right, self._dtype)
+        return conjugate_gradients(self._multiply, self._preconditioner.solve, right, error)
 
     def solve_complete(self, values: Array) -> tuple[Array, Array]:
-        """Return K values, and the site effect's (site, column) mean given them."""
-        solved = self._spectral.solve(values)
+        """Return `K values` for (column, site, step) values, and the site effect's (site, column) mean given them."""
+        solved = self._complete.solve(values)
         if not self._sites:
             return solved, np.zeros((0, len(values)))
-        effects = self._sites.mean(solved.sum(axis=2).T)
-        return self._spectral.solve(values - effects.T[:, :, None]), effects
+        site_effect = self._sites.mean(solved.sum(axis=2).T)
+        return self._complete.solve(values - site_effect.T[:, :, None]), site_effect
 
     def fill(self, values: Array, error: float | None = None) -> Array:
-        """Return the values with their gaps at their conditional means."""
-        gaps, filled = self._frame.gaps, values * self._frame.observed
-        filled[:, *gaps] = -self.iterate(self.solve_complete(filled)[0][:, *gaps].T, error)[0].T
+        """Return (column, site, step) values with their gaps at their conditional means."""
+        gaps = self._frame.gaps
+        filled = values * self._frame.observed
+        at_gaps = self.solve_complete(filled)[0][:, *gaps].T
+        negated_means, _ = self.iterate(at_gaps, error)
+        filled[:, *gaps] = -negated_means.T
         return filled
 
 
@@ -174,20 +278,25 @@ def _probe_count(points: int) -> int:
 def _with_errors(products: Array | LowRank, errors: Array) -> Array | LowRank:
     """Return `(products⁻¹ + diag(errors))⁻¹`. A low rank is kept by taking the errors as all equal."""
     if isinstance(products, LowRank):
-        along = products.level - products.dips * products.norms
-        level = products.level / (1 + products.level * errors.mean())
-        shrink = (1 + products.level * errors.mean()) * (1 + along * errors.mean())
-        return replace(products, level=level, dips=products.dips / shrink)
-    root = np.sqrt(errors)
-    half = forward(cholesky(root[:, None] * products * root + np.eye(len(root))), root[:, None] * products)
+        # Each eigenvalue m becomes m / (1 + m · error).
+        error = errors.mean()
+        along_basis = products.level - products.dips * products.norms
+        level_divisor = 1 + products.level * error
+        dips_divisor = level_divisor * (1 + along_basis * error)
+        return replace(products, level=products.level / level_divisor, dips=products.dips / dips_divisor)
+    # Woodbury's identity needs no inverse of the products, and allows errors of 0.
+    sds = np.sqrt(errors)
+    half = forward(cholesky(sds[:, None] * products * sds + np.eye(len(sds))), sds[:, None] * products)
     return products - half.T @ half
 
 
 class Iterative(Solver):
-    """A column for each site would cost a solve for each, so the site effect joins the complete data's covariance.
+    """The spectral factorisation of the complete data, and conjugate gradients for the gaps.
 
-    Its products then give the likelihood at the system's own site effect, and its mean. For other values of its
-    parameters they are approximate: the gaps' share of each site's error is taken to be independent of the others'.
+    A column of G for each site would cost a solve for each, so the site effect joins the complete data's covariance.
+    The solver then reports a `logdet` and products from which `Conditional`, on integrating the site effect out, gets
+    back the right likelihood and the right mean at the system's Σ. For another Σ they are approximate, because in
+    `M = Gᵀ V⁻¹ G` the gaps' share of each site's error is taken to be independent of the others'.
     """
 
     name = "iterative"
@@ -195,43 +304,58 @@ class Iterative(Solver):
 
     @classmethod
     def takes(cls, system: GaussianSystem) -> bool:
-        plain = [term for term in system.site_terms if term.uniform and (term.loading == 1).all()]
-        only_a_site_effect = len(system.site_terms) == len(plain) <= 1
-        return (
-            only_a_site_effect
-            and system.nugget.size == 1
-            and not system.frame.complete
-            and Spectral.takes(system.filled())
-        )
+        site_terms = system.site_terms
+        loadings_are_1 = all(term.uniform and (term.loading == 1).all() for term in site_terms)
+        at_most_a_site_effect = len(site_terms) <= 1 and loadings_are_1
+        has_one_nugget = system.nugget.size == 1
+        has_gaps = not system.frame.complete
+        return at_most_a_site_effect and has_one_nugget and has_gaps and Spectral.takes(system.filled())
 
     @classmethod
     def cost(cls, system: GaussianSystem, size: Size) -> Cost:
-        complete, probes = Spectral.cost(system, size), _probe_count(size.points)
+        complete = Spectral.cost(system, size)
+        probes = _probe_count(size.points)
         gaps = size.points - system.frame.count
-        # Most of it is in single precision.
-        step = seconds(2 * size.points * size.rank, 4 * size.points + 30 * gaps)
-        solve = _USUAL_STEPS * step + 4 * complete.solve
-        factorise = complete.factorise + (size.columns + probes) * solve + seconds(calls=10 * _USUAL_STEPS * size.steps)
-        return Cost(factorise, solve, complete.held + 10 * size.points * probes, complete.low_rank)
+        # Most of an iteration is in single precision.
+        iteration = seconds(2 * size.points * size.rank, passes=4 * size.points + 30 * gaps)
+        solve = _USUAL_ITERATIONS * iteration + 4 * complete.solve
+        loops_over_steps = seconds(calls=10 * _USUAL_ITERATIONS * size.steps)
+        return Cost(
+            factorise=complete.factorise + (size.columns + probes) * solve + loops_over_steps,
+            solve=solve,
+            held=complete.held + 10 * size.points * probes,
+            low_rank=complete.low_rank,
+        )
 
     def __init__(self, system: GaussianSystem) -> None:
-        self.system, self._spectral, frame = system, Spectral(system.filled()), system.frame
-        own, sites = _OwnSeries(system, self._spectral), None
-        self._gg: Array | LowRank = np.zeros((0, 0))
-        self._own, self._known_logdet = own, self._spectral.logdet + float(own.logdet)
+        self.system = system
+        frame = system.frame
+        self._complete = Spectral(system.filled())
+        self._preconditioner = _SitePreconditioner(system, self._complete)
+        #: The part of the log determinant that needs no probes.
+        self._known_logdet = self._complete.logdet + float(self._preconditioner.logdet)
+        #: The approximate M.
+        self._site_products: Array | LowRank = np.zeros((0, 0))
+
+        sites = None
         if system.site_terms:
             loadings = [system.site_terms[0].loading]
-            complete = self._spectral.site_products(loadings, self._spectral.responses(loadings))
-            self._gg = _with_errors(complete, own.errors_of_means())
-            sites = site_effects(system.site_terms, evidence(complete))
-            self._known_logdet += sites.logdet - site_effects(system.site_terms, evidence(self._gg)).logdet
-        self._plain, self._whole = (_GapSystem(frame, self._spectral, own, each) for each in (None, sites))
-        self.logdet = float(self.fresh_logdets(_probe_count(frame.observed.size), [0]).mean())
+            complete_products = self._complete.site_products(loadings, self._complete.responses(loadings))
+            self._site_products = _with_errors(complete_products, self._preconditioner.errors_of_means())
+            sites = site_effects(system.site_terms, evidence(complete_products))
+            # `Conditional` will add the site effect's log determinant under the approximate M, so that comes off here.
+            added_later = site_effects(system.site_terms, evidence(self._site_products)).logdet
+            self._known_logdet += sites.logdet - added_later
+        self._without_sites = _GapPrecision(frame, self._complete, self._preconditioner)
+        self._with_sites = _GapPrecision(frame, self._complete, self._preconditioner, sites)
+        self.logdet = float(self.fresh_logdets(_probe_count(frame.observed.size), seed=[0]).mean())
 
     def fresh_logdets(self, count: int, seed: list[int]) -> Array:
         rng = np.random.default_rng(seed)
-        batches = (self.probes(min(count - done, _MOST_PROBES), rng) for done in range(0, count, _MOST_PROBES))
-        quadratures = [self._whole.iterate(self._own.colour(white), _PROBE_ERROR)[1] for white in batches]
+        quadratures = []
+        for done in range(0, count, _MOST_PROBES):
+            white = self.probes(min(count - done, _MOST_PROBES), rng)
+            quadratures.append(self._with_sites.iterate(self._preconditioner.colour(white), _PROBE_ERROR)[1])
         return self._known_logdet + np.concatenate(quadratures)
 
     def probes(self, count: int, rng: np.random.Generator) -> Array:
@@ -240,21 +364,28 @@ class Iterative(Solver):
         return 2.0 * rng.integers(2, size=shape, dtype=np.int8) - 1
 
     def solve(self, values: Array) -> Array:
-        return self._spectral.solve(self._plain.fill(values)) * self.system.frame.observed
+        return self._complete.solve(self._without_sites.fill(values)) * self.system.frame.observed
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
+        """Return the products that give back those under `U = V + G Σ Gᵀ`, once the site effect is integrated out.
+
+        With s the site effect's mean given each column, they are `gx = Gᵀ U⁻¹ X + M s` and `xx = Xᵀ U⁻¹ X + sᵀ gx`.
+        """
         # The filled values minimise these products, so their errors only count squared.
-        filled = self._whole.fill(columns)
-        solved, effects = self._whole.solve_complete(filled)
+        filled = self._with_sites.fill(columns)
+        solved, site_effect = self._with_sites.solve_complete(filled)
         if not loadings:
-            return Products(inner(filled, solved), effects, self._gg)
-        gx = solved.sum(axis=2).T + self._gg @ effects
-        return Products(inner(filled, solved) + effects.T @ gx, gx, self._gg)
+            return Products(inner(filled, solved), gx=site_effect, gg=self._site_products)
+        gx = solved.sum(axis=2).T + self._site_products @ site_effect
+        return Products(inner(filled, solved) + site_effect.T @ gx, gx, self._site_products)
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
-        system, basis = self.system, self._spectral.basis
-        prior = self._spectral.field.prior(system.frame, rng)
-        simulated = np.stack([basis @ prior(basis.shape[1]) for _ in residuals])
-        simulated += system.draw_noise(simulated.shape, rng)
-        simulated += self._plain.fill(residuals - simulated, _DRAW_ERROR * len(system.frame.gaps[0]))
-        return self._spectral.draw(simulated, rng)
+        """Draw the gaps by conditional simulation, and then the field given the completed data."""
+        frame = self.system.frame
+        basis = self._complete.basis
+        prior = self._complete.field.prior(frame, rng)
+        completed = np.stack([basis @ prior(basis.shape[1]) for _ in residuals])
+        completed += self.system.draw_noise(completed.shape, rng)
+        gap_count = frame.observed.size - frame.count
+        completed += self._without_sites.fill(residuals - completed, _DRAW_ERROR * gap_count)
+        return self._complete.draw(completed, rng)
