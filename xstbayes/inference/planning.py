@@ -8,7 +8,7 @@ from typing import Any
 
 from xstbayes.arguments import check_count
 from xstbayes.inference.drawing.conditional_draws import drawing_seconds
-from xstbayes.inference.laplace import integration
+from xstbayes.inference.laplace.costs import laplace_seconds
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.objective import LIKELIHOOD, RESTRICTED_LIKELIHOOD, Objective
@@ -115,7 +115,7 @@ def _plan_for(labelled: LabelledProblem, options: FitOptions, method: str) -> Pl
     objective = objective_for(problem, choose_solver(problem, options.solver, may_estimate=not problem.space.discrete))
     saved = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
     draws = options.draws or (_DRAWS // 2 if saved > _WORTH_HALVING else _DRAWS)
-    return Plan(method, objective, chains, draws, starts, integration.laplace_seconds(objective, chains * draws))
+    return Plan(method, objective, chains, draws, starts, laplace_seconds(objective, chains * draws))
 
 
 def plan(labelled: LabelledProblem, options: FitOptions) -> Plan:

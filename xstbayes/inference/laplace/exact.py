@@ -5,7 +5,9 @@ itself, and the error is measured by how far the repeats disagree. The stages ar
 
 1. A rough sample gives the coordinates to work in, which straighten any `trades`, and a first proposal in them.
 2. One repeat is made. If its points show other trades than the rough sample did, they take that sample's place.
-3. More repeats are made from the same start, until they agree or the budget is spent.
+3. A second repeat is made from the same start, and the two are pooled.
+4. If they disagree, or their weights have a heavy tail, the start lacked some arm of the posterior. Their points then
+   give a wider start, from which two new repeats are made.
 """
 
 from dataclasses import dataclass, replace
@@ -30,9 +32,15 @@ _MOST_POINTS = 12_000
 # It also stops short at these estimated seconds, so that a large fit ends with a warning in fair time.
 _MOST_SECONDS = 1200.0
 # It takes two repeats to disagree.
-_FEWEST_REPEATS = 2
-# More are made while they disagree, or while the weights are poor, up to this many.
-_MOST_REPEATS = 6
+_REPEATS = 2
+# A wider start is tried at most this many times. One nearly always does.
+_MOST_RESTARTS = 3
+# It covers the posterior to this power, which reaches further along its arms.
+_TEMPER = 0.7
+# Points further down the log density than this gain no more weight from that, so that a stray one cannot take it all.
+_DEEPEST = 15.0
+# Weights that are worth fewer points than this for each parameter cannot shape a start.
+_LEAST_ESS_A_PARAMETER = 10
 # The first proposal has at most this many components, since its sample is only rough.
 _MOST_COMPONENTS = 4
 # Sampling fails if over this share of its points are impossible, once a correlation has proved invalid.
@@ -82,12 +90,12 @@ def weigh_exactly(density: Density, rough: Array, count: int, rng: np.random.Gen
     """Return a sample that is good for `count` draws, starting from a `rough` one of (point, parameter) values."""
     objective = density.objective
     space = objective.problem.space
-    ess_per_repeat = np.clip(count, diagnostics.AIMED_ESS, EXACT_ESS) / _FEWEST_REPEATS
+    ess_per_repeat = np.clip(count, diagnostics.AIMED_ESS, EXACT_ESS) / _REPEATS
     affordable_points = _MOST_SECONDS / objective.choice.seconds
-    most_points = int(np.clip(affordable_points, _FEWEST_REPEATS * _BATCH_SIZE, _MOST_POINTS))
+    most_points = int(np.clip(affordable_points, _REPEATS * _BATCH_SIZE, _MOST_POINTS))
 
     def repeat(start: _RepeatStart) -> WeightedSample:
-        return _weigh_once(density, start, ess_per_repeat, most_points // _FEWEST_REPEATS, rng)
+        return _weigh_once(density, start, ess_per_repeat, most_points // _REPEATS, rng)
 
     start = _RepeatStart.covering(rough, space, rng)
     first = repeat(start)
@@ -99,10 +107,25 @@ def weigh_exactly(density: Density, rough: Array, count: int, rng: np.random.Gen
 
     repeats = [first, repeat(start)]
     sample = _pooled(repeats)
-    while not sample.is_reliable and len(repeats) < _MOST_REPEATS and len(sample.points) < most_points:
-        repeats.append(repeat(start))
+    spent = len(sample.points)
+    for _ in range(_MOST_RESTARTS):
+        can_shape_a_start = sample.ess >= _LEAST_ESS_A_PARAMETER * len(space.free)
+        if sample.is_reliable or spent >= most_points or not can_shape_a_start:
+            break
+        start = _RepeatStart.covering(_tempered(repeats, len(rough), rng), space, rng)
+        repeats = [repeat(start) for _ in range(_REPEATS)]
         sample = _pooled(repeats)
+        spent += len(sample.points)
     return sample
+
+
+def _tempered(repeats: list[WeightedSample], count: int, rng: np.random.Generator) -> Array:
+    """Resample the repeats' points so that they follow the posterior to the power `_TEMPER`."""
+    points = np.concatenate([repeat.points for repeat in repeats])
+    weights = np.concatenate([repeat.weights for repeat in repeats])
+    log_densities = np.concatenate([repeat.log_densities for repeat in repeats])
+    depths = np.minimum(log_densities.max() - log_densities, _DEEPEST)
+    return points[resample(weights * np.exp((1 - _TEMPER) * depths), count, rng)]
 
 
 def _weigh_once(

@@ -27,7 +27,6 @@ from xstbayes.inference.density import Conditions, Density
 from xstbayes.inference.drawing.conditional_draws import draw_at
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import costs
-from xstbayes.inference.laplace.costs import laplace_seconds as laplace_seconds
 from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.exact import EXACT_ESS, weigh_exactly
 from xstbayes.inference.laplace.importance import resample, weigh
