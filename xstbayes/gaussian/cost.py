@@ -6,12 +6,17 @@ counts were fitted to those times.
 
 from dataclasses import dataclass
 
-# Rough seconds on one core: for an operation in a matrix product, for a pass over an element, and for a NumPy call.
-_PRODUCT, _PASS, _CALL = 2.5e-11, 1e-9, 2e-6
+# An operation within a matrix product takes about this many seconds on one core.
+_PRODUCT_SECONDS = 2.5e-11
+# A pass over an element of an array waits on memory, so it takes far longer.
+_PASS_SECONDS = 1e-9
+# A call of NumPy takes this long, however small its arrays.
+_CALL_SECONDS = 2e-6
 
 
 def seconds(products: float = 0, passes: float = 0, calls: float = 0) -> float:
-    return products * _PRODUCT + passes * _PASS + calls * _CALL
+    """Return the rough time of so many operations in matrix products, passes over an element, and calls of NumPy."""
+    return products * _PRODUCT_SECONDS + passes * _PASS_SECONDS + calls * _CALL_SECONDS
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Size:
     steps: int
     rank: int  # of all the fields at one step
     columns: int  # the dense ones, with the response
-    site_columns: int
+    site_columns: int  # one for each site term and site
 
     @property
     def points(self) -> int:
@@ -31,7 +36,7 @@ class Size:
 
 @dataclass(frozen=True)
 class Cost:
-    """A solver's own part of the work."""
+    """A solver's part of the work, without what `Conditional` adds."""
 
     factorise: float  # seconds, with the products
     solve: float  # seconds for one right-hand side among many

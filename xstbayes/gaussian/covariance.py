@@ -1,13 +1,24 @@
 """Covariances among the sites, each with a root and a way back to the nodes that hold the field.
 
-The nodes are the sites themselves, knots, or the vertices of a mesh. Solvers work on the whitened
-coordinates `z` of `root @ z`; the field at the nodes is what a fit keeps for prediction.
+The nodes are the sites themselves, knots, or the vertices of a mesh. A field is white noise w, seen in two places:
+
+    at the sites:  wide @ w        at the nodes:  to_nodes(w)
+
+`wide` may have more columns than there are sites, as on a fine mesh. Solvers want no more, so they work on the
+coordinates z of a narrower `root @ z`. The field at the nodes is what a fit keeps for prediction, and `lift` draws it
+given z.
+
+    AtSites      The nodes are the sites, and the covariance among them is given.
+    Projected    The nodes are knots, and the sites' loadings are given.
+    Mixed        Several responses mix copies of other fields.
+    Markov       The nodes are the vertices of a mesh, whose matrices are its `Elements`.
 """
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import iadd, imul
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -37,6 +48,14 @@ _CORRELATION_PASSES = 4
 _MOST_BANDED = 4000
 
 
+@dataclass(frozen=True)
+class _NarrowRoot:
+    """A root with no more columns than sites."""
+
+    root: Array  # (site, rank)
+    pivots: Array | None = None  # the sites at which it is triangular, or None if it is the wide root itself
+
+
 class Covariance:
     """A field whose values at the sites are `wide @ w`, and at the nodes `to_nodes(w)`, for white `w`."""
 
@@ -50,9 +69,11 @@ class Covariance:
 
     @cached_property
     def wide(self) -> Array:
+        """The (site, noise) loadings of the sites on the white noise."""
         raise NotImplementedError
 
     def to_nodes(self, white: Array) -> Array:
+        """Return the field at the nodes, given (noise, ...) white noise."""
         raise NotImplementedError
 
     def draw(self, prior: WhiteDraws) -> tuple[Array, Array]:
@@ -66,43 +87,54 @@ class Covariance:
         return self.wide @ self.wide.T
 
     @cached_property
-    def _narrowed(self) -> tuple[Array, Array | None]:
+    def _narrowed(self) -> _NarrowRoot:
         sites, width = self.wide.shape
-        return pivoted_root(self.matrix) if width > sites else (self.wide, None)
+        if width <= sites:
+            return _NarrowRoot(self.wide)
+        return _NarrowRoot(*pivoted_root(self.matrix))
 
     @property
     def root(self) -> Array:
         """A (site, rank) root with no more columns than sites."""
-        return self._narrowed[0]
+        return self._narrowed.root
 
     def lift(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
-        """Draw the field at the nodes given `at_sites = root @ z`."""
-        root, pivots = self._narrowed
+        """Draw the field at the nodes given `at_sites = root @ z`.
+
+        If the root was narrowed, z fixes only a part of w. At the pivots `L z = wide @ w` with L triangular, so
+        `z = H w` for `H = L⁻¹ wide`, whose rows are orthonormal. A draw w* from the prior becomes `w* + Hᵀ (z − H w*)`.
+        """
+        pivots = self._narrowed.pivots
         if pivots is None:
             return self.to_nodes(z)
-        wide, lower = self.wide[pivots], root[pivots]
+        wide = self.wide[pivots]
+        lower = self.root[pivots]
         white = prior(wide.shape[1])
         return self.to_nodes(white + wide.T @ backward(lower, z - forward(lower, wide @ white)))
 
     @cached_property
-    def _rotated(self) -> tuple[Array, Array]:
+    def _principal_axes(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of `rootᵀ root`."""
         return np.linalg.eigh(self.root.T @ self.root)
 
     def principal(self) -> tuple[Array, Array]:
         """Return a (site, rank) root whose columns are orthogonal, and their squared lengths."""
-        norms, rotation = self._rotated
-        return self.root @ rotation, np.maximum(norms, 0.0)
+        eigenvalues, rotation = self._principal_axes
+        return self.root @ rotation, np.maximum(eigenvalues, 0.0)
 
     def lift_principal(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
         """Do as `lift` does, for coordinates in the principal root."""
-        return self.lift(self._rotated[1] @ z, prior, at_sites)
+        _, rotation = self._principal_axes
+        return self.lift(rotation @ z, prior, at_sites)
 
 
 class AtSites(Covariance):
     """A field held at the sites themselves. `nodes` picks one site for each distinct position."""
 
     def __init__(self, matrix: Array, nodes: Array) -> None:
-        self.matrix, self._nodes, self.node_count = matrix, nodes, len(nodes)
+        self.matrix = matrix
+        self._nodes = nodes
+        self.node_count = len(nodes)
 
     @cached_property
     def wide(self) -> Array:
@@ -112,11 +144,11 @@ class AtSites(Covariance):
         return self.wide[self._nodes] @ white
 
     def principal(self) -> tuple[Array, Array]:
-        norms, vectors = np.linalg.eigh(self.matrix)
-        if norms[0] < -INDEFINITE * self.matrix.diagonal().max():
+        eigenvalues, eigenvectors = np.linalg.eigh(self.matrix)
+        if eigenvalues[0] < -INDEFINITE * self.matrix.diagonal().max():
             raise IndefiniteError
-        norms = np.maximum(norms, 0.0)
-        return vectors * np.sqrt(norms), norms
+        eigenvalues = np.maximum(eigenvalues, 0.0)
+        return eigenvectors * np.sqrt(eigenvalues), eigenvalues
 
     def lift(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
         return at_sites[self._nodes]
@@ -128,128 +160,192 @@ class Projected(Covariance):
     """A field given by its (site, k) and (node, k) loadings on white noise."""
 
     def __init__(self, wide: Array, node_root: Array) -> None:
-        self.wide, self._node_root, self.node_count = wide, node_root, len(node_root)
+        self.wide = wide
+        self._node_root = node_root
+        self.node_count = len(node_root)
 
     def to_nodes(self, white: Array) -> Array:
         return self._node_root @ white
 
 
+@dataclass(frozen=True)
+class _MixedField:
+    """A field whose independent copies the responses mix."""
+
+    covariance: Covariance
+    mixing: Array  # (row, copy): the weight of each copy in each row's response
+
+
 class Mixed(Covariance):
-    """Several responses. Each part is a covariance, and the (response, copy) matrix that mixes copies of its field."""
+    """Several responses. Each part is a covariance, and the (response, copy) matrix that mixes copies of its field.
+
+    A row is a pair of a site and a response. With C a part's covariance and A its mixing matrix, the rows (s, r) and
+    (s′, r′) have the covariance `Σ_parts C[s, s′] (A Aᵀ)[r, r′]`. The nodes are those of every copy, end to end.
+    """
 
     def __init__(self, parts: list[tuple[Covariance, Array]], site_of: Array, response_of: Array) -> None:
-        self._parts, self._site_of = [(covariance, mixing[response_of]) for covariance, mixing in parts], site_of
+        self._parts = [_MixedField(covariance, mixing[response_of]) for covariance, mixing in parts]
+        self._site_of = site_of
         self.node_count = sum(covariance.node_count * len(mixing) for covariance, mixing in parts)
 
     def seconds(self, sites: int) -> float:
-        own = (covariance.seconds(self._site_of[-1] + 1) for covariance, _ in self._parts)
-        return sum(own) + seconds(passes=_CORRELATION_PASSES * len(self._parts) * sites**2)
+        distinct_sites = self._site_of[-1] + 1
+        on_parts = sum(part.covariance.seconds(distinct_sites) for part in self._parts)
+        return on_parts + seconds(passes=_CORRELATION_PASSES * len(self._parts) * sites**2)
+
+    def _part_matrix(self, part: _MixedField) -> Array:
+        """Return a part's (row, row) covariance."""
+        matrix = part.covariance.matrix.take(self._site_of, axis=1)[self._site_of]
+        # Without the copy NumPy takes its symmetric product, which is slower for so few columns.
+        matrix *= part.mixing @ part.mixing.T.copy()
+        return matrix
 
     @cached_property
     def matrix(self) -> Array:
-        sites = self._site_of
-        # Without the copy NumPy takes its symmetric product, which is slower for so few columns.
-        return reduce(iadd, (imul(each.matrix.take(sites, 1)[sites], own @ own.T.copy()) for each, own in self._parts))
+        return reduce(iadd, map(self._part_matrix, self._parts))
 
     @cached_property
     def wide(self) -> Array:
-        return np.hstack([own[:, None] * each.wide[self._site_of] for each, mixing in self._parts for own in mixing.T])
+        by_copy = [
+            weights[:, None] * part.covariance.wide[self._site_of] for part in self._parts for weights in part.mixing.T
+        ]
+        return np.hstack(by_copy)
 
     @cached_property
-    def _narrowed(self) -> tuple[Array, Array | None]:
-        if self.wide.shape[1] <= len(self.wide):
-            return self.wide, None
+    def _narrowed(self) -> _NarrowRoot:
+        rows, width = self.wide.shape
+        if width <= rows:
+            return _NarrowRoot(self.wide)
         # The responses' units must not decide which directions count as empty.
         sds = np.sqrt(self.matrix.diagonal())[:, None] + TINY
         root, pivots = pivoted_root(self.matrix / sds / sds.T)
-        return sds * root, pivots
+        return _NarrowRoot(sds * root, pivots)
 
     def to_nodes(self, white: Array) -> Array:
-        copies = [each for each, mixing in self._parts for _ in mixing.T]
-        own = np.split(white, np.cumsum([each.wide.shape[1] for each in copies[:-1]]))
-        return np.concatenate([each.to_nodes(part) for each, part in zip(copies, own, strict=True)])
+        fields = [part.covariance for part in self._parts for _ in part.mixing.T]
+        ends = np.cumsum([field.wide.shape[1] for field in fields[:-1]])
+        noises = np.split(white, ends)
+        return np.concatenate([field.to_nodes(noise) for field, noise in zip(fields, noises, strict=True)])
+
+
+@dataclass(frozen=True)
+class _FactorisedOperator:
+    """The operator `K = κ² M + G` of a mesh."""
+
+    solve: Callable[[Array], Array]  # applies K⁻¹ to (vertex, ...) values
+    logdet: float
 
 
 class Elements:
-    """The finite-element matrices of a mesh, and the (site, vertex) weights of the sites in it."""
+    """The finite-element matrices of a mesh, and the (site, vertex) weights of the sites in it.
+
+    The `mass` M is diagonal, and held as a vector. The `stiffness` G is sparse.
+    """
 
     def __init__(self, vertices: Array, triangles: Array, mass: Array, stiffness: Any, projection: Any) -> None:
-        self.vertices, self.mass, self.projection = vertices, mass, sparse.csr_array(projection)
-        corners = np.repeat(triangles, 3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+        self.vertices = vertices
+        self.mass = mass
+        self.projection = sparse.csr_array(projection)
+        # These list every pair of corners of every triangle.
+        rows = np.repeat(triangles, 3, axis=1).ravel()
+        columns = np.tile(triangles, 3).ravel()
         #: Where the stiffness is not zero, however the mesh is stretched.
-        self.neighbours = sparse.csr_array((np.ones(len(corners[0])), corners))
-        self.order = reverse_cuthill_mckee(self.neighbours, symmetric_mode=True)
-        self.rank = np.argsort(self.order)
-        #: The mesh before any stretch, and what solvers have worked out for it and others.
+        self.neighbours = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+        #: An order of the vertices in which G has a narrow band.
+        self._band_order = reverse_cuthill_mckee(self.neighbours, symmetric_mode=True)
+        self._to_mesh_order = np.argsort(self._band_order)
+        #: The mesh before any stretch.
         self.original: Elements = self
+        #: What solvers have worked out for sets of meshes of which this is the first.
         self.layouts: dict[tuple[Elements, ...], Any] = {}
-        self._take(stiffness)
+        self._set_stiffness(stiffness)
 
-    def _take(self, stiffness: Any) -> None:
+    def _set_stiffness(self, stiffness: Any) -> None:
+        """Keep G, and the places of its lower triangle in LAPACK's band storage."""
         self.stiffness = sparse.csr_array(stiffness)
-        lower = sparse.tril(self.stiffness[self.order][:, self.order]).tocoo()
-        self._band_entries = (lower.row - lower.col, lower.col), lower.data
+        lower = sparse.tril(self.stiffness[self._band_order][:, self._band_order]).tocoo()
+        self._band_offsets = lower.row - lower.col
+        self._band_columns = lower.col
+        self._band_values = lower.data
 
     def with_stiffness(self, stiffness: Any) -> "Elements":
+        """Return the elements of the same mesh under a stretch, which changes only G."""
         changed = copy(self)
-        changed._take(stiffness)
+        changed._set_stiffness(stiffness)
         return changed
 
-    def factorise(self, kappa: float) -> tuple[Callable[[Array], Array], float]:
-        """Return what solves with `κ² M + G`, and its log determinant."""
+    def factorise(self, kappa: float) -> _FactorisedOperator:
+        """Factorise `κ² M + G`."""
         if len(self.mass) > _MOST_BANDED:
-            operator = (self.stiffness + sparse.diags_array(kappa**2 * self.mass)).tocsc()
-            factor = splu(operator, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-            pivots = factor.U.diagonal()
-            check_info(not pivots.min() > 0)
-            return factor.solve, float(np.log(pivots).sum())
-        where, values = self._band_entries
-        bands = np.zeros((where[0].max() + 1, len(self.mass)), order="F")
-        bands[where] = values
-        bands[0] += kappa**2 * self.mass[self.order]
+            return self._factorise_sparse(kappa)
+        return self._factorise_banded(kappa)
+
+    def _factorise_sparse(self, kappa: float) -> _FactorisedOperator:
+        operator = (self.stiffness + sparse.diags_array(kappa**2 * self.mass)).tocsc()
+        # With no pivoting off the diagonal, U's diagonal is positive just when the operator is positive definite.
+        factor = splu(operator, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        pivots = factor.U.diagonal()
+        check_info(not pivots.min() > 0)
+        return _FactorisedOperator(factor.solve, float(np.log(pivots).sum()))
+
+    def _factorise_banded(self, kappa: float) -> _FactorisedOperator:
+        bands = np.zeros((self._band_offsets.max() + 1, len(self.mass)), order="F")
+        bands[self._band_offsets, self._band_columns] = self._band_values
+        bands[0] += kappa**2 * self.mass[self._band_order]
         lower, info = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
         check_info(info)
 
         def solve(right: Array) -> Array:
-            return lapack.dpbtrs(lower, right[self.order], lower=1)[0][self.rank]
+            solved, _ = lapack.dpbtrs(lower, right[self._band_order], lower=1)
+            return solved[self._to_mesh_order]
 
-        return solve, 2 * float(np.log(lower[0]).sum())
+        return _FactorisedOperator(solve, 2 * float(np.log(lower[0]).sum()))
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        """Return M, G and G M⁻¹ G at some entries."""
+        """Return M, G and G M⁻¹ G at some entries, as (3, entry)."""
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         mass = np.where(rows == columns, self.mass[rows], 0.0)
         return np.array([mass, self.stiffness[rows, columns], squared[rows, columns]])
 
 
 class Markov(Covariance):
-    """The Matérn field of smoothness 1 on a mesh: precision `K M⁻¹ K / (4π κ² sill)`, `K = κ² M + G`."""
+    """The Matérn field of smoothness 1 on a mesh.
+
+    With `K = κ² M + G`, and `variance` for `v = 4π κ² sill`, the field at the vertices is `K⁻¹ √(v M) w` for white w.
+    Its precision is therefore sparse:
+
+        K M⁻¹ K / v = (κ⁴ M + 2 κ² G + G M⁻¹ G) / v
+    """
 
     def __init__(self, elements: Elements, kappa: float, sill: float) -> None:
-        self.elements, self.kappa, self.node_count = elements, kappa, len(elements.mass)
+        self.elements = elements
+        self.kappa = kappa
+        self.node_count = len(elements.mass)
         self.variance = 4 * np.pi * kappa**2 * sill
 
     def seconds(self, sites: int) -> float:
-        # A banded solve for each site.
-        return seconds(2 * sites**2 * self.node_count, 1.5 * sites * self.node_count**1.5)
+        # The covariance takes a banded solve for each site.
+        return seconds(2 * sites**2 * self.node_count, passes=1.5 * sites * self.node_count**1.5)
 
     @cached_property
-    def _operator(self) -> tuple[Callable[[Array], Array], float]:
+    def _operator(self) -> _FactorisedOperator:
         return self.elements.factorise(self.kappa)
 
-    def _solve(self, right: Array) -> Array:
-        return self._operator[0](right)
+    @property
+    def _noise_sds(self) -> Array:
+        """The diagonal of √(v M)."""
+        return np.sqrt(self.variance * self.elements.mass)
 
     def loadings(self, projection: sparse.csr_array) -> Array:
         """Return the (place, vertex) loadings on white noise of the places with these weights."""
-        return self._solve(projection.T.toarray()).T * np.sqrt(self.variance * self.elements.mass)
+        return self._operator.solve(projection.T.toarray()).T * self._noise_sds
 
     @cached_property
     def wide(self) -> Array:
         return self.loadings(self.elements.projection)
 
     def to_nodes(self, white: Array) -> Array:
-        return self._solve((white.T * np.sqrt(self.variance * self.elements.mass)).T)
+        return self._operator.solve((white.T * self._noise_sds).T)
 
     def draw(self, prior: WhiteDraws) -> tuple[Array, Array]:
         nodes = self.to_nodes(prior(self.node_count))
@@ -259,5 +355,5 @@ class Markov(Covariance):
         """Return the precision where the elements have these `entries`, and its log determinant."""
         mass = self.elements.mass
         values = np.array([self.kappa**4, 2 * self.kappa**2, 1.0]) @ entries
-        logdet = 2 * self._operator[1] - np.log(mass * self.variance).sum()
+        logdet = 2 * self._operator.logdet - np.log(mass * self.variance).sum()
         return values / self.variance, float(logdet)

@@ -1,4 +1,13 @@
-"""Simple kriging from a field's values at some nodes, through whitened coordinates."""
+"""Simple kriging from a field's values at some nodes, through whitened coordinates.
+
+Let the nodes have the covariance `C = B Bᵀ`, and let c be a place's covariance with them. Given the values x at the
+nodes, the field at the place has
+
+    the mean  cᵀ C⁻¹ x = (B⁻¹ c)ᵀ (B⁻¹ x)        the variance  sill − |B⁻¹ c|²
+
+`B⁻¹ c` are the place's weights, and `B⁻¹ x` the whitened coordinates. The two are found separately, since many draws
+share one set of weights, and many places one draw.
+"""
 
 import numpy as np
 
@@ -15,7 +24,9 @@ class Kriging:
 
     def __init__(self, among_nodes: Array, tolerance: float = 0.0, sill: float = 1.0, averages: bool = False) -> None:
         root, pivots = pivoted_root(among_nodes, tolerance)
-        self._sill, self._inverse = sill, np.zeros(root.shape)
+        self._sill = sill
+        # This is the (node, coordinate) matrix B⁻ᵀ, times the sill, since the covariances that it meets lack that.
+        self._inverse = np.zeros(root.shape)
         if averages and len(pivots) < len(root):
             self._inverse[:] = np.linalg.pinv(root, rcond=0).T
         else:
@@ -24,6 +35,7 @@ class Kriging:
 
     @property
     def rank(self) -> int:
+        """The number of whitened coordinates."""
         return len(self._inverse.T)
 
     def whiten(self, at_nodes: Array) -> Array:

@@ -1,4 +1,8 @@
-"""Thin LAPACK wrappers. SciPy's checked versions cost more than the work on small matrices."""
+"""Thin LAPACK wrappers. SciPy's checked versions cost more than the work on small matrices.
+
+LAPACK wants its matrices in Fortran order, so a matrix in C order is passed as its transpose, which needs no copy.
+L, called `lower`, is always a lower-triangular Cholesky factor.
+"""
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -50,7 +54,7 @@ def log_determinant(lower: Array) -> float:
 
 
 def log_determinants(lowers: Array) -> Array:
-    """Return the same for each of a stack."""
+    """Return log |L Lᵀ| for each factor of a stack."""
     return 2 * np.log(lowers.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
 
@@ -77,7 +81,8 @@ def left_product(matrix: Array, stack: Array) -> Array:
     count, rows, width = stack.shape
     if count == 1 or width >= min(rows, _NARROW):
         return matrix @ stack
-    return (stack.mT.reshape(-1, rows) @ matrix.T).reshape(count, width, -1).mT
+    side_by_side = stack.mT.reshape(-1, rows)
+    return (side_by_side @ matrix.T).reshape(count, width, -1).mT
 
 
 def invert_lower(lower: Array) -> Array:
@@ -115,15 +120,22 @@ def pivoted_root(matrix: Array, tolerance: float = 0.0, scale: float | None = No
     """
     size = len(matrix)
     diagonal = matrix.diagonal()
-    largest = diagonal.max() if scale is None else scale
-    if scale is not None and diagonal.max() <= tolerance * scale:
+    if scale is None:
+        scale = diagonal.max()
+    elif diagonal.max() <= tolerance * scale:
         return np.zeros((size, 0)), np.zeros(0, dtype=int)
-    lower, order, rank, _ = lapack.dpstrf(matrix.T, tol=max(tolerance, size * _ROUNDING) * largest, lower=1)
+
+    least_pivot = max(tolerance, size * _ROUNDING) * scale
+    lower, pivots, rank, _ = lapack.dpstrf(matrix.T, tol=least_pivot, lower=1)
     if rank == 0:
         raise np.linalg.LinAlgError("the covariance is zero or not finite")
-    order -= 1
+    pivots -= 1  # LAPACK counts from 1.
     root = np.empty((size, rank))
-    root[order] = np.tril(lower[:, :rank])
-    if rank < size and (np.einsum("ij,ij->i", root, root) - diagonal).max() > INDEFINITE * largest:
-        raise IndefiniteError
-    return root, order[:rank]
+    root[pivots] = np.tril(lower[:, :rank])
+
+    if rank < size:
+        # The factorisation also stops at a negative pivot, and the root then explains more than a row's variance.
+        excess_variances = np.einsum("ij,ij->i", root, root) - diagonal
+        if excess_variances.max() > INDEFINITE * scale:
+            raise IndefiniteError
+    return root, pivots[:rank]

@@ -1,4 +1,13 @@
-"""Processes in time. Steps lie on the last axis, with the segments end to end."""
+"""Processes in time, which a term's whitened coordinates follow.
+
+    Autoregression    x_t = Σ_k ρ_k x_{t−k} + e_t      Each coordinate is a series by itself. ρ is `rho`.
+    Walk              x_t = x_{t−1} + R_t e_t          The increments have another root R_t at each step.
+
+The innovations e are white. A `Process` can be used both ways: it colours innovations, for draws, and it gives its
+precision Q, for the solvers. `Recursion` is the autoregression's filter alone.
+
+Steps lie on the last axis, with the segments end to end. Segments are independent, so a process starts afresh in each.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,12 +23,14 @@ from xstbayes.gaussian.linalg import invert_each, log_determinants
 
 # A recursion takes this many steps in one matrix product: fewer waste time in Python, and more in zeros.
 _BLOCK = 32
+# The lag from each row's step to each column's step, within a block.
 _LAGS = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
 
 
 def segment_slices(lengths: tuple[int, ...]) -> list[slice]:
     """Return each segment's place on the step axis."""
-    slices, start = [], 0
+    slices = []
+    start = 0
     for length in lengths:
         slices.append(slice(start, start + length))
         start += length
@@ -31,30 +42,42 @@ def step_numbers(lengths: tuple[int, ...]) -> Array:
     return np.concatenate([np.arange(length) for length in lengths])
 
 
+def _impulse_response(rho: Array) -> Array:
+    """Return the filter's output over one block, after an input of 1 at the block's first step."""
+    if len(rho) == 1:
+        return rho ** np.arange(_BLOCK)
+    response = np.eye(1, _BLOCK)[0]
+    for step in range(1, _BLOCK):
+        latest_first = response[step - 1 :: -1]
+        response[step] = rho[:step] @ latest_first[: len(rho)]
+    return response
+
+
 class Recursion:
     """The filter `x_t += Σ ρ_k x_{t−k}`, applied a block of steps at a time as matrix products."""
 
     def __init__(self, rho: Array) -> None:
         self.rho = rho
-        self.order = order = len(rho)
-        if order == 1:
-            impulse = rho ** np.arange(_BLOCK)
-        else:
-            impulse = np.eye(1, _BLOCK)[0]
-            for step in range(1, _BLOCK):
-                impulse[step] = rho[:step] @ impulse[step - 1 :: -1][:order]
-        within = np.concatenate([impulse, np.zeros(_BLOCK)])[_LAGS]
+        self.order = len(rho)
+        # A negative lag wraps round into the zeros, so that no step feeds an earlier one.
+        from_block = np.concatenate([_impulse_response(rho), np.zeros(_BLOCK)])[_LAGS]
         # A value k steps before the block feeds the block's step j through ρ_{k+j}.
-        earlier = [rho[None, k - 1 : k - 1 + _BLOCK] @ within[: order - k + 1] for k in range(order, 0, -1)]
-        self._response = np.concatenate([*earlier, within])
+        from_earlier = [
+            rho[None, k - 1 : k - 1 + _BLOCK] @ from_block[: self.order - k + 1] for k in range(self.order, 0, -1)
+        ]
+        #: The (order + block, block) weights of the outputs just before a block, and of its inputs, on its outputs.
+        self._weights = np.concatenate([*from_earlier, from_block])
 
     def __call__(self, values: Array, known: int = 0) -> Array:
         """Filter (row, step) values in place. The first `known` steps are already final."""
-        if self.order:
-            for start in range(known, values.shape[1], _BLOCK):
-                size, past = min(_BLOCK, values.shape[1] - start), min(self.order, start)
-                response = self._response[self.order - past : self.order + size, :size]
-                values[:, start : start + size] = values[:, start - past : start + size] @ response
+        if not self.order:
+            return values
+        steps = values.shape[1]
+        for start in range(known, steps, _BLOCK):
+            size = min(_BLOCK, steps - start)
+            earlier = min(self.order, start)
+            weights = self._weights[self.order - earlier : self.order + size, :size]
+            values[:, start : start + size] = values[:, start - earlier : start + size] @ weights
         return values
 
     def by_segment(self, values: Array, lengths: tuple[int, ...]) -> Array:
@@ -91,7 +114,8 @@ def to_partial(rho: Array) -> Array:
     """Return the partial autocorrelations; all lie in (−1, 1) only if the process is stationary."""
     partial = np.ones(len(rho))
     for lag in reversed(range(len(rho))):
-        partial[lag] = last = rho[-1]
+        last = rho[-1]
+        partial[lag] = last
         if abs(last) >= 1:
             break
         rho = (rho[:-1] + last * rho[-2::-1]) / (1 - last**2)
@@ -118,6 +142,7 @@ class Process(ABC):
         """Turn (coordinate, step) white noise over all the segments into the process, in place."""
 
     def draw(self, rows: int, lengths: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw (row, step) values of the process."""
         return self.colour_all(rng.standard_normal((rows, sum(lengths))), lengths)
 
     @abstractmethod
@@ -128,7 +153,7 @@ class Process(ABC):
     def add_precision(self, blocks: Callable[[int], Array], lengths: tuple[int, ...]) -> float:
         """Add the precision to the upper triangle of a matrix, and return its log determinant.
 
-        `blocks(lag)` views the (step, coordinate, coordinate) blocks that link each step to the one `lag` later.
+        `blocks(lag)` views the (step, coordinate, coordinate) blocks that couple each step to the one `lag` later.
         """
 
     @abstractmethod
@@ -158,6 +183,7 @@ class Autoregression(Process):
         partial = to_partial(rho)
         if (abs(partial) >= 1).any():
             raise np.linalg.LinAlgError("the autoregression is not stationary")
+        # Each row takes from a step its best prediction by the earlier steps, and divides by that error's sd.
         start = np.eye(len(rho))
         for step in range(len(rho)):
             start[step, :step] = -from_partial(partial[:step])[::-1]
@@ -166,13 +192,21 @@ class Autoregression(Process):
 
     @classmethod
     def from_state(cls, rho: Array, variance: Array) -> "Autoregression":
-        """Start from one state, of this variance in each segment, held for the p steps before the first."""
-        if len(rho) == 1:
+        """Start from one state, of this variance in each segment, held for the p steps before the first.
+
+        Let D take from each of the first p values what the earlier ones in the segment predict. Then `D x = e + c x₀`,
+        where x₀ is the state and c sums the ρ that reach back to it. With `L Lᵀ = I + variance · c cᵀ`, the start
+        is `L⁻¹ D`.
+        """
+        order = len(rho)
+        if order == 1:
             return cls(rho, (1 + variance * rho**2)[:, None, None] ** -0.5)
-        reach = np.cumsum(rho[::-1])[::-1]
-        innovations = np.eye(len(rho)) + variance[:, None, None] * np.outer(reach, reach)
-        difference = np.eye(len(rho)) - sum(r * np.eye(len(rho), k=-k) for k, r in enumerate(rho, 1))
-        return cls(rho, np.tril(np.linalg.solve(np.linalg.cholesky(innovations), difference[None])))
+        on_state = np.cumsum(rho[::-1])[::-1]
+        covariances = np.eye(order) + variance[:, None, None] * np.outer(on_state, on_state)
+        prediction = sum(coefficient * np.eye(order, k=-lag) for lag, coefficient in enumerate(rho, 1))
+        difference = np.eye(order) - prediction
+        start = np.linalg.solve(np.linalg.cholesky(covariances), difference[None])
+        return cls(rho, np.tril(start))
 
     @property
     def order(self) -> int:
@@ -183,29 +217,39 @@ class Autoregression(Process):
         return Recursion(self.rho)
 
     def start_of(self, segment: int) -> Array:
+        """Return the (p, p) matrix that whitens a segment's first values."""
         return self.start[segment if len(self.start) > 1 else 0]
 
     def given_earlier(self, segment: int, number: int) -> tuple[Array, float]:
         """Return a step's coefficients on the steps before it, the latest first, and the variance that they leave."""
         if number >= self.order:
             return self.rho, 1.0
-        *earlier, own = self.start_of(segment)[number, : number + 1]
-        return -np.array(earlier[::-1]) / own, own**-2
+        *on_earlier, on_step = self.start_of(segment)[number, : number + 1]
+        return -np.array(on_earlier[::-1]) / on_step, on_step**-2
 
-    def precision(self, lengths: tuple[int, ...]) -> tuple[Array, float]:
-        """Return the precision's bands, `bands[k, t] = Q[t, t + k]`, and its log determinant."""
-        order, steps = self.order, sum(lengths)
-        # whiten[k, t] multiplies the value k steps before t, to give the innovation at t.
-        whiten = np.zeros((order + 1, steps + order))
+    def _whitening_bands(self, lengths: tuple[int, ...]) -> Array:
+        """Return the bands of the matrix A that takes the values to their innovations, with p spare steps of zeros.
+
+        Entry [k, t] multiplies the value k steps before t, to give the innovation at t.
+        """
+        steps = sum(lengths)
+        whiten = np.zeros((self.order + 1, steps + self.order))
         whiten[0, :steps] = 1.0
         whiten[1:, :steps] = -self.rho[:, None]
-        for segment, where in enumerate(segment_slices(lengths)):
-            for step in range(min(order, lengths[segment])):
-                whiten[:, where.start + step] = 0.0
-                whiten[: step + 1, where.start + step] = self.start_of(segment)[step, step::-1]
-        bands = np.zeros((order + 1, steps))
-        for lag in range(order + 1):
-            for k in range(lag, order + 1):
+        for segment, place in enumerate(segment_slices(lengths)):
+            for step in range(min(self.order, lengths[segment])):
+                whiten[:, place.start + step] = 0.0
+                whiten[: step + 1, place.start + step] = self.start_of(segment)[step, step::-1]
+        return whiten
+
+    def precision(self, lengths: tuple[int, ...]) -> tuple[Array, float]:
+        """Return the bands of the precision `Q = Aᵀ A`, as `bands[k, t] = Q[t, t + k]`, and its log determinant."""
+        steps = sum(lengths)
+        whiten = self._whitening_bands(lengths)
+        bands = np.zeros((self.order + 1, steps))
+        for lag in range(self.order + 1):
+            # The steps t and t + lag both enter the innovation at t + k.
+            for k in range(lag, self.order + 1):
                 bands[lag] += whiten[k, k : k + steps] * whiten[k - lag, k : k + steps]
         return bands, 2.0 * float(np.log(whiten[0, :steps]).sum())
 
@@ -215,7 +259,8 @@ class Autoregression(Process):
         matrix = np.diag(bands[0])
         for lag in range(1, len(bands)):
             rows = np.arange(len(matrix) - lag)
-            matrix[rows, rows + lag] = matrix[rows + lag, rows] = bands[lag, rows]
+            matrix[rows, rows + lag] = bands[lag, rows]
+            matrix[rows + lag, rows] = bands[lag, rows]
         return matrix, logdet
 
     def colour(self, noise: Array, segment: int, known: int = 0) -> Array:
@@ -223,11 +268,13 @@ class Autoregression(Process):
 
         The first `known` steps are values of the process already, and the rest continue them.
         """
-        head = min(self.order, noise.shape[1])
+        starting_steps = min(self.order, noise.shape[1])
         start = self.start_of(segment)
-        for step in range(known, head):
+        for step in range(known, starting_steps):
             noise[:, step] = (noise[:, step] - noise[:, :step] @ start[step, :step]) / start[step, step]
-        return self.recursion(noise, max(head, known)) if self.order else noise
+        if not self.order:
+            return noise
+        return self.recursion(noise, known=max(starting_steps, known))
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
         for segment, steps in enumerate(segment_slices(lengths)):
@@ -247,12 +294,18 @@ class Autoregression(Process):
     def given_neighbours(
         self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
     ) -> GivenNeighbours:
-        own, *links = self.precision(lengths)[0]
-        pull = np.zeros_like(at_sites)
-        for lag, link in enumerate(links, 1):
-            pull[:, :-lag] += link[:-lag] * at_sites[:, lag:]
-            pull[:, lag:] += link[:-lag] * at_sites[:, :-lag]
-        return GivenNeighbours(-pull / own, own, lambda step: covariance.matrix / own[step])
+        """Return the mean `−Σ_{u≠t} Q[t, u] x_u / Q[t, t]`, and the covariance in space over `Q[t, t]`."""
+        bands, _ = self.precision(lengths)
+        diagonal = bands[0]
+        from_neighbours = np.zeros_like(at_sites)
+        for lag, band in enumerate(bands[1:], 1):
+            from_neighbours[:, :-lag] += band[:-lag] * at_sites[:, lag:]
+            from_neighbours[:, lag:] += band[:-lag] * at_sites[:, :-lag]
+        return GivenNeighbours(
+            mean=-from_neighbours / diagonal,
+            classes=diagonal,
+            covariance=lambda step: covariance.matrix / diagonal[step],
+        )
 
 
 WHITE_NOISE = Autoregression(np.zeros(0), np.zeros((1, 0, 0)))
@@ -261,7 +314,7 @@ RANDOM_WALK = Autoregression(np.ones(1), np.ones((1, 1, 1)))
 
 @dataclass(frozen=True)
 class Walk(Process):
-    """A random walk of the nodes' own values, from 0, whose increments have another covariance at each step.
+    """A random walk of the values at the nodes, from 0, whose increments have another covariance at each step.
 
     `roots` holds their (step within a segment, node, node) lower Cholesky factors.
     """
@@ -271,20 +324,24 @@ class Walk(Process):
 
     @cached_property
     def inverses(self) -> Array:
+        """The inverses of the roots, which whiten the increments."""
         return invert_each(self.roots)
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
         for length, steps in zip(lengths, segment_slices(lengths), strict=True):
-            noise[:, steps] = np.einsum("tij,jt->it", self.roots[:length], noise[:, steps]).cumsum(axis=1)
+            increments = np.einsum("tij,jt->it", self.roots[:length], noise[:, steps])
+            noise[:, steps] = increments.cumsum(axis=1)
         return noise
 
     def bandwidth(self, state: int) -> int:
         return 2 * state - 1
 
     def add_precision(self, blocks: Callable[[int], Array], lengths: tuple[int, ...]) -> float:
+        """With P_t the precision of the increment into step t, add `P_t + P_{t+1}` at lag 0 and `−P_{t+1}` at 1."""
         precisions = self.inverses.mT @ self.inverses
         for length, steps in zip(lengths, segment_slices(lengths), strict=True):
             blocks(1)[steps][:-1] -= precisions[1:length]
+        # The blocks at lag 0 lie on the diagonal, so they only take the upper triangle.
         precisions *= np.tri(len(self.roots[0])).T
         for length, steps in zip(lengths, segment_slices(lengths), strict=True):
             blocks(0)[steps] += precisions[:length]
@@ -295,12 +352,23 @@ class Walk(Process):
     def given_neighbours(
         self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
     ) -> GivenNeighbours:
-        numbers, to_sites = step_numbers(lengths), covariance.wide
-        from_before = (self.inverses.mT @ self.inverses)[numbers]
-        has_before = (numbers > 0)[:, None, None]
-        from_after = np.roll(from_before * has_before, -1, axis=0)
-        before, after = (np.roll(nodes.T[:, :, None], shift, axis=0) for shift in (1, -1))
-        own = np.linalg.inv(from_before + from_after)
-        mean = own @ (from_before @ (before * has_before) + from_after @ after)
-        steps = np.arange(len(numbers))
-        return GivenNeighbours(to_sites @ mean[:, :, 0].T, steps, lambda step: to_sites @ own[step] @ to_sites.T)
+        """Condition each step at the nodes, and take the result to the sites.
+
+        A step has the covariance `C = (P_t + P_{t+1})⁻¹` and the mean `C (P_t x_{t−1} + P_{t+1} x_{t+1})`.
+        Before a segment's first step x is 0, and after its last step P is 0.
+        """
+        numbers = step_numbers(lengths)
+        follows_a_step = (numbers > 0)[:, None, None]
+        precision_before = (self.inverses.mT @ self.inverses)[numbers]
+        precision_after = np.roll(precision_before * follows_a_step, -1, axis=0)
+        values_before = np.roll(nodes.T[:, :, None], 1, axis=0)
+        values_after = np.roll(nodes.T[:, :, None], -1, axis=0)
+        covariances = np.linalg.inv(precision_before + precision_after)
+        means = covariances @ (precision_before @ (values_before * follows_a_step) + precision_after @ values_after)
+
+        to_sites = covariance.wide
+        return GivenNeighbours(
+            mean=to_sites @ means[:, :, 0].T,
+            classes=np.arange(len(numbers)),
+            covariance=lambda step: to_sites @ covariances[step] @ to_sites.T,
+        )

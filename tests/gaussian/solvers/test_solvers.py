@@ -22,12 +22,13 @@ def system_of(world):
         world.dataset(True), Specification(world.formula, world.model, priors=world.priors, **world.errors)
     ).problem
     system = problem.system(problem.space.fixed)
-    solvers = {each.solver for each in choices(system)}
+    solvers = {choice.solver for choice in choices(system)}
     return system, problem.response - problem.mean(problem.space.fixed).shift, sorted(solvers, key=str)
 
 
 def assert_equals_dense(system, response, solver):
-    dense, conditional = Dense(system, response), Conditional(system, response, solver)
+    dense = Dense(system, response)
+    conditional = Conditional(system, response, solver)
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
     mean, lower = conditional.coefficient_moments()
     np.testing.assert_allclose(mean, dense.coefficient_mean, atol=1e-8)
@@ -47,8 +48,11 @@ def assert_equals_dense(system, response, solver):
 
 
 class UnitNormals:
+    """A stream of "normals" that are all 0, but for a 1 at one place."""
+
     def __init__(self, place):
-        self.place, self.used = place, 0
+        self.place = place
+        self.used = 0
 
     def standard_normal(self, shape):
         size = int(np.prod(shape))
@@ -75,8 +79,8 @@ def test_every_solver_matches_dense_and_the_equations(kind, rho, terms, gaps):
     assert {solver.__name__ for solver in solvers} == {name for name, takes in expected.items() if takes}
     for solver in solvers:
         if kind == "spde" and terms not in ((), TERMS[-1]):  # its draws take hundreds of normals
-            found = Conditional(system, response, solver).log_likelihood
-            assert found == pytest.approx(world.posterior()[0], abs=1e-8)
+            log_likelihood = Conditional(system, response, solver).log_likelihood
+            assert log_likelihood == pytest.approx(world.posterior()[0], abs=1e-8)
         else:
             assert_equals_dense(system, response, solver)
 
@@ -99,27 +103,31 @@ def test_wide_systems_match_dense(kind, rho):
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_a_factorisation_serves_another_response_and_inverts_the_covariance(kind, rho, gaps):
     system, response, solvers = system_of(World(kind, rho, TERMS[-1], gaps=gaps))
-    other, seen = np.random.default_rng(0).normal(size=response.shape), system.frame.observed.ravel()
+    new_response = np.random.default_rng(0).normal(size=response.shape)
+    seen = system.frame.observed.ravel()
     covariance = signal_covariance(system) + np.diag(np.broadcast_to(system.nugget, response.shape).ravel())
     for solver in solvers:
         conditional = Conditional(system, response, solver)
-        expected = Dense(system, other).log_likelihood
-        assert conditional.with_response(other).log_likelihood == pytest.approx(expected, abs=1e-8)
-        solved = conditional.solve(other[None]).ravel()
-        np.testing.assert_allclose(covariance[seen] @ solved, other.ravel()[seen], atol=1e-8)
+        expected = Dense(system, new_response).log_likelihood
+        assert conditional.with_response(new_response).log_likelihood == pytest.approx(expected, abs=1e-8)
+        solved = conditional.solve(new_response[None]).ravel()
+        np.testing.assert_allclose(covariance[seen] @ solved, new_response.ravel()[seen], atol=1e-8)
 
 
 def test_gaps_are_drawn_from_their_exact_conditional():
     system, response, _ = system_of(World("separable", (0.6,), ("site",), gaps=0))
-    conditional, rng = Conditional(system, response, Spectral), np.random.default_rng(0)
-    gaps, gamma = np.array([3, 4, 5, 14, 40]), np.array([0.3, -0.2, 0.1])
-    covariance, trend = (signal_covariance(system) + 0.3 * np.eye(response.size), conditional.trend(gamma).ravel())
-    rest = np.setdiff1d(np.arange(response.size), gaps)
-    gain = np.linalg.solve(covariance[np.ix_(rest, rest)], covariance[np.ix_(rest, gaps)]).T
+    conditional = Conditional(system, response, Spectral)
+    rng = np.random.default_rng(0)
+    gaps = np.array([3, 4, 5, 14, 40])
+    gamma = np.array([0.3, -0.2, 0.1])
+    covariance = signal_covariance(system) + 0.3 * np.eye(response.size)
+    trend = conditional.trend(gamma).ravel()
+    seen = np.setdiff1d(np.arange(response.size), gaps)
+    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, gaps)]).T
     assert_moments(
         np.array([conditional.redraw(gaps, gamma, rng) for _ in range(1500)]),
-        trend[gaps] + gain @ (response.ravel() - trend)[rest],
-        covariance[np.ix_(gaps, gaps)] - gain @ covariance[np.ix_(rest, gaps)],
+        trend[gaps] + gain @ (response.ravel() - trend)[seen],
+        covariance[np.ix_(gaps, gaps)] - gain @ covariance[np.ix_(seen, gaps)],
         limit=4,
     )
 
@@ -132,7 +140,8 @@ def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     system, response, _ = system_of(World("separable", (0.6,), ("site",), lengths=(25, 12), gaps=0.3))
     field = replace(system.fields[0], process=Autoregression.stationary(np.array([rho])))
     system = replace(system, fields=(field,), nugget=np.full((1, 1), nugget))
-    conditional, dense = Conditional(system, response, Gaps), Dense(system, response)
+    conditional = Conditional(system, response, Gaps)
+    dense = Dense(system, response)
     assert len(conditional.solver._panels) >= 4
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, rel=1e-9)
     gamma = conditional.coefficient_moments()[0]
@@ -147,7 +156,7 @@ def test_a_large_root_subtracts_its_gaps_and_matches_dense(monkeypatch):
 
 
 @pytest.mark.parametrize("gaps", [0.0, 0.2])
-@pytest.mark.parametrize(("kind", "rho"), [each for each in MODELS if each[0] != "spde"], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind != "spde"], ids=name)
 def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, monkeypatch):
     monkeypatch.setattr(banded, "_MANY", 0)
     system, response, solvers = system_of(World(kind, rho, ("site", "walk"), gaps=gaps, lengths=(4, 2), fitted=4))
@@ -157,13 +166,15 @@ def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, mon
         conditionals = [first, first.with_response(responses[1])]
 
         def signals(normals, conditionals=conditionals):
-            gammas = [each.draw_coefficients(normals) for each in conditionals]
+            gammas = [conditional.draw_coefficients(normals) for conditional in conditionals]
             latents = draw_latents(conditionals, gammas, normals)
-            return np.ravel([conditionals[0].trend(g) + each.signal for g, each in zip(gammas, latents, strict=True)])
+            trends = [conditionals[0].trend(gamma) for gamma in gammas]
+            return np.ravel([trend + latent.signal for trend, latent in zip(trends, latents, strict=True)])
 
         zero = UnitNormals(-1)
-        centre, denses = signals(zero), [Dense(system, each) for each in responses]
-        np.testing.assert_allclose(centre, np.concatenate([each.mean for each in denses]), atol=1e-8)
+        centre = signals(zero)
+        denses = [Dense(system, values) for values in responses]
+        np.testing.assert_allclose(centre, np.concatenate([dense.mean for dense in denses]), atol=1e-8)
         root = np.array([signals(UnitNormals(place)) - centre for place in range(zero.used)])
         np.testing.assert_allclose(root.T @ root, np.kron(np.eye(2), denses[0].covariance), atol=1e-8)
 
@@ -174,18 +185,23 @@ def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, mon
 def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, terms, gaps):
     """DynamicLM's field is not separable."""
     system, response, solvers = system_of(World(kind, rho, terms, gaps=gaps))
-    (sites, steps), rng, seen = response.shape, np.random.default_rng(0), system.frame.observed.ravel()
-    space, time, own = rng.normal(size=(3, sites)), rng.normal(size=(2, steps)), rng.normal(size=(2, 2 * sites, 3))
+    sites, steps = response.shape
+    seen = system.frame.observed.ravel()
+    rng = np.random.default_rng(0)
+    space = rng.normal(size=(3, sites))
+    time = rng.normal(size=(2, steps))
+    with_sites = rng.normal(size=(2, 2 * sites, 3))
     columns = np.einsum("cs,tf->ctsf", space, time)
     for number, term in enumerate(system.site_terms):
-        columns += own[:, number * sites : (number + 1) * sites].transpose(2, 0, 1)[..., None] * term.loading
+        columns += with_sites[:, number * sites : (number + 1) * sites].transpose(2, 0, 1)[..., None] * term.loading
     columns = columns.reshape(3, 2, -1)[..., seen]
     inverse = np.linalg.inv((signal_covariance(system) + 0.3 * np.eye(seen.size))[np.ix_(seen, seen)])
-    conditionals = [each for solver in solvers if (each := Conditional(system, response, solver)).separates]
+    conditionals = [Conditional(system, response, solver) for solver in solvers]
+    conditionals = [conditional for conditional in conditionals if conditional.separates]
     assert len(conditionals) >= 2
     for conditional in conditionals:
-        found = conditional.explained(space, time, lambda step: own[step, : len(terms) * sites])
-        np.testing.assert_allclose(found, (columns @ inverse * columns).sum(axis=2), rtol=1e-8)
+        explained = conditional.explained(space, time, lambda step: with_sites[step, : len(terms) * sites])
+        np.testing.assert_allclose(explained, (columns @ inverse * columns).sum(axis=2), rtol=1e-8)
 
 
 class EveryProbe(iterative.Iterative):
@@ -205,18 +221,21 @@ def converged(monkeypatch):
 
 
 @pytest.mark.parametrize("terms", [(), ("walk",)], ids=name)
-@pytest.mark.parametrize(("kind", "rho"), [each for each in MODELS if each[0] not in ("dlm", "spde")], ids=name)
+@pytest.mark.parametrize(
+    ("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind not in ("dlm", "spde")], ids=name
+)
 def test_the_iterative_solver_converges_to_dense(kind, rho, terms, converged):
     system, response, _ = system_of(World(kind, rho, terms, lengths=(4, 2), fitted=6))
     assert_equals_dense(system, response, EveryProbe)
 
 
 @pytest.mark.parametrize(
-    ("kind", "rho", "fitted"), [*((*each, 7) for each in MODELS[:-1]), ("gpp", (0.6,), 18)], ids=name
+    ("kind", "rho", "fitted"), [*((kind, rho, 7) for kind, rho in MODELS[:-1]), ("gpp", (0.6,), 18)], ids=name
 )
 def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rho, fitted, converged):
     system, response, _ = system_of(World(kind, rho, ("site",), fitted=fitted))
-    conditional, dense = Conditional(system, response, EveryProbe), Dense(system, response)
+    conditional = Conditional(system, response, EveryProbe)
+    dense = Dense(system, response)
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
     gamma = conditional.coefficient_moments()[0]
     mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal
@@ -225,22 +244,28 @@ def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rh
 
 def test_random_probes_estimate_the_likelihood_with_no_bias():
     system, response, _ = system_of(World("separable", (0.6,), ("site",), fitted=25, lengths=(20, 10), gaps=0.3))
-    solver, own = iterative.Iterative(system), Conditional(system, response, iterative.Iterative).log_likelihood
-    found = (own + (solver.logdet - solver.fresh_logdets(360, [1])) / 2).reshape(60, 6).mean(axis=1)
-    assert 0 < found.std() < 0.01 * abs(found.mean())
-    assert abs(found.mean() - Dense(system, response).log_likelihood) < 4 * found.std() / np.sqrt(len(found))
+    solver = iterative.Iterative(system)
+    with_fixed_probes = Conditional(system, response, iterative.Iterative).log_likelihood
+    by_probe = with_fixed_probes + (solver.logdet - solver.fresh_logdets(360, [1])) / 2
+    estimates = by_probe.reshape(60, 6).mean(axis=1)
+    assert 0 < estimates.std() < 0.01 * abs(estimates.mean())
+    exact = Dense(system, response).log_likelihood
+    assert abs(estimates.mean() - exact) < 4 * estimates.std() / np.sqrt(len(estimates))
 
 
 @pytest.mark.parametrize("terms", [TERMS[0], TERMS[-1]], ids=name)
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
 def test_each_value_given_the_others_matches_the_equations(kind, rho, terms):
     world = World(kind, rho, (*terms, "error"))
-    (system, response, solvers), (mean, covariance), seen = system_of(world), world.prior(), world.seen.ravel()
-    whole, held = (
-        np.linalg.inv((each + np.diag(world.nugget))[np.ix_(seen, seen)]) for each in (covariance, world.covariance)
-    )
+    system, response, solvers = system_of(world)
+    mean, covariance = world.prior()
+    seen = world.seen.ravel()
+    observed = system.frame.observed
+    # The data's precision with the coefficients integrated out, and with them held.
+    whole = np.linalg.inv((covariance + np.diag(world.nugget))[np.ix_(seen, seen)])
+    held = np.linalg.inv((world.covariance + np.diag(world.nugget))[np.ix_(seen, seen)])
     for solver in solvers:
-        conditional, observed = Conditional(system, response, solver), system.frame.observed
+        conditional = Conditional(system, response, solver)
         np.testing.assert_allclose(conditional.precisions(integrated=True)[observed], whole.diagonal())
         np.testing.assert_allclose(conditional.precisions(integrated=False)[observed], held.diagonal())
         np.testing.assert_allclose(conditional.weighted_residuals()[observed], whole @ (world.y.ravel() - mean)[seen])
