@@ -15,14 +15,16 @@ def test_a_tiny_case_matches_numerical_integration():
         .isel(time=0, drop=True)
         .assign(z=("site", [1.4, 0.2, 0.9, -5.0]), limit=("site", [0, 0.5, np.nan, 0.1]))
     )
-    xy, exact, hidden = np.column_stack([ds.x, ds.y]), [0, 2], [1, 3]
+    xy = np.column_stack([ds.x, ds.y])
+    exact = [0, 2]
+    censored = [1, 3]
     sills, betas = np.linspace(0.2, 3, 29)[1::2], np.linspace(-4, 4, 33)
     weights = np.empty((len(sills), len(betas)))
     for i, sill in enumerate(sills):
         covariance = sill * np.exp(-0.02 * cdist(xy, xy)) + 0.3 * np.eye(4)
-        gain = covariance[np.ix_(hidden, exact)] @ np.linalg.inv(covariance[np.ix_(exact, exact)])
+        gain = covariance[np.ix_(censored, exact)] @ np.linalg.inv(covariance[np.ix_(exact, exact)])
         rest = stats.multivariate_normal(
-            cov=covariance[np.ix_(hidden, hidden)] - gain @ covariance[np.ix_(exact, hidden)]
+            cov=covariance[np.ix_(censored, censored)] - gain @ covariance[np.ix_(exact, censored)]
         )
         residuals = np.array([1.4, 0.9]) - betas[:, None]
         seen = stats.multivariate_normal(cov=covariance[np.ix_(exact, exact)]).pdf(residuals)

@@ -106,7 +106,7 @@ def test_units_and_the_order_of_sites_do_not_matter():
     ds = simulated(stb.Separable(), rho=0.5, sites=10, steps=12)
     other = ds.assign(z=ds.z * 1e-6, a=ds.a * 1e4 + 3e7).assign_coords(x=ds.x * 1e3, y=ds.y * 1e3)
     other = other.isel(site=np.random.default_rng(0).permutation(10)).transpose("time", "site")
-    plain, scaled = (quick_fit(each, "z ~ a", draws=900, warmup=200).posterior for each in (ds, other))
+    plain, scaled = (quick_fit(data, "z ~ a", draws=900, warmup=200).posterior for data in (ds, other))
     for name, factor in {"nugget": 1e12, "sill": 1e12, "site_sill": 1e12, "decay": 1e3, "rho": 1}.items():
         assert_same_posterior(scaled[name] * factor, plain[name])
     assert_same_posterior(scaled.beta.sel(term="a") * 1e10, plain.beta.sel(term="a"))
