@@ -9,7 +9,7 @@ from typing import Any
 from xstbayes.arguments import check_count
 from xstbayes.inference.drawing.conditional_draws import drawing_seconds
 from xstbayes.inference.laplace.costs import laplace_seconds
-from xstbayes.inference.mcmc import sampler
+from xstbayes.inference.mcmc.lengths import mcmc_seconds
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.objective import LIKELIHOOD, RESTRICTED_LIKELIHOOD, Objective
 from xstbayes.inference.optimise import maximum_likelihood
@@ -91,7 +91,7 @@ def _plan_for(labelled: LabelledProblem, options: FitOptions, method: str) -> Pl
                 "warmup= out, or use method='ml'."
             )
         posterior = AugmentedPosterior(problem, choose_solver(problem, options.solver, sampled=True))
-        seconds = sampler.mcmc_seconds(posterior, chains, options.draws, options.warmup)
+        seconds = mcmc_seconds(posterior, chains, options.draws, options.warmup)
         return Plan(method, posterior, chains, options.draws, starts, seconds)
     if problem.space.wishart or len(problem.space.free) > _MOST_HYPERPARAMETERS:
         has_mcmc = not problem.structure.likelihood.family.link

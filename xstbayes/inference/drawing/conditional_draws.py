@@ -78,16 +78,16 @@ class _BatchWithPoints:
     used: Array
 
 
-def draw_at(density: Density, points: Array, proposed: Array | None, chains: int, seed: int) -> ChainDraws:
+def draw_at(density: Density, points: Array, log_proposals: Array | None, chains: int, seed: int) -> ChainDraws:
     """Return a draw at each of the (draw, parameter) points, dealt into `chains`.
 
-    If their cheap parameters are only proposals, `proposed` has the log density of each.
+    If their cheap parameters are only proposals, `log_proposals` has the log density of each.
     """
     objective = density.objective
     journal = density.journal
     rng = np.random.default_rng([seed, Stage.STRATA])
     kept = thinned_count(objective.problem, len(points))
-    strata = _strata(objective, points, kept, proposed, rng)
+    strata = _strata(objective, points, kept, log_proposals, rng)
 
     tasks = _tasks(objective, strata, len(points), kept)
     arguments = [

@@ -14,7 +14,7 @@ from scipy.special import log_softmax
 
 from xstbayes._types import Array
 from xstbayes.inference.optimise.newton import LogDensities
-from xstbayes.inference.proposals.mixtures import Mixture, Proposal, refit
+from xstbayes.inference.proposals.mixtures import Mixture, StudentMixture, refit
 from xstbayes.results import diagnostics
 
 # Weights that are worth this share of their points are even enough, and the proposal is not refitted.
@@ -77,7 +77,7 @@ def weigh(
     `mixture` is the first proposal. Impossible points are left out. If nearly all are impossible, the sample has every
     point with a weight of 1, and its `impossible_share` is 1.
     """
-    proposals: list[Proposal] = []
+    proposals: list[StudentMixture] = []
     points = np.zeros((0, mixture.means.shape[1]))
     log_densities = np.zeros(0)  # log p at each point
     log_proposals = np.zeros(0)  # log Σⱼ qⱼ at each point

@@ -22,8 +22,8 @@ from xstbayes.inference.laplace.importance import resample, weigh
 from xstbayes.inference.laplace.site_chart import SiteChart
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.optimise.newton import LogDensities, Peak, climb_cheaply
-from xstbayes.inference.proposals.mixtures import Mixture, Proposal
-from xstbayes.inference.proposals.splines import SplineProposal, spline_through
+from xstbayes.inference.proposals.mixtures import Mixture, StudentMixture
+from xstbayes.inference.proposals.splines import SplineProposal, TriedMoves, spline_through
 from xstbayes.inference.streams import Stage
 
 # The first proposal has a copy of the peaks that is this many times as wide, since their normals miss the tails.
@@ -89,12 +89,12 @@ class _Explored:
     typical: Array  # rows of the points, with repeats, that are a sample of the posterior
     mixture: Mixture  # which covers the points
 
-    def proposal(self) -> SplineProposal | Proposal:
+    def proposal(self) -> SplineProposal | StudentMixture:
         """Return a spline through the log densities, or the mixture if no spline can be fitted."""
         # A spline is fitted to a chain's moves, so each point is made the end of a move from a typical one.
         starts = np.resize(self.typical, len(self.points))
         gains = self.log_densities - self.log_densities[starts]
-        moves = np.column_stack([self.points[starts], self.points, gains])
+        moves = TriedMoves(self.points[starts], self.points, gains)
         return spline_through(self.mixture, moves) or self.mixture.whole()
 
 
@@ -163,7 +163,7 @@ def _with_another_round(exact: LogDensities, explored: _Explored, rng: np.random
     )
 
 
-def _is_efficient(exact: LogDensities, proposal: SplineProposal | Proposal, rng: np.random.Generator) -> bool:
+def _is_efficient(exact: LogDensities, proposal: SplineProposal | StudentMixture, rng: np.random.Generator) -> bool:
     """Whether a trial of the proposal has even weights w, by their efficiency mean(w)² / mean(w²)."""
     trial = proposal.draw(_TRIAL_SIZE, rng)
     log_ratios = exact(trial) - proposal.log_density(trial)

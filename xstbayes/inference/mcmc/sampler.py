@@ -15,7 +15,6 @@ from xstbayes._types import Array
 from xstbayes.inference.drawing.recording import ChainCollector
 from xstbayes.inference.journal import Journal
 from xstbayes.inference.mcmc import lengths
-from xstbayes.inference.mcmc.lengths import mcmc_seconds
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.mcmc.start import start_chains
 from xstbayes.inference.mcmc.sweep import ChainState, SamplingLeg, WarmUpLeg, run_sampling, run_warm_up
@@ -25,8 +24,6 @@ from xstbayes.inference.streams import Stage
 from xstbayes.results.diagnostics import AIMED_ESS, Worst
 from xstbayes.results.draws import ChainDraws, judge, thinned_count
 from xstbayes.warn import ConvergenceWarning, warn
-
-__all__ = ["mcmc_seconds", "sample"]
 
 Leg = TypeVar("Leg", WarmUpLeg, SamplingLeg)
 

@@ -3,7 +3,7 @@
     q(x) = Σₖ wₖ t(x | μₖ, Cₖ, ν)
 
 A `Mixture` holds the `weights` w, the `means` μ and the `covariances` C. It is fitted and summarised as a mixture of
-normals. It gets its heavy tails, with ν = `_DEGREES`, only as a `Proposal`, which takes each C as a scale matrix.
+normals. It gets its heavy tails, with ν = `_DEGREES`, only as a `StudentMixture`, which takes each C as a scale matrix.
 A `ParameterBlock` makes the proposal for some of the parameters given the others, and `refit` learns a mixture.
 """
 
@@ -79,7 +79,7 @@ class Mixture:
         mean, covariance = self.moments()
         return Mixture(np.ones(1), mean[None], factor**2 * covariance[None])
 
-    def whole(self) -> "Proposal":
+    def whole(self) -> "StudentMixture":
         """Return the proposal for all the parameters at once."""
         every_parameter = np.arange(self.means.shape[1])
         return ParameterBlock(self, every_parameter).given(self.means[0])
@@ -110,7 +110,7 @@ class _ComponentRoots:
 
 
 @dataclass(frozen=True)
-class Proposal:
+class StudentMixture:
     """A mixture of t distributions that is ready to draw from."""
 
     weights: Array  # (component,)
@@ -162,21 +162,26 @@ class ParameterBlock:
         mean_covariance = np.tensordot(mixture.weights, covariances, 1)
         self.walk_root = np.linalg.cholesky(mean_covariance) * STRIDE / math.sqrt(len(inside))
 
-    def given(self, point: Array) -> Proposal:
+    def given(self, point: Array) -> StudentMixture:
         """Return the proposal for the block, given the values outside it of a point that has all the parameters."""
         if not len(self._outside):
-            return Proposal(self._weights, self._inside_means, self._roots)
+            return StudentMixture(self._weights, self._inside_means, self._roots)
         offsets = (point[self._outside] - self._outside_means)[:, None]  # (component, 1, outside)
         log_weights = self._outside_log_factors + self._outside_roots.log_t_kernels(offsets)[:, 0]
         weights = np.exp(log_weights - log_weights.max()) + TINY
         means = self._inside_means + (offsets @ self._slopes.mT)[:, 0]
-        return Proposal(weights / weights.sum(), means, self._roots)
+        return StudentMixture(weights / weights.sum(), means, self._roots)
 
 
 def refit(
-    previous: Mixture, points: Array, weights: Array, effective: float, most: int, rng: np.random.Generator
+    previous: Mixture,
+    points: Array,
+    weights: Array,
+    effective_count: float,
+    most_components: int,
+    rng: np.random.Generator,
 ) -> Mixture:
-    """Fit up to `most` components to weighted (point, parameter) points that are worth `effective` independent ones.
+    """Fit a mixture to weighted (point, parameter) points that are worth `effective_count` independent ones.
 
     The points' mean and covariance are averaged with the previous mixture's, so a short or stuck run cannot collapse
     them. That is the fit, unless the points are enough for several components, which EM then finds.
@@ -187,17 +192,17 @@ def refit(
     offsets = points - mean
 
     old_mean, old_covariance = previous.moments()
-    trust = effective / (effective + _OLD_WORTH * dimension)
+    trust = effective_count / (effective_count + _OLD_WORTH * dimension)
     covariance = trust * ((offsets.T * weights) @ offsets) + (1 - trust) * old_covariance
 
-    components = int(min(most, effective // (_POINTS_A_PARAMETER * dimension + _POINTS_A_COMPONENT)))
+    components = int(min(most_components, effective_count // (_POINTS_A_PARAMETER * dimension + _POINTS_A_COMPONENT)))
     if components > 1:
         # Each component starts half way from the mean to a random point.
         chosen = points[rng.choice(len(points), components, p=weights)]
         covariances = np.repeat(covariance[None], components, axis=0)
         mixture = Mixture(np.full(components, 1 / components), (chosen + mean) / 2, covariances)
         for _ in range(_EM_STEPS):
-            mixture = _em_step(mixture, points, weights * effective, covariance)
+            mixture = _em_step(mixture, points, weights * effective_count, covariance)
     else:
         shrunk_mean = trust * mean + (1 - trust) * old_mean
         mixture = Mixture(np.ones(1), shrunk_mean[None], covariance[None])

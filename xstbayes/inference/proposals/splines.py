@@ -133,16 +133,11 @@ def _thinned(rows: Array, most: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
 
 
-def spline_through(mixture: Mixture, tried: TriedMoves | Array) -> SplineProposal | None:
-    """Return the mixture tilted toward a spline through the moves, if there are enough of them.
-
-    An array of moves has a row for each: its start, its end and its gain.
-    """
+def spline_through(mixture: Mixture, tried: TriedMoves) -> SplineProposal | None:
+    """Return the mixture tilted toward a spline through the moves, if there are enough of them."""
     dimension = mixture.means.shape[1]
     if dimension > _MOST_PARAMETERS:
         return None
-    if not isinstance(tried, TriedMoves):
-        tried = TriedMoves(tried[:, :dimension], tried[:, dimension:-1], tried[:, -1])
     moderate = np.flatnonzero(abs(tried.gains) < _LARGEST_GAIN + dimension)
     used = _thinned(moderate, _MOST_POINTS)
     quadratic_coefficients = math.comb(dimension + 2, 2)
