@@ -21,7 +21,6 @@ from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
 from tests.reference import cases, networks
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
-from xstbayes.prediction.streams import PlaceNoise
 
 MODIS_MODELS = "one field", "two fields"
 STARTED = {"rho": 0.2, "initial_sill": 0.5}
@@ -157,6 +156,8 @@ def many_blocks():
 
 def floor(side, draws, days=365, sites=129):
     """Only a prediction's random numbers and matrix products: two sets of kriging weights, and the field."""
+    from xstbayes.prediction.drawing.streams import PlaceNoise  # here, so that older commits can run the others
+
     rng, block = np.random.default_rng(0), 350
     cross, inverse, field = (rng.random(shape) for shape in ((block, sites), (sites, sites), (sites, days)))
     noise, repeats = PlaceNoise(np.arange(block), [days, days]), side**2 * draws // block

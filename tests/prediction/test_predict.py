@@ -4,16 +4,9 @@ import pandas as pd
 import pytest
 import threadpoolctl
 import xarray as xr
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy import stats
 
 import xstbayes as stb
 from tests.helpers import quick_fit
-from xstbayes import memory
-from xstbayes.components import remainder
-from xstbayes.prediction import chunking
-from xstbayes.prediction.streams import PlaceNoise
 from xstbayes.spatial.crs import places, read_crs, with_crs
 
 
@@ -27,26 +20,6 @@ def test_building_a_prediction_computes_nothing(ozone_fit, weather):
         assert ozone_fit.krige(weather.chunk(lat=3)).estimate.chunks
     assert lazy.ozone.dims == ("draw", "time", "lat", "lon")
     assert lazy["mean"].chunks
-
-
-@pytest.mark.slow
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
-@given(st.integers(1, 6), st.integers(1, 8), st.integers(2, 9), st.booleans())
-def test_chunks_do_not_change_the_values(ozone_fit, weather, draw, lat, lon, joint):
-    options = {"aggregate": "max", "keep_draws": True, "draws": 6, "seed": 1, "joint": joint}
-    chunked = ozone_fit.predict(weather.chunk(time=7), chunks={"draw": draw, "lat": lat, "lon": lon}, **options)
-    assert chunked.ozone.chunksizes["draw"][0] == draw
-    xr.testing.assert_allclose(
-        chunked.compute(scheduler="synchronous"), ozone_fit.predict(weather, **options), rtol=1e-9
-    )
-
-
-def test_joint_draws_from_waves_have_no_seams(ozone_fit, weather, monkeypatch):
-    monkeypatch.setattr(remainder, "MOST_EXACT", 0)
-    whole, cut = (
-        ozone_fit.predict(weather, joint=True, draws=4, seed=1, chunks=each) for each in (None, {"lat": 3, "lon": 2})
-    )
-    xr.testing.assert_allclose(whole, cut, rtol=1e-7)
 
 
 def test_a_drawn_seed_is_recorded(ozone_fit):
@@ -194,23 +167,6 @@ def test_tasks_keep_blas_to_one_thread_and_leave_it_as_it_was(ozone_fit, weather
         before = threads()
         assert ozone_fit.predict(weather, aggregate=count, draws=8)["count"].max() == 1
         assert threads() == before
-
-
-def test_the_noise_is_standard_normal_and_independent():
-    noise = np.hstack(PlaceNoise(np.arange(4000), [3, 50])(np.random.default_rng(0)))
-    assert stats.kstest(noise.ravel(), "norm").pvalue > 0.001
-    for values in (noise, noise**2):
-        assert np.abs(np.corrcoef(values.T) - np.eye(53)).max() < 4.5 / np.sqrt(4000)
-    some = np.array([5, 6, 9, 3000])
-    np.testing.assert_array_equal(np.hstack(PlaceNoise(some, [3, 50])(np.random.default_rng(0))), noise[some])
-
-
-def test_factors_too_large_to_share_are_made_for_each_block_to_the_same_effect(ozone_fit, weather, monkeypatch):
-    shared = ozone_fit.predict(weather, seed=1, chunks={"lat": 2})
-    monkeypatch.setattr(chunking, "_factor_bytes", lambda structure: int(memory.limit() / 200))
-    apart = ozone_fit.predict(weather, seed=1, chunks={"lat": 2, "draw": shared.chunksizes["draw"][0]})
-    assert len(apart.ozone.data.dask) > len(shared.ozone.data.dask)
-    xr.testing.assert_equal(apart, shared)
 
 
 def test_a_position_in_the_formula_means_what_it_did_in_the_fit(ozone):

@@ -83,9 +83,9 @@ class Aggregate:
         return np.asarray(self.function(values, axis), dtype=float)
 
 
-_One = Aggregate | Literal["mean", "max", "min", "sum"] | Callable[..., Array]
+_OneAggregate = Aggregate | Literal["mean", "max", "min", "sum"] | Callable[..., Array]
 #: What ``aggregate=`` takes.
-Aggregates = _One | Sequence[_One] | Mapping[str, _One]
+Aggregates = _OneAggregate | Sequence[_OneAggregate] | Mapping[str, _OneAggregate]
 
 
 def mean() -> Aggregate:
@@ -146,8 +146,7 @@ def nth_highest(n: int) -> Aggregate:
     64.0
     """
     n = _count(n, "n")
-    suffix = "th" if 10 < n % 100 < 14 else {1: "st", 2: "nd", 3: "rd"}.get(n % 10, "th")
-    return _make("nth_highest", n, f"{n}{suffix} highest value", _nth_highest, min_steps=n)
+    return _make("nth_highest", n, f"{_ordinal(n)} highest value", _nth_highest, min_steps=n)
 
 
 def quantile(q: float) -> Aggregate:
@@ -185,10 +184,7 @@ def count_above(threshold: float | Mapping[str, float]) -> Aggregate:
     1.0
     """
     if isinstance(threshold, Mapping) and threshold:
-        limits = {name: _number(each, "threshold") for name, each in threshold.items()}
-        words = "number of steps with " + " and ".join(f"{name} above {each:g}" for name, each in limits.items())
-        function = partial(_count_all_above, tuple(limits.values()))
-        return Aggregate("count_above", words, f"count_above({limits})", function, False, responses=tuple(limits))
+        return _of_several_thresholds(threshold)
     threshold = _number(threshold, "threshold")
     words = f"number of steps above {threshold:g}"
     return _make("count_above", threshold, words, _count_above, keeps_units=False)
@@ -283,31 +279,48 @@ def joint(function: Callable[..., Array], responses: Sequence[str]) -> Aggregate
     >>> float(gap([[20, 25], [12, 11]]))
     14.0
     """
-    own_name = getattr(function, "__name__", "")
-    name, responses = own_name if own_name.isidentifier() else "aggregate", tuple(responses)
+    name = _name_of(function)
+    responses = tuple(responses)
     token = f"joint({user_functions.fingerprint(function)}, {responses})"
-    return Aggregate(name, name, token, user_functions.wrap(function, name, len(responses)), False, responses=responses)
+    wrapped = user_functions.wrap(function, name, len(responses))
+    return Aggregate(name, name, token, wrapped, keeps_units=False, responses=responses)
+
+
+def _of_several_thresholds(thresholds: Mapping[str, float]) -> Aggregate:
+    """Return the aggregate that counts the steps at which several responses are all above their thresholds."""
+    limits = {response: _number(threshold, "threshold") for response, threshold in thresholds.items()}
+    conditions = " and ".join(f"{response} above {limit:g}" for response, limit in limits.items())
+    return Aggregate(
+        name="count_above",
+        description=f"number of steps with {conditions}",
+        token=f"count_above({limits})",
+        function=partial(_count_all_above, tuple(limits.values())),
+        keeps_units=False,
+        responses=tuple(limits),
+    )
 
 
 def _count_all_above(thresholds: tuple[float, ...], values: Array, axis: int) -> Array:
-    return np.all([own > each for own, each in zip(values, thresholds, strict=True)], axis=0).sum(axis=axis)
+    is_above = [series > threshold for series, threshold in zip(values, thresholds, strict=True)]
+    return np.all(is_above, axis=0).sum(axis=axis)
 
 
 def _nth_highest(n: int, values: Array, axis: int) -> Array:
     if n > _FEW_RANKS:
         return np.partition(values, -n, axis=axis).take(-n, axis=axis)
-    rest = np.moveaxis(values, axis, -1).copy()
-    rows = rest.reshape(-1, rest.shape[-1])
+    remaining = np.moveaxis(values, axis, -1).copy()
+    rows = remaining.reshape(-1, remaining.shape[-1])  # a view
     for _ in range(n - 1):
         rows[np.arange(len(rows)), rows.argmax(axis=1)] = -np.inf
-    return rest.max(axis=-1)
+    return remaining.max(axis=-1)
 
 
 def _quantile(q: float, values: Array, axis: int) -> Array:
     # NumPy's vectorised sort beats the several partitions that np.quantile makes.
     ordered = np.sort(values, axis=axis)
     position = q * (values.shape[axis] - 1)
-    low, high = (ordered.take(index, axis=axis) for index in (math.floor(position), math.ceil(position)))
+    low = ordered.take(math.floor(position), axis=axis)
+    high = ordered.take(math.ceil(position), axis=axis)
     return low + (position % 1) * (high - low)
 
 
@@ -316,10 +329,11 @@ def _count_above(threshold: float, values: Array, axis: int) -> Array:
 
 
 def _longest_run(compare: np.ufunc, threshold: float, values: Array, axis: int) -> Array:
-    inside = np.moveaxis(compare(values, threshold), axis, -1)
-    step = np.arange(1, inside.shape[-1] + 1, dtype=np.int32)
-    last_outside = np.maximum.accumulate(step * ~inside, axis=-1)
-    return (step - last_outside).max(axis=-1)
+    """At each step, the run so far is the number of steps since the last one that failed the comparison."""
+    in_run = np.moveaxis(compare(values, threshold), axis, -1)
+    step = np.arange(1, in_run.shape[-1] + 1, dtype=np.int32)
+    last_failure = np.maximum.accumulate(step * ~in_run, axis=-1)
+    return (step - last_failure).max(axis=-1)
 
 
 def _excess_above(threshold: float, values: Array, axis: int) -> Array:
@@ -328,14 +342,37 @@ def _excess_above(threshold: float, values: Array, axis: int) -> Array:
 
 
 def _max_running_mean(window: int, values: Array, axis: int) -> Array:
+    """A window's sum is the difference of two running totals, but the first window's is a running total itself."""
     totals = np.cumsum(np.moveaxis(values, axis, -1), axis=-1)
-    later = (totals[..., window:] - totals[..., :-window]).max(axis=-1, initial=-np.inf)
-    return np.maximum(totals[..., window - 1], later) / window
+    first_sum = totals[..., window - 1]
+    highest_later_sum = (totals[..., window:] - totals[..., :-window]).max(axis=-1, initial=-np.inf)
+    return np.maximum(first_sum, highest_later_sum) / window
 
 
 def _make(kind: str, setting: float, words: str, function: Callable[..., Array], **traits: Any) -> Aggregate:
-    text = np.format_float_positional(setting, trim="-").replace(".", "_").replace("-", "minus_")
-    return Aggregate(f"{kind}_{text}", words, f"{kind}({setting!r})", partial(function, setting), **traits)
+    """Return the aggregate ``function(setting, values, axis)``, which is named after its kind and its setting."""
+    digits = np.format_float_positional(setting, trim="-")
+    suffix = digits.replace(".", "_").replace("-", "minus_")
+    return Aggregate(
+        name=f"{kind}_{suffix}",
+        description=words,
+        token=f"{kind}({setting!r})",
+        function=partial(function, setting),
+        **traits,
+    )
+
+
+def _ordinal(n: int) -> str:
+    if n % 100 in (11, 12, 13):
+        return f"{n}th"
+    suffix = {1: "st", 2: "nd", 3: "rd"}.get(n % 10, "th")
+    return f"{n}{suffix}"
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """Return a function's name if a variable can have it, as it cannot a lambda's."""
+    name = getattr(function, "__name__", "")
+    return name if name.isidentifier() else "aggregate"
 
 
 def _number(value: Any, what: str) -> float:
@@ -352,6 +389,7 @@ def _count(value: Any, what: str) -> int:
     return int(value)
 
 
+# Text may stand for the aggregates that take no argument.
 _BY_NAME = {"mean": mean, "max": max, "min": min, "sum": sum}
 
 
@@ -366,11 +404,17 @@ def resolve(aggregate: Any, responses: Sequence[str] = ()) -> dict[str, Aggregat
     if aggregate is None:
         return {}
     if isinstance(aggregate, Mapping):
-        pairs = [(name, _one(item, responses, name)) for name, item in aggregate.items()]
+        names = list(aggregate)
+        aggregates = [_as_aggregate(item, responses, name) for name, item in aggregate.items()]
     else:
         items = aggregate if isinstance(aggregate, list | tuple) else [aggregate]
-        pairs = [(item.name, item) for item in (_one(item, responses) for item in items)]
-    names = [name for name, _ in pairs]
+        aggregates = [_as_aggregate(item, responses) for item in items]
+        names = [item.name for item in aggregates]
+    _check_names(names)
+    return dict(zip(names, aggregates, strict=True))
+
+
+def _check_names(names: list[Any]) -> None:
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"An aggregate's name must be text, not {name!r}.")
@@ -379,40 +423,10 @@ def resolve(aggregate: Any, responses: Sequence[str] = ()) -> dict[str, Aggregat
     for name, key in safe_keys(names).items():
         if name != key:
             raise ValueError(f"{name!r} cannot name a variable in a Zarr store. Call that aggregate {key!r}.")
-    return dict(pairs)
 
 
-@dataclass(frozen=True)
-class Applied:
-    """An aggregate, and the place of the response that it takes, or the places of several."""
-
-    aggregate: Aggregate
-    places: int | list[int]
-
-    def __call__(self, values: Array) -> Array:
-        """Reduce (response, ..., step) values."""
-        return self.aggregate(values[self.places])
-
-
-def applied(aggregate: Any, responses: Sequence[str]) -> dict[str, Applied]:
-    """Return the result's variables. Among several responses, each gets an aggregate that names none of them."""
-    pairs = []
-    for name, each in resolve(aggregate, responses).items():
-        if unknown := [own for own in each.responses if own not in responses]:
-            raise ValueError(f"The aggregate {name!r} takes {unknown[0]!r}, but the responses are {list(responses)}.")
-        if each.responses:
-            pairs.append((name, Applied(each, list(map(responses.index, each.responses)))))
-        elif len(responses) == 1 or name in responses:
-            pairs.append((name, Applied(each, responses.index(name) if name in responses else 0)))
-        else:
-            pairs += [(f"{response}_{name}", Applied(each, place)) for place, response in enumerate(responses)]
-    names = [name for name, _ in pairs]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"Two aggregates would be called {twice[0]!r}. Give one of them another name.")
-    return dict(pairs)
-
-
-def _one(item: Any, responses: Sequence[str], name: str | None = None) -> Aggregate:
+def _as_aggregate(item: Any, responses: Sequence[str], name: str | None = None) -> Aggregate:
+    """Return the aggregate that a name or a function stands for. The user may have given it a `name`."""
     if isinstance(item, Aggregate):
         return item
     if isinstance(item, str):
@@ -426,14 +440,60 @@ def _one(item: Any, responses: Sequence[str], name: str | None = None) -> Aggreg
         raise TypeError(
             f"An aggregate is a name, an object from stb.aggregates or a function, not {type(item).__name__}."
         )
-    own_name = getattr(item, "__name__", "")
-    if getattr(item, "__module__", None) == __name__:
-        if own_name in _BY_NAME:
+    if getattr(item, "__module__", None) == __name__:  # one of the factories above, which was not called
+        factory = getattr(item, "__name__", "")
+        if factory in _BY_NAME:
             return item()
-        raise TypeError(f"stb.aggregates.{own_name} needs its argument, as in {own_name}(4).")
-    if len(responses) > 1 and (taken := user_functions.named_arguments(item, responses)):
-        made = joint(item, taken)
-        return replace(made, description=name or made.name)
-    name = name or (own_name if own_name.isidentifier() else "aggregate")
-    function = user_functions.wrap(item, name)
-    return Aggregate(name, str(name), f"function({user_functions.fingerprint(item)})", function, keeps_units=False)
+        raise TypeError(f"stb.aggregates.{factory} needs its argument, as in {factory}(4).")
+    return _of_user_function(item, responses, name)
+
+
+def _of_user_function(function: Callable[..., Array], responses: Sequence[str], name: str | None) -> Aggregate:
+    """Return a function as an aggregate. It takes several responses if its arguments are named after them."""
+    named_responses = user_functions.named_arguments(function, responses) if len(responses) > 1 else []
+    if named_responses:
+        aggregate = joint(function, named_responses)
+        return replace(aggregate, description=name or aggregate.name)
+    name = name or _name_of(function)
+    wrapped = user_functions.wrap(function, name)
+    token = f"function({user_functions.fingerprint(function)})"
+    return Aggregate(name, str(name), token, wrapped, keeps_units=False)
+
+
+@dataclass(frozen=True)
+class AppliedAggregate:
+    """An aggregate, and the index of the response that it takes, or the indices of several."""
+
+    aggregate: Aggregate
+    response_index: int | list[int]
+
+    def __call__(self, values: Array) -> Array:
+        """Reduce (response, ..., step) values."""
+        return self.aggregate(values[self.response_index])
+
+
+def apply_to_responses(given: Any, responses: Sequence[str]) -> dict[str, AppliedAggregate]:
+    """Return the result's variables by name, from whatever was `given` as ``aggregate=``.
+
+    Among several responses, each gets an aggregate that names none of them and is not named after one.
+    """
+    variables = []
+    for name, aggregate in resolve(given, responses).items():
+        unknown = [response for response in aggregate.responses if response not in responses]
+        if unknown:
+            raise ValueError(f"The aggregate {name!r} takes {unknown[0]!r}, but the responses are {list(responses)}.")
+        if aggregate.responses:
+            indices = [responses.index(response) for response in aggregate.responses]
+            variables.append((name, AppliedAggregate(aggregate, indices)))
+        elif name in responses:
+            variables.append((name, AppliedAggregate(aggregate, responses.index(name))))
+        elif len(responses) == 1:
+            variables.append((name, AppliedAggregate(aggregate, 0)))
+        else:
+            for index, response in enumerate(responses):
+                variables.append((f"{response}_{name}", AppliedAggregate(aggregate, index)))
+    names = [name for name, _ in variables]
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        raise ValueError(f"Two aggregates would be called {repeated[0]!r}. Give one of them another name.")
+    return dict(variables)

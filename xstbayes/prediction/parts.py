@@ -1,4 +1,7 @@
-"""Draws of the trend and of each component, at a target's places and times."""
+"""Draws of the trend and of each component, at a target's places and times.
+
+These are the terms of the signal in `drawing/task.py`, before they are added up.
+"""
 
 from typing import Any
 
@@ -8,55 +11,80 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
 from xstbayes.parallel import one_thread
-from xstbayes.prediction.blocks import Block, Reader
-from xstbayes.prediction.chunking import DrawBlocks, arranged, check_places, choose_chunks, together
-from xstbayes.prediction.drawing import ExtendedDraw, Recipe
-from xstbayes.prediction.graph import Graph, Output, split
-from xstbayes.prediction.joint_drawing import drawer_for
-from xstbayes.prediction.needs import Needs
-from xstbayes.prediction.targets import read_targets
+from xstbayes.prediction.drawing.recipe import Recipe, places_drawn_jointly
+from xstbayes.prediction.drawing.several_responses import drawer_class
+from xstbayes.prediction.drawing.task import ExtendedDraw
+from xstbayes.prediction.graph.assembly import Graph, Output, arranged
+from xstbayes.prediction.graph.chunking import choose_chunks, regular_chunks
+from xstbayes.prediction.graph.draw_tasks import DrawTasks
+from xstbayes.prediction.targets.blocks import Block
+from xstbayes.prediction.targets.needs import Needs
+from xstbayes.prediction.targets.reader import BlockReader
+from xstbayes.prediction.targets.target import Targets, read_targets
+from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.results.outcome import Outcome
 
 
-def _draw_block(recipe: Recipe, reader: Reader, draws: list[ExtendedDraw], block: Block, *inputs: Array) -> dict:
-    read, timeline, responses = reader(block, inputs), recipe.timeline, recipe.structure.responses
-    shape = len(draws), len(responses or [0]), len(read.rows), len(timeline.working)
-    found = {label: np.zeros(shape) for label in recipe.structure.labels}
-    if len(read.rows):
-        with one_thread():
-            drawer = drawer_for(recipe, read.cells)
-            for place, draw in enumerate(draws):
-                for label, values in drawer.parts(draw):
-                    found[label][place] += values
-    if read.unknown is not None:
-        found["trend"][:, read.unknown] = np.nan
-    by_place = {label: timeline.unfold(values.swapaxes(1, 2)) for label, values in found.items()}
-    return {label: block.spread_out(values, read.rows, 1) for label, values in by_place.items()}
-
-
 def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any) -> xr.Dataset:
-    """Return a lazy variable for each, on the model's scale."""
-    labelled, structure = outcome.labelled, outcome.labelled.structure
+    """Return a lazy variable for the trend and for each component, on the model's scale."""
+    labelled = outcome.labelled
+    structure = labelled.structure
     check_count("draws", draws, 1)
-    seed, count = settle_seed(seed), draws or outcome.default_draws
+    draws = draws or outcome.default_draws
+    seed = settle_seed(seed)
     targets = read_targets(outcome, target, Needs.of_signal())
-    if taken := [label for label in structure.labels if label in targets.coords.coords]:
+    taken = [label for label in structure.labels if label in targets.coords.coords]
+    if taken:
         raise ValueError(f"The target has a coordinate {taken[0]!r}, which is the name of a part. Rename or drop it.")
-    joined, real = together(structure, targets, targets.inside) if joint else None, targets.timeline.real
-    recipe, reader = Recipe(structure, targets.timeline, seed, False, joined), Reader.of(labelled, targets)
-    kept = real.size * len(structure.labels) * len(labelled.responses)
-    sizes = choose_chunks(outcome, targets, count, kept, joined is not None, chunks)
-    graph = Graph(targets, sizes, targets.inside)
-    check_places(outcome, graph, reader)
-    blocks = DrawBlocks(graph, outcome, recipe, count, sizes["draw"])
-    results = blocks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
 
-    (subject, units), before = labelled.signal_attrs(), {"draw": split(count, sizes["draw"])}
-    after = {"response": len(labelled.responses), "segment": len(real), "time": real.shape[1]}
-    outputs = {
-        label: Output(before, after, {"long_name": f"{label.replace('_', ' ')} of {subject}", **units})
-        for label in structure.labels
-    }
-    outputs["trend"].attrs["long_name"] = targets.described(outputs["trend"].attrs["long_name"])
-    variables = arranged(graph.variables(results, outputs), targets)
-    return labelled.by_response(targets.label(variables, {"seed": seed}, draw=np.arange(count)))
+    together = places_drawn_jointly(structure, targets, targets.inside) if joint else None
+    recipe = Recipe(structure, targets.timeline, seed, noisy=False, together=together)
+    reader = BlockReader.of(labelled, targets)
+
+    kept_values = targets.timeline.real.size * len(structure.labels) * len(labelled.responses)
+    sizes = choose_chunks(structure, targets, chunks, draws=draws, joint=together is not None, kept_values=kept_values)
+    graph = Graph(targets, sizes, targets.inside)
+    graph.check(structure, reader)
+    draw_tasks = DrawTasks(graph, outcome, recipe, draws, sizes["draw"])
+    results = draw_tasks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
+
+    variables = graph.variables(results, _outputs(labelled, targets, regular_chunks(draws, sizes["draw"])))
+    result = targets.label(arranged(variables, targets), {"seed": seed}, draw=np.arange(draws))
+    return labelled.by_response(result)
+
+
+def _draw_block(
+    recipe: Recipe, reader: BlockReader, draws: list[ExtendedDraw], block: Block, *variables: Array
+) -> dict[str, Array]:
+    """Return each part's (draw, *place dims, response, segment, time) block."""
+    structure = recipe.structure
+    timeline = recipe.timeline
+    features = reader.read(block, variables)
+    responses = len(structure.responses) if structure.responses else 1
+    shape = (len(draws), responses, len(features.rows), len(timeline.working))
+    totals = {label: np.zeros(shape) for label in structure.labels}
+    if len(features.rows):
+        with one_thread():
+            drawer = drawer_class(structure)(recipe, features.cells)
+            for draw_index, draw in enumerate(draws):
+                for label, values in drawer.parts(draw):
+                    totals[label][draw_index] += values
+    # Only the trend depends on the covariates.
+    if features.unknown is not None:
+        totals["trend"][:, features.unknown] = np.nan
+    by_cell = {label: timeline.unfold(values.swapaxes(1, 2)) for label, values in totals.items()}
+    return {label: block.spread_out(values, features.rows, axis=1) for label, values in by_cell.items()}
+
+
+def _outputs(labelled: LabelledProblem, targets: Targets, draw_chunks: tuple[int, ...]) -> dict[str, Output]:
+    """Return the dims and the attributes of each part."""
+    subject, units = labelled.signal_attrs()
+    segments, times = targets.timeline.real.shape
+    after = {"response": len(labelled.responses), "segment": segments, "time": times}
+    outputs = {}
+    for label in labelled.structure.labels:
+        long_name = f"{label.replace('_', ' ')} of {subject}"
+        if label == "trend":  # which holds the offset, unless that was left out
+            long_name = targets.described(long_name)
+        outputs[label] = Output({"draw": draw_chunks}, after, {"long_name": long_name, **units})
+    return outputs

@@ -9,14 +9,16 @@ from scipy import sparse
 
 from xstbayes._types import Array
 from xstbayes.hashing import digest
-from xstbayes.prediction.targets import Targets
+from xstbayes.prediction.targets.target import Targets
 from xstbayes.spatial.crs import read_crs, with_crs
 from xstbayes.spatial.regions import region_weights
 
 
 @dataclass(frozen=True)
 class Areas:
-    frame: Any
+    """The regions, and how much each of the target's places counts toward each of them."""
+
+    frame: Any  # a GeoDataFrame, with a row for each region
     shares: sparse.csc_array  # (region, place)
     crs: Any
 
@@ -31,18 +33,22 @@ class Areas:
 
     @property
     def token(self) -> str:
+        """Text that identifies the regions, so that a stored job can be resumed."""
         return digest(self.shares.data, self.shares.indices, self.shares.indptr, self.labels)
 
     def label(self, result: xr.Dataset) -> xr.Dataset:
         """Add the regions' labels, their other columns and their shapes as text."""
         frame = self.frame
-        columns = {str(name): frame[name].to_numpy() for name in frame if frame[name].dtype.name != "geometry"}
-        columns = {name: values for name, values in columns.items() if name not in {*result.variables, *result.dims}}
-        columns |= {
-            "region": frame.index.to_numpy(),
-            "geometry": frame.geometry.to_wkt(rounding_precision=-1).to_numpy(object),
+        taken = {*result.variables, *result.dims}
+        columns = {
+            str(name): frame[name].to_numpy()
+            for name in frame
+            if frame[name].dtype.name != "geometry" and str(name) not in taken
         }
-        return with_crs(result.assign_coords({name: ("region", values) for name, values in columns.items()}), self.crs)
+        columns["region"] = frame.index.to_numpy()
+        columns["geometry"] = frame.geometry.to_wkt(rounding_precision=-1).to_numpy(object)
+        coords = {name: ("region", values) for name, values in columns.items()}
+        return with_crs(result.assign_coords(coords), self.crs)
 
 
 def read_areas(targets: Targets, regions: Any) -> Areas:
@@ -58,12 +64,11 @@ def read_areas(targets: Targets, regions: Any) -> Areas:
             "Each region needs a label of its own. Use regions.reset_index(), or .dissolve(...) to join parts."
         )
     crs = read_crs(targets.data) or targets.places.crs
-    shares = sparse.csc_array(
-        region_weights(with_crs(targets.coords, crs), regions) @ sparse.diags_array(1.0 * targets.inside)
-    )
+    only_inside = sparse.diags_array(1.0 * targets.inside)
+    shares = sparse.csc_array(region_weights(with_crs(targets.coords, crs), regions) @ only_inside)
     shares.eliminate_zeros()
-    if (empty := shares.sum(axis=1) == 0).any():
-        raise ValueError(
-            f"The region {regions.index.tolist()[empty.argmax()]!r} covers no cell that is `inside`. Leave it out."
-        )
+    is_empty = shares.sum(axis=1) == 0
+    if is_empty.any():
+        label = regions.index.tolist()[is_empty.argmax()]
+        raise ValueError(f"The region {label!r} covers no cell that is `inside`. Leave it out.")
     return Areas(regions, shares, regions.crs or crs)
