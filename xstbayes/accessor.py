@@ -173,10 +173,13 @@ class Accessor:
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting
+        from xstbayes.inference.planning import FitOptions
+        from xstbayes.problem.screening import prepare_checked
+        from xstbayes.problem.specification import Specification
         from xstbayes.storage import reached
 
-        options = fitting.FitOptions(method, draws, warmup, chains, initial, starts, solver)
-        spec = fitting.Specification(
+        options = FitOptions(method, draws, warmup, chains, initial, starts, solver)
+        spec = Specification(
             formula,
             model,
             transform,
@@ -191,7 +194,7 @@ class Accessor:
             trials,
         )
         location = reached(store, storage_options)
-        return Fit(fitting.fit(fitting.prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
+        return Fit(fitting.fit(prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
 
     def cross_validate(
         self,
@@ -274,8 +277,9 @@ class Accessor:
             Also return `latent`, the mean of an observation, and any `beta_site` and `beta_time`.
         """
         from xstbayes.prediction import simulation
+        from xstbayes.problem.specification import Specification
 
-        options = simulation.Specification(
+        options = Specification(
             formula,
             model,
             transform,

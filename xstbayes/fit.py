@@ -13,7 +13,8 @@ import xarray as xr
 from xstbayes.evaluation import criteria
 from xstbayes.models.base import Model
 from xstbayes.results import archive
-from xstbayes.results.outcome import Outcome, summarize_parameters
+from xstbayes.results.outcome import Outcome
+from xstbayes.results.summary import summarize_parameters
 from xstbayes.storage import reached
 
 if TYPE_CHECKING:

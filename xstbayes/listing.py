@@ -21,3 +21,12 @@ def first_few(phrases: Iterable[str], separator: str = "; ", most: int = _MOST_P
 def short_list(values: Iterable[Any]) -> str:
     """Show the first few as a Python list."""
     return f"[{first_few(map(repr, values), ', ', _MOST_VALUES)}]"
+
+
+def plural(count: int, noun: str) -> str:
+    """Put a count before its noun.
+
+    >>> plural(1, "core"), plural(2, "core")
+    ('1 core', '2 cores')
+    """
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

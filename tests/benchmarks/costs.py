@@ -17,7 +17,8 @@ from xstbayes.inference.drawing.conditional_draws import block_size
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.objective import Objective
 from xstbayes.parallel import one_thread
-from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 
 # Solvers that are estimated at more than these seconds, or this many times the chosen one, are not timed.
 LONGEST, FURTHEST = 4.0, 12.0

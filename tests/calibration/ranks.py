@@ -12,9 +12,10 @@ from tests.calibration.cases import CASES, FAULTS
 from tests.helpers import network
 from xstbayes.gaussian.process import from_partial
 from xstbayes.parameters.priors import InverseWishart
-from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 from xstbayes.results.diagnostics import Worst
-from xstbayes.results.outcome import flat_draws
+from xstbayes.results.summary import flat_draws
 
 # The truth is ranked among so many draws, at so many new sites.
 RANKS, NEW = 15, 2

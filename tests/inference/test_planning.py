@@ -6,7 +6,8 @@ from tests.reference import networks
 from xstbayes.inference import planning
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.planning import FitOptions, plan
-from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 
 
 def planned(ds, model=None, censor=None, **run):

@@ -226,7 +226,8 @@ def test_the_order_of_the_formulas_and_the_units_change_no_density():
     """With the default priors, so that it holds for every method."""
     from xstbayes.inference.pseudo_data.objective import objective_for
     from xstbayes.inference.solver_choice import choose_solver
-    from xstbayes.problem.labelled import Specification, prepare_problem
+    from xstbayes.problem.preparation import prepare_problem
+    from xstbayes.problem.specification import Specification
 
     ds = simulated().assign(v=lambda ds: ds.z.shift(time=1))
 

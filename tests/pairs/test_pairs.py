@@ -17,7 +17,8 @@ from tests.pairs.building import Units
 from tests.pairs.options import LINKED, PLAIN, REFUSED, allowed_pairs, covering_cases, name_of, pairs_in
 from xstbayes.inference.pseudo_data.objective import objective_for
 from xstbayes.inference.solver_choice import choose_solver
-from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 
 CASES = covering_cases(seed=0)
 QUICK_CASES = CASES[:: len(CASES) // 4]

@@ -18,7 +18,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.components.geometry import Locations
 from xstbayes.components.nodes import Interpolation, Nodes
-from xstbayes.components.remainder import ExactRemainder, Together, WaveRemainder
+from xstbayes.components.remainder import ExactRemainder, JointPlaces, WaveRemainder
 from xstbayes.components.timeline import Timeline
 
 
@@ -52,7 +52,7 @@ class Kriger:
     The draws are joint if `together` is given. The kriger `merges` white remainders if errors are added to the draws.
     """
 
-    def __init__(self, cells: Cells, together: Together | None, merges: bool) -> None:
+    def __init__(self, cells: Cells, together: JointPlaces | None, merges: bool) -> None:
         self.cells = cells
         self.together = together
         self.merges = merges
@@ -78,7 +78,7 @@ class Kriger:
 
     def is_pointwise(self, nodes: Nodes) -> bool:
         """Whether a field on these nodes has a remainder that each cell draws by itself."""
-        return nodes.has_remainder and not (self.together and nodes.joins_remainders)
+        return nodes.has_remainder and not (self.together and nodes.has_correlated_remainder)
 
     def weights(self, owner: Hashable, nodes: Nodes, interpolation: Interpolation) -> CellWeights:
         """Return the cells' kriging weights. A component, the `owner`, reuses them until its interpolation changes."""

@@ -32,7 +32,7 @@ from xstbayes.parameters.responses import Responses, covariance_root
 
 
 @dataclass(frozen=True)
-class Copied:
+class CoregionalPart:
     """A `unit` component, of which there is a copy for each response, and the responses' `sills`."""
 
     unit: Field | Surface
@@ -47,7 +47,7 @@ class Copied:
 class _KeptCopy:
     """One copy's share of a kept draw."""
 
-    part: Copied
+    part: CoregionalPart
     mixing: Array  # (response,): the copy's column of A
     draw: TermDraw
 
@@ -74,7 +74,7 @@ class Coregional(SpatialComponent):
     the copies at their nodes, end to end. At other places a draw has a leading axis for the responses.
     """
 
-    parts: tuple[Copied, ...]
+    parts: tuple[CoregionalPart, ...]
     correlation: Parameters
     responses: Responses
 
@@ -125,7 +125,7 @@ class Coregional(SpatialComponent):
         shared = [parameter for parameter in self._first.parameters() if parameter is not unit_sill]
         return (*sills, *self.correlation, *shared)
 
-    def _mixing(self, part: Copied, values: Values) -> Array:
+    def _mixing(self, part: CoregionalPart, values: Values) -> Array:
         """Return a part's (response, copy) matrix A."""
         return covariance_root(part.sills, self.correlation, values)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.components.nodes import Kernel, Sites
-from xstbayes.gaussian.linalg import invert_each, log_determinants
+from xstbayes.gaussian.linalg import invert_lower_stack, log_determinants
 from xstbayes.parameters.per_step import PerStep
 
 # The histogram has so many bins, which makes those in the middle about a quarter of a unit wide.
@@ -54,7 +54,7 @@ class DecayTable:
         roots, valid = nodes.correlation_roots(kernel, np.exp(factor_log_decays))
         # A factor that failed gets a stand-in that can be inverted, and then a log determinant of NaN.
         roots[~valid] = np.eye(roots.shape[1])
-        self._inverse_roots = invert_each(roots).reshape(-1, roots.shape[1])  # (factor · node, node)
+        self._inverse_roots = invert_lower_stack(roots).reshape(-1, roots.shape[1])  # (factor · node, node)
 
         # Each (bin, step) lies some share of the way from one factor to the next.
         among_factors = np.interp(np.log(centres.values), factor_log_decays, np.arange(_FACTORS))

@@ -33,7 +33,7 @@ from xstbayes._types import Array
 from xstbayes.components.geometry import Geometry, Locations, Stretch
 from xstbayes.gaussian.covariance import AtSites, Covariance, Elements, Markov, Projected
 from xstbayes.gaussian.kriging import Kriging, kriging_variance
-from xstbayes.gaussian.linalg import cholesky_each, forward, pivoted_root
+from xstbayes.gaussian.linalg import cholesky_stack, forward, pivoted_root
 from xstbayes.spatial.correlation import Correlation, correlation
 from xstbayes.spatial.distance import METRES
 from xstbayes.spatial.meshes import Mesh
@@ -115,7 +115,7 @@ class Nodes(ABC):
     #: Whether the field at a new place has a part that the nodes do not explain.
     has_remainder: ClassVar[bool] = False
     #: Whether that remainder is correlated between places, so that joint draws must draw it for all of them together.
-    joins_remainders: ClassVar[bool] = False
+    has_correlated_remainder: ClassVar[bool] = False
     #: The only correlation that they can hold, if there is one. Its smoothness is 1.
     correlation: Correlation | None = None
     #: The (triangle, 3) indices of the nodes, if they are a mesh's vertices.
@@ -171,7 +171,7 @@ class Sites(Nodes):
     """The sites' distinct positions are the nodes. `node_of` holds each site's node."""
 
     has_remainder = True
-    joins_remainders = True
+    has_correlated_remainder = True
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
         _require_memory(sites)
@@ -203,7 +203,7 @@ class Sites(Nodes):
     def correlation_roots(self, kernel: Kernel, decays: Array) -> tuple[Array, Array]:
         """Return the (decay, node, node) Cholesky factors of the correlation at other decays, and which exist."""
         scaled = decays[:, None, None] * kernel.distances(self._among)
-        return cholesky_each(kernel.correlation(scaled, kernel.smoothness))
+        return cholesky_stack(kernel.correlation(scaled, kernel.smoothness))
 
 
 class Knots(Nodes):

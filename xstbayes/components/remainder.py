@@ -4,7 +4,7 @@ The remainder is independent of the data. With the field's covariance σ² C amo
 coordinate) kriging `weights` W, its covariance is σ² C − W Wᵀ.
 
 Each block of a prediction is drawn by itself, but from the same stream of random numbers, so the blocks fit together.
-`Together` chooses between two ways to draw:
+`JointPlaces` chooses between two ways to draw:
 
 - `ExactRemainder` factorises that covariance among all the target's places, which suits a few of them.
 - `WaveRemainder` sums plane waves, for which a place needs to know of no other.
@@ -34,14 +34,14 @@ _QUANTILE_MARGIN = 1e-15
 
 
 @dataclass(frozen=True)
-class Together:
+class JointPlaces:
     """The places whose draws are joint. Their sorted indices and positions are only given if they are few."""
 
     index: Array | None = None
     where: Locations | None = None
 
     @classmethod
-    def of(cls, where: Locations, wanted: Array) -> "Together":
+    def of(cls, where: Locations, wanted: Array) -> "JointPlaces":
         """Take the places at which `wanted` is true."""
         index = np.flatnonzero(wanted)
         return cls(index, where[index]) if len(index) <= MOST_EXACT else cls()

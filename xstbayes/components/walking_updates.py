@@ -28,7 +28,7 @@ from xstbayes._types import Array
 from xstbayes.components.base import GivenDraw, SpatialComponent
 from xstbayes.components.decay_table import DecayTable, histogram_log_density, reflect
 from xstbayes.components.nodes import Kernel, Sites
-from xstbayes.gaussian.linalg import cholesky_each, invert_each, log_determinants
+from xstbayes.gaussian.linalg import cholesky_stack, invert_lower_stack, log_determinants
 from xstbayes.gaussian.process import step_numbers
 from xstbayes.gaussian.system import Frame
 from xstbayes.parameters.parameter import Parameter, Parameters
@@ -182,7 +182,7 @@ class WalkingUpdate:
         new_decay = decay.propose(table.unconstrained(new) - decay.z)
         new_sill = sill.propose(sill_shifts[new.bins, steps])
         roots, valid = self._nodes.correlation_roots(kernel, new_decay.values)
-        inverse_roots = invert_each(roots)
+        inverse_roots = invert_lower_stack(roots)
 
         # The reflection is reversible on the histogram, so the ratio is of the posterior over the histogram.
         new_density = increments.log_density(inverse_roots, new_sill.values) + new_sill.log_prior + new_decay.log_prior
@@ -278,7 +278,7 @@ class _CollapsedLikelihood:
         error_gradients = self._counts * self._mean_errors / nuggets[:, None]
         bordered[:, -1, :-1] = error_gradients - self._weighted_increments / sills[:, None] + self._next_gradients
         bordered[:, -1, -1] = _CORNER
-        roots, valid = cholesky_each(bordered)
+        roots, valid = cholesky_stack(bordered)
         integrals = (roots[:, -1, :-1] ** 2).sum(axis=1) - log_determinants(roots[:, :-1, :-1])
         return np.where(valid, integrals, np.nan)
 

@@ -7,7 +7,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import layout
 from xstbayes.prediction.simulation import simulate
-from xstbayes.problem.labelled import Specification
+from xstbayes.problem.specification import Specification
 from xstbayes.spatial import grids
 from xstbayes.spatial.crs import with_crs
 

@@ -22,11 +22,15 @@ from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.evaluation import reusing
 from xstbayes.inference import fitting
-from xstbayes.inference.planning import CHAINS, FitOptions, announce, plan
+from xstbayes.inference.notice import announce
+from xstbayes.inference.planning import CHAINS, FitOptions, plan
 from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
-from xstbayes.problem.labelled import LabelledProblem, Specification, prepare_problem
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.screening import prepare_checked
+from xstbayes.problem.specification import Specification
 from xstbayes.results.draws import KEPT
 from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.crs import places, read_crs, with_crs
@@ -206,7 +210,7 @@ def cross_validate(
     spec, options = _read_options(formula, model, fit_options, reuse)
     progress = fit_options.get("progress", True)
     seed = settle_seed(fit_options.get("seed"))
-    labelled = fitting.prepare_checked(ds, spec)
+    labelled = prepare_checked(ds, spec)
     if reuse is not None:
         reusing.check_agreement(labelled, reuse)
     # With a fit to reuse nothing is explored, so a method's limits on the hyperparameters do not bind.

@@ -11,9 +11,10 @@ import pandas as pd
 from xstbayes.evaluation import parameter_checks, residual_checks
 from xstbayes.evaluation.finding import Finding
 from xstbayes.evaluation.marginals import parameter_draws
-from xstbayes.inference.laplace.integration import GREATEST_ERROR, better_than_laplace
+from xstbayes.inference.laplace.integration import better_than_laplace
 from xstbayes.inference.optimise.maximum_likelihood import GREATEST_BIAS, LAPLACE_IS_POOR, NOT_AT_MAXIMUM
 from xstbayes.results import diagnostics
+from xstbayes.results.diagnostics import GREATEST_ERROR
 from xstbayes.results.draws import judge_each
 from xstbayes.results.outcome import Outcome
 

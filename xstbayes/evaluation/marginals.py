@@ -11,7 +11,8 @@ from xstbayes.gaussian.process import to_partial
 from xstbayes.parameters.coefficients import is_intercept
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.parameters.priors import LKJ, InverseGamma, Prior, covariance_matrix
-from xstbayes.results.outcome import Outcome, flat_draws
+from xstbayes.results.outcome import Outcome
+from xstbayes.results.summary import flat_draws
 
 _END = 1e-12  # a share this near 0 or 1 still has a finite quantile
 

@@ -11,7 +11,8 @@ from xstbayes.parameters.parameter import Parameter, Parameters
 from xstbayes.parameters.priors import Discrete, Prior
 from xstbayes.results.diagnostics import LOWER, MEDIAN, UPPER
 from xstbayes.results.identification import is_determined
-from xstbayes.results.outcome import Outcome, fixed_keys, summarize_parameters
+from xstbayes.results.outcome import Outcome
+from xstbayes.results.summary import fixed_keys, summarize_parameters
 
 # A range is beyond the network if this share of its draws are so many times as long. Up to that, the furthest sites
 # are still nearly independent.

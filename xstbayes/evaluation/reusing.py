@@ -10,7 +10,8 @@ from xstbayes.formula.parsing import parse
 from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.parameters.given import share_out
-from xstbayes.problem.labelled import LabelledProblem, Specification
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.specification import Specification
 from xstbayes.results.outcome import Outcome
 from xstbayes.warn import warn
 

@@ -158,12 +158,12 @@ class Conditional:
         changed._integrate_columns()
         return changed
 
-    def with_coefficients_pulled(self, slope: Array) -> "Conditional":
-        """Return the conditional with `slopeᵀ β` added to the coefficients' log density.
+    def with_coefficient_gradient(self, gradient: Array) -> "Conditional":
+        """Return the conditional with `gradientᵀ β` added to the coefficients' log density.
 
-        Their mean moves by `(L_ββ L_ββᵀ)⁻¹ slope`, and the profile likelihood is then that at the new mean.
+        Their mean moves by `(L_ββ L_ββᵀ)⁻¹ gradient`, and the profile likelihood is then that at the new mean.
         """
-        shift = forward(self._coefficient_lower, slope)
+        shift = forward(self._coefficient_lower, gradient)
         changed = copy(self)
         changed._half = np.concatenate([self._half[self._innovations], self._half[self._coefficients] + shift])
         changed.profile_log_likelihood -= 0.5 * float(shift @ shift)
@@ -243,7 +243,7 @@ class Conditional:
         inside.signal += outside.signal
         return inside
 
-    def redraw(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
+    def draw_gaps(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
 
         This is conditional simulation. With y* a draw from the prior, g the gaps, o the other points and C⁻¹ what

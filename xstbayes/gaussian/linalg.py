@@ -42,7 +42,7 @@ def cholesky(matrix: Array, overwrite: bool = False) -> Array:
     return lower
 
 
-def cholesky_each(matrices: Array) -> tuple[Array, Array]:
+def cholesky_stack(matrices: Array) -> tuple[Array, Array]:
     """Overwrite a C-ordered stack of matrices with their lower Cholesky factors, and say which exist."""
     failures = [lapack.dpotrf(matrix.T, clean=1, overwrite_a=1)[1] for matrix in matrices]
     return matrices, np.array(failures) == 0
@@ -96,7 +96,7 @@ def invert(lower: Array) -> Array:
     return half.T @ half
 
 
-def invert_each(lowers: Array) -> Array:
+def invert_lower_stack(lowers: Array) -> Array:
     """Return the inverses of a stack of lower-triangular matrices."""
     inverses = np.array(lowers, order="C")
     for matrix in inverses:

@@ -19,7 +19,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import Covariance
-from xstbayes.gaussian.linalg import invert_each, log_determinants
+from xstbayes.gaussian.linalg import invert_lower_stack, log_determinants
 
 # A recursion takes this many steps in one matrix product: fewer waste time in Python, and more in zeros.
 _BLOCK = 32
@@ -325,7 +325,7 @@ class Walk(Process):
     @cached_property
     def inverses(self) -> Array:
         """The inverses of the roots, which whiten the increments."""
-        return invert_each(self.roots)
+        return invert_lower_stack(self.roots)
 
     def colour_all(self, noise: Array, lengths: tuple[int, ...]) -> Array:
         for length, steps in zip(lengths, segment_slices(lengths), strict=True):

@@ -4,7 +4,7 @@ import numpy as np
 
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.solvers.choice import Choice
-from xstbayes.inference.pseudo_data.base import NOT_SETTLED, Approximated
+from xstbayes.inference.pseudo_data.base import NOT_SETTLED, PseudoDataFit
 from xstbayes.inference.pseudo_data.propagation import Propagation
 from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.parallel import one_thread
@@ -12,7 +12,7 @@ from xstbayes.parameters.parameter import Values
 from xstbayes.problem.problem import Problem
 
 
-def propagated(problem: Problem, values: Values) -> Approximated:
+def propagated(problem: Problem, values: Values) -> PseudoDataFit:
     """Return the pseudo-data and the cavities of the values that are not normal."""
     propagation = Propagation(problem, values, choose_solver(problem).solver, integrated=True)
     try:

@@ -13,25 +13,28 @@ from xstbayes.inference.objective import Objective, State
 
 @dataclass(frozen=True)
 class Conditions:
-    """What else the density depends on."""
+    """What the density depends on, beside the point."""
 
-    auxiliary: Array  # see `Objective`
+    auxiliary: Array  # see `objective`
     relaxed: bool = False  # whether a discrete parameter may lie between its values
 
 
 class LocalDensity:
-    """Evaluates in this process, and keeps the last factorisation."""
+    """Evaluates (point, parameter) values in this process, and keeps the `last` factorisation."""
 
     def __init__(self, objective: Objective, conditions: Conditions) -> None:
-        self._objective, self._conditions = objective, conditions
+        self._objective = objective
+        self._conditions = conditions
         self.last: State | None = None
 
     def __call__(self, points: Array) -> Array:
-        objective, conditions, log_densities = self._objective, self._conditions, []
+        objective = self._objective
+        auxiliary = self._conditions.auxiliary
+        log_densities = []
         for z in points:
-            if self.last is not None and not objective.shares_factor(self.last, z, conditions.auxiliary):
+            if self.last is not None and not objective.shares_factor(self.last, z, auxiliary):
                 self.last = None  # so that two factorisations are never in memory
-            state = objective.evaluate(z, conditions.auxiliary, self.last, conditions.relaxed)
+            state = objective.evaluate(z, auxiliary, self.last, self._conditions.relaxed)
             self.last = state or self.last
             log_densities.append(objective.log_density(state))
         return np.array(log_densities)
@@ -40,40 +43,51 @@ class LocalDensity:
 @dataclass(frozen=True)
 class _Evaluated:
     log_densities: Array
-    indefinite: bool
+    was_indefinite: bool
 
 
 def _evaluate(objective: Objective, conditions: Conditions, points: Array, share_factors: bool) -> _Evaluated:
+    """This is one worker's task."""
     if not share_factors:
         objective = objective.with_costly_sites()
-    return _Evaluated(LocalDensity(objective, conditions)(points), bool(objective.indefinite))
+    log_densities = LocalDensity(objective, conditions)(points)
+    return _Evaluated(log_densities, bool(objective.indefinite))
 
 
 class Density:
-    """Evaluates on the workers."""
+    """Evaluates (point, parameter) values on the workers."""
 
     def __init__(self, objective: Objective, journal: Journal, conditions: Conditions) -> None:
-        self.objective, self.journal, self.conditions = objective, journal, conditions
+        self.objective = objective
+        self.journal = journal
+        self.conditions = conditions
         self._highest = -np.inf
 
     def restart_from(self, auxiliary: Array, log_density: float) -> None:
-        """Start an approximation from where it ended at the highest point so far, near which the next ones lie."""
+        """Seek pseudo-data from where they ended at the highest point so far, near which the next points lie."""
         if log_density > self._highest:
-            self.conditions, self._highest = replace(self.conditions, auxiliary=auxiliary), log_density
+            self.conditions = replace(self.conditions, auxiliary=auxiliary)
+            self._highest = log_density
+
+    def _sharing_a_factor(self, points: Array) -> list[list[int]]:
+        """Group the rows of the points that have the same costly parameters."""
+        groups: dict[bytes, list[int]] = {}
+        for row, z in enumerate(points):
+            groups.setdefault(z[self.objective.costly].tobytes(), []).append(row)
+        return list(groups.values())
 
     def __call__(self, points: Array, share_factors: bool = True) -> Array:
-        objective = self.objective
-        groups: dict[bytes | int, list[int]] = {}
-        for place, z in enumerate(points):
-            groups.setdefault(z[objective.costly].tobytes() if share_factors else place, []).append(place)
-        members = list(groups.values())
-        seconds = len(members) * objective.choice.seconds + (len(points) - len(members)) * objective.choice.site_seconds
-        tasks = [list(itertools.chain(*members[part])) for part in batches(len(members), seconds)]
-        arguments = [(self.conditions, points[task], share_factors) for task in tasks]
+        """Return the log densities. Without `share_factors`, each point has its own factorisation and pseudo-data."""
+        choice = self.objective.choice
+        groups = self._sharing_a_factor(points) if share_factors else [[row] for row in range(len(points))]
+        seconds = len(groups) * choice.seconds + (len(points) - len(groups)) * choice.site_seconds
+        tasks = [list(itertools.chain(*groups[batch])) for batch in batches(len(groups), seconds)]
+        arguments = [(self.conditions, points[rows], share_factors) for rows in tasks]
+
         log_densities = np.empty(len(points))
-        for task, found in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
-            log_densities[task] = found.log_densities
-            if found.indefinite:
-                objective.indefinite = IndefiniteError()
-        self.journal.factorisations += len(members)
+        for rows, result in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
+            log_densities[rows] = result.log_densities
+            if result.was_indefinite:  # which the worker only noted on its own copy
+                self.objective.indefinite = IndefiniteError()
+        self.journal.factorisations += len(groups)
         return log_densities

@@ -1,10 +1,13 @@
 """Fit a prepared problem by one of the methods."""
 
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from xstbayes._types import Array
 from xstbayes.arguments import settle_seed
 from xstbayes.data.clock import as_numbers
 from xstbayes.hashing import digest
@@ -13,17 +16,19 @@ from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
+from xstbayes.inference.notice import announce
 from xstbayes.inference.optimise import maximum_likelihood
-from xstbayes.inference.planning import FitOptions, announce, plan
+from xstbayes.inference.planning import FitOptions, Plan, plan
+from xstbayes.inference.solver_choice import HELD_AT_ONCE
 from xstbayes.parallel import Workers, one_thread
-from xstbayes.problem.labelled import LabelledProblem, Specification
-from xstbayes.problem.screening import check_separation, prepare_checked
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.screening import check_separation
 from xstbayes.results import archive
+from xstbayes.results.draws import ChainDraws
 from xstbayes.results.identification import check_parts
-from xstbayes.results.outcome import Outcome, label_draws
+from xstbayes.results.labelling import label_draws
+from xstbayes.results.outcome import Outcome
 from xstbayes.storage.names import VERSION
-
-__all__ = ["FitOptions", "Specification", "fit", "prepare_checked"]
 
 #: Unfinished work is only resumed by the version of the methods that began it.
 METHODS_VERSION = 6
@@ -32,16 +37,66 @@ _MOST_TASKS = 8
 
 
 def _job(labelled: LabelledProblem, options: FitOptions, seed: int) -> dict[str, Any]:
-    problem, (spec, groups) = labelled.problem, archive.encode_options(labelled)
+    """Return what decides a fit's draws. Saved work is only resumed by the same job."""
+    problem = labelled.problem
+    specification, groups = archive.encode_options(labelled)
     arrays = [problem.response, problem.frame.observed, problem.features, problem.censored]
     arrays += [labelled.places.xy, *labelled.sites.heights.values()]
     return {
         "data": digest(*arrays, as_numbers(labelled.points.dates), labelled.points.data["site"].values.tolist()),
-        "model": digest(spec, *(each.where.xy for each in labelled.structure.nodes), list(groups)),
+        "model": digest(specification, *(nodes.where.xy for nodes in labelled.structure.nodes), list(groups)),
         "options": digest(options),
         "seed": seed,
         VERSION: METHODS_VERSION,
     }
+
+
+def _given_starts(labelled: LabelledProblem, options: FitOptions) -> list[Array]:
+    """Return each of the user's starting values as a point `z`. The coefficients are integrated out, and need none."""
+    problem = labelled.problem
+    coefficients = {name for parameter in problem.coefficients.parameters for name in parameter.spellings()}
+    starts = []
+    for initial in options.initials:
+        by_key = labelled.spec.priors_by_key(initial)
+        starts.append(problem.space.start({key: value for key, value in by_key.items() if key not in coefficients}))
+    return starts
+
+
+def _open_checkpoint(store: Any, job: dict[str, Any], overwrite: bool) -> Any:
+    if store is None:
+        return None
+    from xstbayes.storage.checkpoints import Checkpoint  # Zarr is slow to import
+
+    return Checkpoint(store, job, overwrite)
+
+
+def _workers_for(chosen: Plan) -> Workers:
+    tasks = chosen.chains if chosen.method == "mcmc" else _MOST_TASKS
+    return Workers(chosen.objective, tasks, chosen.seconds, HELD_AT_ONCE * chosen.objective.choice.bytes)
+
+
+def _run(
+    chosen: Plan, journal: Journal, starts: list[Array], warmup: int | None, seed: int
+) -> tuple[ChainDraws, dict[str, Any], xr.Dataset | None]:
+    """Return the draws, facts about the run, and under ML or REML the report of the maximum."""
+    objective = chosen.objective
+    if isinstance(objective, AugmentedPosterior):
+        draws, facts = sampler.sample(objective, journal, starts, chosen.chains, chosen.draws, warmup, seed)
+        return draws, facts, None
+    assert chosen.draws is not None
+    if chosen.method == "laplace":
+        draws, facts = integration.integrate(objective, journal, starts, chosen.chains, chosen.draws, seed)
+        return draws, facts | {"factorisations": journal.factorisations}, None
+    return maximum_likelihood.maximise(objective, journal, starts, chosen.starts, chosen.chains, chosen.draws, seed)
+
+
+def _with_error_of_the_fields(outcome: Outcome) -> Outcome:
+    """With nothing to estimate, the error that is left is that the fields are drawn as normals."""
+    problem = outcome.labelled.problem
+    if outcome.facts.get("approximation_error") != 0 or not len(problem.not_normal):
+        return outcome
+    error = propagated(problem, outcome.typical()).error
+    return replace(outcome, facts=outcome.facts | {"approximation_error": error})
 
 
 def fit(
@@ -54,42 +109,20 @@ def fit(
 ) -> Outcome:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
     seed = settle_seed(seed, store)
-    chosen, space = plan(labelled, options), labelled.problem.space
+    chosen = plan(labelled, options)
     check_separation(labelled)
-    # The coefficients are integrated out, so they need no starting values.
-    linear = {name for each in labelled.problem.coefficients.parameters for name in each.spellings()}
-    given = [
-        space.start({k: v for k, v in labelled.spec.priors_by_key(each).items() if k not in linear})
-        for each in options.initials
-    ]
-    job, checkpoint = _job(labelled, options, seed), None
-    if store is not None:
-        from xstbayes.storage.checkpoints import Checkpoint
-
-        checkpoint = Checkpoint(store, job, overwrite)
-
-    objective, chains, draws, optimum = chosen.objective, chosen.chains, chosen.draws, None
-    workers = Workers(
-        objective, chains if chosen.method == "mcmc" else _MOST_TASKS, chosen.seconds, 2 * objective.choice.bytes
-    )
+    starts = _given_starts(labelled, options)
+    job = _job(labelled, options, seed)
+    checkpoint = _open_checkpoint(store, job, overwrite)
+    workers = _workers_for(chosen)
     if not workers.nested:
         announce(labelled, options, chosen, workers.count)
+
     with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
-        if chosen.method == "mcmc" or draws is None:
-            assert isinstance(objective, AugmentedPosterior)
-            sample, facts = sampler.sample(objective, journal, given, chains, draws, options.warmup, seed)
-        elif chosen.method == "laplace":
-            sample, facts = integration.integrate(objective, journal, given, chains, draws, seed)
-            facts["factorisations"] = journal.factorisations
-        else:
-            sample, facts, optimum = maximum_likelihood.maximise(
-                objective, journal, given, chosen.starts, chains, draws, seed
-            )
-    facts |= {"method": chosen.method, "seed": seed, "solver": objective.choice.solver.name, "id": digest(job)}
-    outcome = label_draws(labelled, sample, facts, optimum)
-    if facts.get("approximation_error") == 0 and len(labelled.problem.not_normal):
-        # With nothing to estimate, what is left is that the fields are drawn as normals.
-        facts["approximation_error"] = propagated(labelled.problem, outcome.typical()).error
+        draws, facts, optimum = _run(chosen, journal, starts, options.warmup, seed)
+
+    facts |= {"method": chosen.method, "seed": seed, "solver": chosen.objective.choice.solver.name, "id": digest(job)}
+    outcome = _with_error_of_the_fields(label_draws(labelled, draws, facts, optimum))
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

@@ -16,39 +16,54 @@ from xstbayes.parallel import Workers
 #: An array, or a dataclass of arrays, numbers and such dataclasses.
 Result = TypeVar("Result")
 
-# In estimated seconds: work under the first is done again on a resume, not saved; a task should take the second.
-_WORTH_SAVING, _SHORTEST_TASK = 0.5, 0.05
-# So many tasks keep a few workers evenly busy. There are more only to keep each under these seconds.
-_TASKS, _LONGEST_TASK = 8, 3.0
+# Work of fewer estimated seconds than this is done again on a resume, and not saved.
+_WORTH_SAVING = 0.5
+# A task should take at least these estimated seconds, to be worth sending.
+_SHORTEST_TASK = 0.05
+# So many tasks keep a few workers evenly busy.
+_TASKS = 8
+# There are more only to keep each under these estimated seconds, so that progress shows and is saved.
+_LONGEST_TASK = 3.0
 # Work that ends within this many seconds shows no bar.
 _BAR_DELAY = 0.3
 
 
 def batches(count: int, seconds: float, shortest: float = 0.0, fewest: int = 1) -> list[slice]:
     """Split `count` items that take `seconds` in all into tasks. The split never depends on the workers."""
-    tasks = max(fewest, min(seconds / max(shortest, _SHORTEST_TASK), max(_TASKS, seconds / _LONGEST_TASK)))
-    tasks = min(2 * math.ceil(tasks / 2) if tasks > 1 else 1, max(count, 1))
-    return [slice(*ends) for ends in itertools.pairwise(count * each // tasks for each in range(tasks + 1))]
+    most = seconds / max(shortest, _SHORTEST_TASK)
+    wanted = max(fewest, min(most, max(_TASKS, seconds / _LONGEST_TASK)))
+    even = 2 * math.ceil(wanted / 2) if wanted > 1 else 1  # so that two workers end together
+    tasks = min(even, max(count, 1))
+    edges = [count * task // tasks for task in range(tasks + 1)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def _to_arrays(result: Any, name: str = "result") -> dict[str, Array]:
+    """Flatten a result into arrays, under the dotted paths of its fields."""
     if not is_dataclass(result):
         return {name: np.asarray(result)}
-    parts = (_to_arrays(getattr(result, each.name), f"{name}.{each.name}") for each in fields(result))
-    return {key: array for part in parts for key, array in part.items()}
+    arrays: dict[str, Array] = {}
+    for field in fields(result):
+        arrays |= _to_arrays(getattr(result, field.name), f"{name}.{field.name}")
+    return arrays
 
 
 def _from_arrays(kind: Any, arrays: dict[str, Array], name: str = "result") -> Any:
+    """Rebuild a result of the type `kind` from such arrays."""
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(*(_from_arrays(each.type, arrays, f"{name}.{each.name}") for each in fields(kind)))
+        return kind(*(_from_arrays(field.type, arrays, f"{name}.{field.name}") for field in fields(kind)))
     return arrays[name].item() if kind in (bool, float) else arrays[name]
 
 
 class Journal:
-    """Hands work to `workers`, saves each result to `checkpoint` if there is one, and shows progress."""
+    """Hands work to `workers`, saves each result to `checkpoint` if there is one, and shows progress.
+
+    A task is ``function(objective, *arguments)``. The workers hold the objective, so that it is sent only once.
+    """
 
     def __init__(self, workers: Workers, checkpoint: Any, progress: bool) -> None:
-        self.workers, self._checkpoint = workers, checkpoint
+        self.workers = workers
+        self._checkpoint = checkpoint
         self._saved = deque(checkpoint.load() if checkpoint else ())
         self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False, delay=_BAR_DELAY)
         self.factorisations = 0

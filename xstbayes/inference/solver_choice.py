@@ -17,8 +17,8 @@ _QUADRATURE_SECONDS = 3e-7
 _SITE_COLUMN_BYTES = 20
 # An entry of a field's covariance is held about four times: as a distance, itself, its root and that inverted.
 _COVARIANCE_BYTES = 32
-# A sampler holds this many factorisations at once.
-_HELD_AT_ONCE = 2
+#: A sampler holds this many factorisations at once.
+HELD_AT_ONCE = 2
 _SMALLER = "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
 
 
@@ -80,8 +80,8 @@ def choose_solver(
         options.sort(key=seconds_with_kriging)
     if solver is not None:
         options = _named(options, solver)
-    affordable = [option for option in options if memory.allows(_HELD_AT_ONCE * option.bytes)]
+    affordable = [option for option in options if memory.allows(HELD_AT_ONCE * option.bytes)]
     if not affordable:
         least = min(option.bytes for option in options)
-        memory.require(_HELD_AT_ONCE * least, f"The likelihood of {sites:,} sites × {steps:,} steps", _SMALLER)
+        memory.require(HELD_AT_ONCE * least, f"The likelihood of {sites:,} sites × {steps:,} steps", _SMALLER)
     return affordable[0]

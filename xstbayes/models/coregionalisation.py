@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from xstbayes.components.base import VariogramParameters
-from xstbayes.components.coregional import Copied, Coregional
+from xstbayes.components.coregional import Coregional, CoregionalPart
 from xstbayes.components.field import Field
 from xstbayes.components.geometry import Geometry
 from xstbayes.components.nodes import Unrelated
@@ -36,13 +36,16 @@ def coregionalise(model: Model, settings: list[DataSetting], responses: Response
         if isinstance(component, Field):
             # An initial sill is then a multiple of each response's sill, and the chain proposes it with the rest.
             initial = tuple(replace(each, role="field") for each in component.initial_sills)
-            parts = [Copied(replace(component, initial_sills=initial), sills)]
+            parts = [CoregionalPart(replace(component, initial_sills=initial), sills)]
             correlation = correlations("correlation", responses.names, own.sill.coords)
         else:
             assert own.nugget is not None
             apart = Surface(Unrelated(settings[0].sites, Geometry(unit.metric)), VariogramParameters(own.nugget))
             smooth = replace(component, variogram=replace(own, nugget=None))
-            parts = [Copied(smooth, sills), Copied(apart, for_each([each.nugget for each in variograms]))]
+            parts = [
+                CoregionalPart(smooth, sills),
+                CoregionalPart(apart, for_each([each.nugget for each in variograms])),
+            ]
             correlation = correlations("site_correlation", responses.names, role="site")
         components.append(Coregional(tuple(parts), correlation, responses))
     nuggets = for_each([each.likelihood.nuggets[0] for each in alone])

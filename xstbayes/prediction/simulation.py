@@ -23,10 +23,11 @@ from xstbayes.listing import short_list
 from xstbayes.models.base import Model
 from xstbayes.models.catalogue import model_for
 from xstbayes.parameters.coefficients import Coefficients
-from xstbayes.problem.joining import Joined, Laid, join
-from xstbayes.problem.labelled import Specification, learn_design, setting_of
+from xstbayes.problem.describing import learn_design, setting_of
+from xstbayes.problem.joining import JoinedDesign, ResponseDesign, join
 from xstbayes.problem.problem import Problem
-from xstbayes.results.outcome import varying_coefficients
+from xstbayes.problem.specification import Specification
+from xstbayes.results.labelling import varying_coefficients
 from xstbayes.spatial.crs import places
 from xstbayes.warn import warn
 
@@ -107,7 +108,7 @@ def _resolved_model(
     return model
 
 
-def _at_every_point(points: Points, model: Model, name: str, spec: Specification) -> Laid:
+def _at_every_point(points: Points, model: Model, name: str, spec: Specification) -> ResponseDesign:
     """Return a response laid out at every point. Its features may be NaN where the data have a gap in it."""
     everywhere = np.ones(points.shape, dtype=bool)
     learnt_at = everywhere
@@ -123,17 +124,17 @@ def _at_every_point(points: Points, model: Model, name: str, spec: Specification
         design, columns = learn_design(points, spec, model, learnt_at)
     features = design.features(columns, points.shape, has_link=bool(family_for(spec.family).link))
     setting = setting_of(points, places(points.data), model, spec, design, features[:, learnt_at].T, learnt_at)
-    return Laid(name, setting, design, everywhere, features)
+    return ResponseDesign(name, setting, design, everywhere, features)
 
 
-def _unknown_points(joined: Joined, lengths: tuple[int, ...]) -> Array:
+def _unknown_points(joined: JoinedDesign, lengths: tuple[int, ...]) -> Array:
     """Return the (row, step) points that depend on a feature that is NaN."""
     failed_in_mean, failed_elsewhere = np.split(np.isnan(joined.features), [len(joined.design.mean.terms)])
     through_mean = joined.structure.trend.affected(np.asarray(failed_in_mean.any(axis=0)), lengths)
     return through_mean | failed_elsewhere.any(axis=0)
 
 
-def _fixed_problem(joined: Joined, lengths: tuple[int, ...], parameters: Mapping[str, Any]) -> Problem:
+def _fixed_problem(joined: JoinedDesign, lengths: tuple[int, ...], parameters: Mapping[str, Any]) -> Problem:
     """Return the problem with every parameter fixed, and no data."""
     space, given_coefficients = joined.split(parameters, "parameters")
     coefficients = Coefficients.known(joined.linear, len(joined.design.mean.terms), given_coefficients)

@@ -22,12 +22,14 @@ from xstbayes.parameters.responses import Responses
 from xstbayes.parameters.space import Space
 from xstbayes.warn import warn
 
-# Two values are near each other within this share of the network, and so many steps.
-_NEAR_SHARE, _NEAR_STEPS = 0.25, 3
+# Two values are near each other within this share of the network.
+_NEAR_SHARE = 0.25
+# They must also be within this many steps.
+_NEAR_STEPS = 3
 
 
 @dataclass(frozen=True)
-class Laid:
+class ResponseDesign:
     """One response on all the sites. Arrays are (site, step)."""
 
     name: str
@@ -38,11 +40,13 @@ class Laid:
 
 
 @dataclass(frozen=True)
-class Joined:
+class JoinedDesign:
+    """The responses together. A row of the system is a site, or with several responses a site and a response."""
+
     structure: ModelStructure
     design: Design
     features: Array  # (feature, row, step)
-    linear: list[Parameter]
+    linear: list[Parameter]  # the coefficients
 
     def rows(self, by_response: list[Array]) -> Array:
         """Return each response's (site, step) values as the system's (row, step) ones."""
@@ -50,72 +54,87 @@ class Joined:
 
     def split(self, given: Mapping[str, Any], argument: str) -> tuple[Space, dict[str, Any]]:
         """Return the hyperparameters under what is `given` for them, and what is given for the coefficients."""
-        others = self.structure.parameters()
-        known = [name for each in self.linear + others for name in each.spellings()]
+        hyperparameters = self.structure.parameters()
+        known = [name for parameter in self.linear + hyperparameters for name in parameter.spellings()]
         for name in set(given) - set(known):
             raise unknown(name, known, argument)
-        own = {name for each in self.linear for name in each.spellings()}
-        space = Space(others, {name: prior for name, prior in given.items() if name not in own}, argument)
-        return space, {name: prior for name, prior in given.items() if name in own}
+        coefficient_names = {name for parameter in self.linear for name in parameter.spellings()}
+        for_coefficients = {name: prior for name, prior in given.items() if name in coefficient_names}
+        for_the_rest = {name: prior for name, prior in given.items() if name not in coefficient_names}
+        return Space(hyperparameters, for_the_rest, argument), for_coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class _Encoders(Encoder):
     """Several regressions, side by side."""
 
-    each: tuple[Encoder, ...] = ()
+    encoders: tuple[Encoder, ...] = ()
 
     @property
     def by_response(self) -> tuple[Encoder, ...]:
-        return self.each
+        return self.encoders
 
     def matrix(self, columns: Mapping[str, Array], rows: int, lenient: bool = False) -> Array:
-        return np.hstack([encoder.matrix(columns, rows, lenient) for encoder in self.each])
+        return np.hstack([encoder.matrix(columns, rows, lenient) for encoder in self.encoders])
 
 
-def _design(designs: list[Design]) -> Design:
-    encoders = tuple(each.mean for each in designs)
-    terms, variables = (
-        tuple(itertools.chain(*(getattr(each, name) for each in encoders))) for name in ("terms", "variables")
-    )
-    mean = _Encoders(terms, tuple(dict.fromkeys(variables)), (), (), (), (), (), {}, {}, (), encoders)
-    dated = tuple(dict.fromkeys(name for each in designs for name in each.calendar.variables))
-    return replace(designs[0], mean=mean, calendar=replace(designs[0].calendar, variables=dated))
+def _side_by_side(designs: list[Design]) -> Design:
+    """Return one design with all the regressions' columns. Several responses have no other kind of feature."""
+    encoders = tuple(design.mean for design in designs)
+    terms = tuple(term for encoder in encoders for term in encoder.terms)
+    variables = tuple(dict.fromkeys(name for encoder in encoders for name in encoder.variables))
+    mean = _Encoders(terms, variables, (), (), (), (), (), {}, {}, (), encoders)
+    from_dates = tuple(dict.fromkeys(name for design in designs for name in design.calendar.variables))
+    return replace(designs[0], mean=mean, calendar=replace(designs[0].calendar, variables=from_dates))
 
 
-def join(model: Model, laid: list[Laid]) -> Joined:
-    if len(laid) == 1:
-        (only,), structure = laid, model.structure(laid[0].setting)
-        linear = coefficient_parameters(only.design.mean.terms, structure.trend.initial)
-        return Joined(structure, only.design, only.features, linear)
-    sites, owners = np.nonzero(np.array([each.observed.any(axis=1) for each in laid]).T)
-    counts = tuple(len(each.features) for each in laid)
-    responses = Responses(tuple(each.name for each in laid), sites, owners, counts)
-    features = np.concatenate(
-        [np.where((owners == own)[:, None], each.features[:, sites], 0.0) for own, each in enumerate(laid)]
-    )
-    linear = [
-        replace(parameter, coords=(("response", each.name), *parameter.coords))
-        for each in laid
-        for parameter in coefficient_parameters(each.design.mean.terms, ())
-    ]
-    structure = coregionalise(model, [each.setting for each in laid], responses)
-    return Joined(structure, _design([each.design for each in laid]), features, linear)
+def _join_several(model: Model, parts: list[ResponseDesign]) -> JoinedDesign:
+    is_measured = np.array([part.observed.any(axis=1) for part in parts])
+    site_of, response_of = np.nonzero(is_measured.T)
+    term_counts = tuple(len(part.features) for part in parts)
+    responses = Responses(tuple(part.name for part in parts), site_of, response_of, term_counts)
+    features = []
+    coefficients = []
+    for number, part in enumerate(parts):
+        # A response's features are 0 on the other responses' rows.
+        features.append(np.where((response_of == number)[:, None], part.features[:, site_of], 0.0))
+        for parameter in coefficient_parameters(part.design.mean.terms, ()):
+            coefficients.append(replace(parameter, coords=(("response", part.name), *parameter.coords)))
+    structure = coregionalise(model, [part.setting for part in parts], responses)
+    design = _side_by_side([part.design for part in parts])
+    return JoinedDesign(structure, design, np.concatenate(features), coefficients)
 
 
-def check_nearness(laid: list[Laid], lengths: tuple[int, ...]) -> None:
+def join(model: Model, parts: list[ResponseDesign]) -> JoinedDesign:
+    """Lay the model out on one response, or on several."""
+    if len(parts) > 1:
+        return _join_several(model, parts)
+    (only,) = parts
+    structure = model.structure(only.setting)
+    coefficients = coefficient_parameters(only.design.mean.terms, structure.trend.initial)
+    return JoinedDesign(structure, only.design, only.features, coefficients)
+
+
+def _widened_in_time(observed: Array, lengths: tuple[int, ...]) -> Array:
+    """Return (site, step) numbers that are above 0 within `_NEAR_STEPS` of a value, inside its segment."""
+    reached = observed.astype(np.float32)
+    for steps in segment_slices(lengths):
+        segment = reached[:, steps]
+        for _ in range(_NEAR_STEPS):
+            segment[:, 1:] += segment[:, :-1]
+            segment[:, :-1] += segment[:, 1:]
+    return reached
+
+
+def check_nearness(parts: list[ResponseDesign], lengths: tuple[int, ...]) -> None:
     """Warn of two responses whose correlation the data cannot show."""
-    setting = laid[0].setting
-    for one, other in itertools.combinations(laid, 2):
-        reached = one.observed.astype(np.float32)
-        for steps, _ in itertools.product(segment_slices(lengths), range(_NEAR_STEPS)):
-            own = reached[:, steps]
-            own[:, 1:] += own[:, :-1]
-            own[:, :-1] += own[:, 1:]
-        together = reached @ other.observed.T.astype(np.float32) > 0
-        if not (together & (setting.metric.among(setting.xy) <= _NEAR_SHARE * setting.extent)).any():
+    setting = parts[0].setting
+    for first, second in itertools.combinations(parts, 2):
+        near_in_time = _widened_in_time(first.observed, lengths) @ second.observed.T.astype(np.float32) > 0
+        near_in_space = setting.metric.among(setting.xy) <= _NEAR_SHARE * setting.extent
+        if not (near_in_time & near_in_space).any():
             warn(
-                f"{one.name!r} and {other.name!r} are never observed near each other in space and time, so the data "
+                f"{first.name!r} and {second.name!r} are never observed near each other in space and time, so the data "
                 "say nothing of their correlation, and neither can help to predict the other. Check their sites and "
                 "dates, or fit each alone."
             )

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.structure import KINDS, ModelStructure
+from xstbayes.components.structure import ModelStructure
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.process import step_numbers
-from xstbayes.gaussian.system import Frame, GaussianSystem, Regression, SiteTerm
+from xstbayes.gaussian.system import FieldTerm, Frame, GaussianSystem, Regression, SiteTerm, StepTerm, SystemTerm
 from xstbayes.likelihoods.base import Family
 from xstbayes.likelihoods.gaussian import Gaussian
 from xstbayes.parameters.coefficients import Coefficients
@@ -30,8 +31,10 @@ class Mean:
 
 @dataclass(eq=False)
 class Problem:
+    """The data and the model as arrays. At any values of the hyperparameters, it gives a `GaussianSystem`."""
+
     structure: ModelStructure
-    space: Space
+    space: Space  # the hyperparameters, with their priors
     coefficients: Coefficients
     frame: Frame
     features: Array  # (feature, site, step), finite everywhere
@@ -49,6 +52,7 @@ class Problem:
 
     @property
     def exact(self) -> Array:
+        """Where the response is observed and not censored."""
         return self.frame.observed & ~self.below
 
     @property
@@ -71,43 +75,65 @@ class Problem:
     @cached_property
     def _noise_features(self) -> Array:
         """The features, at one step if that tells the errors' variance at all."""
-        own = self.features[self.structure.likelihood.reads]
-        return self.features[:, :, :1] if (own == own[:, :, :1]).all() else self.features
+        read = self.features[self.structure.likelihood.reads]
+        is_constant_in_time = (read == read[:, :, :1]).all()
+        return self.features[:, :, :1] if is_constant_in_time else self.features
 
     @cached_property
     def _uniform(self) -> Array:
         """Which of the solvers' columns are the same at every site."""
-        varies, terms = np.zeros(len(self.coefficients.fixed)), self.coefficients.terms
-        varies[:terms] = [(each != each[0]).any() for each in self.features[:terms]]
+        terms = self.coefficients.terms
+        varies = np.zeros(len(self.coefficients.fixed))
+        varies[:terms] = [(feature != feature[0]).any() for feature in self.features[:terms]]
         return varies @ abs(self.coefficients.basis) == 0
+
+    def _build_mean(self, values: Values, persistence: float) -> Mean:
+        """Write the trend as shift + columns · gamma, where the coefficients are origin + basis · gamma."""
+        trend = self.structure.trend
+        coefficients = self.coefficients
+        covariates = trend.covariates(values, self.features, self.frame.lengths)
+        columns = trend.columns(covariates, coefficients.terms, range(len(self.frame.lengths)))
+        flat_columns = columns.reshape(len(columns), self.response.size)
+
+        rotated = (coefficients.basis.T @ flat_columns).reshape(-1, *self.response.shape)
+        prior_mean = coefficients.prior_mean(persistence)
+        regression = Regression(rotated, prior_mean, coefficients.precision, coefficients.logdet, self._uniform)
+
+        origin = coefficients.origin_at(persistence)
+        shift = (origin @ flat_columns).reshape(self.response.shape) + self.structure.likelihood.offsets(self.features)
+        return Mean(covariates, columns, regression, shift, origin)
 
     def mean(self, values: Values) -> Mean:
         """Return the trend, which is only built again when its own parameters change."""
-        trend, coefficients, last = self.structure.trend, self.coefficients, self._last_mean
-        rho = [values[each.key] for each in trend.rho]
+        rho = [values[parameter.key] for parameter in self.structure.trend.rho]
+        last = self._last_mean  # read once, since another thread may replace it
         if last is None or last[0] != rho:
-            covariates = trend.covariates(values, self.features, self.frame.lengths)
-            columns = trend.columns(covariates, coefficients.terms, range(len(self.frame.lengths)))
-            flat, origin = columns.reshape(len(columns), self.response.size), coefficients.origin_at(sum(rho))
-            rotated = (coefficients.basis.T @ flat).reshape(-1, *self.response.shape)
-            prior = coefficients.prior_mean(sum(rho)), coefficients.precision, coefficients.logdet
-            shift = (origin @ flat).reshape(self.response.shape) + self.structure.likelihood.offsets(self.features)
-            mean = Mean(covariates, columns, Regression(rotated, *prior, self._uniform), shift, origin)
-            self._last_mean = last = rho, mean
+            last = (rho, self._build_mean(values, sum(rho)))
+            self._last_mean = last
         return last[1]
 
+    def _terms(self, kind: type[SystemTerm], values: Values, mean: Mean) -> tuple[Any, ...]:
+        return tuple(component.term(values, mean.covariates) for component in self.structure.of(kind))
+
     def site_terms(self, values: Values, mean: Mean) -> tuple[SiteTerm, ...]:
-        return tuple(each.term(values, mean.covariates) for each in self.structure.of(SiteTerm))
+        return self._terms(SiteTerm, values, mean)
 
     def family(self, values: Values) -> Family:
+        """Return the distribution of the observations, given their signal."""
         return self.structure.likelihood.given(values, self._noise_features, self._step_numbers)
 
     def system(self, values: Values) -> GaussianSystem:
         """Return the system at these values of the hyperparameters, with the normal part of the errors."""
-        structure, mean = self.structure, self.mean(values)
-        terms = [tuple(each.term(values, mean.covariates) for each in structure.of(kind)) for kind in KINDS]
-        nugget, linked = self.family(values).normal_variance, structure.likelihood.error_covariance(values)
-        return GaussianSystem(self.frame, mean.regression, nugget, terms[0], terms[1], terms[2], linked)
+        mean = self.mean(values)
+        return GaussianSystem(
+            frame=self.frame,
+            regression=mean.regression,
+            fields=self._terms(FieldTerm, values, mean),
+            site_terms=self._terms(SiteTerm, values, mean),
+            step_terms=self._terms(StepTerm, values, mean),
+            nugget=self.family(values).normal_variance,
+            error_covariance=self.structure.likelihood.error_covariance(values),
+        )
 
     def redraw_censored(
         self, values: Values, nugget: Array, signal: Array, errors: Array, rng: np.random.Generator
@@ -118,10 +144,15 @@ class Problem:
         return np.minimum(signal.flat[self.censored] + drawn, self.response.flat[self.censored])
 
     def typical_system(self) -> GaussianSystem:
+        """Return the system at the starting values, whose shape says which solvers take it."""
         return self.system(self.starting_values)
 
     def at_steps(self, steps: Array, lengths: tuple[int, ...]) -> "Problem":
         """Return the problem on some of its steps, which make segments of these lengths."""
-        frame, censored = Frame(self.frame.observed[:, steps], lengths), np.flatnonzero(self.below[:, steps])
-        features, response = self.features[..., steps], self.response[:, steps]
-        return replace(self, frame=frame, features=features, response=response, censored=censored)
+        return replace(
+            self,
+            frame=Frame(self.frame.observed[:, steps], lengths),
+            features=self.features[..., steps],
+            response=self.response[:, steps],
+            censored=np.flatnonzero(self.below[:, steps]),
+        )

@@ -9,7 +9,9 @@ from xstbayes.data import suspect
 from xstbayes.data.censoring import at_or_below
 from xstbayes.data.points import Points
 from xstbayes.listing import first_few
-from xstbayes.problem.labelled import LabelledProblem, prepare_problem, shows_sign_of_rho
+from xstbayes.problem.describing import shows_sign_of_rho
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.preparation import prepare_problem
 from xstbayes.problem.separation import bounded_sides, separated
 from xstbayes.problem.specification import Specification
 from xstbayes.warn import warn
@@ -39,7 +41,8 @@ def _check_limits(ds: xr.Dataset, response: str, censor: object) -> None:
     values = points.numbers(response)
     marks = points.numbers(censor)[~np.isnan(values)]
     values = values[~np.isnan(values)]
-    is_marked, is_censored = marks == 1, at_or_below(values, marks)
+    is_marked = marks == 1
+    is_censored = at_or_below(values, marks)
     if not is_marked.any() or is_marked.all() or not np.isin(marks[~np.isnan(marks)], (0, 1)).all():
         return
     if (values[is_marked] == 1).all() or is_censored[marks == 0].any():  # both readings agree, or 0 is a true limit
@@ -58,15 +61,18 @@ def _are_proportional(errors: Array, log_values: Array) -> bool:
 
 def _check_known_errors(labelled: LabelledProblem) -> None:
     """Warn of standard errors that seem to be on another scale than the model's."""
-    problem, name = labelled.problem, labelled.spec.error
+    problem = labelled.problem
+    name = labelled.spec.error
     if name is None:
         return
     (response,) = labelled.responses
     units = labelled.data[name].attrs.get("units", "")
     scale = labelled.scale(response)
     has_raw_units = units not in _DIMENSIONLESS and units == labelled.data[response].attrs.get("units")
-    errors, values = labelled.points.numbers(name)[problem.exact], problem.response[problem.exact]
-    usual, spread = float(np.median(errors)), float(problem.spread.max())
+    errors = labelled.points.numbers(name)[problem.exact]
+    values = problem.response[problem.exact]
+    usual = float(np.median(errors))
+    spread = float(problem.spread.max())
     can_judge = len(errors) >= _FEWEST_JUDGED and not len(problem.censored)
     if scale != "identity" and has_raw_units:
         finding = f"{name!r} is in {units!r}, as {response!r} is"
@@ -130,7 +136,8 @@ def _levels_that_hold(labelled: LabelledProblem, apart: Array, observed: Array) 
 
 def _is_loose(labelled: LabelledProblem) -> Array:
     """Return which of the regression's coefficients are free, and have no firm prior of the user's own."""
-    problem, coefficients = labelled.problem, labelled.problem.coefficients
+    problem = labelled.problem
+    coefficients = problem.coefficients
     is_loose = ~coefficients.fixed[: coefficients.terms]
     for place in np.flatnonzero(is_loose):
         prior = coefficients.given.get(coefficients.parameters[place].key)
@@ -142,7 +149,8 @@ def _is_loose(labelled: LabelledProblem) -> Array:
 
 def check_separation(labelled: LabelledProblem) -> None:
     """Name any values that bound the coefficients on one side only. The likelihood then has no maximum."""
-    problem, coefficients = labelled.problem, labelled.problem.coefficients
+    problem = labelled.problem
+    coefficients = problem.coefficients
     likelihood = problem.structure.likelihood
     trials = None if likelihood.trials is None else problem.features[likelihood.trials]
     sides = bounded_sides(likelihood.family, problem.response, problem.below, trials)

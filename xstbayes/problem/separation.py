@@ -11,17 +11,20 @@ from scipy.optimize import linprog
 from xstbayes._types import Array
 from xstbayes.likelihoods.base import Family
 
-# With columns of unit size, a smaller singular value or a smaller move of the signal is rounding.
-_NULL, _STILL = 1e-9, 1e-6
+# With columns of unit size, a smaller singular value is rounding.
+_NULL = 1e-9
+# So is a smaller move of the signal.
+_STILL = 1e-6
 # The linear programme takes on at most this many more values at a time. A few hundred nearly always settle it.
 _MORE_VALUES = 200
 
 
 def _outward_moves(slopes: Array) -> Array:
     """Return each value's move along a direction that takes none inward, given its (value, direction) `slopes`."""
-    total, binding = slopes.mean(axis=0), slopes[:0]
+    mean_slope = slopes.mean(axis=0)
+    binding = slopes[:0]
     while True:
-        direction = linprog(-total, A_ub=-binding, b_ub=np.zeros(len(binding)), bounds=(-1, 1)).x
+        direction = linprog(-mean_slope, A_ub=-binding, b_ub=np.zeros(len(binding)), bounds=(-1, 1)).x
         moves = slopes @ direction
         worst = np.argsort(moves)[:_MORE_VALUES]
         inward = worst[moves[worst] < -_STILL]
@@ -35,21 +38,21 @@ def separated(design: Array, sides: Array) -> Array:
 
     `sides` is −1 where a value is at the bottom of its range or censored, 1 where it is at the top, and otherwise 0.
     """
-    apart = np.zeros(len(design), dtype=bool)
+    is_separated = np.zeros(len(design), dtype=bool)
     if not sides.any() or not design.shape[1]:
-        return apart
+        return is_separated
     columns = np.linalg.qr(design)[0] * np.sqrt(len(design))
     ordinary = columns[sides == 0]
     free = null_space(np.linalg.qr(ordinary, mode="r"), _NULL) if len(ordinary) else np.eye(design.shape[1])
-    left = np.flatnonzero(sides)
+    at_bounds = np.flatnonzero(sides)
     # One direction need not move all that can be moved, so each round sets aside those that it did.
-    while free.size and len(left):
-        moved = _outward_moves(sides[left, None] * (columns[left] @ free)) > _STILL
+    while free.size and len(at_bounds):
+        moved = _outward_moves(sides[at_bounds, None] * (columns[at_bounds] @ free)) > _STILL
         if not moved.any():
             break
-        apart[left[moved]] = True
-        left = left[~moved]
-    return apart
+        is_separated[at_bounds[moved]] = True
+        at_bounds = at_bounds[~moved]
+    return is_separated
 
 
 def bounded_sides(family: type[Family], response: Array, censored: Array, trials: Array | None) -> Array:

@@ -39,50 +39,56 @@ class Specification:
 
     @property
     def responses(self) -> tuple[str, ...]:
-        return tuple(str(parse(each).response) for each in self.formulas)
+        return tuple(str(parse(text).response) for text in self.formulas)
 
     def by_response(self) -> dict[str, "Specification"]:
         """Return what each response would be fitted with alone, having checked that the options suit each other."""
         names = self.responses
         if not names:
             raise ValueError("The list of formulas is empty. Give one for each response.")
-        if twice := [name for name in names if names.count(name) > 1]:
+        twice = [name for name in names if names.count(name) > 1]
+        if twice:
             raise ValueError(f"The response {twice[0]!r} is named twice. Give each response one formula.")
         if not isinstance(self.priors, Mapping):
             raise TypeError("priors must be a dict from parameters' names to priors or fixed values.")
-        scales, limits = _for_each("transform", self.transform, names), _for_each("censor", self.censor, names)
-        found = {
+        scales = _for_each("transform", self.transform, names)
+        limits = _for_each("censor", self.censor, names)
+        specs = {
             name: replace(self, formula=formula, transform=transforms.resolve(scale), censor=limit)
             for name, formula, scale, limit in zip(names, self.formulas, scales, limits, strict=True)
         }
-        for each in found.values():
-            _check_family(each, family_for(self.family))
+        for spec in specs.values():
+            _check_family(spec, family_for(self.family))
         if len(names) > 1:
-            _check_joint(self, names)
-        return found
+            _check_several(self, names)
+        return specs
 
     def priors_by_key(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Write ``{"pm25": {"sill": 1}}`` as ``{"sill[pm25]": 1}``."""
-        names = self.responses if len(self.formulas) > 1 else ()
-        flat = spelt_out({key: each for key, each in given.items() if not (key in names and isinstance(each, Mapping))})
-        for name in filter(lambda name: isinstance(given.get(name), Mapping), names):
-            for key, prior in spelt_out(given[name]).items():
-                family, _, label = key.removesuffix("]").partition("[")
-                labels = [name, label] if family == "beta" else [label, name]
-                flat[f"{family}[{', '.join(filter(None, labels))}]"] = prior
-        return flat
+        responses = self.responses if len(self.formulas) > 1 else ()
+        nested = [response for response in responses if isinstance(given.get(response), Mapping)]
+        by_key = spelt_out({key: prior for key, prior in given.items() if key not in nested})
+        for response in nested:
+            for key, prior in spelt_out(given[response]).items():
+                name, _, label = key.removesuffix("]").partition("[")
+                labels = [response, label] if name == "beta" else [label, response]
+                by_key[f"{name}[{', '.join(filter(None, labels))}]"] = prior
+        return by_key
 
 
 def _for_each(option: str, given: Any, names: tuple[str, ...]) -> list[Any]:
+    """Return an option's value for each response, given one for all or a dict by response."""
     if not isinstance(given, Mapping):
         return [given] * len(names)
-    if unknown := [name for name in given if name not in names]:
+    unknown = [name for name in given if name not in names]
+    if unknown:
         raise ValueError(f"{option}= names {unknown[0]!r}, but the responses are {list(names)}.")
     return [given.get(name) for name in names]
 
 
 def _check_family(spec: Specification, family: type[Family]) -> None:
-    trials, scale = spec.trials, spec.transform.name
+    trials = spec.trials
+    scale = spec.transform.name
     if family.link and scale != "identity":
         raise ValueError(
             f"family={family.name!r} has a {family.link} link, so it takes no transform. Leave transform={scale!r} "
@@ -97,7 +103,8 @@ def _check_family(spec: Specification, family: type[Family]) -> None:
         raise ValueError(f"trials must be a whole number from 1, or the name of a variable, not {trials!r}.")
 
 
-def _check_joint(spec: Specification, names: tuple[str, ...]) -> None:
+def _check_several(spec: Specification, names: tuple[str, ...]) -> None:
+    """Refuse what is not built for several responses."""
     given = {"family": None if spec.family == "gaussian" else spec.family, "nugget": spec.nugget, "error": spec.error}
     for option, value in given.items():
         if value is not None:
@@ -111,7 +118,8 @@ def _check_joint(spec: Specification, names: tuple[str, ...]) -> None:
                 f"Several responses cannot take spatial, dynamic or offset terms, as {formula.text!r} has. Use plain "
                 "terms, or fit each response alone."
             )
-        if both := [name for name in names if name in formula.variables]:
+        both = [name for name in names if name in formula.variables]
+        if both:
             raise ValueError(
                 f"{both[0]!r} is both a response and a covariate in {formula.text!r}. Take it off the right: the "
                 "correlation between the responses does that work."

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xstbayes._types import Array
 from xstbayes.models.catalogue import models, stored_name
 from xstbayes.parameters import priors
-from xstbayes.problem.labelled import LabelledProblem, Specification, prepare_problem
+from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 from xstbayes.results.draws import reported
 from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.meshes import Mesh
@@ -27,24 +30,27 @@ def _encode(value: Any, name: str, groups: dict[str, xr.Dataset]) -> Any:
         groups[name] = value.to_dataset() if isinstance(value, Mesh) else value.to_dataset(name="values")
         return {"class": type(value).__name__, "group": name}
     if is_dataclass(value):
-        parts = {each.name: _encode(getattr(value, each.name), f"{name}_{each.name}", groups) for each in fields(value)}
+        names = [field.name for field in fields(value)]
+        parts = {part: _encode(getattr(value, part), f"{name}_{part}", groups) for part in names}
         return {"class": stored_name(type(value)), **parts}
     if isinstance(value, Mapping):
-        return {
-            "class": "dict",
-            "items": [[key, _encode(each, f"{name}_{key}", groups)] for key, each in value.items()],
-        }
+        items = [[key, _encode(item, f"{name}_{key}", groups)] for key, item in value.items()]
+        return {"class": "dict", "items": items}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return [_encode(each, name, groups) for each in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_encode(item, name, groups) for item in value]
+    return value
 
 
 def _decode(value: Any, tree: xr.DataTree) -> Any:
+    """Return what `_encode` was given. Only models and priors that the package knows are built."""
     if not isinstance(value, dict):
         return value
-    kind, parts = value["class"], {key: part for key, part in value.items() if key != "class"}
+    kind = value["class"]
+    parts = {key: part for key, part in value.items() if key != "class"}
     if kind == "dict":
-        return {key: _decode(each, tree) for key, each in parts["items"]}
+        return {key: _decode(item, tree) for key, item in parts["items"]}
     if "group" in parts:
         group = tree[parts["group"]].to_dataset()
         return Mesh.from_dataset(group) if kind == "Mesh" else group["values"]
@@ -56,20 +62,26 @@ def _decode(value: Any, tree: xr.DataTree) -> Any:
     return known[kind](**{key: _decode(part, tree) for key, part in parts.items()})
 
 
+def _dates_ahead(labelled: LabelledProblem) -> Array:
+    """Return the dates past the data at which a basis that is a function is stored: as far again, or a year."""
+    dates = labelled.points.dates
+    if labelled.clock.step is None:
+        return dates[:0]
+    span = int(np.ceil(labelled.clock.offsets(dates[-1:], dates[0])[0]))
+    return labelled.clock.dates(dates[-1], np.arange(1, max(span, _SHORTEST_FORECAST) + 1))
+
+
 def encode_options(labelled: LabelledProblem) -> tuple[str, dict[str, xr.Dataset]]:
     """Return the options as JSON, with every prior spelt out, and the groups that they refer to."""
-    spec, problem, groups = labelled.spec, labelled.problem, {}  # type: ignore[var-annotated]
-    dates = labelled.points.dates
-    if labelled.clock.step is not None:
-        last = int(np.ceil(labelled.clock.offsets(dates[-1:], dates[0])[0]))
-        ahead = labelled.clock.dates(dates[-1], np.arange(1, max(last, _SHORTEST_FORECAST) + 1))
-    else:
-        ahead = dates[:0]
+    spec = labelled.spec
+    problem = labelled.problem
+    groups: dict[str, xr.Dataset] = {}
+    model = labelled.model.storable(labelled.points.dates, _dates_ahead(labelled))
     given = {**problem.coefficients.given, **problem.space.spelt_out()}
-    scales = {name: each.transform.name for name, each in labelled.responses.items()}
+    scales = {name: alone.transform.name for name, alone in labelled.responses.items()}
     text = {
         "formula": spec.formula,
-        "model": _encode(labelled.model.storable(dates, ahead), "model", groups),
+        "model": _encode(model, "model", groups),
         "transform": _encode(scales, "", groups) if labelled.structure.responses else next(iter(scales.values())),
         "priors": {key: _encode(prior, key, groups) for key, prior in given.items()},
         "distance": spec.distance,
@@ -87,7 +99,8 @@ def encode_options(labelled: LabelledProblem) -> tuple[str, dict[str, xr.Dataset
 
 def to_tree(outcome: Outcome) -> xr.DataTree:
     """Return the fit in ArviZ's groups, with a few of its own."""
-    labelled, names = outcome.labelled, list(outcome.labelled.responses)
+    labelled = outcome.labelled
+    names = list(labelled.responses)
     spec, groups = encode_options(labelled)
     groups |= {
         "posterior": outcome.posterior,
@@ -99,7 +112,7 @@ def to_tree(outcome: Outcome) -> xr.DataTree:
         groups["optimum"] = outcome.optimum
     attrs = {"options": spec, "facts": json.dumps(outcome.facts), "response": ", ".join(names)}
     return xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attrs), **{name: escaped(each) for name, each in groups.items()}}
+        {"/": xr.Dataset(attrs=attrs), **{name: escaped(group) for name, group in groups.items()}}
     )
 
 
@@ -110,27 +123,39 @@ def escaped(ds: xr.Dataset) -> xr.Dataset:
 
 def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
     ds = tree[name].to_dataset()
-    return ds.rename({each: str(each).replace(_SLASH, "/") for each in ds.variables if _SLASH in str(each)})
+    return ds.rename({key: str(key).replace(_SLASH, "/") for key in ds.variables if _SLASH in str(key)})
 
 
-def from_tree(tree: xr.DataTree) -> Outcome:
-    """Return the fit that `to_tree` was given."""
-    text = json.loads(tree.attrs["options"])
-    spec = replace(
-        Specification(**{"wide_priors": True} | text),
-        **{name: _decode(text[name], tree) for name in ("model", "transform", "censor")},
-        priors={key: _decode(prior, tree) for key, prior in text["priors"].items()},
-    )
-    data = _group(tree, "constant_data").assign({name: _group(tree, "observed_data")[name] for name in spec.responses})
+def _stored_specification(tree: xr.DataTree) -> Specification:
+    options = json.loads(tree.attrs["options"])
+    options.setdefault("wide_priors", True)  # which they all were in format 1
+    decoded = {name: _decode(options[name], tree) for name in ("model", "transform", "censor")}
+    decoded["priors"] = {key: _decode(prior, tree) for key, prior in options["priors"].items()}
+    return Specification(**options | decoded)
+
+
+def _stored_problem(tree: xr.DataTree) -> LabelledProblem:
+    """Prepare the problem again, from the stored data and options."""
+    spec = _stored_specification(tree)
+    observed = _group(tree, "observed_data")
+    data = _group(tree, "constant_data").assign({name: observed[name] for name in spec.responses})
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # they were given when it was fitted
         labelled = prepare_problem(data, spec)
         # Format 1 also holds fits that lack a site effect which their options now ask for. Their priors tell.
         if "site_sill" in labelled.problem.space.priors and "site_sill" not in spec.priors:
             labelled = prepare_problem(data, replace(spec, model=replace(spec.model, site_effect=False)))
-    latent, problem = tree["latent"].to_dataset(), labelled.problem
-    hyper, linear = ([each.key for each in own] for own in (reported(problem), problem.coefficients.parameters))
-    if sorted(latent["parameter"].values) != sorted(hyper) or latent["coefficient"].values.tolist() != linear:
+    return labelled
+
+
+def from_tree(tree: xr.DataTree) -> Outcome:
+    """Return the fit that `to_tree` was given."""
+    labelled = _stored_problem(tree)
+    latent = tree["latent"].to_dataset()
+    hyperparameters = [parameter.key for parameter in reported(labelled.problem)]
+    coefficients = [parameter.key for parameter in labelled.problem.coefficients.parameters]
+    has_hyperparameters = sorted(latent["parameter"].values) == sorted(hyperparameters)
+    if not has_hyperparameters or latent["coefficient"].values.tolist() != coefficients:
         raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
-    latent = latent.sel(parameter=hyper)
+    latent = latent.sel(parameter=hyperparameters)
     optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
     return Outcome(labelled, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)

@@ -8,8 +8,12 @@ from xstbayes._types import Array
 
 # Shorter chains than this say nothing of their convergence.
 _SHORTEST = 8
-#: The usual limits (Vehtari et al. 2021, 2024).
-GREATEST_R_HAT, LEAST_ESS, GREATEST_PARETO_K = 1.01, 400, 0.7
+#: Chains agree if R-hat is at most this (Vehtari et al. 2021).
+GREATEST_R_HAT = 1.01
+#: R-hat and quantiles are reliable from this effective sample size (Vehtari et al. 2021).
+LEAST_ESS = 400
+#: Importance weights are reliable up to this Pareto k (Vehtari et al. 2024).
+GREATEST_PARETO_K = 0.7
 #: An approximation may move a posterior mean by this many standard deviations. An error in the log density with this
 #: standard deviation moves none by more.
 GREATEST_ERROR = 0.12
@@ -19,8 +23,10 @@ AIMED_ESS = 500
 LOWER, MEDIAN, UPPER = 0.025, 0.5, 0.975
 # Chains that stand still apart from each other have an infinite R-hat, which messages show as this.
 _STUCK_R_HAT = 99.0
-# The tail is at most this share of the weights, as in Vehtari et al. Log weights closer than this are equal.
-_TAIL, _EQUAL = 1 / 5, 1e-9
+# The tail is at most this share of the weights, as in Vehtari et al.
+_TAIL = 1 / 5
+# Log weights closer than this are equal.
+_EQUAL = 1e-9
 
 
 def convergence(draws: Array, names: tuple[str, ...] = ("ess_bulk", "ess_tail", "r_hat")) -> dict[str, Array]:
@@ -55,8 +61,9 @@ class Worst:
         """Judge (parameter, chain, draw) values."""
         if not names:
             return cls()
-        found = convergence(draws, ("ess_bulk", "r_hat"))
-        r_hat, ess = np.nan_to_num(found["r_hat"], nan=1.0, posinf=_STUCK_R_HAT), np.nan_to_num(found["ess_bulk"])
+        measures = convergence(draws, ("ess_bulk", "r_hat"))
+        r_hat = np.nan_to_num(measures["r_hat"], nan=1.0, posinf=_STUCK_R_HAT)
+        ess = np.nan_to_num(measures["ess_bulk"])
         # Draws that never moved have no autocorrelation, but say nothing of their posterior.
         stuck = np.ptp(draws, axis=(1, 2)) == 0
         ess[stuck] = 0.0
@@ -78,7 +85,8 @@ def smoothed(log_weights: Array) -> tuple[Array, Array]:
     from arviz_stats.base import array_stats
 
     rows = log_weights.reshape(-1, log_weights.shape[-1])
-    result, k = rows - np.logaddexp.reduce(rows, axis=1, keepdims=True), np.zeros(len(rows))
+    result = rows - np.logaddexp.reduce(rows, axis=1, keepdims=True)
+    k = np.zeros(len(rows))
     # Weights whose largest are all equal have no tail to fit, and need none.
     tail = max(int(min(_TAIL * rows.shape[1], 3 * np.sqrt(rows.shape[1]))), 1)
     uneven = rows.max(axis=1) - np.partition(rows, -tail, axis=1)[:, -tail] > _EQUAL

@@ -1,4 +1,8 @@
-"""What is kept of each draw, as plain arrays."""
+"""What is kept of each draw, as plain arrays.
+
+Every draw keeps its parameters, in `ParameterDraws`. The latent terms are large, so only some draws keep those, in
+`StackedTerms`. A `DrawBatch` holds both for some consecutive draws, and `ChainDraws` for a whole fit.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -19,9 +23,13 @@ Record = TypeVar("Record", "ParameterDraws", "StackedTerms")
 
 #: So many draws keep their latent terms.
 KEPT = 1000
-# Fields that would pass these bytes are thinned further, but only a lack of memory takes them below what is enough.
-_KEPT_BYTES, _ENOUGH_KEPT, _FEWEST_KEPT = 5e8, 400, 100
-# That is when they would take this share of it.
+# Fields that would pass these bytes are thinned further.
+_KEPT_BYTES = 5e8
+# So many are enough for a prediction's intervals, so only a lack of memory takes them lower.
+_ENOUGH_KEPT = 400
+# Not even that takes them below this.
+_FEWEST_KEPT = 100
+# Memory is lacking if they would take more than this share of it.
 _MEMORY_SHARE = 0.25
 
 
@@ -47,17 +55,20 @@ class StackedTerms:
 
     @classmethod
     def of(cls, latent: LatentDraw) -> "StackedTerms":
-        (sites, steps), surfaces = latent.signal.shape, latent.site_terms
-        field = np.concatenate([each.nodes for each in latent.fields], dtype=np.float32)
-        nodes = np.array([each.nodes for each in surfaces]) if surfaces else np.zeros((0, len(field)))
-        noise = np.array([each.noise for each in surfaces]).reshape(-1, sites)
-        return cls(field, nodes, noise, np.concatenate([np.zeros((0, steps))] + [s.nodes for s in latent.step_terms]))
+        """Stack one draw's terms, with no leading axis."""
+        sites, steps = latent.signal.shape
+        surfaces = latent.site_terms
+        field = np.concatenate([draw.nodes for draw in latent.fields], dtype=np.float32)
+        surface_nodes = np.array([draw.nodes for draw in surfaces]) if surfaces else np.zeros((0, len(field)))
+        surface_noise = np.array([draw.noise for draw in surfaces]).reshape(-1, sites)
+        paths = np.concatenate([np.zeros((0, steps)), *(draw.nodes for draw in latent.step_terms)])
+        return cls(field, surface_nodes, surface_noise, paths)
 
     def split(self, structure: ModelStructure, sample: int) -> list[TermDraw]:
         """Return each component's part of one draw."""
 
         def by_rows(stacked: Array, kind: Any) -> list[TermDraw]:
-            places = segment_slices(tuple(each.size for each in structure.of(kind)))
+            places = segment_slices(tuple(component.size for component in structure.of(kind)))
             return [TermDraw(stacked[sample, rows].astype(float)) for rows in places]
 
         surfaces = map(TermDraw, self.surface_nodes[sample], self.surface_noise[sample])
@@ -82,30 +93,33 @@ class ChainDraws(DrawBatch):
 
 def combine(kind: type[Record], function: Callable[[list[Array]], Array], records: Sequence[Record]) -> Record:
     """Return the record each of whose arrays is a function of that array in all the `records`."""
-    return kind(*(function([getattr(record, each.name) for record in records]) for each in fields(kind)))
+    return kind(*(function([getattr(record, field.name) for record in records]) for field in fields(kind)))
 
 
 def reported(problem: Problem) -> list[Parameter]:
     """Return the hyperparameters, followed by the fields' ranges."""
-    ranges = [replace(each, name=each.name.replace("decay", "range")) for each in problem.structure.field_decays]
+    ranges = [replace(decay, name=decay.name.replace("decay", "range")) for decay in problem.structure.field_decays]
     return problem.space.parameters + ranges
 
 
 def report(problem: Problem, values: Values) -> list[float]:
     """Return the values of the `reported` parameters."""
-    ranges = [each.reach(values) / values[each.key] for each in problem.structure.field_decays]
-    return [values[each.key] for each in problem.space.parameters] + ranges
+    ranges = [decay.reach(values) / values[decay.key] for decay in problem.structure.field_decays]
+    return [values[parameter.key] for parameter in problem.space.parameters] + ranges
 
 
 def judge(problem: Problem, draws: ParameterDraws) -> Worst:
     """Return the worst diagnostics among the free parameters of (chain, draw) draws."""
     columns = np.moveaxis(np.concatenate([draws.coefficients, draws.values], axis=-1), -1, 0)
-    found = dict(zip(problem.coefficients.parameters + problem.space.parameters, columns, strict=False))
-    return judge_each(problem, found.__getitem__)
+    by_parameter = dict(zip(problem.coefficients.parameters + problem.space.parameters, columns, strict=False))
+    return judge_each(problem, by_parameter.__getitem__)
 
 
 def judge_each(problem: Problem, draws_of: Callable[[Parameter], Array]) -> Worst:
-    space, linear, rows = problem.space, problem.coefficients, {}
+    """Return the same, given a function for each parameter's (chain, draw) values."""
+    space = problem.space
+    linear = problem.coefficients
+    rows = {}
     for place, parameter in enumerate(space.free):
         # A discrete parameter may rightly stay at one value.
         if np.ptp(draws_of(parameter)) or place not in space.discrete:
@@ -117,16 +131,18 @@ def judge_each(problem: Problem, draws_of: Callable[[Parameter], Array]) -> Wors
 
 def field_bytes(problem: Problem) -> int:
     """Return the size of one draw's fields, as they are kept."""
-    return 4 * sum(each.size for each in problem.structure.of(FieldTerm)) * problem.response.shape[1]
+    nodes = sum(field.size for field in problem.structure.of(FieldTerm))
+    return np.dtype(np.float32).itemsize * nodes * problem.response.shape[1]
 
 
 def thinned_count(problem: Problem, draws: int) -> int:
     """Return how many of `draws` keep their latent fields."""
-    each = field_bytes(problem)
-    wanted = np.clip(_KEPT_BYTES / each, _ENOUGH_KEPT, KEPT)
-    count = int(min(draws, wanted, max(_FEWEST_KEPT, _MEMORY_SHARE * memory.limit() / each)))
+    size = field_bytes(problem)
+    wanted = np.clip(_KEPT_BYTES / size, _ENOUGH_KEPT, KEPT)
+    affordable = max(_FEWEST_KEPT, _MEMORY_SHARE * memory.limit() / size)
+    count = int(min(draws, wanted, affordable))
     advice = "Use model=stb.GPP(knots=100) or a coarser mesh, or fit fewer steps."
-    memory.require(2 * count * each, f"Keeping {count} draws of the field", advice)
+    memory.require(2 * count * size, f"Keeping {count} draws of the field", advice)
     return count
 
 

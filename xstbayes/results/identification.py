@@ -4,7 +4,8 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.system import FieldTerm
-from xstbayes.results.outcome import Outcome, summarize_parameters
+from xstbayes.results.outcome import Outcome
+from xstbayes.results.summary import summarize_parameters
 from xstbayes.warn import ConvergenceWarning, warn
 
 # A sill is not determined if its 95% interval spans this factor: it may as well be nothing.
@@ -21,9 +22,9 @@ def is_determined(low: float, high: float) -> bool:
 def _rival(outcome: Outcome, key: str, others: dict[str, str]) -> str:
     """Name the variance that rises most surely as the sill `key` falls."""
     values = outcome.latent["values"]
-    own = values.sel(parameter=key).values
-    draws: dict[str, Array] = {name: values.sel(parameter=each).values for each, name in others.items()}
-    trades = {name: -np.corrcoef(own, each)[0, 1] for name, each in draws.items() if np.ptp(each) and np.ptp(own)}
+    sill = values.sel(parameter=key).values
+    draws: dict[str, Array] = {name: values.sel(parameter=other).values for other, name in others.items()}
+    trades = {name: -np.corrcoef(sill, other)[0, 1] for name, other in draws.items() if np.ptp(other) and np.ptp(sill)}
     best = max(trades, key=lambda name: trades[name], default="")
     return best if trades.get(best, 0) > _TRADING else " or ".join(dict.fromkeys(others.values()))
 
@@ -31,19 +32,22 @@ def _rival(outcome: Outcome, key: str, others: dict[str, str]) -> str:
 def check_parts(outcome: Outcome) -> None:
     """Warn of each part whose variance could belong to another part, or to the measurement error."""
     structure = outcome.labelled.structure
-    sills = {own.sill.key: each.label for each in structure.of(FieldTerm) for own in each.by_response}
-    if len(set(sills.values())) < 2:
+    part_of = {variogram.sill.key: field.label for field in structure.of(FieldTerm) for variogram in field.by_response}
+    if len(set(part_of.values())) < 2:
         return
-    table, problems = summarize_parameters(outcome, varying=False), []
-    names = {key: repr(label) for key, label in sills.items()}
-    names |= {each.key: "the measurement error" for each in structure.likelihood.nuggets}
-    of = {each.key: dict(each.coords).get("response") for each in structure.parameters()}
-    for key in filter(table.index.__contains__, sills):
-        if not is_determined(table["q2.5"][key], table["q97.5"][key]):
-            rival = _rival(
-                outcome, key, {other: name for other, name in names.items() if other != key and of[other] == of[key]}
-            )
-            problems.append(f"the part {names[key]} from {rival}" + (f" in {of[key]!r}" if of[key] else ""))
+    table = summarize_parameters(outcome, varying=False)
+    words = {key: repr(label) for key, label in part_of.items()}
+    words |= {nugget.key: "the measurement error" for nugget in structure.likelihood.nuggets}
+    response_of = {parameter.key: dict(parameter.coords).get("response") for parameter in structure.parameters()}
+
+    problems = []
+    for key in part_of:
+        if key not in table.index or is_determined(table["q2.5"][key], table["q97.5"][key]):
+            continue
+        response = response_of[key]
+        others = {other: name for other, name in words.items() if other != key and response_of[other] == response}
+        where = f" in {response!r}" if response else ""
+        problems.append(f"the part {words[key]} from {_rival(outcome, key, others)}{where}")
     if problems:
         warn(
             f"The data cannot tell {'; nor '.join(problems)}. The sum may still predict well, but how it divides is "

@@ -14,7 +14,8 @@ from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
-from xstbayes.problem.labelled import Specification, prepare_problem
+from xstbayes.problem.preparation import prepare_problem
+from xstbayes.problem.specification import Specification
 
 
 def system_of(world):
@@ -125,7 +126,7 @@ def test_gaps_are_drawn_from_their_exact_conditional():
     seen = np.setdiff1d(np.arange(response.size), gaps)
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, gaps)]).T
     assert_moments(
-        np.array([conditional.redraw(gaps, gamma, rng) for _ in range(1500)]),
+        np.array([conditional.draw_gaps(gaps, gamma, rng) for _ in range(1500)]),
         trend[gaps] + gain @ (response.ravel() - trend)[seen],
         covariance[np.ix_(gaps, gaps)] - gain @ covariance[np.ix_(seen, gaps)],
         limit=4,

@@ -52,7 +52,8 @@ def test_propagation_mends_laplaces_error_on_binary_values_and_small_counts(fami
     from xstbayes.inference.objective import LIKELIHOOD, POSTERIOR
     from xstbayes.inference.pseudo_data.objective import objective_for
     from xstbayes.inference.solver_choice import choose_solver
-    from xstbayes.problem.labelled import Specification, prepare_problem
+    from xstbayes.problem.preparation import prepare_problem
+    from xstbayes.problem.specification import Specification
 
     pmf = {
         "binomial": lambda k, x: stats.bernoulli.pmf(k, special.expit(x)),

@@ -21,7 +21,15 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
-from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, invert_each, left_product, log_determinant
+from xstbayes.gaussian.linalg import (
+    backward,
+    cholesky,
+    forward,
+    invert,
+    invert_lower_stack,
+    left_product,
+    log_determinant,
+)
 from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging, inner, site_sums
 from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw
 
@@ -86,7 +94,7 @@ def _invert_triangles(lowers: Array) -> Array:
     """Invert a stack of lower-triangular matrices: if they are many and small, all together a row at a time."""
     count, width, _ = lowers.shape
     if count < _MATRICES_A_ROW * width:
-        return invert_each(lowers)
+        return invert_lower_stack(lowers)
     inverse_pivots = 1 / lowers.diagonal(axis1=1, axis2=2)
     scaled = lowers * -inverse_pivots[:, :, None]
     inverses = np.zeros(lowers.shape)

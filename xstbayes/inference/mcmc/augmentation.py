@@ -35,7 +35,7 @@ def student_family(objective: AugmentedPosterior, values: Values) -> Student:
 
 def collapsed(objective: AugmentedPosterior, state: State, gamma: Array, rng: np.random.Generator) -> State:
     """Draw the gaps given the coefficients `gamma`, with the latent terms integrated out."""
-    gaps = state.conditional.redraw(objective.gaps, gamma, rng) + state.mean.shift.flat[objective.gaps]
+    gaps = state.conditional.draw_gaps(objective.gaps, gamma, rng) + state.mean.shift.flat[objective.gaps]
     return objective.with_drawn(state, gaps)
 
 

@@ -18,7 +18,8 @@ from xstbayes.inference.mcmc import augmentation
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
 from xstbayes.inference.mcmc.sweep import ChainState
 from xstbayes.inference.mcmc.tuning import Tuning
-from xstbayes.inference.optimise.mode import approach, best_start, peaks_above
+from xstbayes.inference.optimise.climbing import approach
+from xstbayes.inference.optimise.mode import best_start, peaks_above
 from xstbayes.inference.optimise.newton import Peak
 from xstbayes.inference.optimise.pilot import pilot_for
 from xstbayes.inference.proposals.mixtures import Mixture
@@ -120,8 +121,8 @@ def _collapsed_share(objective: AugmentedPosterior, top: ChainState, seed: int) 
     conditional = objective.require(top.z, top.auxiliary).conditional
     rng = np.random.default_rng([seed, Stage.START])
     gamma = conditional.draw_coefficients(rng)
-    first_draw = conditional.redraw(objective.gaps, gamma, rng)
-    second_draw = conditional.redraw(objective.gaps, gamma, rng)
+    first_draw = conditional.draw_gaps(objective.gaps, gamma, rng)
+    second_draw = conditional.draw_gaps(objective.gaps, gamma, rng)
     variance = np.mean((first_draw - second_draw) ** 2) / 2
     return float(min(_COLLAPSED_RATE * variance / conditional.system.nugget.mean(), 1.0))
 

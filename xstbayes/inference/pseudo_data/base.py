@@ -1,7 +1,11 @@
-"""What the approximations share.
+"""What the two approximations share.
 
-Each value that is not normal is replaced by a pseudo-value with a variance of its own. The likelihood is that of the
-pseudo-data, times a correction for each value.
+Each value yᵢ that is not normal has a predictor fᵢ: the signal, plus any normal error. Its likelihood p(yᵢ | fᵢ) is
+replaced by cᵢ · N(ỹᵢ | fᵢ, ṽᵢ), with a pseudo-value ỹᵢ, its variance ṽᵢ and a constant cᵢ. So
+
+    log p(y) ≈ log p(ỹ) + Σ log cᵢ,
+
+where p(ỹ) is an ordinary normal likelihood, and the sum is the `correction`.
 """
 
 from abc import ABC, abstractmethod
@@ -25,10 +29,12 @@ NOT_SETTLED = (
 
 
 @dataclass(frozen=True)
-class Approximated:
+class PseudoDataFit:
+    """The system conditioned on the pseudo-data that a search ended at."""
+
     conditional: Conditional
     correction: float  # which adds to the conditional's log likelihoods
-    restart: Array  # where to start at other hyperparameters that are near
+    restart: Array  # where to start a search at other hyperparameters that are near
     error: float = 0.0  # how far a value's signal is from the normal that stands for it, in standard deviations
 
 
@@ -37,34 +43,42 @@ class Unsettled(np.linalg.LinAlgError):
 
 
 class Approximation(ABC):
-    """One run, at one value of the hyperparameters. Arrays are flat, over the values that are not normal.
+    """One search for pseudo-data, at one value of the hyperparameters.
 
-    Unless the coefficients are `integrated` out, they are held at their best.
+    Arrays are flat, over the values that are not normal. Unless the coefficients are `integrated` out, they are held at
+    their best.
     """
 
     def __init__(
         self, problem: Problem, values: Values, solver: Callable[[GaussianSystem], Solver], integrated: bool
     ) -> None:
-        self._problem, self._solver, self._integrated = problem, solver, integrated
-        self._system, self._points = problem.system(values), problem.not_normal
-        self._shift, shape = problem.mean(values).shift, problem.response.shape
-        self._family = problem.family(values).at(self._points, shape)
-        self._values, self._below = problem.response.flat[self._points], problem.below.flat[self._points]
+        self._problem = problem
+        self._solver = solver
+        self._integrated = integrated
+        self._system = problem.system(values)
+        self._shift = problem.mean(values).shift
+        self._points = problem.not_normal
+        self._family = problem.family(values).at(self._points, problem.response.shape)
+        self._observed = problem.response.flat[self._points]
+        self._is_censored = problem.below.flat[self._points]
 
     @classmethod
     @abstractmethod
     def first_start(cls, problem: Problem) -> Array:
-        """Return a start that needs no earlier run."""
+        """Return a start that needs no earlier search."""
 
     @abstractmethod
-    def run(self, start: Array, precise: bool) -> Approximated: ...
+    def run(self, start: Array, precise: bool) -> PseudoDataFit:
+        """Search from a start, or raise `Unsettled`. An optimiser needs a `precise` result."""
 
-    def _response(self, pseudo: Array) -> Array:
+    def _response(self, pseudo_values: Array) -> Array:
+        """Return the (site, step) response that the solvers see, with the pseudo-values in their places."""
         response = self._problem.response.copy()
-        response.flat[self._points] = pseudo
+        response.flat[self._points] = pseudo_values
         return response - self._shift
 
-    def _conditional(self, pseudo: Array, variances: Array) -> Conditional:
+    def _factorise(self, pseudo_values: Array, pseudo_variances: Array) -> Conditional:
+        """Condition the system on pseudo-data, whose variances add to the nugget."""
         nugget = np.where(self._problem.frame.observed, self._system.nugget, 1.0)
-        nugget.flat[self._points] += variances
-        return Conditional(replace(self._system, nugget=nugget), self._response(pseudo), self._solver)
+        nugget.flat[self._points] += pseudo_variances
+        return Conditional(replace(self._system, nugget=nugget), self._response(pseudo_values), self._solver)

@@ -1,33 +1,46 @@
 """Expectation propagation (Minka 2001), with all the values updated at once.
 
-A value's cavity is the distribution of its predictor given all the other values. Its pseudo-value is chosen so that,
-with the cavity, it gives the mean and the variance that the value itself would.
+Each value y has a predictor f, and is stood in for by a pseudo-value ỹ with the variance ṽ. Three distributions of f
+take part:
+
+- the cavity N(m, v), given the pseudo-data of all the other values;
+- the tilted distribution, in proportion to N(f | m, v) · p(y | f), whose mean is m + shift and whose variance is
+  shrink · v;
+- the approximate posterior, in proportion to N(f | m, v) · N(ỹ | f, ṽ).
+
+A sweep chooses each ỹ and ṽ so that the last has the tilted moments, and factorises the system for the new cavities.
+The sweeps end when the moments agree. `Propagation.run` is that loop, and the stages stand above it in order.
 """
 
-import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import TINY
-from xstbayes.inference.pseudo_data.base import Approximated, Approximation, Unsettled
+from xstbayes.inference.pseudo_data.base import Approximation, PseudoDataFit, Unsettled
+from xstbayes.inference.pseudo_data.skew import skew_corrections
 from xstbayes.likelihoods.base import Tilted
 from xstbayes.likelihoods.gaussian import log_normal
 from xstbayes.problem.problem import Problem
 
 # A pseudo-value takes at least this share off its cavity's variance. An outlier would add to it, which none can.
 _LEAST_INFORMATION = 1e-4
-# The values' total divergence from their moments bounds the error of the log likelihood. It ends below the first
-# times the root of their number, or for an optimiser below the second.
-_TOLERANCE, _PRECISE = 4e-5, 1e-6
-# New means need no new factorisation, so a sweep takes up to so many.
-_MOST_MEAN_STEPS, _MOST_SWEEPS = 4, 100
-# The correction for skew is not stationary, so it errs by about so many times its values' own relative errors. That
-# ends below this, which is well under what an emulator may err by.
-_SENSITIVITY, _CORRECTION_TOLERANCE = 10, 0.08
-# The least share of a whole step that is taken.
-_SHORTEST = 0.2
+# The total divergence bounds the error of the log likelihood. It ends below this times the root of the values' number.
+_TOLERANCE = 4e-5
+# An optimiser takes differences of the log likelihood, so for one the divergence ends below this.
+_PRECISE_TOLERANCE = 1e-6
+# Far more than a search takes, so that one which swings for ever still ends.
+_MOST_SWEEPS = 100
+# New pseudo-values need no new factorisation, so a sweep tries up to so many.
+_MOST_MEAN_STEPS = 4
+# The correction for skew is not stationary, so it errs by about this many times its values' own relative errors.
+_SKEW_SENSITIVITY = 10
+# That error ends below this, which is well under what an emulator may err by.
+_SKEW_TOLERANCE = 0.08
+# A damped step is at least this share of a whole one, so that the search keeps moving.
+_LEAST_STEP_SIZE = 0.2
 # A value that alone informs a coefficient with no prior has a flat cavity. That is taken to have this many times the
 # variance of its pseudo-value.
 _WIDEST_CAVITY = 1e6
@@ -35,96 +48,203 @@ _WIDEST_CAVITY = 1e6
 _ROUNDING = 1e-12
 
 
-def _next_share(share: float, before: Array, after: Array) -> float:
-    """Return the share of a step that would have taken the misses to their least (Aitken's rule).
+@dataclass(frozen=True)
+class _Cavity:
+    mean: Array  # m
+    variance: Array  # v
+
+
+@dataclass(frozen=True)
+class _NaturalParameters:
+    """Pseudo-data in the form in which they are damped."""
+
+    precision: Array  # 1 / ṽ
+    weighted_value: Array  # ỹ / ṽ
+
+
+@dataclass(frozen=True)
+class _Factorised:
+    """The system given some pseudo-data."""
+
+    conditional: Conditional
+    pseudo_value: Array  # ỹ
+    pseudo_variance: Array  # ṽ
+    left_out_variance: Array  # v + ṽ: that of ỹ given all the other pseudo-values
+    site_factors: Array  # for `skew_corrections`
+
+
+@dataclass(frozen=True)
+class _Mismatch:
+    """How far the approximate posterior of each predictor is from its tilted distribution."""
+
+    cavity: _Cavity
+    tilted: Tilted
+    posterior_variance: Array
+    mean_miss: Array  # the tilted mean less the posterior's
+    misses: Array  # (2, value): that in standard deviations, and the log of the variances' ratio
+
+    @property
+    def mean_divergence(self) -> float:
+        """The means' part of the total Kullback–Leibler divergence."""
+        return (self.mean_miss**2 / self.posterior_variance).sum() / 2
+
+    @property
+    def variance_divergence(self) -> float:
+        """The variances' part of it, to second order."""
+        return (self.misses[1] ** 2).sum() / 4
+
+    def error_of(self, corrections: Array) -> float:
+        """Estimate how far the sum of the values' `corrections` for skew is from its settled value."""
+        return (_SKEW_SENSITIVITY * abs(self.misses).sum(axis=0)) @ abs(corrections)
+
+
+def _match_moments(tilted: Tilted, cavity: _Cavity) -> _NaturalParameters:
+    """Return the pseudo-data that give the tilted moments: 1/ṽ = (1/shrink − 1) / v, ỹ = m + shift / (1 − shrink)."""
+    precision = (1 / tilted.shrink - 1) / cavity.variance
+    pseudo_value = cavity.mean + tilted.shift / (1 - tilted.shrink)
+    return _NaturalParameters(precision, precision * pseudo_value)
+
+
+def _damped(old: _NaturalParameters, matched: _NaturalParameters, step_size: float) -> _NaturalParameters:
+    """Go a share of the way to the matched pseudo-data."""
+    return _NaturalParameters(
+        old.precision + step_size * (matched.precision - old.precision),
+        old.weighted_value + step_size * (matched.weighted_value - old.weighted_value),
+    )
+
+
+def _aitken_step_size(step_size: float, previous_misses: Array, misses: Array) -> float:
+    """Return the step size that would have taken the misses to their least (Aitken's rule).
 
     Values at nearly one place each answer for the other too, and so whole steps swing to and fro.
     """
-    change = before - after
-    return float(np.clip(share * (before @ change) / (change @ change + TINY), _SHORTEST, 1.0))
+    change = previous_misses - misses
+    best = step_size * (previous_misses @ change) / (change @ change + TINY)
+    return float(np.clip(best, _LEAST_STEP_SIZE, 1.0))
 
 
-def _distance_from_normal(tilted: Tilted, signal_share: Array, misses: Array) -> float:
+def _distance_from_normal(mismatch: _Mismatch, signal_variance: Array) -> float:
     """Return how far the values' signals are from their normals, in standard deviations, as a root mean square.
 
-    Skew moves a median by a sixth of itself. The signal has `signal_share` of a predictor's variance in its cavity,
-    and so only a part of its skew. What the moments still miss counts too.
+    Skew moves a median by a sixth of itself. The signal has only `signal_variance` of a predictor's variance in its
+    cavity, and so only a part of its skew. What the moments still miss counts too.
     """
-    explained = signal_share * tilted.shrink
-    skewness = tilted.skewness * (explained / (explained + 1 - signal_share)) ** 1.5
-    return float(np.sqrt(np.mean((skewness / 6) ** 2 + (misses**2).sum(axis=0))))
+    signal_share = signal_variance / mismatch.cavity.variance
+    explained = signal_share * mismatch.tilted.shrink
+    skewness = mismatch.tilted.skewness * (explained / (explained + 1 - signal_share)) ** 1.5
+    return float(np.sqrt(np.mean((skewness / 6) ** 2 + (mismatch.misses**2).sum(axis=0))))
 
 
 class Propagation(Approximation):
-    """A start holds the cavities' means, and their variances less the normal error's."""
+    """A start is a (2, value) array: the cavities' means, and their variances less the normal error's."""
 
     @classmethod
     def first_start(cls, problem: Problem) -> Array:
-        trend = problem.mean(problem.starting_values).shift.flat[problem.not_normal]
-        return np.array([trend, np.broadcast_to(problem.spread**2, problem.response.shape).flat[problem.not_normal]])
+        trend = problem.mean(problem.starting_values).shift
+        residual_variance = np.broadcast_to(problem.spread**2, problem.response.shape)
+        return np.array([trend.flat[problem.not_normal], residual_variance.flat[problem.not_normal]])
 
-    def _tilted(self, mean: Array, variance: Array) -> Tilted:
-        found = self._family.tilted(self._values, self._below, mean, variance)
-        if not np.isfinite(found).all():
+    def _tilt(self, cavity: _Cavity) -> Tilted:
+        """Return the mass and the moments of N(f | m, v) · p(y | f)."""
+        tilted = self._family.tilted(self._observed, self._is_censored, cavity.mean, cavity.variance)
+        if not np.isfinite(tilted).all():
             raise Unsettled
-        return found._replace(shrink=np.clip(found.shrink, _ROUNDING, 1 - _LEAST_INFORMATION))
+        return tilted._replace(shrink=np.clip(tilted.shrink, _ROUNDING, 1 - _LEAST_INFORMATION))
 
-    def _between_values(self, conditional: Conditional, tilted: Tilted, scales: Array, site_factors: Array) -> Array:
-        """Return what each value's likelihood lacks for the skew that near ones share (Opper, Paquet and Winther 2013).
+    def _condition_on(self, pseudo: _NaturalParameters) -> _Factorised:
+        """Factorise V, the pseudo-data's covariance. Then v + ṽ = 1 / (V⁻¹)ᵢᵢ."""
+        pseudo_value = pseudo.weighted_value / pseudo.precision
+        pseudo_variance = 1 / pseudo.precision
+        conditional = self._factorise(pseudo_value, pseudo_variance)
+        precisions, site_factors = conditional.precisions_and_site_factors(self._integrated)
+        left_out_variance = 1 / np.maximum(precisions.flat[self._points], pseudo.precision / _WIDEST_CAVITY)
+        return _Factorised(conditional, pseudo_value, pseudo_variance, left_out_variance, site_factors)
 
-        It is the sum over pairs of `Σ cumulant · cumulant · correlation^k / k!`, here for k = 3 and 4. A pair's
-        correlation is minus its entry of V⁻¹, times their `scales`. It takes the pairs within a step, and those at
-        one site as far as its site effect joins them.
-        """
-        by_site, lacks = np.zeros((3, *conditional.response.shape)), np.zeros(conditional.response.shape)
-        by_site.reshape(3, -1)[:, self._points] = scales, tilted.skewness, tilted.kurtosis
-        for step, block in conditional.solver.step_blocks() if tilted.skewness.any() else ():
-            own, skewness, kurtosis = by_site[:, :, step]
-            correlations = block * np.outer(own, -own)
-            np.fill_diagonal(correlations, 0.0)
-            cubes = correlations * correlations * correlations
-            lacks[:, step] = skewness @ cubes * skewness / 12 + kurtosis @ (cubes * correlations) * kurtosis / 48
-        correlations = by_site[0] * site_factors
-        for cumulants, order in ((by_site[1], 3), (by_site[2], 4)):
-            terms = cumulants * correlations**order
-            lacks += terms * (terms.sum(axis=1, keepdims=True) - terms) / (2 * math.factorial(order))
-        return lacks.flat[self._points]
+    def _cavity(self, system: _Factorised) -> _Cavity:
+        """Leave each pseudo-value out: m = ỹ − (v + ṽ) · (V⁻¹ (ỹ − trend))ᵢ."""
+        weighted_residuals = system.conditional.weighted_residuals().flat[self._points]
+        mean = system.pseudo_value - weighted_residuals * system.left_out_variance
+        variance = system.left_out_variance - system.pseudo_variance
+        return _Cavity(mean, np.maximum(variance, _ROUNDING * system.left_out_variance))
 
-    def run(self, start: Array, precise: bool) -> Approximated:
-        points, normal = self._points, self._family.normal_variance
-        tolerance = _PRECISE if precise else _TOLERANCE * np.sqrt(len(points))
-        mean, variance = start[0], start[1] + normal
-        tilted = self._tilted(mean, variance)
-        (precisions, pulls, lacks), share, last = np.zeros((3, len(points))), 1.0, None
+    def _compare(self, system: _Factorised) -> _Mismatch:
+        """Compare the tilted moments with the posterior's: m + (ỹ − m) · v / (v + ṽ), and v ṽ / (v + ṽ)."""
+        cavity = self._cavity(system)
+        tilted = self._tilt(cavity)
+        posterior_shift = (system.pseudo_value - cavity.mean) * cavity.variance / system.left_out_variance
+        posterior_variance = cavity.variance * system.pseudo_variance / system.left_out_variance
+        mean_miss = tilted.shift - posterior_shift
+        variance_miss = np.log(tilted.shrink * cavity.variance / posterior_variance)
+        misses = np.array([mean_miss / np.sqrt(posterior_variance), variance_miss])
+        return _Mismatch(cavity, tilted, posterior_variance, mean_miss, misses)
+
+    def _step_means(self, system: _Factorised, mismatch: _Mismatch, step_size: float) -> _Factorised:
+        """Move each ỹ by what would mend its mean if its cavity stayed: miss · (v + ṽ) / v."""
+        cavity_variance = mismatch.cavity.variance
+        # Where the value is less informative than its pseudo-value, a whole step would overshoot.
+        damping = np.minimum(mismatch.posterior_variance / (mismatch.tilted.shrink * cavity_variance), 1)
+        step = step_size * mismatch.mean_miss * system.left_out_variance / cavity_variance * damping
+        pseudo_value = system.pseudo_value + step
+        conditional = system.conditional.with_response(self._response(pseudo_value))
+        return replace(system, conditional=conditional, pseudo_value=pseudo_value)
+
+    def _settle_means(self, system: _Factorised, step_size: float) -> tuple[_Factorised, _Mismatch]:
+        """Improve the pseudo-values on one factorisation, while that helps and the means are what is most amiss."""
+        mismatch = self._compare(system)
+        previous_divergence = np.inf
+        for _ in range(_MOST_MEAN_STEPS - 1):
+            divergence = mismatch.mean_divergence
+            is_minor = divergence < max(mismatch.variance_divergence, _PRECISE_TOLERANCE) / 2
+            if is_minor or divergence > previous_divergence:
+                break
+            system = self._step_means(system, mismatch, step_size)
+            mismatch = self._compare(system)
+            previous_divergence = divergence
+        return system, mismatch
+
+    def _skew_corrections(self, system: _Factorised, mismatch: _Mismatch) -> Array:
+        scales = system.pseudo_variance / np.sqrt(mismatch.posterior_variance)
+        return skew_corrections(system.conditional, self._points, mismatch.tilted, scales, system.site_factors)
+
+    def _result(self, system: _Factorised, mismatch: _Mismatch, for_skew: Array) -> PseudoDataFit:
+        """Give each pseudo-value the constant that makes its mass the tilted one: c = mass / N(ỹ | m, v + ṽ)."""
+        cavity = mismatch.cavity
+        log_mass = mismatch.tilted.log_mass + self._family.log_constant(self._observed)
+        log_constants = log_mass - log_normal(system.pseudo_value - cavity.mean, system.left_out_variance)
+        signal_variance = np.maximum(cavity.variance - self._family.normal_variance, 0)
+        return PseudoDataFit(
+            system.conditional,
+            correction=float((log_constants + for_skew).sum()),
+            restart=np.array([cavity.mean, signal_variance]),
+            error=_distance_from_normal(mismatch, signal_variance),
+        )
+
+    def run(self, start: Array, precise: bool) -> PseudoDataFit:
+        count = len(self._points)
+        tolerance = _PRECISE_TOLERANCE if precise else _TOLERANCE * np.sqrt(count)
+        cavity = _Cavity(start[0], start[1] + self._family.normal_variance)
+        tilted = self._tilt(cavity)
+        pseudo = _NaturalParameters(np.zeros(count), np.zeros(count))
+        for_skew = np.zeros(count)
+        step_size = 1.0
+        previous_misses = None
+
         for _ in range(_MOST_SWEEPS):
-            wanted = (1 / tilted.shrink - 1) / variance
-            precisions += share * (wanted - precisions)
-            pulls += share * (wanted * (mean + tilted.shift / (1 - tilted.shrink)) - pulls)
-            pseudo, own = pulls / precisions, 1 / precisions
-            conditional = self._conditional(pseudo, own)
-            left_out, site_factors = conditional.precisions_and_site_factors(self._integrated)
-            total = 1 / np.maximum(left_out.flat[points], precisions / _WIDEST_CAVITY)
-            variance, off_centre = np.maximum(total - own, _ROUNDING * total), np.inf
-            for left in reversed(range(_MOST_MEAN_STEPS)):
-                mean = pseudo - conditional.weighted_residuals().flat[points] * total
-                tilted, posterior = self._tilted(mean, variance), variance * own / total
-                missed = tilted.shift - (pseudo - mean) * variance / total
-                before, off_centre = off_centre, (missed**2 / posterior).sum() / 2
-                misses = np.array([missed / np.sqrt(posterior), np.log(tilted.shrink * variance / posterior)])
-                off_scale = (misses[1] ** 2).sum() / 4
-                if not left or off_centre > before or off_centre < max(off_scale, _PRECISE) / 2:
-                    break
-                # Where the value is less informative than its pseudo-value, a whole step would overshoot.
-                damping = np.minimum(posterior / (tilted.shrink * variance), 1)
-                pseudo = pseudo + share * missed * total / variance * damping
-                conditional = conditional.with_response(self._response(pseudo))
-            pulls, errors = pseudo * precisions, _SENSITIVITY * abs(misses).sum(axis=0)
-            if off_centre + off_scale < tolerance and errors @ abs(lacks) < _CORRECTION_TOLERANCE:
-                lacks = self._between_values(conditional, tilted, own / np.sqrt(posterior), site_factors)
-                if errors @ abs(lacks) < _CORRECTION_TOLERANCE:
-                    each = tilted.log_mass + self._family.log_constant(self._values) - log_normal(pseudo - mean, total)
-                    restart = np.array([mean, np.maximum(variance - normal, 0)])
-                    error = _distance_from_normal(tilted, restart[1] / variance, misses)
-                    return Approximated(conditional, float((each + lacks).sum()), restart, error)
-            share, last = share if last is None else _next_share(share, last, misses.ravel()), misses.ravel()
+            pseudo = _damped(pseudo, _match_moments(tilted, cavity), step_size)
+            system = self._condition_on(pseudo)
+            system, mismatch = self._settle_means(system, step_size)
+
+            # The correction for skew is dear, so the last one says whether a new one could be precise enough.
+            has_settled = mismatch.mean_divergence + mismatch.variance_divergence < tolerance
+            if has_settled and mismatch.error_of(for_skew) < _SKEW_TOLERANCE:
+                for_skew = self._skew_corrections(system, mismatch)
+                if mismatch.error_of(for_skew) < _SKEW_TOLERANCE:
+                    return self._result(system, mismatch, for_skew)
+
+            pseudo = replace(pseudo, weighted_value=system.pseudo_value * pseudo.precision)
+            cavity = mismatch.cavity
+            tilted = mismatch.tilted
+            if previous_misses is not None:
+                step_size = _aitken_step_size(step_size, previous_misses, mismatch.misses.ravel())
+            previous_misses = mismatch.misses.ravel()
         raise Unsettled

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from xstbayes._types import Array
-from xstbayes.components.remainder import Together
+from xstbayes.components.remainder import JointPlaces
 from xstbayes.components.structure import ModelStructure
 from xstbayes.components.timeline import Timeline
 from xstbayes.prediction.drawing.measured import Measured
@@ -18,12 +18,12 @@ class Recipe:
     timeline: Timeline
     seed: int
     noisy: bool  # whether a draw is of an observation, and not of its mean
-    together: Together | None  # the places whose draws are joint, if any are
+    together: JointPlaces | None  # the places whose draws are joint, if any are
     measured: Measured | None = None
 
 
-def places_drawn_jointly(structure: ModelStructure, targets: Targets, wanted: Array) -> Together | None:
+def places_drawn_jointly(structure: ModelStructure, targets: Targets, wanted: Array) -> JointPlaces | None:
     """Return the `wanted` places for joint draws, or None if the nodes leave no remainder to correlate among them."""
-    if wanted.any() and any(nodes.joins_remainders for nodes in structure.nodes):
-        return Together.of(targets.where, wanted)
+    if wanted.any() and any(nodes.has_correlated_remainder for nodes in structure.nodes):
+        return JointPlaces.of(targets.where, wanted)
     return None

@@ -1,0 +1,63 @@
+"""Correct expectation propagation for the skew that near values share (Opper, Paquet and Winther 2013).
+
+Propagation is exact for each value's own skew. Two values whose predictors have the posterior correlation r also add
+
+    κ₃ κ₃′ r³ / 3! + κ₄ κ₄′ r⁴ / 4!
+
+to the log likelihood, where κ₃ and κ₄ are the skewness and the excess kurtosis of their tilted distributions. Each
+value is given half of each of its pairs. With V the pseudo-data's covariance, r = −s s′ (V⁻¹)ᵢⱼ, where a value's
+scale s is its pseudo-variance over its posterior standard deviation.
+
+The pairs are those within a step, and those at one site as far as its site effect joins them.
+"""
+
+import math
+
+import numpy as np
+
+from xstbayes._types import Array
+from xstbayes.gaussian.conditional import Conditional
+from xstbayes.likelihoods.base import Tilted
+
+
+def _within_steps(conditional: Conditional, scales: Array, skewness: Array, kurtosis: Array) -> Array:
+    """Return the (site, step) terms of the pairs that share a step."""
+    terms = np.zeros(scales.shape)
+    if not skewness.any():
+        return terms
+    for step, inverse_block in conditional.solver.step_blocks():
+        correlations = inverse_block * np.outer(scales[:, step], -scales[:, step])
+        np.fill_diagonal(correlations, 0.0)
+        cubes = correlations * correlations * correlations
+        third = skewness[:, step] @ cubes * skewness[:, step] / (2 * math.factorial(3))
+        fourth = kurtosis[:, step] @ (cubes * correlations) * kurtosis[:, step] / (2 * math.factorial(4))
+        terms[:, step] = third + fourth
+    return terms
+
+
+def _within_sites(cumulants: Array, with_site_effect: Array, order: int) -> Array:
+    """Return the (site, step) terms of one order, for the pairs that share a site.
+
+    A pair's r is the product of its correlations `with_site_effect`, so the sum over a value's partners is one total.
+    """
+    factors = cumulants * with_site_effect**order
+    partners = factors.sum(axis=1, keepdims=True) - factors
+    return factors * partners / (2 * math.factorial(order))
+
+
+def skew_corrections(
+    conditional: Conditional, points: Array, tilted: Tilted, scales: Array, site_factors: Array
+) -> Array:
+    """Return what the log likelihood lacks for each of the values at the flat indices `points`.
+
+    The (site, step) `site_factors` are those of `Conditional.precisions_and_site_factors`.
+    """
+    tables = np.zeros((3, *conditional.response.shape))
+    tables.reshape(3, -1)[:, points] = scales, tilted.skewness, tilted.kurtosis
+    scales, skewness, kurtosis = tables
+
+    terms = _within_steps(conditional, scales, skewness, kurtosis)
+    with_site_effect = scales * site_factors
+    terms += _within_sites(skewness, with_site_effect, order=3)
+    terms += _within_sites(kurtosis, with_site_effect, order=4)
+    return terms.flat[points]
