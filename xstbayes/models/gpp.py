@@ -40,7 +40,10 @@ class GPP(Model):
     def resolved(self, sites: xr.Dataset, response: xr.DataArray) -> "GPP":
         where = places(sites)
         count = int(np.clip(len(np.unique(where.xy, axis=0)) // 2, 1, _MOST_BY_DEFAULT))
-        return replace(self, knots=place_knots(count if self.knots is None else self.knots, where.xy, where.crs))
+        knots = count if self.knots is None else self.knots
+        if isinstance(knots, xr.Dataset) and where.crs is None:  # only their units then say how the two compare
+            knots = places(knots).like(where).xy
+        return replace(self, knots=place_knots(knots, where.xy, where.crs))
 
     def nodes(self, setting: DataSetting) -> Nodes:
         return Knots(setting.sites, self.geometry(setting), np.asarray(self.knots))

@@ -72,7 +72,22 @@ def _sites(
     return rows, index.to_numpy() if index.is_unique and index.nlevels == 1 else rows
 
 
-def _from_table(frame: pd.DataFrame, source: TimeSource) -> xr.Dataset:
+def _label_column(table: Table, positions: list[Hashable], timed: bool, fitted_labels: set[str]) -> Hashable | None:
+    """Return the column of labels: one with a usual name, or one that names fitted sites and has a place for each."""
+    usual = table.existing(_LABELS)
+    if usual:
+        return usual[0]
+    for name, column in table.frame.items():
+        is_text = pd.api.types.infer_dtype(column.astype(object), skipna=False) == "string"
+        if is_text and column.isin(fitted_labels).any():
+            places = table.frame[positions].groupby(column.to_numpy()).nunique()
+            is_repeated = column.duplicated().any()
+            if (places <= 1).all(axis=None) and (timed or not is_repeated):
+                return name
+    return None
+
+
+def _from_table(frame: pd.DataFrame, source: TimeSource, fitted_labels: set[str]) -> xr.Dataset:
     if (frame.index.dtype.kind == "M" or isinstance(frame.index, pd.PeriodIndex)) and frame.index.name is None:
         frame = frame.rename_axis("time")
     table, pair, crs = sites.without_geometry(of_frame(frame, "the target"), None, named=False)
@@ -86,7 +101,7 @@ def _from_table(frame: pd.DataFrame, source: TimeSource) -> xr.Dataset:
     crs = sites.implied_crs(names[0], names[1], crs)
     has_source = _has_source(table, source)
     times = table.existing(source.names) if has_source else _time_columns(table)
-    label = next((found for name in _LABELS if (found := table.lookup(name)) is not None), None)
+    label = _label_column(table, list(names), bool(times), fitted_labels)
     codes, labels = _sites(table, label, table.frame[list(names)], frame.index[-len(table.frame) :], bool(times))
     coords: dict[str, Any] = {"site": pd.Index(labels, dtype=labels.dtype)}
     cells, steps = codes, None
@@ -158,7 +173,7 @@ def as_data(ds: xr.Dataset) -> xr.Dataset:
 def as_target(target: Any, timed: bool, data: xr.Dataset | None = None) -> xr.Dataset:
     """Return anything that can be predicted at as a Dataset. `timed` says whether the data have times to lend it.
 
-    It may have its times under the names that the `data` were read with.
+    It may have its times under the names that the `data` were read with, and their sites' labels under any name.
     """
     source = TimeSource.of(data)
     if isinstance(target, xr.Dataset) and _is_rows(target) and {"site", "time", "date", *source.names} & set(target):
@@ -166,7 +181,8 @@ def as_target(target: Any, timed: bool, data: xr.Dataset | None = None) -> xr.Da
     if isinstance(target, pd.Series) and target.dtype.name == "geometry":
         target = target.to_frame("geometry")
     if isinstance(target, pd.DataFrame):
-        return _from_table(target, source)
+        labels = data["site"].values.tolist() if data is not None and "site" in data.dims else []
+        return _from_table(target, source, {label for label in labels if isinstance(label, str)})
     if not isinstance(target, xr.Dataset | xr.DataArray):
         raise TypeError(
             f"The target must be a Dataset of sites, a grid (stb.grid) or a DataFrame of points, not a "

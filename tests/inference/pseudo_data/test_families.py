@@ -1,6 +1,7 @@
 """Fits to data that are not normal, against numerical integration and simulated truth."""
 
 import functools
+import itertools
 import warnings
 
 import geopandas
@@ -161,13 +162,42 @@ def test_every_operation_follows_the_family(family, tmp_path):
     assert other.predict(seed=1).z.notnull().all()
 
 
+def gain_from_stale_neighbours(ds, densities, sill):
+    """Return what leave-one-out gains because the other values' pseudo-data were chosen with the one left out in view.
+
+    Let q be the normal posterior, and Fⱼ the ratio of value j's tilted distribution to q. Fⱼ has a mean of 1 under q,
+    but not under q with value i left out. To first order, the gain is the sum over pairs of the log of that mean.
+    """
+    xy, line = np.column_stack([ds.x, ds.y]), np.linspace(-8, 8, 2001)
+    prior, pseudo = np.linalg.inv(sill * np.exp(-0.01 * cdist(xy, xy))), np.zeros((2, 3))
+
+    def marginal(site, left_out=None):
+        precisions, weighted_values = pseudo * (np.arange(3) != left_out)
+        covariance = np.linalg.inv(prior + np.diag(precisions))
+        return special.softmax(-((line - covariance[site] @ weighted_values) ** 2) / (2 * covariance[site, site]))
+
+    def natural(chances):
+        mean = np.average(line, weights=chances)
+        return np.array([1, mean]) / np.average((line - mean) ** 2, weights=chances)
+
+    def tilted(site):
+        masses = marginal(site, left_out=site) * densities[site](0.3 + line)
+        return masses / masses.sum()
+
+    for site in [0, 1, 2] * 10:
+        pseudo[:, site] = natural(tilted(site)) - natural(marginal(site, left_out=site))
+    return sum(np.log(marginal(j, i) @ (tilted(j) / marginal(j))) for i, j in itertools.permutations(range(3), 2))
+
+
 def test_leave_one_out_matches_refitting():
     ds, priors = three_sites([0, 4, 2]), {"beta": 0.3, "sill": 0.8, "decay": 0.01}
     densities = [functools.partial(density, "poisson", each) for each in ds.z.values]
     others = [[np.ones_like if k == left else each for k, each in enumerate(densities)] for left in range(3)]
     exact = sum(integrated(ds, densities, 0.8)[0] - integrated(ds, each, 0.8)[0] for each in others)
-    fit = ds.stbayes.fit("z ~ 1", priors=priors, family="poisson", **RUN)
-    assert fit.criteria().elpd_loo == pytest.approx(exact, abs=0.05)  # a cavity is taken as normal
+    elpd = ds.stbayes.fit("z ~ 1", priors=priors, family="poisson", **RUN).criteria().elpd_loo
+    gain = gain_from_stale_neighbours(ds, densities, 0.8)
+    print(f"elpd_loo is {elpd - exact:.4f} too high, of which {gain:.4f} is derived")
+    assert elpd == pytest.approx(exact + gain, abs=0.005)
 
 
 @pytest.mark.slow

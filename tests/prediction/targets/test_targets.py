@@ -149,3 +149,31 @@ def test_a_covariate_of_time_alone_is_no_instrument_to_choose(masked):
     xr.testing.assert_allclose(fit.krige(ds.drop_vars("weekend")), fit.krige(ds))
     with pytest.raises(ValueError, match="lacks 'weekend'"):
         fit.krige(HOMES.assign(time="2020-01-11"))
+
+
+def test_a_column_that_names_fitted_sites_gives_the_labels_under_any_name():
+    ds = stations().assign_coords(site=list("ABCDEF"))
+    priors = {**KNOWN, "site_sill": 0.1, "site_decay": 0.1, "site_nugget": 1.0}
+    fit = fitted(ds, "z ~ 1", stb.GP(), priors=priors)
+    wells = pd.DataFrame({"x": ds.x[[4, 1]], "y": ds.y[[4, 1]], "kind": "A", "well": ["E", "B"]})
+    np.testing.assert_allclose(fit.krige(wells).estimate, fit.krige().estimate.sel(site=["E", "B"]))
+
+
+def test_classical_kriging_reads_a_tables_times_as_the_datas_were():
+    rows = stations().to_dataframe().reset_index()
+    ds = stb.from_dataframe(
+        rows.assign(time=None, year=2010 + rows.time.dt.day).dropna(axis=1), site="site", time="year"
+    )
+    by_name, usual = (
+        ds.stbayes.krige("z", HOMES.assign(**{name: 2013}), parameters=KNOWN) for name in ("year", "time")
+    )
+    xr.testing.assert_equal(by_name, usual)
+
+
+def test_knots_with_no_crs_are_converted_to_the_sites_units():
+    ds = stations()
+    ds.x.attrs["units"] = ds.y.attrs["units"] = "km"
+    metres = {"x": ("site", [2e4, 8e4], {"units": "m"}), "y": ("site", [3e4, 6e4], {"units": "m"})}
+    model = stb.GPP(xr.Dataset(coords=metres), site_effect=False)
+    fit = fitted(ds, model=model, priors={**WITH_RHO, "initial_sill": 1.0})
+    np.testing.assert_allclose(fit.model.knots, [[20, 30], [80, 60]])
