@@ -58,7 +58,10 @@ class Points:
         variable, values = self.data[name], self.values(name)
         with suppress(TypeError, ValueError):
             if variable.dtype.kind in "biufO":
-                return values.astype(float)
+                # R's NA is a signalling NaN, on which any arithmetic would warn.
+                with np.errstate(invalid="ignore"):
+                    numbers = values.astype(float)
+                    return np.where(np.isnan(numbers), np.nan, numbers)
         raise TypeError(f"{name!r} must hold numbers, not {variable.dtype} values. Convert it first.")
 
     def describe(self, where: Array) -> str:
