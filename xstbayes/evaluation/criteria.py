@@ -169,12 +169,12 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
     with one_thread():
         mean = sum(signal.family.mean(signal.mean) for signal in pointwise.signals(outcome, samples)) / len(samples)
         described = describe_values(outcome)
-    response = np.where(problem.exact, problem.response, np.nan)
+    response = np.where(problem.uncensored, problem.response, np.nan)
     parts = {
         "observed": response,
         "fitted": np.where(problem.frame.observed, mean, np.nan),
         "residual": response - mean,
-        **{name: np.where(problem.exact, values, np.nan) for name, values in described.items()},
+        **{name: np.where(problem.uncensored, values, np.nan) for name, values in described.items()},
     }
     tables = {
         name: labelled.points.to_xarray(labelled.table(values), ("response", "site")) for name, values in parts.items()

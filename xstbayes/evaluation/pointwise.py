@@ -156,7 +156,7 @@ class LeftOut:
             return mean, variance
         response = problem.response.copy()
         if len(censored):
-            errors = np.where(problem.exact, response - mean, np.nan)
+            errors = np.where(problem.uncensored, response - mean, np.nan)
             response.flat[censored] = problem.redraw_censored(signal.values, system.nugget, mean, errors, self._rng)
         residuals, fields = response - mean, []
         for field, draw in zip(system.fields, signal.terms, strict=False):

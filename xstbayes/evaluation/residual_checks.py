@@ -34,7 +34,7 @@ def _lighter(labelled: LabelledProblem) -> str:
 def tails(outcome: Outcome) -> Finding:
     labelled, problem = outcome.labelled, outcome.labelled.problem
     with one_thread():
-        sizes = np.where(problem.exact, abs(describe_values(outcome)["standardized"]), 0.0)
+        sizes = np.where(problem.uncensored, abs(describe_values(outcome)["standardized"]), 0.0)
     counts, expected = (sizes[..., None] > _LIMITS).sum(axis=(0, 1)), 2 * special.ndtr(-_LIMITS) * problem.frame.count
     chances = np.where(counts > _TOO_MANY * expected, special.gammainc(counts, expected), 1.0)
     heavy = chances.min() < _UNLIKELY
@@ -68,7 +68,7 @@ def autocorrelation(outcome: Outcome) -> Finding:
     with one_thread():
         given = conditioned(problem, outcome.typical())
         system, trend = given.system, given.trend(given.coefficient_moments()[0])
-        made = (trend + system.simulate(rng).signal + system.draw_noise(trend.shape, rng) for _ in range(_REPLICATES))
+        made = (trend + system.simulate(rng).total + system.draw_noise(trend.shape, rng) for _ in range(_REPLICATES))
         # These are the leave-one-out residuals, weighted by their precisions. The spread takes their units off.
         pulls = (
             each.weighted_residuals() * observed * problem.spread

@@ -227,9 +227,9 @@ class Conditional:
         terms += self._column_terms
 
         for term, draw in zip(terms, latent.terms, strict=True):
-            latent.signal = latent.signal + term.effect(draw, self.system.frame)
+            latent.total = latent.total + term.effect(draw, self.system.frame)
         residuals = self.response - self.trend(coefficients)
-        residuals -= latent.signal
+        residuals -= latent.total
         return latent, residuals
 
     def _merge_draws(self, inside: LatentDraw, outside: LatentDraw) -> LatentDraw:
@@ -240,11 +240,13 @@ class Conditional:
             next(from_inside if self.solver.holds(term) else from_outside) for term in self.system.step_terms
         ]
         inside.site_terms += outside.site_terms
-        inside.signal += outside.signal
+        inside.total += outside.total
         return inside
 
     def draw_gaps(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
         """Draw the response at the flat indices `gaps`, given its other values and the coefficients.
+
+        The system must be `filled`: the `gaps` are points that its frame counts as observed, but that have no data.
 
         This is conditional simulation. With y* a draw from the prior, g the gaps, o the other points and C⁻¹ what
         `solve` applies, the draw is `y*_g − (C⁻¹)_gg⁻¹ (C⁻¹)_go (y − y*)_o`.
@@ -253,7 +255,7 @@ class Conditional:
         the nugget is small, because they would stay near the last values drawn.
         """
         shape = self.response.shape
-        simulated = self.system.simulate(rng).signal + self.system.draw_noise(shape, rng)
+        simulated = self.system.simulate(rng).total + self.system.draw_noise(shape, rng)
         simulated += self.trend(coefficients)
         difference = self.response - simulated
         difference.flat[gaps] = 0.0
@@ -323,8 +325,8 @@ class Conditional:
 
             V⁻¹ − V⁻¹ G S Gᵀ V⁻¹ − U⁻¹ E (L Lᵀ)⁻¹ Eᵀ U⁻¹
 
-        A site's factors are its row of `S Gᵀ V⁻¹` at that site, over the root of its entry of S. Their products are
-        what the first term's value at the site takes off V⁻¹ among the site's steps.
+        At site i, the factor of step t is f_t = (S Gᵀ V⁻¹)[i, (i, t)] / √S_ii. Then f_t f_t′ is what the first term's
+        value at that site takes off V⁻¹ between its steps t and t′.
         """
         diagonal = self.solver.diagonal()
         count = len(self._columns) if integrated else self._innovation_count
@@ -351,7 +353,7 @@ class Conditional:
     # Kriging variances
 
     @property
-    def separates(self) -> bool:
+    def can_explain(self) -> bool:
         """Whether `explained` can take this system."""
         site_terms_are_in_solver = bool(self.system.site_terms) and self.solver.holds_site_terms
         return not self.system.step_terms and not site_terms_are_in_solver

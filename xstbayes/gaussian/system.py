@@ -175,7 +175,7 @@ class Regression:
 class LatentDraw:
     """One draw of everything but the coefficients and the noise."""
 
-    signal: Array  # (site, step): the sum of the terms' effects
+    total: Array  # (site, step): the sum of the terms' effects
     fields: list[TermDraw] = field(default_factory=list)
     site_terms: list[TermDraw] = field(default_factory=list)
     step_terms: list[TermDraw] = field(default_factory=list)
@@ -256,8 +256,8 @@ class GaussianSystem:
             fields=[term.simulate(self.frame, rng) for term in self.fields],
             site_terms=[term.simulate(self.frame, rng) for term in self.site_terms],
             step_terms=[term.simulate(self.frame, rng) for term in self.step_terms],
-            signal=np.zeros(self.frame.observed.shape),
+            total=np.zeros(self.frame.observed.shape),
         )
         for term, draw in zip(self.terms, latent.terms, strict=True):
-            latent.signal += term.effect(draw, self.frame)
+            latent.total += term.effect(draw, self.frame)
         return latent

@@ -44,7 +44,7 @@ class State:
 
     def signal(self, gamma: Array, latent: LatentDraw) -> Array:
         """Return the (site, step) response less its error, given the coefficients `gamma` and the latent terms."""
-        return self.mean.shift + self.conditional.trend(gamma) + latent.signal
+        return self.mean.shift + self.conditional.trend(gamma) + latent.total
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def simulate(
     system = problem.system(values)
     family = problem.family(values)
     drawn = system.simulate(rng)
-    signal = mean.shift + drawn.signal
+    signal = mean.shift + drawn.total
     predictor = signal + system.draw_noise(signal.shape, rng)
     observed = family.observe(predictor, list(rng.standard_normal((family.noises, *signal.shape))))
 

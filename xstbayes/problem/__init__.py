@@ -9,5 +9,7 @@ Read `preparation` first, and then `problem`.
 - `joining`: lays one response, or several, into the rows of one system.
 - `problem`: the arrays, which give a `GaussianSystem` at any values of the hyperparameters.
 - `labelled`: those arrays with all that puts their labels back.
-- `screening`: errors and warnings for input that looks like a slip. `separation` finds levels with only zeros.
+- `screening`: errors and warnings for input that looks like a slip.
+- `separation`: finds values that bound a coefficient on one side only, such as zeros, all successes or non-detects.
+  `preparation` chooses the prior by it, and `screening.check_separation` reports it when a fit starts.
 """

@@ -79,7 +79,10 @@ def _spread(design: Array, signal: Array) -> float:
 
 
 def _moderate_scale(spec: Specification, design: Array, signal: Array, censored: Array) -> float | None:
-    """Return the size of a usual effect, if values may bound a coefficient on one side only."""
+    """Return the scale of the moderate prior, or None for a wide or flat one.
+
+    The prior is moderate under any link, and otherwise only if censored values are separated.
+    """
     if spec.flat or spec.wide_priors:
         return None
     if family_for(spec.family).link:

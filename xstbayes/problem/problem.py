@@ -51,7 +51,7 @@ class Problem:
         return below
 
     @property
-    def exact(self) -> Array:
+    def uncensored(self) -> Array:
         """Where the response is observed and not censored."""
         return self.frame.observed & ~self.below
 

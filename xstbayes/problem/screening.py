@@ -69,8 +69,8 @@ def _check_known_errors(labelled: LabelledProblem) -> None:
     units = labelled.data[name].attrs.get("units", "")
     scale = labelled.scale(response)
     has_raw_units = units not in _DIMENSIONLESS and units == labelled.data[response].attrs.get("units")
-    errors = labelled.points.numbers(name)[problem.exact]
-    values = problem.response[problem.exact]
+    errors = labelled.points.numbers(name)[problem.uncensored]
+    values = problem.response[problem.uncensored]
     usual = float(np.median(errors))
     spread = float(problem.spread.max())
     can_judge = len(errors) >= _FEWEST_JUDGED and not len(problem.censored)
@@ -112,7 +112,7 @@ def prepare_checked(ds: xr.Dataset, spec: Specification) -> LabelledProblem:
         _check_limits(ds, response, alone.censor)
     labelled = prepare_problem(ds, spec)
     problem = labelled.problem
-    exact = labelled.table(np.where(problem.exact, problem.response, np.nan))
+    exact = labelled.table(np.where(problem.uncensored, problem.response, np.nan))
     by_name = dict(zip(labelled.responses, exact, strict=True))
     suspect.warn_of_suspects(
         labelled.points, by_name, labelled.design.variables, may_stray=not problem.has_normal_errors

@@ -2,6 +2,8 @@
 
 Every draw keeps its parameters, in `ParameterDraws`. The latent terms are large, so only some draws keep those, in
 `StackedTerms`. A `DrawBatch` holds both for some consecutive draws, and `ChainDraws` for a whole fit.
+
+For prediction, `outcome.FullDraws` pairs the draws that have latent terms with their parameters.
 """
 
 from collections.abc import Callable, Sequence
@@ -56,7 +58,7 @@ class StackedTerms:
     @classmethod
     def of(cls, latent: LatentDraw) -> "StackedTerms":
         """Stack one draw's terms, with no leading axis."""
-        sites, steps = latent.signal.shape
+        sites, steps = latent.total.shape
         surfaces = latent.site_terms
         field = np.concatenate([draw.nodes for draw in latent.fields], dtype=np.float32)
         surface_nodes = np.array([draw.nodes for draw in surfaces]) if surfaces else np.zeros((0, len(field)))
@@ -85,7 +87,10 @@ class DrawBatch:
 
 @dataclass(frozen=True)
 class ChainDraws(DrawBatch):
-    """All of a fit's draws, on (chain, draw), and the chain and the draw that each kept one belongs to."""
+    """All of a fit's draws.
+
+    The parameters lie on (chain, draw). The latent terms lie on one axis, which `chain_of` and `draw_of` locate.
+    """
 
     chain_of: Array
     draw_of: Array

@@ -38,7 +38,7 @@ def assert_equals_dense(system, response, solver):
     # A draw is linear in its normals, so feeding it each unit vector in turn gives its exact moments.
     def signal(normals):
         gamma = conditional.draw_coefficients(normals)
-        return (conditional.trend(gamma) + conditional.draw_latent(gamma, normals).signal).ravel()
+        return (conditional.trend(gamma) + conditional.draw_latent(gamma, normals).total).ravel()
 
     zero = UnitNormals(-1)
     centre = signal(zero)
@@ -146,7 +146,7 @@ def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     assert len(conditional.solver._panels) >= 4
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, rel=1e-9)
     gamma = conditional.coefficient_moments()[0]
-    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal
+    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).total
     np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-7)
 
 
@@ -170,7 +170,7 @@ def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, mon
             gammas = [conditional.draw_coefficients(normals) for conditional in conditionals]
             latents = draw_latents(conditionals, gammas, normals)
             trends = [conditionals[0].trend(gamma) for gamma in gammas]
-            return np.ravel([trend + latent.signal for trend, latent in zip(trends, latents, strict=True)])
+            return np.ravel([trend + latent.total for trend, latent in zip(trends, latents, strict=True)])
 
         zero = UnitNormals(-1)
         centre = signals(zero)
@@ -239,7 +239,7 @@ def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rh
     dense = Dense(system, response)
     assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
     gamma = conditional.coefficient_moments()[0]
-    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).signal
+    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).total
     np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-8)
 
 
@@ -254,10 +254,10 @@ def test_random_probes_estimate_the_likelihood_with_no_bias():
     assert abs(estimates.mean() - exact) < 4 * estimates.std() / np.sqrt(len(estimates))
 
 
-@pytest.mark.parametrize("terms", [TERMS[0], TERMS[-1]], ids=name)
+@pytest.mark.parametrize(("terms", "gaps"), [((), 0.0), (("error",), 0.2), ((*TERMS[-1], "error"), 0.2)], ids=name)
 @pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
-def test_each_value_given_the_others_matches_the_equations(kind, rho, terms):
-    world = World(kind, rho, (*terms, "error"))
+def test_each_value_given_the_others_matches_the_equations(kind, rho, terms, gaps):
+    world = World(kind, rho, terms, gaps=gaps)
     system, response, solvers = system_of(world)
     mean, covariance = world.prior()
     seen = world.seen.ravel()
@@ -265,7 +265,8 @@ def test_each_value_given_the_others_matches_the_equations(kind, rho, terms):
     # The data's precision with the coefficients integrated out, and with them held.
     whole = np.linalg.inv((covariance + np.diag(world.nugget))[np.ix_(seen, seen)])
     held = np.linalg.inv((world.covariance + np.diag(world.nugget))[np.ix_(seen, seen)])
-    for solver in solvers:
+    # The spectral solver alone offers no diagonal.
+    for solver in [solver for solver in solvers if solver is not Spectral]:
         conditional = Conditional(system, response, solver)
         np.testing.assert_allclose(conditional.precisions(integrated=True)[observed], whole.diagonal())
         np.testing.assert_allclose(conditional.precisions(integrated=False)[observed], held.diagonal())

@@ -1,4 +1,7 @@
-"""The solvers. Each factorises the same covariance V, of the fields plus the noise, and suits some pattern of data.
+"""The solvers. Each factorises a covariance V, and suits some pattern of data.
+
+V is that of the fields, the noise and any terms that the solver *holds*. `banded` can hold step terms, and `sparse`
+holds site terms. `Conditional` integrates out the terms that are left.
 
 Read `base` first, for what a solver provides. `few_values` is then the plainest solver, and `banded` the most general.
 

@@ -5,7 +5,9 @@ The *state* x at a step is each field's whitened coordinates, followed by the st
     data = B x + noise        x ~ N(0, Q⁻¹)        noise ~ N(0, W⁻¹)
 
 W is diagonal, and 0 at a gap. B has a block for each step: the fields' roots, beside the step terms' loadings at that
-step. Q only couples steps that are close, so the state's precision given the data is banded:
+step. The roots are the same at every step: a covariance that changes, as under `Walk`, enters through Q.
+
+Q only couples steps that are close, so the state's precision given the data is banded:
 
     P = Q + Bᵀ W B = L Lᵀ
 
@@ -304,11 +306,11 @@ class Banded(Solver):
             at_sites = field.covariance.root @ coordinates
             nodes = field.covariance.lift(coordinates, field.prior(frame, rng), at_sites)
             latent.fields.append(TermDraw(nodes))
-            latent.signal += at_sites
+            latent.total += at_sites
         for term in self._step_terms:
             draw = TermDraw(term.root @ state[next(places)])
             latent.step_terms.append(draw)
-            latent.signal += term.effect(draw, frame)
+            latent.total += term.effect(draw, frame)
         return latent
 
     # The blocks of V⁻¹ at each step

@@ -2,11 +2,11 @@
 
 The solvers share this notation.
 
-    V   The covariance of the fields plus the noise, among the observed points.
+    V   The covariance, among the observed points, of the fields, the noise and any terms that the solver holds.
     W   The precision of the noise. Unless the errors are correlated it is diagonal: `system.weights`.
     B   A field's root in space, which takes its whitened coordinates to the sites.
     Q   The precision in time of those coordinates.
-    X   The dense columns, each a (site, step) array. The last ones are the regression's and the response.
+    X   All the dense columns, each a (site, step) array, with the response last. `conditional` calls them D.
     G   The site terms' columns, one for each term and site: the term's loading at that site, and 0 elsewhere.
 
 A likelihood needs `logdet`, which is `log |V|`, and the `products` of X and G under V⁻¹. `Conditional` does the rest.
@@ -177,7 +177,7 @@ def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) 
         white += _times_covariance_in_time(field.autoregression, system.frame.lengths, left_product(root.T, solved))
         for latent, coordinates, at_sites in zip(latents, white, left_product(root, white), strict=True):
             latent.fields.append(TermDraw(field.covariance.lift(coordinates, prior, at_sites)))
-            latent.signal += at_sites
+            latent.total += at_sites
     return latents
 
 

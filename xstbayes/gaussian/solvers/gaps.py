@@ -13,7 +13,7 @@ gap i at (s, t) and a gap j at (s′, t′) that is no later,
     K_ij = W_ss′ [t = t′] − Σ_k b_sk C_k[t, t′] b_s′k
 
 At order 1 in time, `C[t, t′] = C[t, t] d(t) / d(t′)`, where the *decay* d is a running product of one ratio for each
-step. So the sum is an inner product `u_i · e_j` of a vector for each gap:
+step. So the second term, with its minus sign, is an inner product `u_i · e_j` of a vector for each gap:
 
     u = −b C[t, t] d(t)        e = b / d(t)
 
@@ -22,7 +22,7 @@ same u, and one pass through the gaps finds it. The pass takes a *panel* of cons
 are the rows of U and of E. It carries a (rank, rank) state S, which starts at 0 and sums up the earlier panels:
 
     Ẽ = E − U S                        what the earlier panels leave unexplained of E
-    L_pp L_ppᵀ = W_pp + U Ẽᵀ           the panel's diagonal block, of which the lower triangle is right
+    L_pp L_ppᵀ = W_pp + U Ẽᵀ           the panel's diagonal block, valid only on and below its diagonal
     Z = L_pp⁻¹ Ẽ                       the block of L below it, at any later panel q, is U_q Zᵀ
     S ← S + Zᵀ Z
 
@@ -167,7 +167,7 @@ class Gaps(Solver):
             decay_at_gaps = decays[rows - first_row]
             reads = basis_at_gaps * decay_at_gaps * negated_variances[rows]
             unexplained = basis_at_gaps / decay_at_gaps - reads @ state
-            # The product holds only where the column's gap is the later one, which is the triangle that is read.
+            # This is Ẽ Uᵀ, the block's transpose. Only its upper triangle is valid, and `cholesky` reads only that.
             block = unexplained @ reads.T
             if self.system.error_covariance:
                 at_same_step = rows[:, None] == rows
@@ -231,14 +231,14 @@ class Gaps(Solver):
 
     # Products: those of the complete data, less the products of `L⁻¹ K_g· column`
 
-    def _solved_loadings(self, gaps: slice, loadings: list[Array], responses: Array) -> Iterator[Array]:
-        """Yield each site term's (gap, site) rows of K G, given the loadings' (term, step, rank) responses."""
+    def _solved_loadings(self, gaps: slice, loadings: list[Array], smoothed_loadings: Array) -> Iterator[Array]:
+        """Yield each site term's (gap, site) rows of K G, given the loadings' (term, step, rank) smoothed series."""
         weighted_basis = self._complete.weighted_basis
         sites = self._gap_sites[gaps]
         steps = self._gap_steps[gaps]
-        for loading, response in zip(loadings, responses, strict=True):
+        for loading, smoothed in zip(loadings, smoothed_loadings, strict=True):
             solved = self._complete.noise_precision[sites] * loading[0, steps, None]
-            solved -= weighted_basis[sites] * response[steps] @ weighted_basis.T
+            solved -= weighted_basis[sites] * smoothed[steps] @ weighted_basis.T
             yield solved
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
@@ -247,17 +247,17 @@ class Gaps(Solver):
         columns = columns * self.system.frame.observed
         solved = complete.solve(columns)
         at_gaps = solved[:, self._gap_sites, self._gap_steps].T
-        responses = np.zeros(0)
+        smoothed_loadings = np.zeros(0)
         complete_gg = np.zeros((0, 0))
         if loadings:
-            responses = complete.responses(loadings)
-            site_products = complete.site_products(loadings, responses)
+            smoothed_loadings = complete.smoothed_loadings(loadings)
+            site_products = complete.site_products(loadings, smoothed_loadings)
             complete_gg = site_products.dense() if isinstance(site_products, LowRank) else site_products
-            responses = np.ascontiguousarray(responses.mT)
+            smoothed_loadings = np.ascontiguousarray(smoothed_loadings.mT)
 
         # The rows of K [X, G] are made a panel at a time, so that those of all the gaps are never held.
         rights = (
-            np.hstack([at_gaps[panel.gaps], *self._solved_loadings(panel.gaps, loadings, responses)])
+            np.hstack([at_gaps[panel.gaps], *self._solved_loadings(panel.gaps, loadings, smoothed_loadings)])
             for panel in self._panels
         )
         width = count + len(complete_gg)
@@ -277,7 +277,7 @@ class Gaps(Solver):
             steps = self._gap_steps[panel.gaps]
             yield (
                 weighted_space[sites] * series[steps, None]
-                - self._complete.weighted_basis[sites] * parts.response.T[steps] @ parts.projected.T
+                - self._complete.weighted_basis[sites] * parts.smoothed.T[steps] @ parts.projected.T
             )
 
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
@@ -285,8 +285,11 @@ class Gaps(Solver):
         # Each panel's rows of L⁻¹ K_g· G serve every series.
         site_halves = [np.zeros((len(panel.whiten), 0)) for panel in self._panels]
         if loadings:
-            responses = complete.responses(loadings).mT
-            rights = (np.hstack(list(self._solved_loadings(panel.gaps, loadings, responses))) for panel in self._panels)
+            smoothed_loadings = complete.smoothed_loadings(loadings).mT
+            rights = (
+                np.hstack(list(self._solved_loadings(panel.gaps, loadings, smoothed_loadings)))
+                for panel in self._panels
+            )
             site_halves = list(self._forward(rights, len(loadings) * space.shape[1]))
 
         weighted_space = complete.weigh(space.T)

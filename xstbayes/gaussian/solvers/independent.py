@@ -5,8 +5,8 @@ fields' covariance among the sites plus the errors', and so the same inverse `K 
 
     the inverse is  K − K_·g K_gg⁻¹ K_g·        the log determinant is  log |C| + log |K_gg|
 
-So a step's cost grows with its gaps, and not with the sites. With `K_gg = L Lᵀ`, the array called `whiten` is L⁻¹, and
-the inverse is `K − Hᵀ H` for `H = L⁻¹ K_g·`.
+So the sites are factorised once, and each step only factorises a matrix the size of its gaps. With `K_gg = L Lᵀ`, the
+array called `whiten` is L⁻¹, and the inverse is `K − Hᵀ H` for `H = L⁻¹ K_g·`.
 
 A loop over the steps would be slow in Python, so steps with about as many gaps as each other are padded to one width,
 and factorised together as a stack.
@@ -120,7 +120,7 @@ class Independent(Solver):
     def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         sites = size.sites
         patterns, pattern_of_step = system.frame.patterns
-        # The remainder makes a step with no values cost nothing.
+        # Modulo the sites, a step with no values has no width, and so costs nothing.
         widths = (~patterns).sum(axis=1) % sites * _PADDING
         rows = widths[pattern_of_step].sum()
         squares = (widths[pattern_of_step] ** 2).sum()

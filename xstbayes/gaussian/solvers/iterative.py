@@ -61,10 +61,10 @@ class _SitePreconditioner:
     """P: each site as an autoregression with noise, matched to that site's block of K.
 
     A site's series gets the covariance `A = sill · Q⁻¹ + noise · I`, with a sill and a noise for each site, and P is
-    the gaps' block of A⁻¹. Along an eigenvector of Q with the eigenvalue q, and with the nugget τ and the basis B, the
+    the gaps' block of A⁻¹. Along an eigenvector of Q with the eigenvalue q, and with the nugget τ² and the basis B, the
     site's true variance given the other sites is
 
-        τ / (1 − Σ_k B_sk² / (τ q + |B_k|²))
+        τ² / (1 − Σ_k B_sk² / (τ² q + |B_k|²))
 
     `sill / q + noise` is made to equal that at two eigenvalues: one for slow changes in time, and one for fast.
     """
@@ -138,15 +138,15 @@ class _SitePreconditioner:
 def conjugate_gradients(
     multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array, error: float | None
 ) -> tuple[Array, Array]:
-    """Solve `K x = b` for each column b of `right`, to within a squared `error`, or else to `_COLUMN_SHARE`.
+    """Solve `K_gg x = b` for each column b of `right`, to within a squared `error`, or else to `_COLUMN_SHARE`.
 
     With r the residual, d the direction and `e = rᵀ P⁻¹ r` the squared error, an iteration is
 
-        α = e / dᵀ K d        x ← x + α d        r ← r − α K d        β = new e / e        d ← P⁻¹ r + β d
+        α = e / dᵀ K_gg d      x ← x + α d        r ← r − α K_gg d      β = new e / e        d ← P⁻¹ r + β d
 
     where α is the `step_size` and β the `momentum`. Each column stops as soon as it has converged.
 
-    Return the solutions, and each column's quadrature of `wᵀ log(P^−½ K P^−½) w`, where `w = P^−½ b`.
+    Return the solutions, and each column's quadrature of `wᵀ log(P^−½ K_gg P^−½) w`, where `w = P^−½ b`.
     """
     column_count = right.shape[1]
     solution = np.zeros(right.shape)
@@ -208,7 +208,7 @@ def _mean_log_eigenvalue(step_sizes: Array, momenta: Array) -> float:
 class _GapPrecision:
     """K_gg, for the complete data's covariance without a site effect, or with one if `sites` is given.
 
-    With the nugget τ, the weighted basis `B̃ = B / τ` and no site effect, `K y = y / τ − B̃ (Q + λ)⁻¹ B̃ᵀ y`. With one,
+    With the nugget τ², the weighted basis `B̃ = B / τ²` and no site effect, `K y = y / τ² − B̃ (Q + λ)⁻¹ B̃ᵀ y`. With one,
     the site effect's mean given y is first taken off y.
     """
 
@@ -222,9 +222,9 @@ class _GapPrecision:
         self._dtype = np.float32 if preconditioner.kept_share > _LEAST_SHARE_IN_SINGLE else np.float64
         self._weighted_basis = complete.weighted_basis.astype(self._dtype)
         if sites:
-            (response,) = complete.responses([np.ones((1, sum(frame.lengths)))])
+            (smoothed,) = complete.smoothed_loadings([np.ones((1, sum(frame.lengths)))])
             #: `(Q + λ)⁻¹` times a constant series, as (step, rank).
-            self._constant_response = np.ascontiguousarray(response.T).astype(self._dtype)
+            self._smoothed_constant = np.ascontiguousarray(smoothed.T).astype(self._dtype)
 
     def _multiply(self, values: Array) -> Array:
         """Return `K_gg values`, for (gap, column) values, in two large matrix products."""
@@ -241,7 +241,7 @@ class _GapPrecision:
         if self._sites:
             sums = at_points.sum(axis=0) / nugget - coordinates.sum(axis=0) @ basis.T
             site_effect = self._sites.mean(sums.T.astype(float)).astype(values.dtype)
-            coordinates -= self._constant_response[:, None] * (site_effect.T @ basis)
+            coordinates -= self._smoothed_constant[:, None] * (site_effect.T @ basis)
             values = values - site_effect[sites]
         # The values at the points are no longer needed, so their buffer takes the weighted field.
         np.matmul(coordinates.reshape(step_count * column_count, -1), basis.T, out=at_points.reshape(-1, site_count))
@@ -294,8 +294,10 @@ class Iterative(Solver):
     """The spectral factorisation of the complete data, and conjugate gradients for the gaps.
 
     A column of G for each site would cost a solve for each, so the site effect joins the complete data's covariance.
-    The solver then reports a `logdet` and products from which `Conditional`, on integrating the site effect out, gets
-    back the right likelihood and the right mean at the system's Σ. For another Σ they are approximate, because in
+    So with a site effect, `logdet` and the products are not those of V. They are adjusted so that `Conditional`, on
+    integrating the site effect out, gets back the right likelihood and the right mean at the system's Σ.
+
+    For another Σ they are approximate, because in
     `M = Gᵀ V⁻¹ G` the gaps' share of each site's error is taken to be independent of the others'.
     """
 
@@ -340,7 +342,7 @@ class Iterative(Solver):
         sites = None
         if system.site_terms:
             loadings = [system.site_terms[0].loading]
-            complete_products = self._complete.site_products(loadings, self._complete.responses(loadings))
+            complete_products = self._complete.site_products(loadings, self._complete.smoothed_loadings(loadings))
             self._site_products = _with_errors(complete_products, self._preconditioner.errors_of_means())
             sites = site_effects(system.site_terms, evidence(complete_products))
             # `Conditional` will add the site effect's log determinant under the approximate M, so that comes off here.

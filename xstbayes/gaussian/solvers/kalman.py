@@ -14,7 +14,7 @@ recursion once. With C the state's covariance, each step is
     C ← T C Tᵀ + Σ            the forecast
     F = H C Hᵀ + R            the covariance of the forecast's errors, of which only the observed sites count
     A F Aᵀ = I                A, called `whiten`, is the inverse of F's Cholesky factor, with zeros for the gaps
-    K = A H C                 K, called `gain`, is the covariance of the whitened errors with the state
+    K = A H C                 K, `gain`, is the whitened errors' covariance with the state: Kalman's is Kᵀ A
     C ← C − Kᵀ K              the update
 
 and `log |V|` is the sum of each `log |F|`. `_whitened` then runs the state's mean forward for any columns, which

@@ -149,11 +149,11 @@ class DenseSites:
 class LowRankSites:
     """One term, when the sites far outnumber the nodes and M is `LowRank`. Nothing of size sites² is formed.
 
-    The term is `s = B z + e`, with B its root, z white, and e noise of variance τ, its nugget. The matrix
-    `N = (I + τ M)⁻¹`, which shrinks sums, is `LowRank` too. Integrating e out leaves z with the precision
+    The term is `s = B z + e`, with B its root, z white, and e noise of variance τ², its nugget. The matrix
+    `N = (I + τ² M)⁻¹`, which shrinks sums, is `LowRank` too. Integrating e out leaves z with the precision
     `L Lᵀ = I + Bᵀ N M B`. Given the data,
 
-        z has the mean (L Lᵀ)⁻¹ Bᵀ N b        e given z has the mean τ N (b − M B z) and the covariance τ N
+        z has the mean (L Lᵀ)⁻¹ Bᵀ N b        e given z has the mean τ² N (b − M B z) and the covariance τ² N
     """
 
     def __init__(self, term: SiteTerm, products: LowRank) -> None:
@@ -162,7 +162,7 @@ class LowRankSites:
         basis = products.basis
         norms = products.norms
 
-        # These are the eigenvalues of I + τ M, off the basis and along each of its columns.
+        # These are the eigenvalues of I + τ² M, off the basis and along each of its columns.
         off_basis = 1 + term.nugget * products.level
         along_basis = off_basis - term.nugget * products.dips * norms
         # N = (I + basis diag(gain) basisᵀ) / off_basis, and its symmetric root has the same form.

@@ -13,8 +13,8 @@ which `frontal` factorises. As in the banded solver,
 
 P takes one of two forms.
 
-*Rotated steps.* With one field, complete data, one nugget τ and no site term, the steps are rotated by the
-eigenvectors of Q. For each eigenvalue q that leaves a separate sparse matrix, `q R + Aᵀ A / τ`.
+*Rotated steps.* With one field, complete data, one nugget τ² and no site term, the steps are rotated by the
+eigenvectors of Q. For each eigenvalue q that leaves a separate sparse matrix, `q R + Aᵀ A / τ²`.
 
 *Blocks.* Otherwise each vertex of each field's mesh has a block of *slots*: one for its value at every step, and one
 for every site term. One matrix holds them all. A site's (step, slot) `design` D takes its slots to its steps: it is
@@ -191,7 +191,7 @@ class Sparse(Solver):
         self.logdet += self._cholesky.logdet
 
     def _rotated_entries(self, in_space: _MeshPrecision, eigenvalues: Array) -> Array:
-        """Return the (step, entry, 1, 1) values of `q R + Aᵀ A / τ`."""
+        """Return the (step, entry, 1, 1) values of `q R + Aᵀ A / τ²`."""
         from_data = self._layout.site_shares.sum(axis=1) / self.system.nugget.item()
         return (eigenvalues[:, None] * in_space.values + from_data)[..., None, None]
 
@@ -285,9 +285,19 @@ class Sparse(Solver):
         signal = self._back_solve(self._half_solve(self._weigh(values))).signal
         return self._weigh(values - signal).transpose(2, 0, 1)
 
+    def _diagonal_of_rotated_steps(self, rotation: Array) -> Array:
+        """Return `(1 − v / τ²) / τ²`, where v is the signal's variance given the data."""
+        dissection = self._layout.dissection
+        # An entry off the diagonal stands for its mirror image too.
+        entries = self._cholesky.selected_inverse()[..., 0, 0] * np.where(dissection.rows == dissection.columns, 1, 2)
+        variances = self._layout.site_shares.T @ entries.T @ (rotation**2).T
+        nugget = self.system.nugget.item()
+        return (1 - variances / nugget) / nugget
+
     def diagonal(self) -> Array:
         """Return the diagonal of `W − W D C Dᵀ W`, where C is the covariance of a site's slots given the data."""
-        assert self._rotation is None
+        if self._rotation is not None:
+            return self._diagonal_of_rotated_steps(self._rotation)
         rows = self._layout.dissection.rows
         columns = self._layout.dissection.columns
         blocks = self._cholesky.selected_inverse()[0] * self._in_use[rows] * self._in_use[columns].mT
@@ -336,7 +346,7 @@ class Sparse(Solver):
                 noise = term_noises[:, number]
                 at_sites = drawn.at_sites[:, slot, number] + noise
                 latent.site_terms.append(TermDraw(drawn.at_vertices[place, slot, number], noise, at_sites))
-                latent.signal += term.loading * noise[:, None]
+                latent.total += term.loading * noise[:, None]
         return latents
 
     def _draw_site_noise(self, errors: Array, rng: np.random.Generator) -> list[Array]:

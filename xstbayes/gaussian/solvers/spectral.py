@@ -14,7 +14,7 @@ Given the data, the coordinates are then still independent series, and the k-th 
 and the coordinates have the mean `(Q + λ)⁻¹ Bᵀ W y`.
 
 A column that is a product `a ⊗ f` of a pattern in space and a series in time needs no full solve. With
-`r_k = (Q + λ_k I)⁻¹ f`, the series' *response*, and `p = Bᵀ W a`,
+`r_k = (Q + λ_k I)⁻¹ f`, the *smoothed* series, and `p = Bᵀ W a`,
 
     (a′ ⊗ f′)ᵀ V⁻¹ (a ⊗ f) = (a′ᵀ W a) (f′ᵀ f) − Σ_k p′_k p_k (f′ᵀ r_k)
 
@@ -55,7 +55,7 @@ class SeparableProducts:
     squares: Array  # (target,): cᵀ V⁻¹ c
     sums: Array  # (term · site, target): Gᵀ V⁻¹ c
     projected: Array  # (target, rank): p = Bᵀ W a
-    response: Array  # (rank, step): r = (Q + λ)⁻¹ f
+    smoothed: Array  # (rank, step): r = (Q + λ)⁻¹ f
 
 
 class Spectral(Solver):
@@ -66,6 +66,9 @@ class Spectral(Solver):
 
     @classmethod
     def takes(cls, system: GaussianSystem) -> bool:
+        # The products of a loading that differs between sites take the errors as independent.
+        if system.error_covariance and not all(term.uniform for term in system.site_terms):
+            return False
         has_one_separable_field = len(system.fields) == 1 and system.separable
         nugget_is_constant_in_time = system.nugget.shape[1] == 1
         return system.frame.complete and nugget_is_constant_in_time and has_one_separable_field
@@ -178,20 +181,20 @@ class Spectral(Solver):
 
     # Products
 
-    def responses(self, loadings: list[Array]) -> Array:
+    def smoothed_loadings(self, loadings: list[Array]) -> Array:
         """Return `(Q + λ)⁻¹ loading`, as (term, rank, step), for uniform (1, step) loadings."""
         rank = self.basis.shape[1]
         return self.series.solve(np.repeat(np.stack(loadings), rank, axis=1))
 
-    def site_products(self, loadings: list[Array], responses: Array) -> Array | LowRank:
-        """Return Gᵀ V⁻¹ G for uniform loadings f, given their `responses` r.
+    def site_products(self, loadings: list[Array], smoothed_loadings: Array) -> Array | LowRank:
+        """Return Gᵀ V⁻¹ G for uniform loadings f, given their `smoothed_loadings` r.
 
         The block of terms i and j is `(f_iᵀ f_j) W − W B diag(f_jᵀ r_i) Bᵀ W`.
         """
         weighted_basis = self.weighted_basis
         in_time = np.concatenate(loadings)
         levels = in_time @ in_time.T  # (term, term)
-        dips = responses @ in_time.T  # (term, rank, term)
+        dips = smoothed_loadings @ in_time.T  # (term, rank, term)
         if _keeps_low_rank(self.system, *weighted_basis.shape):
             nugget = self.system.nugget.item()
             return LowRank(levels.item() / nugget, self.basis, dips[0, :, 0] / nugget**2, self._squared_norms)
@@ -237,7 +240,9 @@ class Spectral(Solver):
                 self.weigh((columns @ loading[0]).T) - weighted_basis @ (coordinates @ loading[0]).T
                 for loading in loadings
             ]
-            return Products(xx, gx=np.concatenate(sums), gg=self.site_products(loadings, self.responses(loadings)))
+            return Products(
+                xx, gx=np.concatenate(sums), gg=self.site_products(loadings, self.smoothed_loadings(loadings))
+            )
 
         # This is Bᵀ W G, as (term · site, rank, step).
         projected_sites = np.concatenate([weighted_basis[:, :, None] * loading[:, None, :] for loading in loadings])
@@ -251,13 +256,13 @@ class Spectral(Solver):
         weighted_space = self.weigh(space.T)
         space_squares = np.vecdot(space, weighted_space.T)
         for series in time:
-            response = self.responses([series[None]])[0]
-            squares = space_squares * (series @ series) - projected**2 @ (response @ series)
+            smoothed = self.smoothed_loadings([series[None]])[0]
+            squares = space_squares * (series @ series) - projected**2 @ (smoothed @ series)
             sums = [
-                weighted_space * (loading[0] @ series) - self.weighted_basis @ (projected * (response @ loading[0])).T
+                weighted_space * (loading[0] @ series) - self.weighted_basis @ (projected * (smoothed @ loading[0])).T
                 for loading in loadings
             ]
-            yield SeparableProducts(squares, np.concatenate([np.zeros((0, len(space))), *sums]), projected, response)
+            yield SeparableProducts(squares, np.concatenate([np.zeros((0, len(space))), *sums]), projected, smoothed)
 
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
         if not self._loadings_are_uniform:

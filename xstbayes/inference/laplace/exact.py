@@ -1,5 +1,7 @@
 """Importance sampling on the exact density, for posteriors that the emulator cannot follow.
 
+"Exact" means not emulated. With pseudo-data, the density is still their approximation.
+
 Weights can look healthy and still miss a part of the posterior. So the sampling is repeated, each time adapting by
 itself, and the error is measured by how far the repeats disagree. The stages are these:
 
@@ -27,9 +29,10 @@ from xstbayes.results import diagnostics
 EXACT_ESS = 1000
 # A batch has so many points, which is enough to refit a proposal to.
 _BATCH_SIZE = 250
-# Sampling stops short at so many points, since a proposal that still misses is unlikely to improve.
+# A pair of repeats stops short at so many points, since a proposal that still misses is unlikely to improve. No restart
+# begins once that many are spent, so a whole run may take two and a half times as many.
 _MOST_POINTS = 12_000
-# It also stops short at these estimated seconds, so that a large fit ends with a warning in fair time.
+# That budget is cut to the points that these estimated seconds buy, so a large fit ends with a warning in fair time.
 _MOST_SECONDS = 1200.0
 # It takes two repeats to disagree.
 _REPEATS = 2

@@ -11,10 +11,15 @@ and the emulator f̂ is a regression on the points at which f has been computed.
 2. Draw fresh points from exp(τ f̂), where τ is `_TEMPER`.
 3. Compute f at those points, and compare. The emulator's `error` is the standard deviation of f − f̂.
 4. Learn: refit f̂ with those points too. Go back to stage 2 while the error is too large and more checks may help.
-5. If the error is small, accept the emulator, and draw x from exp(f̂) and s from its own proposal. If it is not, fall
-   back on importance sampling with exact weights.
+5. If the error is small, accept the emulator, and draw x from exp(f̂) and s from its own proposal, corrected by
+   Metropolis's rule. If it is large, or those draws stick, fall back on importance sampling with exact weights, or only
+   warn if the likelihood is itself an estimate.
+
+A discrete prior goes straight to the exact weights. If holding the pseudo-data while s moves errs too much, all starts
+again with every parameter costly.
 
 Each error is measured before its points are learnt, so the emulator is never judged on points that it was fitted to.
+The last error is thus that of the emulator one refit before the one that is drawn from.
 """
 
 import math
@@ -83,8 +88,8 @@ class _Wanted:
 class _Check:
     """How well the emulator matched the exact density."""
 
-    error: float  # the standard deviation of f − f̂
-    pareto_k: float  # of the ratios exp(f − f̂), whose tail is heavy if the emulator misses mass
+    error: float  # the weighted standard deviation of f − f̂, with its extremes clipped: see `_compare`
+    pareto_k: float  # of exp(f − f̂), whose tail is heavy if the emulator misses mass; reported, but decides nothing
 
 
 def integrate(
@@ -321,7 +326,11 @@ def _with_costly_sites(objective: Objective, journal: Journal) -> Objective:
 
 
 def _facts(error: float, pareto_k: float, check_count: int) -> dict:
-    """Return what a fit records of its accuracy."""
+    """Return what a fit records of its accuracy.
+
+    `error` is the emulator's, in the log density. After exact weights it is the largest standard error of a mean, in
+    posterior standard deviations.
+    """
     return {"approximation_error": error, "pareto_k": pareto_k, "checks": check_count}
 
 

@@ -36,7 +36,7 @@ def from_sum_and_ratio(points: Array, first: int, second: int) -> None:
 
 @dataclass(frozen=True)
 class Trades:
-    """In each pair of places, the first comes to hold the log of the sum, and the second the log of the ratio.
+    """In each pair of indices, the first comes to hold the log of the sum, and the second the log of the ratio.
 
     A sum may trade again with a third variance, so the pairs are taken in order.
     """
@@ -46,10 +46,10 @@ class Trades:
     @classmethod
     def seen_in(cls, sample: Array, space: Space) -> Self:
         """Return the trades that a (point, parameter) sample of the posterior shows, the tightest first."""
-        logs_at = {place: sample[:, place] for place in _log_variance_places(space)}
+        logs_at = {index: sample[:, index] for index in _log_variance_indices(space)}
 
         def relative_spread_of_sum(pair: tuple[int, int]) -> float:
-            first_logs, second_logs = (logs_at[place] for place in pair)
+            first_logs, second_logs = (logs_at[index] for index in pair)
             return np.logaddexp(first_logs, second_logs).std() / min(first_logs.std(), second_logs.std())
 
         pairs = []
@@ -77,10 +77,10 @@ class Trades:
         return points
 
 
-def _log_variance_places(space: Space) -> list[int]:
-    """Return the places of the parameters that are explored as the log of a variance."""
+def _log_variance_indices(space: Space) -> list[int]:
+    """Return the indices of the parameters that are explored as the log of a variance."""
     return [
-        place
-        for place, parameter in enumerate(space.free)
-        if parameter.is_variance and place not in space.discrete and space.constraints[place].high == np.inf
+        index
+        for index, parameter in enumerate(space.free)
+        if parameter.is_variance and index not in space.discrete and space.constraints[index].high == np.inf
     ]

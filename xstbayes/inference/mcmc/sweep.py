@@ -3,12 +3,14 @@
 Notation
 --------
 y : the data.
-θ : the hyperparameters, which are `state.z` on the unconstrained scale. The *explored* ones are the field's and the
-    site terms'. Each component updates its other parameters itself, such as those that every step has.
+θ : the hyperparameters, which are `state.z` on the unconstrained scale. The *explored* ones are moved with γ and u
+    integrated out. Each component moves its others given u, such as those that every step has.
 γ : the regression's coefficients, `gamma`.
-u : the latent terms, `latent`. With γ they make the `signal`, which is the response less its errors.
+u : the latent terms, `latent`. Each comes from a *component*: a field (in space and time), a site term (in space alone)
+    or a step term (in time alone). With γ they make the `signal`, which is the response less its errors.
 a : what the data leave out, `state.auxiliary`. That is the gaps (if the solver needs them filled), the censored values,
-    and the weights of Student's errors. Given θ and a, the model is linear and Gaussian.
+    and the prior quantiles of the weights of Student's errors, so that the weights change as their degrees of freedom
+    move. Given θ and a, the model is linear and Gaussian.
 
 Stages
 ------
@@ -19,8 +21,8 @@ Stages
 5. Draw a, and move the components' other parameters, given γ and u.
 6. If values are censored, rescale them together with the variances, and draw a again.
 
-With normal errors, no gaps to fill and only explored parameters, stage 1 alone is the Markov chain. Stages 2 and 4
-then add exact draws to it.
+With normal errors, nothing censored, no gaps to fill and only explored parameters, stage 1 alone is the Markov chain.
+Stages 2 and 4 then add exact draws to it.
 
 A chain runs in legs of several sweeps. `run_warm_up` and `run_sampling` each run one leg, as a pure function of its
 start and its seed, so a leg can go to any worker.

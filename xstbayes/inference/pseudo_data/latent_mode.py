@@ -87,7 +87,7 @@ class LatentMode(Approximation):
         return replace(system, conditional=conditional, pseudo_value=pseudo_value)
 
     def _newton_step(self, system: _Linearised, predictor: Array) -> Array:
-        """Return the way from f to its posterior mean, ỹ − ṽ · V⁻¹ (ỹ − trend)."""
+        """Return the way from f to its posterior mean, ỹ − ṽ · K⁻¹ (ỹ − trend), where K is the covariance of ỹ."""
         conditional = system.conditional.with_coefficient_gradient(system.determinant_gradient)
         weighted_residuals = conditional.weighted_residuals().flat[self._points]
         return system.pseudo_value - system.pseudo_variance * weighted_residuals - predictor

@@ -10,6 +10,11 @@ take part:
 
 A sweep chooses each ỹ and ṽ so that the last has the tilted moments, and factorises the system for the new cavities.
 The sweeps end when the moments agree. `Propagation.run` is that loop, and the stages stand above it in order.
+
+Unlike Minka's, ṽ is kept positive. Where the tilted variance exceeds the cavity's, as at a Student's outlier, it is
+clipped, so only the mean is matched. The misses are measured after that clip.
+
+K is the covariance of the pseudo-data. It is the solver's V, with the site terms and the integrated coefficients added.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +32,8 @@ from xstbayes.problem.problem import Problem
 
 # A pseudo-value takes at least this share off its cavity's variance. An outlier would add to it, which none can.
 _LEAST_INFORMATION = 1e-4
-# The total divergence bounds the error of the log likelihood. It ends below this times the root of the values' number.
+# The total divergence estimates the log likelihood's error from stopping early. The sweeps end when it is below this
+# times the root of the number of values.
 _TOLERANCE = 4e-5
 # An optimiser takes differences of the log likelihood, so for one the divergence ends below this.
 _PRECISE_TOLERANCE = 1e-6
@@ -35,7 +41,8 @@ _PRECISE_TOLERANCE = 1e-6
 _MOST_SWEEPS = 100
 # New pseudo-values need no new factorisation, so a sweep tries up to so many.
 _MOST_MEAN_STEPS = 4
-# The correction for skew is not stationary, so it errs by about this many times its values' own relative errors.
+# At the fixed point the log likelihood is flat in the pseudo-data, but the correction for skew is not. So that errs by
+# about this many times its values' own relative errors.
 _SKEW_SENSITIVITY = 10
 # That error ends below this, which is well under what an emulator may err by.
 _SKEW_TOLERANCE = 0.08
@@ -126,8 +133,8 @@ def _aitken_step_size(step_size: float, previous_misses: Array, misses: Array) -
 def _distance_from_normal(mismatch: _Mismatch, signal_variance: Array) -> float:
     """Return how far the values' signals are from their normals, in standard deviations, as a root mean square.
 
-    Skew moves a median by a sixth of itself. The signal has only `signal_variance` of a predictor's variance in its
-    cavity, and so only a part of its skew. What the moments still miss counts too.
+    A skewness κ₃ moves the median by κ₃ / 6 standard deviations. The signal has only `signal_variance` of a predictor's
+    variance in its cavity, and so only a part of its skew. What the moments still miss counts too.
     """
     signal_share = signal_variance / mismatch.cavity.variance
     explained = signal_share * mismatch.tilted.shrink
@@ -152,7 +159,7 @@ class Propagation(Approximation):
         return tilted._replace(shrink=np.clip(tilted.shrink, _ROUNDING, 1 - _LEAST_INFORMATION))
 
     def _condition_on(self, pseudo: _NaturalParameters) -> _Factorised:
-        """Factorise V, the pseudo-data's covariance. Then v + ṽ = 1 / (V⁻¹)ᵢᵢ."""
+        """Factorise K. Then v + ṽ = 1 / (K⁻¹)ᵢᵢ."""
         pseudo_value = pseudo.weighted_value / pseudo.precision
         pseudo_variance = 1 / pseudo.precision
         conditional = self._factorise(pseudo_value, pseudo_variance)
@@ -161,7 +168,7 @@ class Propagation(Approximation):
         return _Factorised(conditional, pseudo_value, pseudo_variance, left_out_variance, site_factors)
 
     def _cavity(self, system: _Factorised) -> _Cavity:
-        """Leave each pseudo-value out: m = ỹ − (v + ṽ) · (V⁻¹ (ỹ − trend))ᵢ."""
+        """Leave each pseudo-value out: m = ỹ − (v + ṽ) · (K⁻¹ (ỹ − trend))ᵢ."""
         weighted_residuals = system.conditional.weighted_residuals().flat[self._points]
         mean = system.pseudo_value - weighted_residuals * system.left_out_variance
         variance = system.left_out_variance - system.pseudo_variance
@@ -179,7 +186,7 @@ class Propagation(Approximation):
         return _Mismatch(cavity, tilted, posterior_variance, mean_miss, misses)
 
     def _step_means(self, system: _Factorised, mismatch: _Mismatch, step_size: float) -> _Factorised:
-        """Move each ỹ by what would mend its mean if its cavity stayed: miss · (v + ṽ) / v."""
+        """Move each ỹ by a damped share of miss · (v + ṽ) / v, which would mend its mean if its cavity stayed."""
         cavity_variance = mismatch.cavity.variance
         # Where the value is less informative than its pseudo-value, a whole step would overshoot.
         damping = np.minimum(mismatch.posterior_variance / (mismatch.tilted.shrink * cavity_variance), 1)

@@ -5,10 +5,12 @@ Propagation is exact for each value's own skew. Two values whose predictors have
     κ₃ κ₃′ r³ / 3! + κ₄ κ₄′ r⁴ / 4!
 
 to the log likelihood, where κ₃ and κ₄ are the skewness and the excess kurtosis of their tilted distributions. Each
-value is given half of each of its pairs. With V the pseudo-data's covariance, r = −s s′ (V⁻¹)ᵢⱼ, where a value's
+value is given half of each of its pairs. With K the pseudo-data's covariance, r = −s s′ (K⁻¹)ᵢⱼ, where a value's
 scale s is its pseudo-variance over its posterior standard deviation.
 
-The pairs are those within a step, and those at one site as far as its site effect joins them.
+The pairs are those at one site, as far as its site effect joins them, and those within a step if the solver gives
+`step_blocks`. `Sparse` gives none, nor does `Banded` with many sites a node. Within a step, r leaves out the site terms
+and the coefficients.
 """
 
 import math

@@ -20,6 +20,10 @@ Notation, with the names in the code:
     d    the part of the design that kriging leaves `unexplained`
 
 In P, d and Λ, the design is that of the free coefficients, in the basis in which the solvers see them.
+In `gaussian.conditional`, this Σ is called C, and this L is L_ββ.
+
+A *cell* is a place to predict at. The *working* steps are the target's, with any earlier ones that a trend with lags
+needs. The *nodes* are the sites, the knots or the vertices that hold a field.
 
 The stages are:
 
@@ -63,8 +67,8 @@ class KrigingJob:
     reader: BlockReader
     noisy: bool  # whether the moments are of an observation, and not of the signal
     average: bool  # whether they are of the mean over each segment
-    estimator: str
-    shifts: tuple[float | None, ...]  # what is added to each response's exponential, if its scale is logarithmic
+    estimator: str  # "ml" reports the simple variance v, and the others the universal one, w
+    shifts: tuple[float | None, ...]  # exp(y) + shift undoes a response's transform: 0 for log, −1 for log1p, else None
     names: tuple[str, ...]  # of the results
 
 
@@ -85,8 +89,8 @@ class _KrigedMeans:
     means: dict[str, Array]  # (cell, working step), by the name of their result
     terms: list[CrossCovariance]  # of the components
     errors: TargetErrors
-    design: Array  # (free coefficient, cell, working step): L⁻¹ x
-    unexplained: Array  # the same shape: L⁻¹ d
+    whitened_design: Array  # (free coefficient, cell, working step): L⁻¹ x
+    whitened_unexplained: Array  # the same shape: L⁻¹ d
     shift: float | None  # what is added to the exponential, if the scale is logarithmic
 
 
@@ -165,8 +169,8 @@ def _kriged_means(job: KrigingJob, solved: SolvedData, features: BlockFeatures, 
         means=means,
         terms=terms,
         errors=errors,
-        unexplained=whitened(free_design - kriged_design),
-        design=whitened(free_design),
+        whitened_unexplained=whitened(free_design - kriged_design),
+        whitened_design=whitened(free_design),
         shift=job.shifts[response],
     )
 
@@ -210,8 +214,8 @@ def _moments_at_points(conditional: Conditional, kriged: _KrigedMeans) -> Krigin
     # Rounding may leave a variance just below 0, as at a fitted site.
     prior = np.maximum(at_points.prior, 0.0) + errors.new_variance
     simple = np.maximum(at_points.simple, 0.0) + errors.new_variance
-    universal = simple + (kriged.unexplained**2).sum(axis=0)
-    bias = (kriged.unexplained * kriged.design).sum(axis=0)
+    universal = simple + (kriged.whitened_unexplained**2).sum(axis=0)
+    bias = (kriged.whitened_unexplained * kriged.whitened_design).sum(axis=0)
     return KrigingMoments(prior, simple, universal, bias)
 
 
@@ -249,8 +253,8 @@ def _moments_of_sums(conditional: Conditional, kriged: _KrigedMeans, cell: int, 
     """Return K, v, w and Λ as matrices among weighted sums of one cell's steps, given their (sum, step) weights."""
     new_errors = (functionals * kriged.errors.new_variance[cell]) @ functionals.T
     among_sums = variances.of_sums(conditional, kriged.terms + kriged.errors.with_data, cell, functionals)
-    unexplained = kriged.unexplained[:, cell] @ functionals.T
-    design = kriged.design[:, cell] @ functionals.T
+    unexplained = kriged.whitened_unexplained[:, cell] @ functionals.T
+    design = kriged.whitened_design[:, cell] @ functionals.T
     simple = among_sums.simple + new_errors
     return KrigingMoments(
         prior=among_sums.prior + new_errors,

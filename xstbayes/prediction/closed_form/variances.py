@@ -67,7 +67,7 @@ def fill_cell(
 def at_points(conditional: Conditional, terms: list[CrossCovariance]) -> SimpleVariances:
     """Return the (cell, step) variances."""
     is_one_field_and_site_terms = len(terms) == 1 + len(conditional.system.site_terms)
-    if conditional.separates and is_one_field_and_site_terms:
+    if conditional.can_explain and is_one_field_and_site_terms:
         return _separable(conditional, terms)
 
     cells, steps = terms[0].at_cells.shape

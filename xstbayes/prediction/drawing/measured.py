@@ -51,7 +51,7 @@ class Measured:
         def at_working_steps(table: Array) -> Array:
             return np.where(steps >= 0, table[..., steps], np.nan)
 
-        exact = labelled.table(np.where(problem.exact, problem.response, np.nan))
+        exact = labelled.table(np.where(problem.uncensored, problem.response, np.nan))
         limits = labelled.table(np.where(problem.below, problem.response, np.nan))
         values = np.where(np.isnan(exact), np.nan, [labelled.points.numbers(name) for name in labelled.responses])
         exact = at_working_steps(exact)

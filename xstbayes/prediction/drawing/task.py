@@ -2,7 +2,12 @@
 
 Each posterior draw gives one predictive draw, so together they carry the uncertainty of the parameters and of the
 fields. A task covers all the target's times, which keeps a draw's correlation in time and lets it be reduced on the
-spot. For a cell s and a working step t, the stages are:
+spot.
+
+A *cell* is a place to predict at. The *working* steps are the target's, with any earlier ones that a trend with lags
+needs. The *nodes* are the sites, the knots or the vertices that hold a field.
+
+For a cell s and a working step t, the stages are:
 
 1. `extend` runs each component on from the fitted steps to the target's, and factorises its covariance among the
    nodes. That does not depend on the places, so it is a task of its own, which the blocks of places share.
