@@ -350,7 +350,7 @@ def test_two_censored_responses_are_drawn_together_in_any_order_and_any_chunks(f
     expected = 0.9 * stats.truncnorm(-np.inf, -0.5).mean()
     drawn = fit.predict(keep_observed=True, draws=20, seed=1).compute()
     problem, rng = fit._outcome.labelled.problem, np.random.default_rng(0)
-    errors = np.where(problem.exact, problem.response, np.nan)
+    errors = np.where(problem.uncensored, problem.response, np.nan)
     redrawn = np.zeros((20, *errors.shape))
     for table in redrawn:
         table.flat[problem.censored] = problem.redraw_censored(problem.starting_values, 1, 0 * table, errors, rng)

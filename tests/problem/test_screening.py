@@ -24,6 +24,16 @@ def test_flags_given_as_limits_are_refused(kind, scale):
         ds.assign(flag=ds.flag.astype(kind)).stbayes.fit("z ~ 1", MODEL, censor="flag", **RUN)
 
 
+def test_a_missing_count_from_r_is_a_gap_and_gives_no_warning():
+    ds = network(8, 6)
+    counts = np.round(np.exp(ds.a))
+    counts.values.view(np.uint64)[0, 0] = 0x7FF00000000007A2  # the bits of NA, which is a signalling NaN
+    run = RUN | {"family": "poisson", "priors": {"sill": 0.2, "range": 50}}
+    from_r = ds.assign(z=counts).stbayes.fit("z ~ 1", MODEL, **run)
+    plain = ds.assign(z=counts.where(counts.notnull())).stbayes.fit("z ~ 1", MODEL, **run)
+    np.testing.assert_array_equal(from_r.posterior.beta, plain.posterior.beta)
+
+
 @pytest.mark.parametrize("elsewhere", [0.0, np.nan])
 def test_true_limits_of_one_are_taken(elsewhere):
     ds = lead(1 / 0.7)

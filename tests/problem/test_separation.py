@@ -113,6 +113,14 @@ def test_the_default_prior_ignores_the_baseline_the_order_and_a_covariates_units
     assert np.sqrt(first.diagonal()).max() < 10
 
 
+def test_the_default_prior_ignores_how_a_rare_level_is_coded_and_what_a_covariate_is_called():
+    rare = 1.0 * (np.arange(200) < 4)
+    ones, x = np.ones(200), rare + np.random.default_rng(0).normal(size=200)
+    first = signal_covariance(np.column_stack([ones, rare, x]), ["Intercept", "g", "x"])
+    other = signal_covariance(np.column_stack([ones, 1 + 3 * rare, x]), ["Intercept", "g", "a"])
+    np.testing.assert_allclose(other, first, rtol=1e-6)
+
+
 @pytest.mark.parametrize("model", [MODEL, stb.AR(site_effect=False)], ids=repr)
 def test_grams_and_kilograms_give_one_answer(model):
     known = {**FIELD, "dispersion": 0.3} | ({"rho": 0.6, "initial_sill": 0.1} if isinstance(model, stb.AR) else {})

@@ -4,8 +4,9 @@ Where values bound a coefficient on one side only, as zeros do under a log link,
 very wide prior would put it in the hundreds, and the normal that stands for its posterior would then reach as far the
 other way.
 
-The prior is on what each term adds to the signal, beyond the terms before it. So it is the same whichever level is
-the baseline, and whatever a covariate's origin and units are.
+The prior is on what each term adds to the signal, beyond the terms before it. So it is the same however a category
+is coded, and whatever a covariate's origin, units and name are. Only two categories that are correlated are taken in an
+order that matters, which is that of their names.
 """
 
 import re
@@ -31,13 +32,26 @@ class JointNormal:
     root: Array
 
 
-def _columns_by_term(names: Sequence[str]) -> list[list[int]]:
-    """Group the columns of each term: the intercept first and interactions last, however the formula was written."""
+def _is_category(columns: Array) -> bool:
+    """Return whether a term's (value, column) part of the design only tells levels apart, however they are coded."""
+    most_levels = columns.shape[1] + 1
+    has_few_values = all(len(np.unique(column)) <= most_levels for column in columns.T)
+    return has_few_values or bool(np.isin(columns, (-1, 0, 1)).all())
+
+
+def _columns_by_term(design: Array, names: Sequence[str]) -> list[list[int]]:
+    """Group the columns of each term, in one order however the formula was written.
+
+    The intercept is first and interactions are last. Categories go before covariates, which would blur their levels.
+    """
     columns: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         columns.setdefault(re.sub(r"\[[^\]]*\]", "", name), []).append(place)
-    terms = sorted(columns, key=lambda term: (term != "Intercept", term.count(":"), term))
-    return [columns[term] for term in terms]
+
+    def rank(term: str) -> tuple[bool, int, bool, str]:
+        return term != "Intercept", term.count(":"), not _is_category(design[:, columns[term]]), term
+
+    return [columns[term] for term in sorted(columns, key=rank)]
 
 
 def _unit_root(orthonormal: Array, is_category: bool) -> Array:
@@ -51,14 +65,11 @@ def _unit_root(orthonormal: Array, is_category: bool) -> Array:
 
 def moderate_prior(design: Array, names: Sequence[str], level: float, scale: float) -> JointNormal:
     """Return the prior for a (value, column) design, whose signal lies about `level` and varies by about `scale`."""
-    terms = _columns_by_term(names)
+    terms = _columns_by_term(design, names)
     order = np.concatenate(terms)
     orthonormal, upper = np.linalg.qr(design[:, order])
     bases = np.split(orthonormal, np.cumsum([len(columns) for columns in terms[:-1]]), axis=1)
-    roots = [
-        _unit_root(basis, is_category=bool(np.isin(design[:, columns], (-1, 0, 1)).all()))
-        for basis, columns in zip(bases, terms, strict=True)
-    ]
+    roots = [_unit_root(basis, _is_category(design[:, columns])) for basis, columns in zip(bases, terms, strict=True)]
     constant = orthonormal.sum(axis=0)
     root = scale * np.column_stack([_TERM_SD * block_diag(*roots), _LEVEL_SD * constant])
 
