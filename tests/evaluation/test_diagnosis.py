@@ -37,6 +37,7 @@ def test_clean_data_pass_every_check(options):
     assert diagnosis.to_dataframe().passed.tolist() == [True] * 7
 
 
+@pytest.mark.slow
 def test_clean_counts_pass_and_counts_that_vary_more_do_not():
     options = {"family": "poisson", "priors": {"range": 60, "rho": 0.6}}
     counts = simulated(family="poisson", nugget=None, sill=0.2)
@@ -114,6 +115,7 @@ def test_a_prior_that_decides_a_parameter_is_found(priors, found):
     assert found in diagnosed(simulated(), formula="z ~ a", priors=priors).findings["prior"].found
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_found_and_students_errors_mend_them():
     ds = simulated(family="student", dof=2.5, sill=0.3)
     finding = diagnosed(ds).findings["tails"]
@@ -127,6 +129,7 @@ def test_one_faulty_reading_is_named():
     assert "at site 3, 2020-01-10" in diagnosed(ds).findings["tails"].found
 
 
+@pytest.mark.slow
 def test_autocorrelation_is_found_at_its_lag_and_the_advice_mends_it():
     assert "At lag 1," in diagnosed(simulated(), stb.GP(site_effect=False)).findings["autocorrelation"].found
     ds = simulated(rho=0.0)

@@ -3,7 +3,6 @@ import pytest
 import xstbayes as stb
 from tests.helpers import network
 from tests.reference import networks
-from xstbayes.inference import planning
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.planning import FitOptions, plan
 from xstbayes.problem.preparation import prepare_problem
@@ -84,7 +83,7 @@ def test_a_short_fit_says_nothing_and_cross_validation_speaks_once(ozone, caplog
     options = {"method": "ml", "starts": 1, "draws": 5, "seed": 1, "progress": False}
     ozone.stbayes.fit("ozone ~ 1", "gp", **options)
     assert not caplog.messages
-    monkeypatch.setattr(planning, "_LONG", 0.0)
+    monkeypatch.setattr("xstbayes.inference.notice._LONG", 0.0)
     monkeypatch.setattr("xstbayes.parallel.loky.cpu_count", lambda: 1)
     ozone.stbayes.cross_validate("ozone ~ 1", "gp", folds=3, **options)
     assert [message[:22] for message in caplog.messages] == ["These 3 fits will take"]

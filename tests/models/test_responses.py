@@ -151,6 +151,7 @@ def test_draws_agree_with_krige_at_replicates_and_gaps_whatever_the_targets_cova
     assert abs(standard.var("draw") - 1).max() < 4.5 * np.sqrt(2 / 300)
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_that_of_the_dense_covariance():
     case = joint("separable")
     fit, seen = case.fit(), case.seen.ravel()
@@ -364,6 +365,7 @@ def test_two_censored_responses_are_drawn_together_in_any_order_and_any_chunks(f
     xr.testing.assert_allclose(fit.predict(keep_observed=True, draws=20, seed=1, chunks={"site": 2, "draw": 7}), drawn)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", [{"folds": 3}, {"folds": "rolling", "origins": 3}], ids=["sites", "steps"])
 def test_a_response_is_predicted_better_where_the_other_is_kept(folds):
     ds = simulated(15, 20, truth=TRUTH | {"correlation[z, w]": 0.95, "range": 30})

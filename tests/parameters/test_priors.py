@@ -42,6 +42,7 @@ def test_pc_priors_have_their_defining_probability(prior, low, high, chance):
     assert mass(prior, prior.support[0], prior.quantile(0.3)) == pytest.approx(0.3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_chain_returns_the_prior_of_parameters_that_the_data_cannot_see():
     """With a vanishing field the likelihood is flat in these, so this checks every Jacobian."""
     ds = network(4, 5).rename(a="z")

@@ -70,6 +70,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_plot_names_its_axes_or_says_why_it_cannot(name):
     plots = fit_of(name).plot

@@ -91,6 +91,7 @@ def folder(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_a_released_fit_gives_the_same_kriging_and_predictive_moments(folder, model):
     fit, target = stb.open_fit(folder / f"{model}.zarr"), stb.open_dataset(folder / "target.zarr").compute()

@@ -198,7 +198,7 @@ def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, te
     columns = columns.reshape(3, 2, -1)[..., seen]
     inverse = np.linalg.inv((signal_covariance(system) + 0.3 * np.eye(seen.size))[np.ix_(seen, seen)])
     conditionals = [Conditional(system, response, solver) for solver in solvers]
-    conditionals = [conditional for conditional in conditionals if conditional.separates]
+    conditionals = [conditional for conditional in conditionals if conditional.can_explain]
     assert len(conditionals) >= 2
     for conditional in conditionals:
         explained = conditional.explained(space, time, lambda step: with_sites[step, : len(terms) * sites])

@@ -16,6 +16,7 @@ from xstbayes.inference.laplace.importance import WeightedSample
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 
+@pytest.mark.slow
 def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
     ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     errors, compare = [], integration._compare
@@ -171,6 +172,7 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)
 
 
+@pytest.mark.slow
 def test_an_impossible_proposal_that_is_alone_in_its_stratum_does_not_end_the_fit(monkeypatch):
     draw = site_parameters.SiteProposal.draw
 

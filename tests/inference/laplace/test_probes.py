@@ -19,6 +19,7 @@ def ds():
     return networks.every_third_day(30, 60)
 
 
+@pytest.mark.slow
 def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, monkeypatch):
     monkeypatch.setattr(iterative, "_probe_count", lambda points: 1)
     seen = []
@@ -38,6 +39,7 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
     assert 0 < found.error < fit.approximation_error <= integration.GREATEST_ERROR
 
 
+@pytest.mark.slow
 def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
     monkeypatch.setattr(probes, "_FEWEST_FRESH_PROBES", 3)
     monkeypatch.setattr(probes, "_MOST_FRESH_PROBES", 3)
@@ -45,6 +47,7 @@ def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
         fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("failures", "is_known"), [(1, True), (3, False)])
 def test_points_at_which_the_probes_fail_are_left_out(ds, monkeypatch, failures, is_known):
     fresh_logdets, calls = iterative.Iterative.fresh_logdets, itertools.count()

@@ -9,6 +9,7 @@ from tests.helpers import assert_mean, network, quick_fit, z_scores
 MODEL = stb.Separable(site_effect=False)
 
 
+@pytest.mark.slow
 def test_a_tiny_case_matches_numerical_integration():
     ds = (
         network(4, 1)

@@ -102,6 +102,7 @@ def test_each_correlation_is_recovered(covariance):
     assert z_scores(fit, {**FIELD, "decay": 0.02, **shape}).max() < 3
 
 
+@pytest.mark.slow
 def test_units_and_the_order_of_sites_do_not_matter():
     ds = simulated(stb.Separable(), rho=0.5, sites=10, steps=12)
     other = ds.assign(z=ds.z * 1e-6, a=ds.a * 1e4 + 3e7).assign_coords(x=ds.x * 1e3, y=ds.y * 1e3)

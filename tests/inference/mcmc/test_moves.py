@@ -3,6 +3,7 @@ from xstbayes.inference.mcmc import moves
 from xstbayes.parameters.priors import PCVariance, Uniform
 
 
+@pytest.mark.slow
 def test_leaps_keep_the_posterior_even_when_there_is_one_in_most_sweeps(monkeypatch):
     monkeypatch.setattr(moves, "_FAR_OUT", 1.5)
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
