@@ -1,3 +1,5 @@
+import pytest
+
 from tests.inference.quadrature import assert_matches_quadrature, simulated, without
 from xstbayes.inference.mcmc import moves
 from xstbayes.parameters.priors import PCVariance, Uniform
