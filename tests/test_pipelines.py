@@ -222,10 +222,15 @@ def fit_one(seed):
     return float(fit.predict(seed=1).ozone.mean() + held_out.ozone.mean())
 
 
+@pytest.fixture(scope="module")
+def fitted_here():
+    return {seed: fit_one(seed) for seed in (1, 2, 3)}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("by", ["client.map", "delayed", "joblib", "Pool", "ProcessPoolExecutor"])
-def test_fits_run_inside_other_peoples_tasks(by, request):
-    seeds, spawn = [1, 2, 3], multiprocessing.get_context("spawn")
+def test_fits_run_inside_other_peoples_tasks(by, fitted_here, request):
+    seeds, spawn = list(fitted_here), multiprocessing.get_context("spawn")
     if by == "client.map":
         with request.getfixturevalue("cluster").get_client() as client:
             found = [each.result(timeout=120) for each in client.map(fit_one, seeds)]
@@ -236,4 +241,4 @@ def test_fits_run_inside_other_peoples_tasks(by, request):
     else:
         with spawn.Pool(1) if by == "Pool" else ProcessPoolExecutor(1, spawn) as pool:
             found = list(pool.map(fit_one, seeds))
-    np.testing.assert_allclose(found, list(map(fit_one, seeds)))
+    np.testing.assert_allclose(found, list(fitted_here.values()))

@@ -107,10 +107,24 @@ def test_simulated_parameters_are_recovered(family):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
+def test_intervals_for_the_signal_cover(family):
+    """The short range that seed 1's counts favour widens all their intervals, which then cover 0.981.
+
+    So this too pools two data sets. Its limits are those for one set, 0.91 and 0.98, brought √2 times nearer to 0.95.
+    """
+    coverages = []
+    for seed in (1, 2):
+        ds, _, fit = simulated(family, seed)
+        new = ds.isel(site=slice(30, None))
+        coverages.append(stb.score(fit.predict(new, latent=True, seed=1), new.latent.rename("z")).coverage)
+    assert -0.04 < (np.mean(coverages) - 0.95) * np.sqrt(2) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
 def test_predictions_cover_and_residuals_are_normal(family):
     ds, _, fit = simulated(family, 1)
     new = ds.isel(site=slice(30, None))
-    assert 0.91 < stb.score(fit.predict(new, latent=True, seed=1), new.latent.rename("z")).coverage < 0.98
     draws, rng = fit.predict(new, seed=1).z.values, np.random.default_rng(0)
     places = (draws < new.z.values).mean(axis=0) + rng.random(new.z.shape) * (draws == new.z.values).mean(axis=0)
     assert np.mean(abs(places - 0.5) < 0.4) == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / places.size) + 0.02)
