@@ -142,11 +142,8 @@ class WalkingUpdate:
         counts = self._by_segment(self._sites_to_nodes @ weights)
         sums = self._by_segment(self._sites_to_nodes @ (weights * given.errors))
         means = sums / np.where(counts, counts, 1)
-        # The squares are those of the nodes' means, plus what the instruments at one node differ by.
-        total_squares = _step_sums(self._by_segment(weights * given.errors**2))
-        between_nodes = _step_sums(counts * means**2)
-        within_nodes = np.maximum(total_squares - between_nodes, 0.0)
-        return _Errors(counts, means, _step_sums(counts), within_nodes + between_nodes)
+        squares = self._by_segment(weights * given.errors**2)
+        return _Errors(counts, means, _step_sums(counts), _step_sums(squares))
 
     def _increments(self, given: GivenDraw) -> _Increments:
         values = np.diff(self._by_segment(given.draw.nodes), axis=0, prepend=0.0) * self._in_segment
