@@ -9,7 +9,7 @@ drawn in one of three ways:
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -36,7 +36,7 @@ class Cells:
         return len(self.index)
 
     def __getitem__(self, rows: slice) -> "Cells":
-        return Cells(self.timeline, self.index[rows], self.where[rows], self.features[:, rows])
+        return replace(self, index=self.index[rows], where=self.where[rows], features=self.features[:, rows])
 
 
 class CellWeights(NamedTuple):
