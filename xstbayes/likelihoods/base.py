@@ -36,6 +36,8 @@ class Family(ABC):
     name: ClassVar[str]
     #: The scale of the signal. A family with a link takes no transform and no censoring, and by default no nugget.
     link: ClassVar[str | None] = None
+    #: Whether every observation is a whole number.
+    is_count: ClassVar[bool] = False
     #: Whether an observation is a number of successes among its `trials`.
     takes_trials: ClassVar[bool] = False
     #: How many standard normals make one observation, given the predictor.
@@ -93,7 +95,7 @@ class Family(ABC):
 
     def has_chance(self, values: Array) -> Array:
         """Return which values have a positive probability, as counts do. The others have a density, with units."""
-        return np.zeros(values.shape, dtype=bool)
+        return np.full(values.shape, self.is_count)
 
     def log_constant(self, values: Array) -> Array | float:
         """Return the part of the log density that does not depend on the signal."""

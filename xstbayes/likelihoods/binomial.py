@@ -23,6 +23,7 @@ class Binomial(Linked):
 
     name = "binomial"
     link = "logit"
+    is_count = True
     takes_trials = True
 
     @classmethod
@@ -40,9 +41,6 @@ class Binomial(Linked):
 
     def inverse_link(self, predictor: Array) -> Array:
         return self.trials * special.expit(predictor)
-
-    def has_chance(self, values: Array) -> Array:
-        return np.ones(values.shape, dtype=bool)
 
     def log_constant(self, values: Array) -> Array:
         return -special.betaln(values + 1, self.trials - values + 1) - np.log(self.trials + 1)

@@ -20,6 +20,7 @@ class Poisson(Linked):
     """The log kernel is y η − μ."""
 
     name = "poisson"
+    is_count = True
 
     @classmethod
     def impossible(cls, values: Array, trials: Array) -> dict[str, Array]:
@@ -32,9 +33,6 @@ class Poisson(Linked):
     def roughly_linked(cls, values: Array, trials: Array) -> Array:
         # Half a count gives a zero a logarithm.
         return np.log(values + 0.5)
-
-    def has_chance(self, values: Array) -> Array:
-        return np.ones(values.shape, dtype=bool)
 
     def log_constant(self, values: Array) -> Array:
         return -special.gammaln(values + 1)

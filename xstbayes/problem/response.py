@@ -9,9 +9,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data.censoring import at_or_below, limits_of
 from xstbayes.data.points import Points
-from xstbayes.likelihoods.binomial import Binomial
 from xstbayes.likelihoods.catalogue import family_for
-from xstbayes.likelihoods.poisson import Poisson
 from xstbayes.problem.specification import Specification
 
 # Variation under this share of the response's size is rounding.
@@ -89,7 +87,7 @@ def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification
             f"Make them gaps with ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     values = spec.transform.forward(values, name)
-    if issubclass(family_for(spec.family), Poisson | Binomial):
+    if family_for(spec.family).is_count:
         values = _without_rounding_error(values)
     _check_response(name, values[~is_censored & ~np.isnan(values)])
     return Response(name, spec, values, is_censored)
