@@ -80,9 +80,10 @@ def test_an_unsigned_grid_is_a_lazy_target_and_is_colocated():
     xr.testing.assert_allclose(sampled, DS.drop_vars("a").stbayes.colocate(weather))
 
 
-def test_a_grids_packed_axes_are_unpacked():
+@pytest.mark.parametrize("unsigned", ["true", "True", b"true"])
+def test_a_grids_packed_axes_are_unpacked(unsigned):
     cells = grid().assign(g=lambda ds: ds.g * ds.x)
-    attrs = {"_Unsigned": "true", "scale_factor": 0.5}
+    attrs = {"_Unsigned": unsigned, "scale_factor": 0.5}
     raw = cells.assign_coords({name: (name, np.uint8([0, 100, 200]).view("int8"), attrs) for name in "xy"})
     fit = fitted(DS, "z ~ 1")
     xr.testing.assert_allclose(fit.krige(raw), fit.krige(cells))

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xstbayes.data import categories, clock, packing, steps
+from xstbayes import packing
+from xstbayes.data import categories, clock, steps
 from xstbayes.data.layout import TIME_DIMS, at_each_site, dates_of
 from xstbayes.spatial.crs import position_names
 

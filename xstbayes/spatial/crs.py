@@ -10,6 +10,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from xstbayes import packing
 from xstbayes._types import Array, CRSLike
 from xstbayes.spatial.units import in_common_units, is_stated, length_in_metres, projected_metres, unit_scale, unit_size
 
@@ -33,7 +34,6 @@ _LAT = _AxisNames(("lat", "latitude"), ("latitude",), ("degrees_north", "degree_
 _X = _AxisNames(("x", "rlon"), ("projection_x_coordinate", "grid_longitude", "projection_x_angular_coordinate"))
 _Y = _AxisNames(("y", "rlat"), ("projection_y_coordinate", "grid_latitude", "projection_y_angular_coordinate"))
 _OFFSETS = ("false_easting", "false_northing")
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _POLE = 90 + 1e-6  # with room for rounding
 _FARTHEST_LONGITUDE = 540  # a grid that crosses the date line runs on for up to a turn past 180
 
@@ -319,14 +319,6 @@ class Places:
         return replace(self, xy=xy, crs=crs)
 
 
-def _unpacked(position: xr.Variable) -> Array:
-    """Return a position as floats. A grid, a mesh or knots may be made from a file that is still packed."""
-    coding = {key: position.attrs[key] for key in _PACKING if key in position.attrs}
-    if coding and position.dtype.kind in "iu":
-        position = xr.decode_cf(xr.Dataset({"values": (position.dims, position.values, coding)}))["values"].variable
-    return position.values.astype(float)
-
-
 def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, pyproj.CRS | None]:
     """Return x and y as float64 on their own dims, in the units of their CRS, and that CRS.
 
@@ -352,7 +344,9 @@ def positions(ds: xr.Dataset | xr.DataArray) -> tuple[xr.Variable, xr.Variable, 
         if ds[name].dtype.kind not in "iuf":
             raise TypeError(f"The position {name!r} is not numeric. Convert it with .astype(float).")
         units = ds[name].attrs.get("units")
-        values = _unpacked(ds[name].variable) * unit_scale(name, units, crs)
+        # A grid, a mesh or knots may be made from a file that is still packed.
+        position = packing.unpacked(ds[name].variable, with_gaps=False)
+        values = position.values.astype(float) * unit_scale(name, units, crs)
         axes.append(xr.Variable(ds[name].dims, values, {"units": units} if not crs and is_stated(units) else {}))
     x, y = axes
     if (scale := in_common_units(x.attrs.get("units"), y.attrs.get("units"))) != 1:
