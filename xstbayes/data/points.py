@@ -11,6 +11,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import clock, layout
 from xstbayes.data.layout import DIMS
+from xstbayes.listing import plural
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,7 @@ def missing_covariate(points: Points, name: str, response: str, gaps: Array) -> 
     """Return the error for a covariate that has (site, step) `gaps` where the response is observed."""
     count = gaps.sum()
     return ValueError(
-        f"{name!r} is missing at {count} point{'s' if count > 1 else ''} where {response!r} is observed "
+        f"{name!r} is missing at {plural(count, 'point')} where {response!r} is observed "
         f"(first: {points.describe(gaps)}). {filling_advice('ds', name, points.data)}, or make those points gaps "
         f"with ds[{response!r}] = ds[{response!r}].where(ds[{name!r}].notnull())."
     )

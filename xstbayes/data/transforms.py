@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
+from xstbayes.listing import plural
 
 __all__ = ["Transform", "power", "resolve"]
 
@@ -76,7 +77,7 @@ class Transform:
     def _refuse(self, bad: Array, values: Array, variable: str, domain: str, advice: str) -> None:
         if count := int(np.count_nonzero(bad)):
             raise ValueError(
-                f"{variable!r} has {count} value{'s' if count > 1 else ''} outside the domain of the "
+                f"{variable!r} has {plural(count, 'value')} outside the domain of the "
                 f"{self.name} transform (first: {values[bad][0]:g}); each must be {domain}. Make them gaps with "
                 f".where(...){advice}, or correct them."
             )
