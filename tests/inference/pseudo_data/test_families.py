@@ -88,35 +88,38 @@ def simulated(family, seed):
     return ds, truth, fit
 
 
+SEEDS = 1, 2
+# These counts are e^10.7 times as likely at a short range and a large size as at the truth, by importance sampling too.
+# So their right posterior has the intercept 3.8 sd away, and wide intervals, which cover 0.981. They are only judged
+# together with the other seed's.
+UNLIKELY = "negative_binomial", 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulated_parameters_are_recovered(family):
-    """One data set cannot judge a parameter that trades with others, since its error then has heavy tails.
-
-    The negative binomial counts of seed 1 are such a set. Their likelihood is e^10.7 times as high at a short range and
-    a large size as at the truth, by importance sampling too, and that leaves the intercept 3.8 sd away. The scaled sum
-    over two sets has the same limit, and shows a bias that is √2 times smaller.
-    """
+    """The scaled sum over two data sets has the limit of each alone, and shows a bias that is √2 times smaller."""
     errors = []
-    for seed in (1, 2):
+    for seed in SEEDS:
         _, truth, fit = simulated(family, seed)
         summary = fit.summary().loc[list(truth)]
         errors.append((summary["mean"] - list(truth.values())) / summary.sd)
+        if (family, seed) != UNLIKELY:
+            assert abs(errors[-1]).max() < 3.5
     assert abs(sum(errors) / np.sqrt(2)).max() < 3.5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_intervals_for_the_signal_cover(family):
-    """The short range that seed 1's counts favour widens all their intervals, which then cover 0.981.
-
-    So this too pools two data sets. Its limits are those for one set, 0.91 and 0.98, brought √2 times nearer to 0.95.
-    """
+    """For the mean over two data sets, the limits are √2 times nearer to 0.95 than for each alone."""
     coverages = []
-    for seed in (1, 2):
+    for seed in SEEDS:
         ds, _, fit = simulated(family, seed)
         new = ds.isel(site=slice(30, None))
         coverages.append(stb.score(fit.predict(new, latent=True, seed=1), new.latent.rename("z")).coverage)
+        if (family, seed) != UNLIKELY:
+            assert 0.91 < coverages[-1] < 0.98
     assert -0.04 < (np.mean(coverages) - 0.95) * np.sqrt(2) < 0.03
 
 
