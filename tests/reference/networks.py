@@ -16,7 +16,7 @@ SITE_EFFECT = {"site_sill": 0.05, "site_decay": 0.005, "site_nugget": 0.02}
 DEFAULT_TRUTH = {**TRUTH, "rho": 0.7, **SITE_EFFECT}
 
 
-def _path(name):
+def data_path(name):
     return Path(os.environ["XSTBAYES_DATA"], name)
 
 
@@ -25,7 +25,7 @@ def _r_table(name):
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")
-        (table,) = rdata.read_rda(_path(name)).values()
+        (table,) = rdata.read_rda(data_path(name)).values()
     return table.rename(columns=str)
 
 
@@ -55,7 +55,7 @@ def beijing_gaps():
 
 def modis():
     """Return the cells that were seen, and those that clouds of another day hide."""
-    rows = pd.read_csv(_path("extracts/heaton_satellite.csv.gz")).dropna(subset="TrueTemp")
+    rows = pd.read_csv(data_path("extracts/heaton_satellite.csv.gz")).dropna(subset="TrueTemp")
     coords = {"site": rows.index, "x": ("site", rows.Lon), "y": ("site", rows.Lat)}
     ds, seen = xr.Dataset({"temperature": ("site", rows.TrueTemp)}, coords), rows.MaskTemp.notna().to_numpy()
     return ds.isel(site=seen), ds.isel(site=~seen)
@@ -77,12 +77,14 @@ def pacific_cod():
 
 
 def cod_mesh():
-    vertices, triangles = (pd.read_csv(_path(f"extracts/pcod_mesh_{each}.csv")) for each in ("vertices", "triangles"))
+    vertices, triangles = (
+        pd.read_csv(data_path(f"extracts/pcod_mesh_{each}.csv")) for each in ("vertices", "triangles")
+    )
     return stb.mesh(vertices, triangles=triangles)
 
 
 def rongelap():
-    rows = pd.read_csv(_path("extracts/rongelap.csv")).rename(columns={"time": "seconds"}).rename_axis("site")
+    rows = pd.read_csv(data_path("extracts/rongelap.csv")).rename(columns={"time": "seconds"}).rename_axis("site")
     return rows.to_xarray().set_coords(["x", "y"])
 
 
