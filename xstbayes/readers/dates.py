@@ -32,8 +32,11 @@ _DATE_NAME = re.compile(r"date|datum|fecha|timestamp")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 
 
-def parse_times(table: Table, sites: Array, options: ReadOptions) -> Array:
-    """Return each row's timestamp: datetime64 with no zone, a cftime date or a number."""
+def parse_times(table: Table, sites: Array, options: ReadOptions, fitted: Array | None = None) -> Array:
+    """Return each row's timestamp: datetime64 with no zone, a cftime date or a number.
+
+    A target's rows may be too few to show whether they are daily, so the data's `fitted` timestamps have a say.
+    """
     names = [table.find(name, "time") for name in options.time_names]
     roles = dict(zip(options.time, names, strict=True)) if isinstance(options.time, Mapping) else _roles(names)
     if unknown := set(roles) - {"date", *_FIELDS}:
@@ -50,16 +53,23 @@ def parse_times(table: Table, sites: Array, options: ReadOptions) -> Array:
     local = local.astype("datetime64[us]")
     for role in clock_roles:
         local = local + _time_of_day(table, roles[role], role)
-    if offsets is None and options.timezone and (local != local.astype("datetime64[D]")).any():
+    fitted_hours = _hours(local[:0] if fitted is None else fitted)
+    is_sub_daily = len(fitted_hours) > 1
+    if offsets is None and options.timezone and (is_sub_daily or _hours(local).any()):
         offsets = _zone_offsets(table, local, sites, options.timezone)
     if offsets is not None:
         # Daily values belong to their local day, and in UTC a day would have 23 or 25 hours twice a year.
-        hours = np.unique(local - local.astype("datetime64[D]"))
-        daily = len(hours) == 1 and (not hours[0] or len(np.unique(offsets)) > 1)
-        local = local if daily else local - offsets
+        hours = _hours(local)
+        daily = len(hours) == 1 and (not hours[0] or len(np.unique(offsets)) > 1 or hours[0] in fitted_hours)
+        local = local if daily and not is_sub_daily else local - offsets
     # Nanoseconds are xarray's usual unit, but they reach only these years.
     years = local.astype("datetime64[Y]").astype(int) + 1970
     return local.astype("datetime64[ns]") if years.min() > 1677 and years.max() < 2262 else local
+
+
+def _hours(stamps: Array) -> Array:
+    """Return the distinct times of day."""
+    return np.unique(stamps - stamps.astype("datetime64[D]"))
 
 
 def _roles(names: list[Hashable]) -> dict[str, Hashable]:

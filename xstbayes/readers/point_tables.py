@@ -10,11 +10,10 @@ import xarray as xr
 from xstbayes import memory
 from xstbayes._types import Array
 from xstbayes.data import clock, incoming, layout
-from xstbayes.readers import dates, pivot, sites
-from xstbayes.readers.arguments import ReadOptions
+from xstbayes.readers import pivot, sites, target_times
 from xstbayes.readers.columns import Table, of_frame
 from xstbayes.readers.tabular import from_dataframe
-from xstbayes.readers.time_source import USUAL_NAMES, TimeSource
+from xstbayes.readers.time_source import USUAL_NAMES, TimeSource, is_usual
 from xstbayes.spatial.crs import axis_names
 
 #: The coordinate that says which places and times had a row, where some had none.
@@ -40,9 +39,11 @@ def _has_source(table: Table, source: TimeSource) -> bool:
     columns, usual = table.existing(source.names), table.existing(USUAL_NAMES)
     if not columns or len(columns) < len(source.names) or not set(usual) <= set(columns):
         return False
+    if target_times.is_from_dataset(table):
+        return False
     # Dates that have a time of day already take no column of hours.
     dated = [table.frame[name] for name in usual if table.frame[name].dtype.kind == "M"]
-    return all(column.dt.normalize().equals(column) for column in dated)
+    return len(columns) == 1 or all(column.dt.normalize().equals(column) for column in dated)
 
 
 def _segment_labels(table: Table, steps: Array | None) -> xr.Variable | None:
@@ -87,7 +88,8 @@ def _label_column(table: Table, positions: list[Hashable], timed: bool, fitted_l
     return None
 
 
-def _from_table(frame: pd.DataFrame, source: TimeSource, fitted_labels: set[str]) -> xr.Dataset:
+def _from_table(frame: pd.DataFrame, data: xr.Dataset | None, fitted_labels: set[str]) -> xr.Dataset:
+    source = TimeSource.of(data)
     if (frame.index.dtype.kind == "M" or isinstance(frame.index, pd.PeriodIndex)) and frame.index.name is None:
         frame = frame.rename_axis("time")
     table, pair, crs = sites.without_geometry(of_frame(frame, "the target"), None, named=False)
@@ -106,7 +108,7 @@ def _from_table(frame: pd.DataFrame, source: TimeSource, fitted_labels: set[str]
     coords: dict[str, Any] = {"site": pd.Index(labels, dtype=labels.dtype)}
     cells, steps = codes, None
     if times:
-        stamps = dates.parse_times(table, codes, source.options if has_source else ReadOptions(time=times))
+        stamps = target_times.read(table, codes, times, data, has_source)
         steps, coords["time"] = pd.factorize(stamps, sort=True)
         cells = codes * len(coords["time"]) + steps
     if (twice := pd.Index(cells).duplicated()).any():
@@ -117,8 +119,8 @@ def _from_table(frame: pd.DataFrame, source: TimeSource, fitted_labels: set[str]
     shape = tuple(map(len, coords.values()))
     size = int(np.prod(shape))
     left_out = {*names, *(pair or ()), *_TAKEN, *axis_names(crs)}
-    if not has_source:  # otherwise a column such as the year may be a covariate too
-        left_out |= set(times)
+    # A column that the data's times came from, such as the year, may be a covariate too.
+    left_out |= {name for name in times if is_usual(name) or not has_source}
     memory.require(8.0 * size * table.frame.shape[1], f"A target of {shape} places and times", "Predict in parts.")
     variables = {
         str(name): (tuple(coords), pivot.scatter(column.to_numpy(), cells, shape))
@@ -135,8 +137,9 @@ def _from_table(frame: pd.DataFrame, source: TimeSource, fitted_labels: set[str]
     return sites.located(ds, positions, crs, table.units)
 
 
-def _with_source_times(ds: xr.Dataset, source: TimeSource) -> xr.Dataset:
+def _with_source_times(ds: xr.Dataset, data: xr.Dataset | None) -> xr.Dataset:
     """Give a Dataset with no times those in the variables that the data's came from, if all its places share them."""
+    source = TimeSource.of(data)
     if {"time", "date"} & set(ds.variables) or not source.names or not set(source.names) <= set(ds.variables):
         return ds
     place_dims = {dim for name in incoming.position_variables(ds) for dim in ds[name].dims}
@@ -150,7 +153,7 @@ def _with_source_times(ds: xr.Dataset, source: TimeSource) -> xr.Dataset:
     frame = pd.DataFrame({name: field.set_dims(sizes).values.ravel() for name, field in fields.items()})
     if len(sizes) > 1 or "segment" in sizes or clock.missing(frame).any():
         return ds
-    stamps = dates.parse_times(of_frame(frame, "the target"), np.zeros(len(frame), int), source.options)
+    stamps = target_times.read(of_frame(frame, "the target"), np.zeros(len(frame), int), list(frame), data, True)
     timed = incoming.as_time(ds, xr.Variable(tuple(sizes), stamps if sizes else stamps[0]), [])
     return timed.assign({name: ("time", frame[name].to_numpy()) for name in sizes if name in fields})
 
@@ -182,7 +185,7 @@ def as_target(target: Any, timed: bool, data: xr.Dataset | None = None) -> xr.Da
         target = target.to_frame("geometry")
     if isinstance(target, pd.DataFrame):
         labels = data["site"].values.tolist() if data is not None and "site" in data.dims else []
-        return _from_table(target, source, {label for label in labels if isinstance(label, str)})
+        return _from_table(target, data, {label for label in labels if isinstance(label, str)})
     if not isinstance(target, xr.Dataset | xr.DataArray):
         raise TypeError(
             f"The target must be a Dataset of sites, a grid (stb.grid) or a DataFrame of points, not a "
@@ -191,4 +194,4 @@ def as_target(target: Any, timed: bool, data: xr.Dataset | None = None) -> xr.Da
     admitted = incoming.admit(target)
     if admitted.sizes.get("band") == 1:  # as rioxarray opens any raster
         admitted = admitted.squeeze("band", drop=True)
-    return _with_source_times(incoming.without_time(admitted), source) if timed else admitted
+    return _with_source_times(incoming.without_time(admitted), data) if timed else admitted

@@ -1,7 +1,7 @@
 """The columns that a table's times came from. The data keep them in an attribute, so that a target is read alike."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass
 
 import xarray as xr
@@ -36,10 +36,15 @@ class TimeSource:
         return cls(**json.loads(data.attrs[_ATTRIBUTE])) if data is not None and _ATTRIBUTE in data.attrs else cls([])
 
 
+def is_usual(name: Hashable) -> bool:
+    return fold(name) in map(fold, USUAL_NAMES)
+
+
 def as_attributes(options: ReadOptions) -> dict[str, str]:
-    """Return the attributes of data that were read with these options: none, if the columns had usual names."""
+    """Return the attributes of data that were read with these options: none, if a target needs no telling."""
     names = [str(name) for name in options.time_names]
-    if set(map(fold, names)) <= set(map(fold, USUAL_NAMES)):
+    has_options = options.date_format or options.timezone or options.dayfirst is not None
+    if not names or (len(names) == 1 and is_usual(names[0]) and not has_options):
         return {}
     time = dict(zip(options.time, names, strict=True)) if isinstance(options.time, Mapping) else names
     dayfirst = None if options.dayfirst is None else bool(options.dayfirst)
