@@ -10,12 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.data.counts import is_whole
 from xstbayes.gaussian.linalg import TINY
 
 # A value that so many observations or draws equal is no accident of a continuous distribution.
 _FEWEST_TIES = 10
-# A count that was rebuilt by arithmetic is within this share of itself, and within this much, of a whole number.
-_WHOLE_SHARE, _WHOLE_MOST = 1e-6, 1e-3
 # Equal values, and their averages, differ by under this share of themselves.
 _ROUNDING = 1e-12
 _KERNEL_PEAK = 3 / 8  # the density at 0 of Student's t with 4 degrees of freedom
@@ -36,7 +35,7 @@ def cells(observed: Array, censored: Array, forward: Callable[[Array], Array]) -
     values = observed[is_exact]
     if len(values):
         least, most = values.min(), values.max()
-        if (abs(values - np.rint(values)) <= np.minimum(_WHOLE_SHARE * abs(values), _WHOLE_MOST)).all():
+        if is_whole(values).all():
             has_lower = is_exact & ((observed != 0) | (least < 0))
             up[is_exact] = forward(values + 0.5) - forward(values)
             down[is_exact] = np.inf

@@ -12,6 +12,7 @@ import pandas as pd
 
 from xstbayes._types import Array
 from xstbayes.data import categories
+from xstbayes.data.counts import is_whole
 from xstbayes.data.points import Points, missing_covariate
 from xstbayes.formula.calendar import Calendar
 from xstbayes.formula.encoding import Encoder
@@ -126,18 +127,19 @@ class Design:
             given.append(offset if has_link else np.where(np.isinf(offset), np.nan, offset))
         if isinstance(self.trials, str):
             trials = columns[self.trials].astype(float) if "trials" in parts else np.ones(1)
-            given.append(np.where(bad_trials(trials), np.nan, trials))
+            given.append(np.where(bad_trials(trials), np.nan, np.rint(trials)))
         elif self.trials:
             given.append(self.trials)
         return np.concatenate([*features, *(np.broadcast_to(np.asarray(each, float), (1, *shape)) for each in given)])
 
 
 def bad_trials(trials: Array) -> Array:
-    return (trials < 0) | (trials == np.inf) | (np.floor(trials) < trials)
+    """Return where trials are given, and are no whole number from 0."""
+    return (trials < 0) | ~(is_whole(trials) | np.isnan(trials))
 
 
 def trials_error(name: str, trials: Array, where: str) -> ValueError:
-    return ValueError(f"{name!r} is {trials[0]:g} at {where}, but trials are a whole number from 0. Correct it.")
+    return ValueError(f"{name!r} is {trials[0]:.12g} at {where}, but trials are a whole number from 0. Correct it.")
 
 
 def bad_errors(name: str, errors: Array, where: str) -> ValueError:

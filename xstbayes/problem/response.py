@@ -8,16 +8,13 @@ import xarray as xr
 
 from xstbayes._types import Array
 from xstbayes.data.censoring import at_or_below, limits_of
+from xstbayes.data.counts import without_rounding_error
 from xstbayes.data.points import Points
 from xstbayes.likelihoods.catalogue import family_for
 from xstbayes.problem.specification import Specification
 
 # Variation under this share of the response's size is rounding.
 _CONSTANT = 1e-14
-# A count is whole if it is within this share of a whole number, which allows for single precision.
-_ROUNDING = 1e-6
-# However large the count, it must also be within this much.
-_MOST_ROUNDING = 0.1
 
 
 @dataclass(frozen=True)
@@ -59,12 +56,6 @@ def _check_response(name: str, exact: Array) -> None:
         )
 
 
-def _without_rounding_error(counts: Array) -> Array:
-    """Make counts whole that only rounding keeps from it, as when they are rebuilt from shares."""
-    whole = np.rint(counts)
-    return np.where(abs(counts - whole) <= np.minimum(_ROUNDING * whole, _MOST_ROUNDING), whole, counts)
-
-
 def _limits(points: Points, name: str, censor: Any) -> Array:
     """Return the (site, step) limits, which are NaN where there is none."""
     limits = limits_of(points.data, name, censor)
@@ -88,7 +79,7 @@ def read_response(ds: xr.Dataset, points: Points, name: str, spec: Specification
         )
     values = spec.transform.forward(values, name)
     if family_for(spec.family).is_count:
-        values = _without_rounding_error(values)
+        values = without_rounding_error(values)
     _check_response(name, values[~is_censored & ~np.isnan(values)])
     return Response(name, spec, values, is_censored)
 

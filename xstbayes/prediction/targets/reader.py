@@ -207,7 +207,7 @@ class BlockReader:
                 return f"{name!r} is missing at {place}. Fill it, and pass the data as the target."
 
         if isinstance(design.trials, str) and "trials" in self.parts:
-            trials = np.broadcast_to(wanted.columns[design.trials], points.shape)
+            trials = np.broadcast_to(wanted.columns[design.trials].astype(float), points.shape)
             is_bad = bad_trials(trials) & points
             if is_bad.any():
                 place = self._first_point(wanted, is_bad)
