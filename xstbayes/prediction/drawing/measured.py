@@ -31,7 +31,7 @@ class Measured:
     exact: Array  # on the model's scale
     limits: Array  # of the censored values, on that scale too
     values: Array | None  # on the original scale, if they are to stand in the draws
-    features: Array | None  # (feature, site, working step): those of the fit, if it has several responses
+    features: Array | None  # (feature, site, working step): those of the fit, for several responses or censoring
 
     @classmethod
     def of(cls, labelled: LabelledProblem, targets: Targets, stand: bool) -> "Measured | None":
@@ -61,6 +61,8 @@ class Measured:
         if labelled.structure.responses:
             # A row's features are 0 but for those of its response, so a sum over the responses picks them out.
             features = np.array([np.nansum(labelled.table(feature[:, steps]), axis=0) for feature in problem.features])
+        elif not np.isnan(limits).all():
+            features = at_working_steps(np.concatenate([labelled.table(feature) for feature in problem.features]))
         return cls(exact, limits, values if stand else None, features)
 
     @cached_property

@@ -47,7 +47,7 @@ The random numbers depend only on the seed, the draw's number and the place's in
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,9 +58,11 @@ from xstbayes.components.base import Component
 from xstbayes.components.cells import Cells, Kriger
 from xstbayes.components.timeline import as_slice
 from xstbayes.data.transforms import Transform
+from xstbayes.likelihoods.base import Family
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.aggregates import AppliedAggregate
+from xstbayes.prediction.drawing.measured import BelowLimits
 from xstbayes.prediction.drawing.recipe import Recipe
 from xstbayes.prediction.drawing.streams import PlaceNoise, Purpose, shared_stream
 from xstbayes.prediction.targets.blocks import Block
@@ -233,13 +235,38 @@ class Drawer:
             signal += values
         return signal
 
+    def _family(self, draw: ExtendedDraw) -> Family:
+        timeline = self._cells.timeline
+        step_numbers = timeline.numbers[timeline.working]
+        return self._recipe.structure.likelihood.given(draw.values, self._cells.features, step_numbers)
+
+    @cached_property
+    def _as_fitted(self) -> "Drawer | None":
+        """A drawer of these cells with the fit's covariates, if they have censored values and other covariates."""
+        measured = self._measured
+        if measured is None or measured.features is None or np.isnan(measured.limits).all():
+            return None
+        features = np.where(np.isnan(measured.features), self._cells.features, measured.features)
+        # Only what reaches a censored value matters: the covariates there, and earlier ones under lags.
+        reaching = self._recipe.structure.trend.inputs(~np.isnan(measured.limits[0]), self._cells.timeline.lengths)
+        if np.array_equal(features[:, reaching], self._cells.features[:, reaching]):
+            return None
+        return Drawer(self._recipe, replace(self._cells, features=features))
+
+    def _censored(self, draw: ExtendedDraw, family: Family, signal: Array, white: Array) -> BelowLimits | None:
+        """Draw any censored values that stand. They are measurements, so the target's covariates do not move them."""
+        if self._measured is None:
+            return None
+        if self._as_fitted is not None:
+            signal = self._as_fitted.signal(draw)
+            family = self._as_fitted._family(draw)
+        return self._measured.draw_censored(family, signal, white)
+
     def on_model_scale(self, draw: ExtendedDraw) -> Array:
         """Stage 4: return (response, cell, working step) observations y, or their means in a latent draw."""
         structure = self._recipe.structure
-        timeline = self._cells.timeline
         signal = self.signal(draw)
-        step_numbers = timeline.numbers[timeline.working]
-        family = structure.likelihood.given(draw.values, self._cells.features, step_numbers)
+        family = self._family(draw)
         if not self._recipe.noisy:
             return family.mean(signal)[None]
 
@@ -249,7 +276,7 @@ class Drawer:
         for component, extended in zip(structure.components, draw.components, strict=True):
             variance = variance + component.merged_variance(self._kriger, extended)
         # Censored values need the signal, so they are drawn before the errors are added to its array.
-        censored = self._measured.draw_censored(family, signal, white) if self._measured else None
+        censored = self._censored(draw, family, signal, white)
         predictor = signal
         predictor += np.multiply(white, np.sqrt(variance), out=self._buffers[1])
         observed = family.observe(predictor, family_noise)
