@@ -101,3 +101,18 @@ def test_every_result_follows_cf(ozone, weather, tmp_path):
                 assert not {"_FillValue", "bounds"} & set(file[name].ncattrs()), name
             for name in {"draw", "date", "time"} & set(result.coords):
                 assert {"standard_name", "long_name"} <= set(file[name].ncattrs()), name
+
+
+def test_infinite_draws_have_summaries():
+    draws = [[-np.inf] * 3, [-np.inf, 1, 2], [1, 2, np.inf], [1, 2, 3], [np.nan] * 3]
+    summary = xr.Dataset({"z": (("site", "draw"), draws)}).stbayes.summarize(above=0, quantiles=[0.25, 0.5, 0.75])
+    expected = {
+        "z_mean": [-np.inf, -np.inf, np.inf, 2, np.nan],
+        "z_sd": [0, np.inf, np.inf, 1, np.nan],
+        "z_q25": [-np.inf, -np.inf, 1.5, 1.5, np.nan],
+        "z_q50": [-np.inf, 1, 2, 2, np.nan],
+        "z_q75": [-np.inf, 1.5, np.inf, 2.5, np.nan],
+        "z_chance_above_0": [0, 2 / 3, 1, 1, np.nan],
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(summary[name], values)

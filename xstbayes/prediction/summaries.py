@@ -80,10 +80,20 @@ def _with_whole_draws(variable: xr.Variable) -> xr.Variable:
 
 def _statistics(draws: Array, probabilities: Sequence[float], thresholds: Sequence[float]) -> Array:
     """Reduce the last axis to the mean, the sd, the quantiles and the chances. A place with no draws stays NaN."""
-    mean = draws.mean(axis=-1)
-    chances = [np.where(np.isnan(mean), np.nan, (draws > threshold).mean(axis=-1)) for threshold in thresholds]
-    sd = draws.std(axis=-1, ddof=min(1, draws.shape[-1] - 1))  # which is 0 for a single draw
-    quantiles = np.quantile(draws, probabilities, axis=-1)
+    with np.errstate(invalid="ignore"):  # of infinite draws, as on a link's scale where there is no exposure
+        mean = draws.mean(axis=-1)
+        sd = draws.std(axis=-1, ddof=min(1, draws.shape[-1] - 1))  # which is 0 for a single draw
+        quantiles = np.quantile(draws, probabilities, axis=-1)
+    is_unknown = np.isnan(mean)
+    if np.isinf(draws).any():
+        is_unknown = np.isnan(draws).any(axis=-1)
+        is_constant = (draws == draws[..., :1]).all(axis=-1)
+        sd = np.where(np.isnan(sd) & ~is_unknown, np.where(is_constant, 0.0, np.inf), sd)
+        # Whatever lies between an infinite draw and its neighbour is infinite.
+        lower = np.quantile(draws, probabilities, axis=-1, method="lower")
+        higher = np.quantile(draws, probabilities, axis=-1, method="higher")
+        quantiles = np.where(np.isnan(quantiles), np.where(np.isinf(lower), lower, higher), quantiles)
+    chances = [np.where(is_unknown, np.nan, (draws > threshold).mean(axis=-1)) for threshold in thresholds]
     return np.stack([mean, sd, *quantiles, *chances], axis=-1)
 
 
