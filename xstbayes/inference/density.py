@@ -46,10 +46,8 @@ class _Evaluated:
     was_indefinite: bool
 
 
-def _evaluate(objective: Objective, conditions: Conditions, points: Array, share_factors: bool) -> _Evaluated:
+def _evaluate(objective: Objective, conditions: Conditions, points: Array) -> _Evaluated:
     """This is one worker's task."""
-    if not share_factors:
-        objective = objective.with_costly_sites()
     log_densities = LocalDensity(objective, conditions)(points)
     return _Evaluated(log_densities, bool(objective.indefinite))
 
@@ -62,12 +60,18 @@ class Density:
         self.journal = journal
         self.conditions = conditions
         self._highest = -np.inf
+        self._batches: list[tuple[Array, Array]] = []
 
     def restart_from(self, auxiliary: Array, log_density: float) -> None:
         """Seek pseudo-data from where they ended at the highest point so far, near which the next points lie."""
         if log_density > self._highest:
             self.conditions = replace(self.conditions, auxiliary=auxiliary)
             self._highest = log_density
+
+    def history(self) -> tuple[Array, Array]:
+        """Return all the (point, parameter) values that have been evaluated, and their log densities."""
+        points, log_densities = zip(*self._batches, strict=True)
+        return np.concatenate(points), np.concatenate(log_densities)
 
     def _sharing_a_factor(self, points: Array) -> list[list[int]]:
         """Group the rows of the points that have the same costly parameters."""
@@ -76,13 +80,13 @@ class Density:
             groups.setdefault(z[self.objective.costly].tobytes(), []).append(row)
         return list(groups.values())
 
-    def __call__(self, points: Array, share_factors: bool = True) -> Array:
-        """Return the log densities. Without `share_factors`, each point has its own factorisation and pseudo-data."""
+    def __call__(self, points: Array) -> Array:
+        """Return the log densities."""
         choice = self.objective.choice
-        groups = self._sharing_a_factor(points) if share_factors else [[row] for row in range(len(points))]
+        groups = self._sharing_a_factor(points)
         seconds = len(groups) * choice.seconds + (len(points) - len(groups)) * choice.site_seconds
         tasks = [list(itertools.chain(*groups[batch])) for batch in batches(len(groups), seconds)]
-        arguments = [(self.conditions, points[rows], share_factors) for rows in tasks]
+        arguments = [(self.conditions, points[rows]) for rows in tasks]
 
         log_densities = np.empty(len(points))
         for rows, result in zip(tasks, self.journal.map(_evaluate, arguments, seconds=seconds), strict=True):
@@ -90,4 +94,5 @@ class Density:
             if result.was_indefinite:  # which the worker only noted on its own copy
                 self.objective.indefinite = IndefiniteError()
         self.journal.factorisations += len(groups)
+        self._batches.append((points, log_densities))
         return log_densities

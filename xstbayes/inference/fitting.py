@@ -1,7 +1,9 @@
 """Fit a prepared problem by one of the methods."""
 
+import math
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,10 @@ from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
-from xstbayes.inference.notice import announce
+from xstbayes.inference.notice import announce, revise
 from xstbayes.inference.optimise import maximum_likelihood
 from xstbayes.inference.planning import FitOptions, Plan, plan
+from xstbayes.inference.progress import Progress
 from xstbayes.inference.solver_choice import HELD_AT_ONCE
 from xstbayes.parallel import Workers, one_thread
 from xstbayes.problem.labelled import LabelledProblem
@@ -31,7 +34,7 @@ from xstbayes.results.outcome import Outcome
 from xstbayes.storage.names import VERSION
 
 #: Unfinished work is only resumed by the version of the methods that began it.
-METHODS_VERSION = 6
+METHODS_VERSION = 7
 # Outside MCMC, few batches have more tasks than this.
 _MOST_TASKS = 8
 
@@ -75,19 +78,33 @@ def _workers_for(chosen: Plan) -> Workers:
     return Workers(chosen.objective, tasks, chosen.seconds, HELD_AT_ONCE * chosen.objective.choice.bytes)
 
 
-def _run(
-    chosen: Plan, journal: Journal, starts: list[Array], warmup: int | None, seed: int
-) -> tuple[ChainDraws, dict[str, Any], xr.Dataset | None]:
-    """Return the draws, facts about the run, and under ML or REML the report of the maximum."""
+@dataclass(frozen=True)
+class _Run:
+    """What a method made."""
+
+    plan: Plan
+    draws: ChainDraws
+    facts: dict[str, Any]
+    optimum: xr.Dataset | None = None  # under ML or REML, the report of the maximum
+
+
+def _run(chosen: Plan, journal: Journal, starts: list[Array], warmup: int | None, seed: int) -> _Run:
     objective = chosen.objective
     if isinstance(objective, AugmentedPosterior):
-        draws, facts = sampler.sample(objective, journal, starts, chosen.chains, chosen.draws, warmup, seed)
-        return draws, facts, None
+        patience = chosen.fallback.seconds if chosen.fallback else math.inf
+        sampled = sampler.sample(objective, journal, starts, chosen.chains, chosen.draws, warmup, seed, patience)
+        if sampled:
+            return _Run(chosen, *sampled)
+        assert chosen.fallback is not None
+        journal.workers.share(chosen.fallback.objective)
+        return _run(chosen.fallback, journal, starts, warmup, seed)
+
     assert chosen.draws is not None
     if chosen.method == "laplace":
         draws, facts = integration.integrate(objective, journal, starts, chosen.chains, chosen.draws, seed)
-        return draws, facts | {"factorisations": journal.factorisations}, None
-    return maximum_likelihood.maximise(objective, journal, starts, chosen.starts, chosen.chains, chosen.draws, seed)
+        return _Run(chosen, draws, facts | {"factorisations": journal.factorisations})
+    maximum = maximum_likelihood.maximise(objective, journal, starts, chosen.starts, chosen.chains, chosen.draws, seed)
+    return _Run(chosen, *maximum)
 
 
 def _with_error_of_the_fields(outcome: Outcome) -> Outcome:
@@ -118,11 +135,13 @@ def fit(
     if not workers.nested:
         announce(labelled, options, chosen, workers.count)
 
-    with closing(Journal(workers, checkpoint, progress)) as journal, one_thread(), np.errstate(all="ignore"):
-        draws, facts, optimum = _run(chosen, journal, starts, options.warmup, seed)
+    work = Progress(chosen.seconds, progress, revise=None if workers.nested else partial(revise, workers.count))
+    with closing(work), one_thread(), np.errstate(all="ignore"):
+        run = _run(chosen, Journal(workers, checkpoint, work), starts, options.warmup, seed)
 
-    facts |= {"method": chosen.method, "seed": seed, "solver": chosen.objective.choice.solver.name, "id": digest(job)}
-    outcome = _with_error_of_the_fields(label_draws(labelled, draws, facts, optimum))
+    solver = run.plan.objective.choice.solver
+    facts = run.facts | {"method": run.plan.method, "seed": seed, "solver": solver.name, "id": digest(job)}
+    outcome = _with_error_of_the_fields(label_draws(labelled, run.draws, facts, run.optimum))
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

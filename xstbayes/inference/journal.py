@@ -8,9 +8,9 @@ from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from xstbayes._types import Array
+from xstbayes.inference.progress import Progress
 from xstbayes.parallel import Workers
 
 #: An array, or a dataclass of arrays, numbers and such dataclasses.
@@ -24,8 +24,6 @@ _SHORTEST_TASK = 0.05
 _TASKS = 8
 # There are more only to keep each under these estimated seconds, so that progress shows and is saved.
 _LONGEST_TASK = 3.0
-# Work that ends within this many seconds shows no bar.
-_BAR_DELAY = 0.3
 
 
 def batches(count: int, seconds: float, shortest: float = 0.0, fewest: int = 1) -> list[slice]:
@@ -61,20 +59,12 @@ class Journal:
     A task is ``function(objective, *arguments)``. The workers hold the objective, so that it is sent only once.
     """
 
-    def __init__(self, workers: Workers, checkpoint: Any, progress: bool) -> None:
+    def __init__(self, workers: Workers, checkpoint: Any, progress: Progress) -> None:
         self.workers = workers
         self._checkpoint = checkpoint
         self._saved = deque(checkpoint.load() if checkpoint else ())
-        self._bar = tqdm(total=0, disable=not progress, unit="draw", leave=False, delay=_BAR_DELAY)
+        self.progress = progress
         self.factorisations = 0
-
-    def expect(self, count: int, description: str) -> None:
-        """Add `count` draws to the progress bar's total."""
-        self._bar.total += count
-        self._bar.set_description(description, refresh=False)
-
-    def close(self) -> None:
-        self._bar.close()
 
     def _next(self, function: Callable[..., Result], compute: Callable[[], Result], seconds: float) -> Result:
         """Replay the next result, as the type that `function` returns, or else compute it."""
@@ -89,19 +79,20 @@ class Journal:
 
     def here(self, function: Callable[..., Result], *arguments: Any, seconds: float = math.inf) -> Result:
         """Return one result, computed in this process."""
-        return self._next(function, lambda: self.workers.here(function, *arguments), seconds)
+        result = self._next(function, lambda: self.workers.here(function, *arguments), seconds)
+        self.progress.advance(seconds)
+        return result
 
     def map(
-        self,
-        function: Callable[..., Result],
-        arguments: list[tuple],
-        draws: list[int] | None = None,
-        seconds: float = math.inf,
+        self, function: Callable[..., Result], arguments: list[tuple], seconds: float, always_saved: bool = False
     ) -> Iterator[Result]:
-        """Yield the results in order. Each moves the progress bar by its number of `draws`."""
+        """Yield the results in order. They take so many estimated `seconds` in all."""
+        seconds_each = seconds / max(len(arguments), 1)
+        if always_saved:
+            seconds = math.inf
         replayed = len(self._saved) if seconds >= _WORTH_SAVING else 0
         fresh = self.workers.map(function, arguments[replayed:], seconds)
-        for count in draws or [0] * len(arguments):
+        for _ in arguments:
             result = self._next(function, fresh.__next__, seconds)
-            self._bar.update(count)
+            self.progress.advance(seconds_each)
             yield result

@@ -1,4 +1,8 @@
-"""Tell the user that a fit will be long, and what would shorten it."""
+"""Tell the user how long a fit will take, and what would shorten a long one.
+
+It all goes to the logger "xstbayes". A long fit's is a warning, and so reaches stderr. Each record has the whole fit's
+estimated `seconds` as an attribute.
+"""
 
 import logging
 from contextlib import suppress
@@ -13,6 +17,12 @@ from xstbayes.problem.preparation import prepare_problem
 
 # A fit that is estimated to take more seconds than this says so.
 _LONG = 60.0
+# A fit that turns out longer than it said warns if it has more seconds than this to go.
+_LONG_AFTER_ALL = 20.0
+# About this share of the work is done by one process, while any others wait.
+_SERIAL_SHARE = 0.25
+# To start the workers and to label the draws takes about these seconds, however small the fit.
+_OVERHEAD_SECONDS = 1.0
 # Advice must cut the time to this share.
 _WORTH_SAYING = 0.6
 # A predictive process on so many knots is advised where it would halve the nodes.
@@ -22,7 +32,9 @@ _MOST_MINUTES = 120
 
 
 def _duration(seconds: float) -> str:
-    minutes = max(round(seconds / 60), 1)
+    if seconds <= _LONG:
+        return plural(max(round(seconds), 1), "second")
+    minutes = round(seconds / 60)
     return plural(round(minutes / 60), "hour") if minutes > _MOST_MINUTES else plural(minutes, "minute")
 
 
@@ -55,14 +67,31 @@ def _quicker(labelled: LabelledProblem, options: FitOptions, chosen: Plan) -> li
     return [*advice, "fewer sites or steps"]
 
 
+def _on_workers(seconds: float, workers: int) -> float:
+    """Return the time on the clock of one fit's work, which takes so many seconds of one core."""
+    return seconds * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / workers) + _OVERHEAD_SECONDS
+
+
 def announce(labelled: LabelledProblem, options: FitOptions, chosen: Plan, workers: int, fits: int = 1) -> None:
-    """Say so if `fits` such fits will take over a minute. It goes to the logger "xstbayes", and so to stderr."""
-    seconds = fits * chosen.seconds / workers
-    if seconds <= _LONG:
-        return
+    """Say how long `fits` such fits will take."""
+    seconds = _on_workers(chosen.seconds, workers) if fits == 1 else fits * chosen.seconds / workers
     subject = "This fit" if fits == 1 else f"These {fits} fits"
     route = f"method {chosen.method!r}, solver {chosen.objective.choice.solver.name!r}"
-    advice = "; ".join(_quicker(labelled, options, chosen))
-    logging.getLogger("xstbayes").warning(
-        f"{subject} will take about {_duration(seconds)} on {plural(workers, 'core')} ({route}). Quicker: {advice}."
+    message = f"{subject} will take about {_duration(seconds)} on {plural(workers, 'core')} ({route})."
+    if seconds > _LONG:
+        message += f" Quicker: {'; '.join(_quicker(labelled, options, chosen))}."
+    _log(message, seconds, is_long=seconds > _LONG)
+
+
+def revise(workers: int, seconds_left: float, seconds: float, stage: str) -> None:
+    """Say that a fit has found more to do. The seconds are those of one core."""
+    left = _on_workers(seconds_left, workers)
+    message = (
+        f"This fit needs more work than it seemed to ({stage.lower()}). It will take about {_duration(left)} more."
     )
+    _log(message, _on_workers(seconds, workers), is_long=left > _LONG_AFTER_ALL)
+
+
+def _log(message: str, seconds: float, is_long: bool) -> None:
+    level = logging.WARNING if is_long else logging.INFO
+    logging.getLogger("xstbayes").log(level, message, extra={"seconds": seconds})

@@ -9,10 +9,8 @@ take values that the solvers cannot, each with some `auxiliary` numbers that the
 """
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -103,13 +101,6 @@ class Objective:
     @cached_property
     def costly(self) -> Array:
         return np.setdiff1d(np.arange(len(self.problem.space.free)), self.cheap)
-
-    def with_costly_sites(self) -> Self:
-        """Return the objective that computes everything anew for the site terms' parameters too."""
-        changed = copy(self)
-        changed.cheap = np.zeros(0, int)
-        changed.costly = np.arange(len(self.problem.space.free))
-        return changed
 
     def for_part(self, part: Problem, choice: Choice) -> "Objective":
         """Return the same kind of objective for a part of the data."""

@@ -1,7 +1,7 @@
 """Settle how a fit will run: its method, its solver and its length. Only counts of operations decide."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from xstbayes.arguments import check_count
@@ -24,7 +24,7 @@ CHAINS = 4
 # By default ML and REML climb from so many starts, in case there are several peaks.
 _STARTS = 3
 # By default a fit takes MCMC if that is estimated at under this many seconds of one core.
-_QUICK = 8.0
+_QUICK = 5.0
 # By default each chain has so many draws, outside MCMC.
 _DRAWS = 1000
 # The Laplace method makes half as many where that saves these estimated seconds.
@@ -74,6 +74,7 @@ class Plan:
     draws: int | None  # None lets MCMC run until it converges
     starts: int
     seconds: float  # estimated, on one core
+    fallback: "Plan | None" = None  # what takes over from default MCMC if its chains mix slowly
 
 
 def _chains(options: FitOptions) -> int:
@@ -153,9 +154,12 @@ def plan(labelled: LabelledProblem, options: FitOptions) -> Plan:
             plans.append(_plan_for(labelled, options, method))
         except (ValueError, MemoryError) as refusal:
             refusals.append(refusal)
-        if plans and plans[0].seconds <= _QUICK:
-            break
     if not plans:
         # That a link has no MCMC is no news to a user who did not ask for it.
         raise refusals[-1] if labelled.structure.likelihood.family.link else refusals[0]
-    return min(plans, key=lambda candidate: candidate.seconds)
+    if len(plans) == 1:
+        return plans[0]
+    mcmc, laplace = plans
+    if mcmc.seconds > max(_QUICK, laplace.seconds):
+        return laplace
+    return replace(mcmc, fallback=laplace)

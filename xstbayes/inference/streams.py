@@ -14,5 +14,4 @@ class Stage(IntEnum):
     STRATA = 5
     EMULATION = 6
     RESAMPLING = 7
-    SITE_PARAMETERS = 8
     PROBES = 9

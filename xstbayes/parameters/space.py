@@ -163,18 +163,31 @@ class Space:
             values[parameter.key] = parameter.reach(values) / values[parameter.key]
         return values, float(log_prior)
 
-    def log_priors(self, points: Array, places: Array) -> Array:
-        """Return the log prior of each row of `points`, which holds the parameters at these `places`."""
-        total, columns = np.zeros(len(points)), dict(zip(places.tolist(), points.T, strict=True))
-        for coupling, own in self._couplings.items():
-            if own[0] in columns:
-                total += coupling.decode(np.column_stack([columns.pop(place) for place in own]))[1]
-        for place, z in columns.items():
-            constraint = self.constraints[place]
+    def explored_values(self, points: Array) -> dict[str, Array]:
+        """Return every parameter's (point,) values at (point, parameter) positions, in the form that is explored.
+
+        That is a range for some decays, and a partial correlation for a lag or a pair of responses.
+        """
+        values = {key: np.full(len(points), value) for key, value in self.fixed.items()}
+        for constraint, places, keys in self._batches:
+            values.update(zip(keys, constraint.value(points[:, places].T), strict=True))
+        for coupling, places in self._couplings.items():
+            coupled_values, _ = coupling.decode(points[:, places])
+            values.update(zip(coupling.keys, coupled_values.T, strict=True))
+        return values
+
+    def log_priors(self, points: Array) -> Array:
+        """Return the log prior of each of the (point, parameter) positions."""
+        total = np.zeros(len(points))
+        for coupling, places in self._couplings.items():
+            total += coupling.decode(points[:, places])[1]
+        for constraint, places, _ in self._batches:
+            z = points[:, places]
             try:
-                total += constraint.log_prior(z, constraint.value(z))
+                log_priors = constraint.log_prior(z, constraint.value(z))
             except (TypeError, ValueError):  # a user's prior may take one number at a time
-                total += np.vectorize(constraint.log_prior, otypes=[float])(z, constraint.value(z))
+                log_priors = np.vectorize(constraint.log_prior, otypes=[float])(z, constraint.value(z))
+            total += np.broadcast_to(log_priors, z.shape).sum(axis=1)
         return total
 
     def start(self, initial: Mapping[str, Any] | None = None) -> Array:

@@ -5,7 +5,7 @@ these stages:
 
 1. Divide the points into strata by their costly parameters. Each stratum is factorised once, at its leader.
 2. Give each *wanted* point its leader's costly parameters. That is the point *used* for its draw.
-3. If the cheap parameters are only proposals, correct them by Metropolis's rule, as a chain through each stratum.
+3. If the sites are so many that even the cheap parameters take long, a few points of each stratum lead in those too.
 4. Draw the coefficients at each used point, and the latent terms where they are needed.
 5. A draw that keeps its latent terms reports the used point, so it is exact for the values that it reports. Any other
    draw reports the wanted point, and its coefficients are moved there by a regression.
@@ -36,8 +36,12 @@ _STRATA_SECONDS = 0.3
 FEWEST_STRATA = 24
 # More leaders than this add little.
 _MOST_STRATA = 250
-# A stratum's chain takes this many proposals before its first draw, so that it does not start at a poor one.
-_RUN_IN = 4
+# The cheap parameters take as many values as can be tried in this many estimated seconds.
+_CHEAP_SECONDS = 1.0
+# They shape the coefficients' tails, so each stratum has at least this many, however slow that is.
+_FEWEST_CHEAP_VALUES = 8
+# To draw a point's coefficients and record them takes about this many seconds.
+_RECORDING_SECONDS = 1.2e-4
 # When all the tasks repeat one factorisation, each should take this many times as long as that does.
 _SHORTEST_TASK = 4
 # A task's fields are sent and saved whole, so it returns about this many bytes of them at most.
@@ -53,10 +57,9 @@ class _Stratum:
     """Points that share one factorisation."""
 
     wanted: Array  # (point, parameter)
-    used: Array  # the same points, with the leader's costly parameters
-    log_proposals: Array | None  # the log density under which the cheap parameters were drawn, unless that was exact
+    used: Array  # the same points, with their leaders' parameters
     keeps_latent: Array  # (point,)
-    usual_cheap: Array  # values of the cheap parameters to fall back on
+    anchor: Array  # the point that is factorised: the leader's costly parameters, and usual cheap ones
 
 
 @dataclass(frozen=True)
@@ -74,30 +77,28 @@ class _BatchWithPoints:
     """A task's `DrawBatch`, with the (draw, parameter) points that stages 5 and 6 need."""
 
     batch: DrawBatch
-    wanted: Array  # where Metropolis's rule refused a point, the one before it is repeated
+    wanted: Array
     used: Array
 
 
-def draw_at(density: Density, points: Array, log_proposals: Array | None, chains: int, seed: int) -> ChainDraws:
-    """Return a draw at each of the (draw, parameter) points, dealt into `chains`.
-
-    If their cheap parameters are only proposals, `log_proposals` has the log density of each.
-    """
+def draw_at(density: Density, points: Array, chains: int, seed: int) -> ChainDraws:
+    """Return a draw at each of the (draw, parameter) points, dealt into `chains`."""
     objective = density.objective
     journal = density.journal
     rng = np.random.default_rng([seed, Stage.STRATA])
     kept = thinned_count(objective.problem, len(points))
-    strata = _strata(objective, points, kept, log_proposals, rng)
+    strata = _strata(objective, points, kept, rng)
 
-    tasks = _tasks(objective, strata, len(points), kept)
+    seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, len(points))
+    fewest_tasks = math.ceil(kept * field_bytes(objective.problem) / _TASK_BYTES)
+    tasks = [strata[part] for part in batches(len(strata), seconds, fewest=fewest_tasks)]
     arguments = [
         (task, density.conditions.auxiliary, [seed, Stage.LATENT, number]) for number, task in enumerate(tasks)
     ]
-    draws_by_task = [sum(len(stratum.wanted) for stratum in task) for task in tasks]
-    journal.expect(len(points), "Drawing")
+    journal.progress.begin("Drawing", seconds)
     collector = ChainCollector(1, kept)
     wanted = used = points[:0]
-    for result in journal.map(_draw, arguments, draws_by_task):
+    for result in journal.map(_draw, arguments, seconds, always_saved=True):
         collector.add(0, result.batch)
         wanted = np.concatenate([wanted, result.wanted])
         used = np.concatenate([used, result.used])
@@ -113,7 +114,8 @@ def draw_at(density: Density, points: Array, log_proposals: Array | None, chains
 def drawing_seconds(objective: Objective, count: int) -> float:
     """Estimate the cost of `count` draws, beyond their factorisations."""
     latent_count = count if objective.problem.structure.has_varying else thinned_count(objective.problem, count)
-    return latent_count * objective.choice.draw_seconds + count * objective.choice.site_seconds
+    on_cheap = _cheap_count(objective, count) * objective.choice.site_seconds
+    return latent_count * objective.choice.draw_seconds + on_cheap + count * _RECORDING_SECONDS
 
 
 def block_size(objective: Objective) -> int:
@@ -124,10 +126,8 @@ def block_size(objective: Objective) -> int:
     return int(np.clip(_BLOCK_VALUES // values_a_draw, 1, _MOST_IN_BLOCK))
 
 
-def _strata(
-    objective: Objective, points: Array, kept: int, log_proposals: Array | None, rng: np.random.Generator
-) -> list[_Stratum]:
-    """Stages 1 and 2: divide the points into strata, and spread evenly over those the `kept` that keep latent terms."""
+def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Generator) -> list[_Stratum]:
+    """Stages 1 to 3: divide the points into strata, and spread evenly over those the `kept` that keep latent terms."""
     costly = points[:, objective.costly]
     members_by_stratum, leaders = stratify(costly, _strata_count(objective, costly, kept), rng)
 
@@ -135,14 +135,28 @@ def _strata(
     keeps_latent = np.isin(np.arange(len(points)), spaced(kept, len(points)))
     spans = segment_slices(tuple(map(len, members_by_stratum)))
 
-    usual_cheap = np.median(points[:, objective.cheap], axis=0)
+    cheap = objective.cheap
+    usual_cheap = np.median(points[:, cheap], axis=0)
+    cheap_count = _cheap_count(objective, len(points)) // len(leaders)
     strata = []
     for members, leader, span in zip(members_by_stratum, leaders, spans, strict=True):
-        used = points[members]
+        wanted = points[members]
+        used = wanted.copy()
+        if len(cheap) and _FEWEST_CHEAP_VALUES <= cheap_count < len(members) / 2:
+            followers, cheap_leaders = stratify(wanted[:, cheap], cheap_count, rng)
+            used = np.repeat(wanted[cheap_leaders], [len(rows) for rows in followers], axis=0)
+            wanted = wanted[np.concatenate(followers)]
         used[:, objective.costly] = costly[leader]
-        member_log_proposals = None if log_proposals is None else log_proposals[members]
-        strata.append(_Stratum(points[members], used, member_log_proposals, keeps_latent[span], usual_cheap))
+        anchor = points[leader].copy()
+        anchor[cheap] = usual_cheap
+        strata.append(_Stratum(wanted, used, keeps_latent[span], anchor))
     return strata
+
+
+def _cheap_count(objective: Objective, count: int) -> int:
+    """Return how many values of the cheap parameters serve `count` draws."""
+    affordable = max(_CHEAP_SECONDS / objective.choice.site_seconds, _FEWEST_CHEAP_VALUES * FEWEST_STRATA)
+    return int(min(affordable, count))
 
 
 def _strata_count(objective: Objective, costly: Array, kept: int) -> int:
@@ -155,15 +169,8 @@ def _strata_count(objective: Objective, costly: Array, kept: int) -> int:
     return len(batches(kept, drawing_seconds(objective, len(costly)), shortest=_SHORTEST_TASK * seconds))
 
 
-def _tasks(objective: Objective, strata: list[_Stratum], count: int, kept: int) -> list[list[_Stratum]]:
-    """Group the strata into tasks, which make `count` draws between them."""
-    seconds = len(strata) * objective.choice.seconds + drawing_seconds(objective, count)
-    fewest = math.ceil(kept * field_bytes(objective.problem) / _TASK_BYTES)
-    return [strata[part] for part in batches(len(strata), seconds, fewest=fewest)]
-
-
 def _draw(objective: Objective, strata: list[_Stratum], auxiliary: Array, seed: list[int]) -> _BatchWithPoints:
-    """Stages 3 and 4, as one task: make the draws of some strata."""
+    """Stage 4, as one task: make the draws of some strata."""
     rng = np.random.default_rng(seed)
     recorder = BatchRecorder(objective.problem)
     full_block = block_size(objective)
@@ -189,40 +196,14 @@ def _draw(objective: Objective, strata: list[_Stratum], auxiliary: Array, seed: 
 def _stratum_draws(
     objective: Objective, stratum: _Stratum, auxiliary: Array, rng: np.random.Generator
 ) -> Iterator[_AwaitingLatent]:
-    """Yield a draw of the coefficients for each of a stratum's points.
-
-    The points are the independent proposals of a chain. With p the posterior and q the proposal, a point's log weight
-    is log p − log q, and the chain moves to it if that exceeds the current log weight plus the log of a uniform.
-    Points that were drawn exactly all have one weight, so every possible one is accepted.
-    """
-    count = len(stratum.wanted)
-    state = None
-    wanted = stratum.wanted[0]
-    log_weight = -np.inf
-    # The chain runs in on the last few points, which have negative places.
-    run_in = 0 if stratum.log_proposals is None else min(_RUN_IN, count)
-    for place in range(-run_in, count):
-        z = stratum.used[place]
-        is_repeat = state is not None and (z == state.z).all()
-        proposed = state if is_repeat else objective.evaluate(z, auxiliary, state)
-        proposed_log_weight = 0.0
-        if stratum.log_proposals is not None:
-            proposed_log_weight = objective.log_density(proposed) - stratum.log_proposals[place]
-        if proposed is not None and proposed_log_weight - log_weight > -rng.standard_exponential():
-            state = proposed
-            wanted = stratum.wanted[place]
-            log_weight = proposed_log_weight
-        if place < 0:
-            continue
-
-        if state is None:  # every proposal so far was impossible, as one from the far tail may be
-            wanted = stratum.wanted[place].copy()
-            wanted[objective.cheap] = stratum.usual_cheap
-            z = z.copy()
-            z[objective.cheap] = stratum.usual_cheap
-            state = objective.require(z, auxiliary)
-        gamma = state.conditional.draw_coefficients(rng)
-        yield _AwaitingLatent(state, wanted, gamma, bool(stratum.keeps_latent[place]))
+    """Yield a draw of the coefficients for each of a stratum's points."""
+    anchor = objective.require(stratum.anchor, auxiliary)
+    state = anchor
+    for wanted, z, keep in zip(stratum.wanted, stratum.used, stratum.keeps_latent.tolist(), strict=True):
+        if (z != state.z).any():
+            # A point from the far tail may be impossible.
+            state = objective.evaluate(z, auxiliary, anchor) or anchor
+        yield _AwaitingLatent(state, wanted, state.conditional.draw_coefficients(rng), keep)
 
 
 def _record(

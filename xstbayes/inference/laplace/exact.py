@@ -19,9 +19,9 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.inference.density import Density
-from xstbayes.inference.laplace.importance import WeightedSample, effective_sample_size, guarded, resample, weigh
+from xstbayes.inference.laplace.importance import WeightedSample, covering, effective_sample_size, resample, weigh
 from xstbayes.inference.laplace.trades import Trades
-from xstbayes.inference.proposals.mixtures import Mixture, refit
+from xstbayes.inference.proposals.mixtures import Mixture
 from xstbayes.parameters.space import Space
 from xstbayes.results import diagnostics
 
@@ -44,8 +44,6 @@ _TEMPER = 0.7
 _DEEPEST = 15.0
 # Weights that are worth fewer points than this for each parameter cannot shape a start.
 _LEAST_ESS_A_PARAMETER = 10
-# The first proposal has at most this many components, since its sample is only rough.
-_MOST_COMPONENTS = 4
 # Sampling fails if over this share of its points are impossible, once a correlation has proved invalid.
 _GREATEST_INDEFINITE_SHARE = 0.1
 # It fails in any case if over this share of them are impossible.
@@ -82,11 +80,7 @@ class _RepeatStart:
     def covering(cls, sample: Array, space: Space, rng: np.random.Generator) -> Self:
         """Return a start that covers a (point, parameter) sample of the posterior, and reaches beyond it."""
         trades = Trades.seen_in(sample, space)
-        coordinates = trades.straighten(sample)
-        covariance = np.atleast_2d(np.cov(coordinates.T))
-        normal = Mixture(np.ones(1), coordinates.mean(axis=0)[None], covariance[None])
-        fitted = refit(normal, coordinates, np.ones(len(sample)), len(sample), _MOST_COMPONENTS, rng)
-        return cls(trades, guarded(fitted))
+        return cls(trades, covering(trades.straighten(sample), rng))
 
 
 def weigh_exactly(density: Density, rough: Array, count: int, rng: np.random.Generator) -> PooledRepeats:

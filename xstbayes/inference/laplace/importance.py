@@ -27,6 +27,8 @@ _LEAST_POSSIBLE_SHARE = 0.2
 _MOST_FITTED_POINTS = 1500
 # It then has at most this many components, which is enough for a ridge with a few arms.
 _MOST_COMPONENTS = 6
+# One that is fitted to a rough sample has at most this many.
+_MOST_FIRST_COMPONENTS = 4
 # A wider copy of a fitted proposal takes this share, which keeps the weights bounded.
 _GUARD_SHARE = 0.15
 
@@ -59,7 +61,13 @@ def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
     return edges.searchsorted(positions)
 
 
-def guarded(mixture: Mixture) -> Mixture:
+def covering(sample: Array, rng: np.random.Generator) -> Mixture:
+    """Return a mixture that follows a (point, parameter) sample, and reaches beyond it."""
+    normal = Mixture(np.ones(1), sample.mean(axis=0)[None], np.atleast_2d(np.cov(sample.T))[None])
+    return _guarded(refit(normal, sample, np.ones(len(sample)), len(sample), _MOST_FIRST_COMPONENTS, rng))
+
+
+def _guarded(mixture: Mixture) -> Mixture:
     """Return a fitted mixture with a wider copy of itself added, in case its tails are too light."""
     return mixture.mixed_with(mixture.widened(), _GUARD_SHARE)
 
@@ -117,4 +125,4 @@ def _refitted(sample: WeightedSample, rng: np.random.Generator) -> Mixture:
     """Return the next proposal, which is fitted to points that are resampled by their weights."""
     rows, repeats = np.unique(resample(sample.weights, _MOST_FITTED_POINTS, rng), return_counts=True)
     ess = min(sample.ess, len(rows))
-    return guarded(refit(sample.mixture, sample.points[rows], repeats, ess, _MOST_COMPONENTS, rng))
+    return _guarded(refit(sample.mixture, sample.points[rows], repeats, ess, _MOST_COMPONENTS, rng))

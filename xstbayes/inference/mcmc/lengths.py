@@ -42,6 +42,11 @@ _USUAL_DRAWS = 3000
 # They make this many times more if the data are not normal.
 _SLOWER_IF_NOT_NORMAL = 3
 
+# A sweep's proposals take about this many seconds, however small the data.
+_PROPOSING_SECONDS = 4e-4
+# Its moves of the site terms take as long as this many evaluations of those.
+_SITE_MOVES = 12
+
 # Progress is shown and saved after each leg, which should take about this many seconds.
 _LEG_SECONDS = 3
 # A leg begins with a factorisation, which at least this many sweeps should share.
@@ -61,6 +66,12 @@ def sweep_seconds(objective: AugmentedPosterior) -> float:
     if has_updates:
         likelihoods += 2
     return likelihoods * objective.choice.seconds
+
+
+def whole_sweep_seconds(objective: AugmentedPosterior) -> float:
+    """Estimate the time of one sweep, with its proposals and its moves of the site terms."""
+    site_moves = _SITE_MOVES if len(objective.cheap) else 0
+    return sweep_seconds(objective) + _PROPOSING_SECONDS + site_moves * objective.choice.site_seconds
 
 
 def warmup_sweeps(objective: AugmentedPosterior, warmup: int | None) -> int:
@@ -94,10 +105,14 @@ def most_draws(objective: AugmentedPosterior, chains: int, draws: int | None) ->
     return int(np.clip(affordable, first_draws(objective, chains, draws), _MOST_DRAWS))
 
 
+def needed_draws(done: int, ess: float) -> float:
+    """Return how many draws each chain seems to need in all, if those `done` gave this effective sample size."""
+    return done * _MARGIN * AIMED_ESS / (ess + 1)
+
+
 def further_draws(done: int, ess: float) -> int:
-    """Return how many more draws each chain should make, if those `done` gave this effective sample size."""
-    growth = _MARGIN * AIMED_ESS / (ess + 1) - 1
-    return int(done * np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
+    """Return how many more draws each chain should make before it is judged again."""
+    return int(np.clip(needed_draws(done, ess) - done, _LEAST_GROWTH * done, _MOST_GROWTH * done))
 
 
 def longest_leg(objective: AugmentedPosterior) -> int:
@@ -115,4 +130,4 @@ def mcmc_seconds(objective: AugmentedPosterior, chains: int, draws: int | None, 
     sweeps = chains * warmup_sweeps(objective, warmup) + total
     # A sweep that draws auxiliary numbers has drawn the latent terms already.
     drawing = 0.0 if objective.depends_on_draws else drawing_seconds(objective, first_total)
-    return sweeps * sweep_seconds(objective) + drawing
+    return sweeps * whole_sweep_seconds(objective) + drawing

@@ -39,21 +39,26 @@ def sample(
     draws: int | None,
     warmup: int | None,
     seed: int,
-) -> tuple[ChainDraws, dict]:
-    """Return the draws, and facts about the run. The user may have `given` points to start from."""
+    patience: float = math.inf,
+) -> tuple[ChainDraws, dict] | None:
+    """Return the draws, and facts about the run. The user may have `given` points to start from.
+
+    Return None if the chains mix so slowly that to run on would take more than the `patience`, in estimated seconds.
+    """
     warmup = lengths.warmup_sweeps(objective, warmup)
     count = lengths.first_draws(objective, chains, draws)
     most_draws = lengths.most_draws(objective, chains, draws)
     collector = ChainCollector(chains, thinned_count(objective.problem, count * chains))
 
-    journal.expect(chains * (warmup + count), "Finding the mode")
+    journal.progress.begin("Finding the mode")
     starts = start_chains(objective, journal, given, chains, seed)
     runner = _LegRunner(objective, journal, starts.states, seed)
 
-    journal.expect(0, "Warming up")
+    journal.progress.begin("Warming up")
     tuning = _warm_up(objective, runner, starts.tuning, warmup, seed)
 
-    journal.expect(0, "Sampling")
+    seconds_a_draw = chains * lengths.whole_sweep_seconds(objective)
+    journal.progress.begin("Sampling", count * seconds_a_draw)
     done = 0
     while True:
         keeps_latent = [collector.make_room(chain, done, count) for chain in range(chains)]
@@ -65,7 +70,11 @@ def sample(
         if done >= most_draws or (worst.converged and worst.ess >= AIMED_ESS):
             break
         count = min(lengths.further_draws(done, worst.ess), most_draws - done)
-        journal.expect(chains * count, "Sampling on")
+        seconds_left = max(min(lengths.needed_draws(done, worst.ess), most_draws) - done, count) * seconds_a_draw
+        if seconds_left > patience:
+            return None
+        patience -= count * seconds_a_draw
+        journal.progress.begin("Sampling on", seconds_left)
 
     if not worst.converged:
         _warn_unconverged(worst, draws, done)
@@ -80,6 +89,7 @@ class _LegRunner:
         self._states = states
         self._seed = seed
         self._longest_leg = lengths.longest_leg(objective)
+        self._sweep_seconds = lengths.whole_sweep_seconds(objective)
         self._leg_number = 0
 
     def warm_up(self, tuning: Tuning, count: int) -> list[WarmUpLeg]:
@@ -107,7 +117,8 @@ class _LegRunner:
             (tuning, state, orders[chain], [self._seed, Stage.SWEEPS, self._leg_number, chain])
             for chain, state in enumerate(self._states)
         ]
-        for chain, leg in enumerate(self._journal.map(run, arguments, [sweeps] * len(arguments))):
+        seconds = len(arguments) * sweeps * self._sweep_seconds
+        for chain, leg in enumerate(self._journal.map(run, arguments, seconds, always_saved=True)):
             self._states[chain] = leg.end
             yield leg
 

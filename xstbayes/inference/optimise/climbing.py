@@ -31,6 +31,7 @@ from xstbayes.inference.optimise.newton import (
     climb_cheaply,
     refine,
 )
+from xstbayes.inference.progress import Progress
 from xstbayes.parallel import Workers
 from xstbayes.parameters.constraints import DiscreteConstraint
 
@@ -65,7 +66,7 @@ def climb(density: Density, z: Array, precision: Precision, pilot: Objective | N
 
 def pilot_density(pilot: Objective) -> Density:
     """Return a pilot's density, which is computed in this process and is never saved to a checkpoint."""
-    journal = Journal(Workers(pilot, 1, 0.0), checkpoint=None, progress=False)
+    journal = Journal(Workers(pilot, 1, 0.0), checkpoint=None, progress=Progress())
     return Density(pilot, journal, Conditions(pilot.first_auxiliary, relaxed=True))
 
 

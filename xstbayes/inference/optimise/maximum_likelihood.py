@@ -69,7 +69,7 @@ def maximise(
         facts["approximation_error"] = _checked_bias(best)
 
     points = np.tile(best.peak.z, (chains * draws, 1))
-    sample = draw_at(_density_for_drawing(best.density), points, None, chains, seed)
+    sample = draw_at(_density_for_drawing(best.density), points, chains, seed)
     return sample, facts, table
 
 
@@ -80,7 +80,7 @@ def _climb_from_starts(objective: Objective, journal: Journal, given: list[Array
     starts = choose_starts(Density(objective, journal, conditions), given, count, pilot)
     precision = _COARSE if objective.is_rough else FINE
 
-    journal.expect(0, "Maximising")
+    journal.progress.begin("Maximising")
     maxima = []
     for number, start in enumerate(starts):
         density = Density(objective, journal, conditions)

@@ -30,13 +30,12 @@ _RANGE_SHIFT = 3.0
 _SAME_PEAK_DISTANCE = 3.0
 
 
-def posterior_peaks(objective: Objective, journal: Journal, given: list[Array]) -> tuple[list[Peak], Array]:
-    """Return the posterior's peaks, the highest first, and the auxiliary numbers that suit the highest."""
+def posterior_peaks(objective: Objective, journal: Journal, given: list[Array]) -> tuple[list[Peak], Density]:
+    """Return the posterior's peaks, the highest first, and the density that was climbed to find them."""
     density = Density(objective, journal, Conditions(objective.first_auxiliary, relaxed=True))
     pilot = pilot_for(objective)
     start = best_start(density, given, pilot)
-    peaks = peaks_above(density, start, pilot)
-    return peaks, density.conditions.auxiliary
+    return peaks_above(density, start, pilot), density
 
 
 def best_start(density: Density, given: list[Array], pilot: Objective | None) -> Array:

@@ -126,9 +126,31 @@ class StudentMixture:
 
     def log_density(self, points: Array) -> Array:
         """Return the log density at (point, parameter) values, up to a constant of the dimension."""
+        return np.logaddexp.reduce(self._log_parts(points), axis=0)
+
+    def step_from(self, points: Array, step_sizes: Array, rng: np.random.Generator) -> Array:
+        """Move (point, parameter) values in a way that is reversible for the mixture (Kamatani 2018).
+
+        A point x draws its component, and that t's stretch s, from their distribution given x. With the step size β,
+
+            x′ = μ + √(1 − β²) (x − μ) + β s L ε.
+
+        At β = 1 that is a fresh draw from the component.
+        """
+        count, dimension = points.shape
+        components = (self._log_parts(points) + rng.gumbel(size=(len(self.weights), count))).argmax(axis=0)
+        offsets = points - self.means[components]
+        squared_distances = (np.matvec(self.roots.inverses[components], offsets) ** 2).sum(axis=1)
+        stretches = np.sqrt((_DEGREES + squared_distances) / rng.chisquare(_DEGREES + dimension, count))
+        noise = np.matvec(self.roots.lower[components], rng.standard_normal(points.shape))
+        kept_offsets = np.sqrt(1 - step_sizes**2)[:, None] * offsets
+        return self.means[components] + kept_offsets + (step_sizes * stretches)[:, None] * noise
+
+    def _log_parts(self, points: Array) -> Array:
+        """Return log wₖ t(x | μₖ, Cₖ, ν) on (component, point)."""
         log_kernels = self.roots.log_t_kernels(points - self.means[:, None])
         log_factors = np.log(self.weights) - self.roots.log_determinants
-        return np.logaddexp.reduce(log_kernels + log_factors[:, None], axis=0)
+        return log_kernels + log_factors[:, None]
 
 
 class ParameterBlock:

@@ -1,0 +1,87 @@
+"""Draw from a cheap density by many Markov chains at once, which follow that density as it changes.
+
+Each chain is one point of the population. `Population.follow` takes these stages:
+
+1. Resample the points by the ratio of the new density to the last. That is only a head start, so it need not be exact.
+2. Fit a mixture to the points, in coordinates that straighten any `trades`.
+3. Sweep: each point proposes a step that is reversible for the mixture, and takes it by Metropolis's rule. Each also
+   proposes a jump to the normals at the peaks, so that a peak which the population has left can be found again.
+4. Go back to stage 2 until the points have forgotten where they were after stage 1.
+"""
+
+import numpy as np
+from scipy.special import softmax
+
+from xstbayes._types import Array
+from xstbayes.inference.laplace.importance import covering, effective_sample_size, resample
+from xstbayes.inference.laplace.trades import Trades
+from xstbayes.inference.optimise.newton import LogDensities
+from xstbayes.inference.proposals.mixtures import StudentMixture
+from xstbayes.parameters.space import Space
+
+#: So many points are enough to fit a mixture to.
+SIZE = 400
+# A step takes one of these sizes at random. Whole steps mix quickest, and short ones follow a bend.
+_STEP_SIZES = np.array([1.0, 1.0, 1.0, 0.6, 0.3, 0.1])
+# The mixture is fitted anew after so many sweeps.
+_SWEEPS = 6
+# The points have forgotten their start when no parameter has more than this correlation with it.
+_FORGOTTEN = 0.2
+# They stop after so many mixtures even so, since chains that seldom cross between two peaks would never forget.
+_MOST_MIXTURES = 8
+# Uneven ratios are flattened until they are worth this share of the points, so that the population keeps its variety.
+_LEAST_EFFICIENCY = 0.3
+
+
+class Population:
+    """Points that start as draws from the normals `at_peaks`."""
+
+    def __init__(self, space: Space, at_peaks: StudentMixture, rng: np.random.Generator) -> None:
+        self._space = space
+        self._at_peaks = at_peaks
+        self._rng = rng
+        self.points = at_peaks.draw(SIZE, rng)
+        self._log_densities = at_peaks.log_density(self.points)
+
+    def follow(self, log_density: LogDensities, size: int = SIZE) -> None:
+        """Make the `points` a (size, parameter) sample from a density."""
+        self._resample(log_density, size)
+        start = self.points.copy()
+        for _ in range(_MOST_MIXTURES):
+            self._jump(log_density)
+            self._sweep(log_density)
+            correlations = np.corrcoef(start.T, self.points.T).diagonal(start.shape[1])
+            if correlations.max() < _FORGOTTEN:
+                break
+
+    def _resample(self, log_density: LogDensities, size: int) -> None:
+        log_densities = log_density(self.points)
+        log_ratios = log_densities - self._log_densities
+        while effective_sample_size(softmax(log_ratios)) < _LEAST_EFFICIENCY * np.isfinite(log_ratios).sum():
+            log_ratios /= 2
+        rows = self._rng.permutation(resample(softmax(log_ratios), size, self._rng))
+        self.points = self.points[rows]
+        self._log_densities = log_densities[rows]
+
+    def _jump(self, log_density: LogDensities) -> None:
+        proposed = self._at_peaks.draw(len(self.points), self._rng)
+        log_proposal_ratios = self._at_peaks.log_density(proposed) - self._at_peaks.log_density(self.points)
+        self._move(log_density, proposed, log_proposal_ratios)
+
+    def _sweep(self, log_density: LogDensities) -> None:
+        """Do stages 2 and 3. The trades keep volumes, so there is no Jacobian."""
+        trades = Trades.seen_in(self.points, self._space)
+        mixture = covering(trades.straighten(self.points[:SIZE]), self._rng).whole()
+        for _ in range(_SWEEPS):
+            current = trades.straighten(self.points)
+            proposed = mixture.step_from(current, self._rng.choice(_STEP_SIZES, len(current)), self._rng)
+            log_proposal_ratios = mixture.log_density(proposed) - mixture.log_density(current)
+            self._move(log_density, trades.restore(proposed), log_proposal_ratios)
+
+    def _move(self, log_density: LogDensities, proposed: Array, log_proposal_ratios: Array) -> None:
+        """Move each point x to its proposal x′ with the chance p(x′) q(x) / (p(x) q(x′))."""
+        log_densities = log_density(proposed)
+        log_chances = log_densities - self._log_densities - log_proposal_ratios
+        moves = log_chances > -self._rng.standard_exponential(len(proposed))
+        self.points[moves] = proposed[moves]
+        self._log_densities[moves] = log_densities[moves]

@@ -1,0 +1,62 @@
+"""How far a fit has come, and how long it has to go.
+
+Work is counted in estimated seconds of one core. The bar turns those into a time left by the pace that it sees.
+"""
+
+import math
+from collections.abc import Callable
+
+from tqdm.auto import tqdm
+
+# Work that ends within this many seconds shows no bar.
+_BAR_DELAY = 0.3
+_BAR_FORMAT = "{desc}{percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left"
+# A fit says so again when it expects to take this many times as long as it last said.
+_WORTH_REVISING = 1.5
+# A stage that outlasts its estimate is expected to go on until the whole has taken this many times as long.
+_OVERRUN = 1.25
+
+
+class Progress:
+    """The work of a fit that is `estimated` at so many seconds.
+
+    If that proves too few, it calls `revise` with the seconds that are left, those of the whole, and the stage.
+    """
+
+    def __init__(
+        self, estimated: float = 0.0, shown: bool = False, revise: Callable[[float, float, str], None] | None = None
+    ) -> None:
+        self.spent = 0.0
+        self._total = estimated
+        self._announced = estimated
+        self._revise = revise
+        self._stage = ""
+        self._bar = tqdm(
+            total=estimated, disable=not shown, leave=False, delay=_BAR_DELAY, bar_format=_BAR_FORMAT, smoothing=0
+        )
+
+    def begin(self, stage: str, seconds_left: float | None = None) -> None:
+        """Name the next stage, and say how many seconds the rest of the fit takes if that is now better known."""
+        self._stage = stage
+        self._bar.set_description(stage, refresh=False)
+        if seconds_left is not None:
+            self._expect(self.spent + seconds_left)
+
+    def advance(self, seconds: float) -> None:
+        """Count some work as done. Work with no estimate, whose seconds are infinite, is not counted."""
+        if not math.isfinite(seconds):
+            return
+        self.spent += seconds
+        if self.spent > self._total and not math.isclose(self.spent, self._total):
+            self._expect(_OVERRUN * self.spent)
+        self._bar.update(min(self.spent, self._total) - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _expect(self, total: float) -> None:
+        self._total = total
+        self._bar.total = total
+        if self._revise and total > _WORTH_REVISING * self._announced:
+            self._announced = total
+            self._revise(total - self.spent, total, self._stage)
