@@ -5,6 +5,7 @@ then the opening of `solvers`.
 
 - `system` says what a system is: a regression, fields, site terms, step terms and noise.
 - `conditional` conditions a system on the data, for its likelihood and for draws.
+- `solved_columns` keeps the solves that each value's precision is made of.
 - `solvers` holds the factorisations that `conditional` works through, one for each pattern of data.
 - `covariance` has a term's covariance in space, held at the sites, at knots or on a mesh.
 - `process` has a term's process in time: an autoregression or a random walk.

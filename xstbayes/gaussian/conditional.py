@@ -42,6 +42,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from xstbayes._types import Array
 from xstbayes.gaussian.linalg import TINY, backward, cholesky, forward
+from xstbayes.gaussian.solved_columns import SolvedColumns, solve_columns
 from xstbayes.gaussian.solvers.base import Solver, inner, site_sums
 from xstbayes.gaussian.solvers.site_terms import evidence, site_effects
 from xstbayes.gaussian.system import GaussianSystem, LatentDraw, SiteTerm, SystemTerm, TermDraw
@@ -58,10 +59,17 @@ _SPARE_ITERATIONS = 100
 class Conditional:
     """A system, factorised by `solver` and conditioned on a (site, step) response.
 
-    The response may hold any finite value at a gap. The module's docstring has the notation.
+    The response may hold any finite value at a gap. The module's docstring has the notation. One that `keeps_solves`
+    takes more time and memory for its likelihood, and far less for `precisions` and `weighted_residuals`.
     """
 
-    def __init__(self, system: GaussianSystem, response: Array, solver: Callable[[GaussianSystem], Solver]) -> None:
+    def __init__(
+        self,
+        system: GaussianSystem,
+        response: Array,
+        solver: Callable[[GaussianSystem], Solver],
+        keeps_solves: bool = False,
+    ) -> None:
         self.system = system
         self.solver = solver(system)
         #: The step terms that the solver does not hold, whose innovations make the columns Z.
@@ -79,7 +87,11 @@ class Conditional:
         self._innovations = slice(0, self._innovation_count)
         self._coefficients = slice(self._innovation_count, len(self._columns))
 
-        self._products = self.solver.products(dense_columns, self._loadings)
+        self._solved: SolvedColumns | None = None
+        if keeps_solves:
+            self._solved, self._products = solve_columns(self.solver, dense_columns, self._loadings)
+        else:
+            self._products = self.solver.products(dense_columns, self._loadings)
         self._site_evidence = evidence(self._products.gg) if self._loadings else None
         self._integrate_sites()
         self._integrate_columns()
@@ -155,6 +167,8 @@ class Conditional:
         changed = copy(self)
         changed.response = response
         changed._products = replace(self._products, xx=xx, gx=gx)
+        if self._solved:
+            changed._solved = replace(self._solved, response=self.system.frame.at_values(solved[0]))
         changed._integrate_columns()
         return changed
 
@@ -307,10 +321,14 @@ class Conditional:
         With a, β and s at their means given the data, `C⁻¹ (y − X β) = V⁻¹ (y − Z a − X β − G s)`.
         """
         column_means = backward(self._lower, self._half)
+        sums = self._products.gx @ np.append(-column_means, 1)[:, None]
+        site_means = self.sites.mean(sums) if self.sites else np.zeros((0, 1))
+        if self._solved:
+            fitted = self._solved.columns @ column_means + self._solved.sites @ site_means[:, 0]
+            return self.system.frame.at_points(self._solved.response - fitted)
         residuals = self.response - np.tensordot(column_means, self._columns, 1)
         if self.sites:
-            sums = self._products.gx @ np.append(-column_means, 1)[:, None]
-            residuals -= self._load_sites(self.sites.mean(sums))[0]
+            residuals -= self._load_sites(site_means)[0]
         return self.solver.solve(residuals[None])[0]
 
     def precisions(self, integrated: bool) -> Array:
@@ -328,27 +346,29 @@ class Conditional:
         At site i, the factor of step t is f_t = (S Gᵀ V⁻¹)[i, (i, t)] / √S_ii. Then f_t f_t′ is what the first term's
         value at that site takes off V⁻¹ between its steps t and t′.
         """
-        diagonal = self.solver.diagonal()
+        frame = self.system.frame
+        solved = self._solved
+        if solved is None:
+            solved, _ = solve_columns(self.solver, np.concatenate([self._columns, self.response[None]]), self._loadings)
+        diagonal = frame.at_values(self.solver.diagonal())
         count = len(self._columns) if integrated else self._innovation_count
-        columns = self._columns[:count]
-        factors = np.zeros(diagonal.shape)
+        solved_columns = solved.columns[:, :count]
+        factors = np.zeros(frame.count)
         if self.sites:
-            identity = np.eye(len(self._products.gx))
-            # Gᵀ V⁻¹ and S Gᵀ V⁻¹, each as (term · site, point).
-            solved_loadings = self.solver.solve(self._load_sites(identity)).reshape(len(identity), -1)
-            site_covariance = self.sites.mean(identity)
-            site_weights = site_covariance @ solved_loadings
-            diagonal -= np.einsum("kp,kp->p", site_weights, solved_loadings).reshape(diagonal.shape)
-            # Once the site terms' fit to them is taken out, V⁻¹ does to the columns what U⁻¹ would.
-            columns = columns - self._load_sites(site_covariance @ self._products.gx[:, :count])
+            site_covariance = self.sites.mean(np.eye(len(self._products.gx)))
+            # V⁻¹ G S, as (value, term · site).
+            site_weights = solved.sites @ site_covariance
+            diagonal -= np.vecdot(site_weights, solved.sites)
+            # This makes them U⁻¹ E.
+            solved_columns = solved_columns - site_weights @ self._products.gx[:, :count]
 
-            sites = np.arange(len(diagonal))
-            site_sds = np.sqrt(np.maximum(site_covariance[sites, sites], TINY))
-            factors = site_weights.reshape(-1, *diagonal.shape)[sites, sites] / site_sds[:, None]
+            sites, _ = frame.values
+            site_sds = np.sqrt(np.maximum(site_covariance.diagonal(), TINY))
+            factors = site_weights[np.arange(frame.count), sites] / site_sds[sites]
         if count:
-            half = forward(self._lower[:count, :count], self.solver.solve(columns).reshape(count, -1))
-            diagonal -= (half**2).sum(axis=0).reshape(diagonal.shape)
-        return diagonal, factors
+            half = forward(self._lower[:count, :count], solved_columns.T)
+            diagonal -= (half**2).sum(axis=0)
+        return frame.at_points(diagonal), frame.at_points(factors)
 
     # Kriging variances
 

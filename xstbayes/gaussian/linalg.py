@@ -17,6 +17,9 @@ _ROUNDING = 4e-16
 _NARROW = 64
 #: Added to what may be exactly 0, before a division or a logarithm.
 TINY = 1e-300
+#: A column that is mostly zeros dies away in a recursion over the steps. Adding this to the column keeps it from the
+#: subnormal numbers, which are very slow.
+UNDERFLOW_FLOOR = 1e-100
 
 
 class IndefiniteError(ValueError):

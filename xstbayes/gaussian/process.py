@@ -16,10 +16,11 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import Covariance
-from xstbayes.gaussian.linalg import invert_lower_stack, log_determinants
+from xstbayes.gaussian.linalg import UNDERFLOW_FLOOR, invert_lower_stack, log_determinants
 
 # A recursion takes this many steps in one matrix product: fewer waste time in Python, and more in zeros.
 _BLOCK = 32
@@ -220,13 +221,6 @@ class Autoregression(Process):
         """Return the (p, p) matrix that whitens a segment's first values."""
         return self.start[segment if len(self.start) > 1 else 0]
 
-    def given_earlier(self, segment: int, number: int) -> tuple[Array, float]:
-        """Return a step's coefficients on the steps before it, the latest first, and the variance that they leave."""
-        if number >= self.order:
-            return self.rho, 1.0
-        *on_earlier, on_step = self.start_of(segment)[number, : number + 1]
-        return -np.array(on_earlier[::-1]) / on_step, on_step**-2
-
     def _whitening_bands(self, lengths: tuple[int, ...]) -> Array:
         """Return the bands of the matrix A that takes the values to their innovations, with p spare steps of zeros.
 
@@ -252,6 +246,15 @@ class Autoregression(Process):
             for k in range(lag, self.order + 1):
                 bands[lag] += whiten[k, k : k + steps] * whiten[k - lag, k : k + steps]
         return bands, 2.0 * float(np.log(whiten[0, :steps]).sum())
+
+    def covariance_among(self, steps: Array, lengths: tuple[int, ...]) -> Array:
+        """Return the covariance `A⁻¹ A⁻ᵀ` among some steps, at a cost that is linear in all the others."""
+        count = sum(lengths)
+        units = np.full((count, len(steps)), UNDERFLOW_FLOOR, order="F")
+        units[steps, np.arange(len(steps))] = 1.0
+        # With the diagonal last, A's bands are those of Aᵀ as LAPACK stores an upper triangle.
+        half, _ = lapack.dtbtrs(self._whitening_bands(lengths)[::-1, :count], units, uplo="U", overwrite_b=1)
+        return half.T @ half
 
     def dense_precision(self, lengths: tuple[int, ...]) -> tuple[Array, float]:
         """Return the (step, step) precision and its log determinant."""

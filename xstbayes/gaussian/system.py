@@ -57,6 +57,38 @@ class Frame:
         return sites, steps
 
     @cached_property
+    def values(self) -> tuple[Array, Array]:
+        """The site and the step of each value, in order of time. An array with a `value` axis is in this order."""
+        steps, sites = np.nonzero(self.observed.T)
+        return np.ascontiguousarray(sites), np.ascontiguousarray(steps)
+
+    @cached_property
+    def first_values(self) -> Array:
+        """The number of values before each step, and last the number of them all."""
+        return np.concatenate([[0], self.observed.sum(axis=0).cumsum()])
+
+    def values_of(self, step: int) -> slice:
+        """Return the place of a step's values among all."""
+        return slice(self.first_values[step], self.first_values[step + 1])
+
+    @cached_property
+    def _flat_values(self) -> Array:
+        return np.ravel_multi_index(self.values, self.observed.shape)
+
+    def at_values(self, at_points: Array) -> Array:
+        """Return the (..., value) entries of a (..., site or 1, step or 1) array."""
+        leading = at_points.shape[:-2]
+        whole = np.broadcast_to(at_points, (*leading, *self.observed.shape))
+        return whole.reshape(*leading, self.observed.size).take(self._flat_values, axis=-1)
+
+    def at_points(self, at_values: Array) -> Array:
+        """Return (..., value) entries as a (..., site, step) array, with 0 at the gaps."""
+        leading = at_values.shape[:-1]
+        flat = np.zeros((*leading, self.observed.size))
+        flat[..., self._flat_values] = at_values
+        return flat.reshape(*leading, *self.observed.shape)
+
+    @cached_property
     def filled(self) -> "Frame":
         """The frame with every point taken as observed."""
         return Frame(np.ones_like(self.observed), self.lengths)

@@ -9,9 +9,10 @@ from tests.dense import Dense, signal_covariance
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
 from xstbayes.gaussian.conditional import Conditional, draw_latents
 from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.solvers import banded, iterative
+from xstbayes.gaussian.solvers import banded, iterative, panels
 from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
+from xstbayes.gaussian.solvers.kalman import Kalman
 from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.problem.preparation import prepare_problem
@@ -148,6 +149,65 @@ def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     gamma = conditional.coefficient_moments()[0]
     mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).total
     np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-7)
+
+
+@pytest.mark.parametrize(("most_values", "most_steps", "sparse_from"), [(1, 1, 0), (9, 64, 0), (64, 3, 10**6)])
+@pytest.mark.parametrize(("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind != "dlm"], ids=name)
+def test_the_filter_matches_dense_however_its_panels_fall(kind, rho, most_values, most_steps, sparse_from, monkeypatch):
+    """A panel may be shorter than the order, or have no values."""
+    monkeypatch.setattr(panels, "_MOST_VALUES", most_values)
+    monkeypatch.setattr(panels, "_MOST_STEPS", most_steps)
+    monkeypatch.setattr(panels, "_SPARSE_FROM", sparse_from)
+    system, response, _ = system_of(World(kind, rho, ("site",), lengths=(11, 1, 4), gaps=0.3))
+    observed = system.frame.observed.copy()
+    observed[:, 3:6] = False
+    second_field = replace(system.fields[0], process=Autoregression.stationary(np.array([-0.4])))
+    system = replace(system, frame=replace(system.frame, observed=observed), fields=(*system.fields, second_field))
+    conditional = Conditional(system, response, Kalman)
+    assert len(panels.panels_of(system.frame)) > len(system.frame.lengths)
+    assert conditional.log_likelihood == pytest.approx(Dense(system, response).log_likelihood, abs=1e-8)
+    assert_inverts_the_covariance(conditional.solver)
+
+
+def assert_inverts_the_covariance(solver):
+    """Check a solver of fields and noise alone: its solves at the values, and the blocks that it gives."""
+    system = solver.system
+    frame = system.frame
+    values = np.ravel_multi_index(frame.values, frame.observed.shape)
+    covariance = signal_covariance(replace(system, site_terms=()))[np.ix_(values, values)]
+    inverse = np.linalg.inv(covariance + np.diag(frame.at_values(system.nugget)))
+    np.testing.assert_allclose(solver.solve_values(np.eye(frame.count)), inverse, atol=1e-8)
+    times_covered = np.zeros(frame.count)
+    for places, block in solver.step_blocks():
+        np.testing.assert_allclose(block, inverse[places, places], atol=1e-8)
+        times_covered[places] += 1
+    assert (times_covered == 1).all()
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.3])
+@pytest.mark.parametrize(("kind", "rho"), [("gp", ()), ("separable", (0.6,))], ids=name)
+def test_the_blocks_at_the_steps_are_those_of_the_dense_inverse(kind, rho, gaps):
+    system, _, solvers = system_of(World(kind, rho, (), gaps=gaps))
+    for solver in solvers:
+        if solver.with_diagonal:
+            assert_inverts_the_covariance(solver(system))
+
+
+@pytest.mark.parametrize("terms", [(), TERMS[-1]], ids=name)
+@pytest.mark.parametrize(("kind", "rho"), MODELS, ids=name)
+def test_kept_solves_change_no_answer(kind, rho, terms):
+    system, response, solvers = system_of(World(kind, rho, terms, gaps=0.2))
+    new_response = np.random.default_rng(0).normal(size=response.shape)
+    dense = Dense(system, new_response)
+    for solver in solvers:
+        plain = Conditional(system, new_response, solver)
+        direct = Conditional(system, new_response, solver, keeps_solves=True)
+        changed = Conditional(system, response, solver, keeps_solves=True).with_response(new_response)
+        for kept in (direct, changed):
+            assert kept.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
+            np.testing.assert_allclose(kept.weighted_residuals(), plain.weighted_residuals(), atol=1e-8)
+            if solver.with_diagonal:
+                np.testing.assert_allclose(kept.precisions(True), plain.precisions(True), atol=1e-8)
 
 
 def test_a_large_root_subtracts_its_gaps_and_matches_dense(monkeypatch):

@@ -29,9 +29,9 @@ from scipy.linalg import lapack
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
-from xstbayes.gaussian.linalg import backward, check_info, forward, invert_lower
+from xstbayes.gaussian.linalg import UNDERFLOW_FLOOR, backward, check_info, forward, invert_lower
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.gaussian.solvers.base import UNDERFLOW_FLOOR, Products, Solver, inner, noise_products, site_sums
+from xstbayes.gaussian.solvers.base import Products, Solver, inner, noise_products, site_sums
 from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
@@ -346,10 +346,12 @@ class Banded(Solver):
             variances[:, step] = np.vecdot(loading @ covariance, loading)
         return weights * (1 - weights * variances)
 
-    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+    def step_blocks(self) -> Iterator[tuple[slice, Array]]:
         if len(self._root) > _MOST_SITES_A_NODE * self._state_size:
             return
+        frame = self.system.frame
         for step, covariance in self._state_covariances():
-            weights = self.system.weights[:, step]
-            weighted = weights[:, None] * self._loading_at(step)
-            yield step, np.diag(weights) - weighted @ covariance @ weighted.T
+            observed = frame.observed[:, step]
+            weights = self.system.weights[observed, step]
+            weighted = weights[:, None] * self._loading_at(step)[observed]
+            yield frame.values_of(step), np.diag(weights) - weighted @ covariance @ weighted.T

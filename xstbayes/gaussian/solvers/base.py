@@ -20,21 +20,19 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size
 from xstbayes.gaussian.linalg import left_product
 from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.solvers.series import Series
-from xstbayes.gaussian.system import GaussianSystem, LatentDraw, StepTerm, TermDraw
+from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw, StepTerm, TermDraw
 
 # Columns are solved for in batches of about this many values.
 _MOST_VALUES = 2**22
 # For up to this many pairs of long rows, BLAS spends longer packing them than multiplying.
 _FEW_PAIRS = 16
-#: After a site's last value its column of G dies away in a recursion over the steps. Adding this to the column keeps
-#: it from the subnormal numbers, which are very slow.
-UNDERFLOW_FLOOR = 1e-100
 
 
 @dataclass(frozen=True)
@@ -62,6 +60,39 @@ class Products:
     xx: Array  # (column, column): Xᵀ V⁻¹ X
     gx: Array  # (term · site, column): Gᵀ V⁻¹ X
     gg: Array | LowRank  # (term · site, term · site): Gᵀ V⁻¹ G
+
+
+class ColumnsAtValues:
+    """The matrix [X, G], with a row for each value. G is written out on demand, with a `floor` for its zeros."""
+
+    def __init__(self, frame: Frame, columns: Array, loadings: list[Array], floor: float = 0.0) -> None:
+        site_count = len(frame.observed)
+        sites, _ = frame.values
+        self._floor = floor
+        self._site_columns = len(loadings) * site_count
+        self.width = len(columns) + self._site_columns
+        #: X, as (value, column).
+        self.dense = frame.at_values(columns).T
+        #: The (value, term) entries of G, and their columns in it.
+        self._entries = np.reshape([frame.at_values(loading) for loading in loadings], (len(loadings), len(sites))).T
+        self._places = sites[:, None] + site_count * np.arange(len(loadings))
+
+    def rows(self, values: slice) -> Array:
+        """Return some (value, column) rows."""
+        dense = self.dense[values]
+        count, dense_width = dense.shape
+        rows = np.full((count, self.width), self._floor)
+        rows[:, :dense_width] = dense
+        rows[np.arange(count)[:, None], dense_width + self._places[values]] = self._entries[values]
+        return rows
+
+    def site_sums(self, right: Array) -> Array:
+        """Return `Gᵀ right`, for (value, column) values."""
+        count, terms = self._entries.shape
+        if not terms:
+            return np.zeros((0, right.shape[1]))
+        stored = (self._entries.ravel(), self._places.ravel(), terms * np.arange(count + 1))
+        return sparse.csc_array(stored, shape=(self._site_columns, count)) @ right
 
 
 class Solver(ABC):
@@ -115,6 +146,11 @@ class Solver(ABC):
     def solve(self, values: Array) -> Array:
         """Return V⁻¹ values for (column, site, step) values. Gaps are ignored, and come back as 0."""
 
+    def solve_values(self, right: Array) -> Array:
+        """Return `V⁻¹ right`, for (value, column) values, which it may overwrite."""
+        frame = self.system.frame
+        return frame.at_values(self.solve(frame.at_points(right.T))).T
+
     @abstractmethod
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         """Return the products of the site terms' loadings and of (column, site, step) columns.
@@ -134,8 +170,11 @@ class Solver(ABC):
         """Return the (site, step) diagonal of V⁻¹, which is only meaningful where observed."""
         raise NotImplementedError
 
-    def step_blocks(self) -> Iterator[tuple[int, Array]]:
-        """Yield steps, each with its (site, site) block of V⁻¹, if those cost about as little as the diagonal."""
+    def step_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the values of one or more whole steps, with their block of V⁻¹, until all the values are covered.
+
+        It yields nothing unless the blocks cost about as little as the diagonal.
+        """
         yield from ()
 
     def separable_products(self, space: Array, time: Array, loadings: list[Array]) -> Iterator[tuple[Array, Array]]:
@@ -153,6 +192,21 @@ class Solver(ABC):
                 squares.append(np.vecdot(solved @ series, batch))
                 sums.append(site_sums(solved, loadings))
             yield np.concatenate(squares), np.hstack(sums)
+
+
+class ValueSolver(Solver):
+    """A solver of separable fields that works on the values alone, so that a gap costs it nothing."""
+
+    @abstractmethod
+    def solve_values(self, right: Array) -> Array: ...
+
+    def solve(self, values: Array) -> Array:
+        frame = self.system.frame
+        right = np.ascontiguousarray(frame.at_values(values).T, dtype=float)
+        return frame.at_points(self.solve_values(right).T)
+
+    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
+        return draw_by_kriging(self, residuals, rng)
 
 
 def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:

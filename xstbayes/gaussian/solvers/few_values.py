@@ -17,11 +17,11 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_lower, log_determinant
-from xstbayes.gaussian.solvers.base import Products, Solver, draw_by_kriging, split_products
-from xstbayes.gaussian.system import ErrorCovariance, FieldTerm, GaussianSystem, LatentDraw
+from xstbayes.gaussian.solvers.base import ColumnsAtValues, Products, ValueSolver, split_products
+from xstbayes.gaussian.system import ErrorCovariance, FieldTerm, GaussianSystem
 
 
-class FewValues(Solver):
+class FewValues(ValueSolver):
     """The dense Cholesky factor of the covariance among the values."""
 
     name = "values"
@@ -35,40 +35,42 @@ class FewValues(Solver):
     def cost(cls, system: GaussianSystem, size: Size) -> Cost:
         values = system.frame.count
         columns = size.columns + size.site_columns
-        products = values**3 / 2.5 + 1.5 * values**2 * columns + values * columns**2 + size.steps**3
-        passes = len(system.fields) * (8 * values**2 + 5 * size.steps**2) + 2 * values * columns
+        used_steps = int(np.count_nonzero(np.diff(system.frame.first_values)))
+        in_time = size.steps * used_steps
+        products = values**3 / 2.5 + 1.5 * values**2 * columns + values * columns**2 + in_time * used_steps
+        passes = len(system.fields) * (4 * values**2 + 10 * in_time) + 2 * values * columns
+        products_with_roots = 4 * size.points * size.rank
         return Cost(
-            factorise=seconds(products, passes, calls=30),
-            solve=seconds(3 * values**2 + 2 * size.points * size.steps, passes=2 * size.points),
-            held=3 * values**2 + 2 * values * columns + 2 * size.steps**2,
+            factorise=seconds(products, passes, calls=100),
+            solve=seconds(8 * values**2 + products_with_roots, passes=8 * size.points),
+            held=3 * values**2 + 2 * values * columns + 2 * in_time,
         )
 
     def __init__(self, system: GaussianSystem) -> None:
         self.system = system
-        observed = system.frame.observed
-        #: The site and the step of each value.
-        self._sites, self._steps = np.nonzero(observed)
+        self._sites, self._steps = system.frame.values
         # Summing in place holds only two such matrices at a time.
         covariance = reduce(iadd, map(self._field_covariance, system.fields))
         if system.error_covariance:
             self._add_error_covariance(covariance, system.error_covariance)
-        nuggets = np.broadcast_to(system.nugget, observed.shape)[self._sites, self._steps]
-        covariance.flat[:: len(covariance) + 1] += nuggets
+        covariance.flat[:: len(covariance) + 1] += system.frame.at_values(system.nugget)
         self._lower = cholesky(covariance, overwrite=True)
         self.logdet = log_determinant(self._lower)
 
     def _field_covariance(self, field: FieldTerm) -> Array:
         """Return a field's (value, value) covariance."""
-        lengths = self.system.frame.lengths
-        impulse_responses = field.process.colour_all(np.eye(sum(lengths)), lengths)
-        in_time = impulse_responses.T @ impulse_responses
+        used_steps, step_of_value = np.unique(self._steps, return_inverse=True)
+        in_time = field.autoregression.covariance_among(used_steps, self.system.frame.lengths)
         in_space = field.covariance.matrix
-        # With one value at each site, the sites are the values already.
-        if not np.array_equal(self._sites, np.arange(len(in_space))):
-            in_space = in_space.take(self._sites, axis=1)[self._sites]
-        if len(in_time) > 1:
-            in_time = in_time.take(self._steps, axis=1).take(self._steps, axis=0)
-        return in_time * in_space
+        # With one value at each site, the sites may be the values already.
+        if np.array_equal(self._sites, np.arange(len(in_space))):
+            covariance = np.empty(in_space.shape)
+        else:
+            covariance = in_space = in_space.take(self._sites, axis=1)[self._sites]
+        for step, with_steps in zip(used_steps, in_time, strict=True):
+            rows = self.system.frame.values_of(step)
+            np.multiply(in_space[rows], with_steps[step_of_value], out=covariance[rows])
+        return covariance
 
     def _add_error_covariance(self, covariance: Array, errors: ErrorCovariance) -> None:
         """Add each pair of sites' covariance to a (value, value) matrix, at every step where both have a value."""
@@ -81,26 +83,13 @@ class FewValues(Solver):
         columns = value_at[second_sites[pairs], steps]
         covariance[rows, columns] += errors.covariances[pairs]
 
-    def solve(self, values: Array) -> Array:
-        half = forward(self._lower, values[:, self._sites, self._steps].T)
-        solved = np.zeros(values.shape)
-        solved[:, self._sites, self._steps] = backward(self._lower, half).T
-        return solved
+    def solve_values(self, right: Array) -> Array:
+        return backward(self._lower, forward(self._lower, right))
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
-        count, sites, steps = columns.shape
-        rows = np.arange(len(self._sites))
-        # This is [X, G], with a row for each value.
-        right = np.zeros((len(rows), count + len(loadings) * sites))
-        right[:, :count] = columns[:, self._sites, self._steps].T
-        for number, loading in enumerate(loadings):
-            at_values = np.broadcast_to(loading, (sites, steps))[self._sites, self._steps]
-            right[rows, count + number * sites + self._sites] = at_values
-        half = forward(self._lower, right)
-        return split_products(half.T @ half, count)
-
-    def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
-        return draw_by_kriging(self, residuals, rng)
+        right = ColumnsAtValues(self.system.frame, columns, loadings)
+        half = forward(self._lower, right.rows(slice(None)))
+        return split_products(half.T @ half, len(columns))
 
     @cached_property
     def _inverse_root(self) -> Array:
@@ -108,15 +97,11 @@ class FewValues(Solver):
         return invert_lower(self._lower).T
 
     def diagonal(self) -> Array:
-        diagonal = np.zeros(self.system.frame.observed.shape)
-        diagonal[self._sites, self._steps] = np.vecdot(self._inverse_root, self._inverse_root)
-        return diagonal
+        return self.system.frame.at_points(np.vecdot(self._inverse_root, self._inverse_root))
 
-    def step_blocks(self) -> Iterator[tuple[int, Array]]:
-        site_count = len(self.system.frame.observed)
+    def step_blocks(self) -> Iterator[tuple[slice, Array]]:
         for step in np.unique(self._steps).tolist():
-            at_step = self._steps == step
-            sites = self._sites[at_step]
-            block = np.zeros((site_count, site_count))
-            block[np.ix_(sites, sites)] = self._inverse_root[at_step] @ self._inverse_root[at_step].T
-            yield step, block
+            values = self.system.frame.values_of(step)
+            # The root is an upper triangle, so the earlier columns are zeros.
+            rows = self._inverse_root[values, values.start :]
+            yield values, rows @ rows.T

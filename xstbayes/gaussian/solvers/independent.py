@@ -194,15 +194,17 @@ class Independent(Solver):
             diagonal[:, steps] -= np.einsum("tgs,tgs->st", corrections, corrections)
         return diagonal
 
-    def step_blocks(self) -> Iterator[tuple[int, Array]]:
+    def step_blocks(self) -> Iterator[tuple[slice, Array]]:
+        frame = self.system.frame
         correction_at: dict[int, Array] = {}
         for steps, corrections in self._corrections():
             correction_at.update(zip(steps, corrections, strict=True))
-        for step in np.flatnonzero(self.system.frame.observed.any(axis=0)).tolist():
+        for step in np.flatnonzero(frame.observed.any(axis=0)).tolist():
+            block = self._precision
             if step in correction_at:
-                yield step, self._precision - correction_at[step].T @ correction_at[step]
-            else:
-                yield step, self._precision
+                observed = frame.observed[:, step]
+                block = (block - correction_at[step].T @ correction_at[step])[np.ix_(observed, observed)]
+            yield frame.values_of(step), block
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
         if self._gap_factors and not loadings:

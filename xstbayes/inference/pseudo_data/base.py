@@ -77,8 +77,9 @@ class Approximation(ABC):
         response.flat[self._points] = pseudo_values
         return response - self._shift
 
-    def _factorise(self, pseudo_values: Array, pseudo_variances: Array) -> Conditional:
+    def _factorise(self, pseudo_values: Array, pseudo_variances: Array, keeps_solves: bool) -> Conditional:
         """Condition the system on pseudo-data, whose variances add to the nugget."""
         nugget = np.where(self._problem.frame.observed, self._system.nugget, 1.0)
         nugget.flat[self._points] += pseudo_variances
-        return Conditional(replace(self._system, nugget=nugget), self._response(pseudo_values), self._solver)
+        system = replace(self._system, nugget=nugget)
+        return Conditional(system, self._response(pseudo_values), self._solver, keeps_solves)

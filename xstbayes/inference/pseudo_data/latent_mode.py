@@ -75,7 +75,8 @@ class LatentMode(Approximation):
         gradient, weights = self._family.derivatives(self._observed, predictor)
         pseudo_variance = 1 / np.maximum(weights, _LEAST_WEIGHT)
         pseudo_value = predictor + gradient * pseudo_variance
-        conditional = self._factorise(pseudo_value, pseudo_variance)
+        # Only the determinant's gradient needs each value's precision.
+        conditional = self._factorise(pseudo_value, pseudo_variance, keeps_solves=not self._integrated)
         determinant_gradient = self._determinant_gradient(conditional, predictor, pseudo_variance)
         return _Linearised(conditional, pseudo_value, pseudo_variance, weights, determinant_gradient)
 

@@ -162,7 +162,7 @@ class Propagation(Approximation):
         """Factorise K. Then v + ṽ = 1 / (K⁻¹)ᵢᵢ."""
         pseudo_value = pseudo.weighted_value / pseudo.precision
         pseudo_variance = 1 / pseudo.precision
-        conditional = self._factorise(pseudo_value, pseudo_variance)
+        conditional = self._factorise(pseudo_value, pseudo_variance, keeps_solves=True)
         precisions, site_factors = conditional.precisions_and_site_factors(self._integrated)
         left_out_variance = 1 / np.maximum(precisions.flat[self._points], pseudo.precision / _WIDEST_CAVITY)
         return _Factorised(conditional, pseudo_value, pseudo_variance, left_out_variance, site_factors)

@@ -23,27 +23,30 @@ from xstbayes.likelihoods.base import Tilted
 
 
 def _within_steps(conditional: Conditional, scales: Array, skewness: Array, kurtosis: Array) -> Array:
-    """Return the (site, step) terms of the pairs that share a step."""
-    terms = np.zeros(scales.shape)
+    """Return each value's terms of the pairs that share a step."""
+    terms = np.zeros(len(scales))
     if not skewness.any():
         return terms
-    for step, inverse_block in conditional.solver.step_blocks():
-        correlations = inverse_block * np.outer(scales[:, step], -scales[:, step])
+    _, steps = conditional.system.frame.values
+    for values, inverse_block in conditional.solver.step_blocks():
+        correlations = inverse_block * np.outer(scales[values], -scales[values])
+        correlations *= steps[values, None] == steps[values]
         np.fill_diagonal(correlations, 0.0)
         cubes = correlations * correlations * correlations
-        third = skewness[:, step] @ cubes * skewness[:, step] / (2 * math.factorial(3))
-        fourth = kurtosis[:, step] @ (cubes * correlations) * kurtosis[:, step] / (2 * math.factorial(4))
-        terms[:, step] = third + fourth
+        third = skewness[values] @ cubes * skewness[values] / (2 * math.factorial(3))
+        fourth = kurtosis[values] @ (cubes * correlations) * kurtosis[values] / (2 * math.factorial(4))
+        terms[values] = third + fourth
     return terms
 
 
-def _within_sites(cumulants: Array, with_site_effect: Array, order: int) -> Array:
-    """Return the (site, step) terms of one order, for the pairs that share a site.
+def _within_sites(sites: Array, cumulants: Array, with_site_effect: Array, order: int) -> Array:
+    """Return each value's terms of one order, for the pairs that share a site.
 
     A pair's r is the product of its correlations `with_site_effect`, so the sum over a value's partners is one total.
     """
-    factors = cumulants * with_site_effect**order
-    partners = factors.sum(axis=1, keepdims=True) - factors
+    # A power of a negative number is many times slower than these products.
+    factors = cumulants * math.prod([with_site_effect] * order)
+    partners = np.bincount(sites, factors)[sites] - factors
     return factors * partners / (2 * math.factorial(order))
 
 
@@ -54,12 +57,14 @@ def skew_corrections(
 
     The (site, step) `site_factors` are those of `Conditional.precisions_and_site_factors`.
     """
-    tables = np.zeros((3, *conditional.response.shape))
+    frame = conditional.system.frame
+    tables = np.zeros((3, *frame.observed.shape))
     tables.reshape(3, -1)[:, points] = scales, tilted.skewness, tilted.kurtosis
-    scales, skewness, kurtosis = tables
+    scales, skewness, kurtosis = frame.at_values(tables)
 
     terms = _within_steps(conditional, scales, skewness, kurtosis)
-    with_site_effect = scales * site_factors
-    terms += _within_sites(skewness, with_site_effect, order=3)
-    terms += _within_sites(kurtosis, with_site_effect, order=4)
-    return terms.flat[points]
+    sites, _ = frame.values
+    with_site_effect = scales * frame.at_values(site_factors)
+    terms += _within_sites(sites, skewness, with_site_effect, order=3)
+    terms += _within_sites(sites, kurtosis, with_site_effect, order=4)
+    return frame.at_points(terms).take(points)
