@@ -3,7 +3,7 @@
 The prior is known, so only the log likelihood ℓ is learnt. A point has two sets of coordinates:
 
     u   those of the `sketch`, in which ℓ is nearly a quadratic, however its ridges bend;
-    w   the parameters themselves, whitened. They take whatever the sketch leaves out.
+    w   the parameters themselves, whitened, with their long arms drawn in. They take what the sketch leaves out.
 
 ℓ is kriged as a Gaussian process. Its mean is the sketch's own likelihood, −|u|² / 2. Its covariance adds three kernels
 for each set of coordinates x, which are a plane, a quadratic and a smooth surface:
@@ -11,7 +11,8 @@ for each set of coordinates x, which are a plane, a quadratic and a smooth surfa
     x·x′        (x·x′)²        exp(−|x − x′|² / (2 · length²))
 
 Each kernel has an amplitude, which is learnt from the points. So has an error that grows with a point's depth below the
-peak, which keeps the far slopes from bending the top. Beyond the points, the emulator is made to fall away.
+peak, which keeps the far slopes from bending the top. Far from the points the emulator may be too high, which
+draws the next check there.
 """
 
 from dataclasses import dataclass
@@ -39,6 +40,8 @@ _LEAST_ERROR_VARIANCE = 1e-5
 _LENGTH_IN_RADII = 1.5
 # Where the posterior spreads further than this variance in u, the sketch has overrated the data, and u is shrunk.
 _GREATEST_SKETCH_VARIANCE = 1.0
+# On the unconstrained scale, w levels off at about this far from the middle, as the likelihood does along an arm.
+_ARM = 2.5
 # This floor keeps a direction in which a sample has no spread from being divided by.
 _LEAST_VARIANCE = 1e-12
 
@@ -46,13 +49,7 @@ _LEAST_VARIANCE = 1e-12
 _BULK_MARGIN = 2
 # Points that lie more than this many bulks down are left out.
 _DEEPEST = 8
-# Those within this many bulks count as covered ground.
-_COVERED_DEPTH = 3
-# That ground reaches at least this many standard deviations, so that a first emulator can look about.
-_LEAST_RADIUS = 3.0
-# The emulator goes on for this many more, and then falls away over as many.
-_MARGIN = 1.0
-# It never rises further than this above its highest point, so that a wild fit cannot draw all the mass.
+# The emulator never rises further than this above its highest point, so that a wild fit cannot draw all the mass.
 _HEADROOM = 3.0
 # So many points are emulated at a time, so that their kernels stay in the processor's cache.
 _BATCH = 200
@@ -136,10 +133,10 @@ class Emulator:
         self._sketch = sketch
         self._centre = sketch.variances(points[[depths.argmin()]])
         self._shrink = _Whitening.of(sketch.coordinates(sample, self._centre), _GREATEST_SKETCH_VARIANCE)
-        self._whiten = _Whitening.of(sample, _LEAST_VARIANCE)
+        self._middle = np.median(sample, axis=0)
+        self._whiten = _Whitening.of(self._drawn_in(sample), _LEAST_VARIANCE)
         self._known = self._coordinates(points)
         self._ceiling = log_likelihoods.max() + _HEADROOM
-        self._radius = max(np.linalg.norm(self._known.white[depths < _COVERED_DEPTH], axis=1).max(), _LEAST_RADIUS)
 
         residuals = log_likelihoods - self._known.sketched_log_likelihoods
         level = residuals[depths.argmin()]
@@ -156,12 +153,14 @@ class Emulator:
         return np.where(np.isfinite(log_densities), log_densities, -np.inf)
 
     def _coordinates(self, points: Array) -> _Coordinates:
-        return _Coordinates(self._shrink(self._sketch.coordinates(points, self._centre)), self._whiten(points))
+        sketched = self._sketch.coordinates(points, self._centre)
+        return _Coordinates(self._shrink(sketched), self._whiten(self._drawn_in(points)))
+
+    def _drawn_in(self, points: Array) -> Array:
+        return _ARM * np.tanh((points - self._middle) / _ARM)
 
     def _log_likelihoods(self, points: Array) -> Array:
-        """Return min(ℓ, ceiling) − b², where b is how many margins a point lies beyond the points and one margin."""
         coordinates = self._coordinates(points)
         by_kernel = [kernel @ self._weights for kernel in coordinates.kernels(self._known)]
         log_likelihoods = self._level + coordinates.sketched_log_likelihoods + self._amplitudes @ by_kernel
-        beyond = np.maximum(np.linalg.norm(coordinates.white, axis=1) - self._radius - _MARGIN, 0) / _MARGIN
-        return np.minimum(log_likelihoods, self._ceiling) - beyond**2
+        return np.minimum(log_likelihoods, self._ceiling)

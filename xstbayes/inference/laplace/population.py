@@ -4,9 +4,10 @@ Each chain is one point of the population. `Population.follow` takes these stage
 
 1. Resample the points by the ratio of the new density to the last. That is only a head start, so it need not be exact.
 2. Fit a mixture to the points, in coordinates that straighten any `trades`.
-3. Sweep: each point proposes a step that is reversible for the mixture, and takes it by Metropolis's rule. Each also
-   proposes a jump to the normals at the peaks, so that a peak which the population has left can be found again.
-4. Go back to stage 2 until the points have forgotten where they were after stage 1.
+3. Sweep: each point proposes a step that is reversible for the mixture, and takes it by Metropolis's rule. Two more
+   moves find what the mixture lacks: a long stride in one coordinate, which follows an arm, and a jump to the normals
+   at the peaks.
+4. Go back to stage 2 until the points have forgotten where they were after stage 1, and have stopped drifting.
 """
 
 import numpy as np
@@ -27,10 +28,27 @@ _STEP_SIZES = np.array([1.0, 1.0, 1.0, 0.6, 0.3, 0.1])
 _SWEEPS = 6
 # The points have forgotten their start when no parameter has more than this correlation with it.
 _FORGOTTEN = 0.2
+# They have stopped drifting when one mixture's sweeps move no mean or spread by over this many standard errors.
+_DRIFT = 3.0
+# A stride has this standard deviation on the unconstrained scale, which is about the length of an arm.
+_STRIDE = 2.0
 # They stop after so many mixtures even so, since chains that seldom cross between two peaks would never forget.
-_MOST_MIXTURES = 8
+_MOST_MIXTURES = 12
 # Uneven ratios are flattened until they are worth this share of the points, so that the population keeps its variety.
 _LEAST_EFFICIENCY = 0.3
+
+
+def _has_forgotten(before: Array, after: Array) -> bool:
+    correlations = np.corrcoef(before.T, after.T).diagonal(before.shape[1])
+    return bool(correlations.max() < _FORGOTTEN)
+
+
+def _has_drifted(before: Array, after: Array) -> bool:
+    """Whether the chains' changes in some parameter, or in its distance from the middle, have a mean that is not 0."""
+    middle = np.median(before, axis=0)
+    changes = np.hstack([after - before, abs(after - middle) - abs(before - middle)])
+    standard_errors = changes.std(axis=0) / np.sqrt(len(changes))
+    return bool((abs(changes.mean(axis=0)) > _DRIFT * standard_errors).any())
 
 
 class Population:
@@ -48,10 +66,10 @@ class Population:
         self._resample(log_density, size)
         start = self.points.copy()
         for _ in range(_MOST_MIXTURES):
+            previous = self.points.copy()
             self._jump(log_density)
             self._sweep(log_density)
-            correlations = np.corrcoef(start.T, self.points.T).diagonal(start.shape[1])
-            if correlations.max() < _FORGOTTEN:
+            if _has_forgotten(start, self.points) and not _has_drifted(previous, self.points):
                 break
 
     def _resample(self, log_density: LogDensities, size: int) -> None:
@@ -72,11 +90,19 @@ class Population:
         """Do stages 2 and 3. The trades keep volumes, so there is no Jacobian."""
         trades = Trades.seen_in(self.points, self._space)
         mixture = covering(trades.straighten(self.points[:SIZE]), self._rng).whole()
-        for _ in range(_SWEEPS):
+        for sweep in range(_SWEEPS):
             current = trades.straighten(self.points)
             proposed = mixture.step_from(current, self._rng.choice(_STEP_SIZES, len(current)), self._rng)
             log_proposal_ratios = mixture.log_density(proposed) - mixture.log_density(current)
             self._move(log_density, trades.restore(proposed), log_proposal_ratios)
+            if sweep % 2:
+                self._stride(log_density, trades)
+
+    def _stride(self, log_density: LogDensities, trades: Trades) -> None:
+        count, dimension = self.points.shape
+        proposed = trades.straighten(self.points)
+        proposed[np.arange(count), self._rng.integers(dimension, size=count)] += self._rng.normal(0, _STRIDE, count)
+        self._move(log_density, trades.restore(proposed), np.zeros(count))
 
     def _move(self, log_density: LogDensities, proposed: Array, log_proposal_ratios: Array) -> None:
         """Move each point x to its proposal x′ with the chance p(x′) q(x) / (p(x) q(x′))."""
