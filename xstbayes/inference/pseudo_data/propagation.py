@@ -32,9 +32,11 @@ from xstbayes.problem.problem import Problem
 
 # A pseudo-value takes at least this share off its cavity's variance. An outlier would add to it, which none can.
 _LEAST_INFORMATION = 1e-4
-# The total divergence estimates the log likelihood's error from stopping early. The sweeps end when it is below this
-# times the root of the number of values.
-_TOLERANCE = 4e-5
+# The log likelihood's error from stopping early is at most about the total divergence, and usually under half of it.
+# The sweeps end when the divergence is below this times the root of the number of values.
+_TOLERANCE = 4e-4
+# With over 10,000 values it still ends below this, which keeps that error well under what an emulator may err by.
+_LOOSEST_TOLERANCE = 0.04
 # An optimiser takes differences of the log likelihood, so for one the divergence ends below this.
 _PRECISE_TOLERANCE = 1e-6
 # Far more than a search takes, so that one which swings for ever still ends.
@@ -228,7 +230,7 @@ class Propagation(Approximation):
 
     def run(self, start: Array, precise: bool) -> PseudoDataFit:
         count = len(self._points)
-        tolerance = _PRECISE_TOLERANCE if precise else _TOLERANCE * np.sqrt(count)
+        tolerance = _PRECISE_TOLERANCE if precise else min(_TOLERANCE * np.sqrt(count), _LOOSEST_TOLERANCE)
         cavity = _Cavity(start[0], start[1] + self._family.normal_variance)
         tilted = self._tilt(cavity)
         pseudo = _NaturalParameters(np.zeros(count), np.zeros(count))
