@@ -46,6 +46,8 @@ _COINCIDENT = 1e-12
 _ROUNDING = 1e-11
 # A dense solver holds about a dozen (site, site) matrices at once.
 _PAIR_BYTES = 100
+# A few arrays of so many distances fit in the processor's cache.
+_CACHED_DISTANCES = 2**14
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,16 @@ class Kernel:
 
     def correlate(self, separations: Any) -> Array:
         """Return the correlation C at these separations, without the sill."""
-        return self.correlation(self.decay * self.distances(separations), self.smoothness)
+        distances = self.distances(separations)
+        if np.size(distances) <= _CACHED_DISTANCES:
+            return self.correlation(self.decay * distances, self.smoothness)
+        # A block at a time, the function's temporary arrays stay in the cache.
+        flat = distances.reshape(-1)
+        correlations = np.empty(len(flat))
+        for start in range(0, len(flat), _CACHED_DISTANCES):
+            block = slice(start, start + _CACHED_DISTANCES)
+            correlations[block] = self.correlation(self.decay * flat[block], self.smoothness)
+        return correlations.reshape(distances.shape)
 
 
 class Interpolation(Kriging):
