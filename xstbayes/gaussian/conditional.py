@@ -166,7 +166,7 @@ class Conditional:
 
         changed = copy(self)
         changed.response = response
-        changed._products = replace(self._products, xx=xx, gx=gx)
+        changed._products = replace(self._products, xx=xx, gx=gx, halves=None)
         if self._solved:
             changed._solved = replace(self._solved, response=self.system.frame.at_values(solved[0]))
         changed._integrate_columns()
@@ -228,13 +228,14 @@ class Conditional:
         return draws
 
     def _draw_outside_solver(self, coefficients: Array, rng: np.random.Generator) -> tuple[LatentDraw, Array]:
-        """Draw a and s given β. Return their terms, and the (site, step) residuals `y − X β − Z a − G s`."""
+        """Draw a and s given β. Return their terms, and the weights `(−a, −β, 1)` of the dense columns."""
         latent = LatentDraw(np.zeros((1, 1)))
         terms: list[SystemTerm] = []
         innovations = self._draw_innovations(coefficients, rng)
+        column_weights = np.concatenate([-innovations, -coefficients, [1]])
         if self.sites:
             # The site terms see the data only through Gᵀ V⁻¹ (y − Z a − X β).
-            sums = self._products.gx @ np.concatenate([-innovations, -coefficients, [1]])
+            sums = self._products.gx @ column_weights
             latent.site_terms = self.sites.draw(sums, rng)
             terms += self.system.site_terms
         latent.step_terms = self._step_term_draws(innovations)
@@ -242,9 +243,13 @@ class Conditional:
 
         for term, draw in zip(terms, latent.terms, strict=True):
             latent.total = latent.total + term.effect(draw, self.system.frame)
+        return latent, column_weights
+
+    def _residuals(self, coefficients: Array, outside: LatentDraw) -> Array:
+        """Return the (site, step) residuals `y − X β − Z a − G s`, given the terms drawn outside the solver."""
         residuals = self.response - self.trend(coefficients)
-        residuals -= latent.total
-        return latent, residuals
+        residuals -= outside.total
+        return residuals
 
     def _merge_draws(self, inside: LatentDraw, outside: LatentDraw) -> LatentDraw:
         """Add the terms drawn outside the solver to those drawn inside it, in place and in the system's order."""
@@ -254,7 +259,8 @@ class Conditional:
             next(from_inside if self.solver.holds(term) else from_outside) for term in self.system.step_terms
         ]
         inside.site_terms += outside.site_terms
-        inside.total += outside.total
+        if outside.terms:
+            inside.total += outside.total
         return inside
 
     def draw_gaps(self, gaps: Array, coefficients: Array, rng: np.random.Generator) -> Array:
@@ -402,11 +408,18 @@ def draw_latents(
 ) -> list[LatentDraw]:
     """Draw every latent term for each of some conditionals that share a factorisation, all in one block."""
     outside_draws = []
-    residuals = []
+    halves = []
     for conditional, drawn_coefficients in zip(conditionals, coefficients, strict=True):
-        outside, residual = conditional._draw_outside_solver(drawn_coefficients, rng)
+        outside, column_weights = conditional._draw_outside_solver(drawn_coefficients, rng)
         outside_draws.append(outside)
-        residuals.append(residual)
+        if conditional._products.halves is not None:
+            halves.append(np.tensordot(column_weights, conditional._products.halves, 1))
+
     first = conditionals[0]
-    inside_draws = first.solver.draw(np.stack(residuals), rng)
+    if len(halves) == len(conditionals):
+        # The likelihood has done the first half of each draw's solve, and no residuals need be written out.
+        inside_draws = first.solver.draw_given_halves(np.stack(halves), rng)
+    else:
+        residuals = list(map(Conditional._residuals, conditionals, coefficients, outside_draws))
+        inside_draws = first.solver.draw(np.stack(residuals), rng)
     return [first._merge_draws(inside, outside) for inside, outside in zip(inside_draws, outside_draws, strict=True)]

@@ -76,10 +76,15 @@ class Covariance:
         """Return the field at the nodes, given (noise, ...) white noise."""
         raise NotImplementedError
 
+    def at_nodes(self, white: Array, at_sites: Array) -> Array:
+        """Do as `to_nodes` does, when `at_sites = wide @ white` is known too."""
+        return self.to_nodes(white)
+
     def draw(self, prior: WhiteDraws) -> tuple[Array, Array]:
         """Draw the field at the nodes and at the sites."""
         white = prior(self.wide.shape[1])
-        return self.to_nodes(white), self.wide @ white
+        at_sites = self.wide @ white
+        return self.at_nodes(white, at_sites), at_sites
 
     @cached_property
     def matrix(self) -> Array:
@@ -98,17 +103,21 @@ class Covariance:
         """A (site, rank) root with no more columns than sites."""
         return self._narrowed.root
 
+    @cached_property
+    def _at_pivots(self) -> tuple[Array, Array]:
+        """The pivots' rows of the wide root and of the narrow one, which every draw shares."""
+        pivots = self._narrowed.pivots
+        return self.wide[pivots], np.asfortranarray(self.root[pivots])
+
     def lift(self, z: Array, prior: WhiteDraws, at_sites: Array) -> Array:
         """Draw the field at the nodes given `at_sites = root @ z`.
 
         If the root was narrowed, z fixes only a part of w. At the pivots `L z = wide @ w` with L triangular, so
         `z = H w` for `H = L⁻¹ wide`, whose rows are orthonormal. A draw w* from the prior becomes `w* + Hᵀ (z − H w*)`.
         """
-        pivots = self._narrowed.pivots
-        if pivots is None:
+        if self._narrowed.pivots is None:
             return self.to_nodes(z)
-        wide = self.wide[pivots]
-        lower = self.root[pivots]
+        wide, lower = self._at_pivots
         white = prior(wide.shape[1])
         return self.to_nodes(white + wide.T @ backward(lower, z - forward(lower, wide @ white)))
 
@@ -141,7 +150,10 @@ class AtSites(Covariance):
         return any_root(self.matrix)
 
     def to_nodes(self, white: Array) -> Array:
-        return self.wide[self._nodes] @ white
+        return (self.wide @ white)[self._nodes]
+
+    def at_nodes(self, white: Array, at_sites: Array) -> Array:
+        return at_sites[self._nodes]
 
     def principal(self) -> tuple[Array, Array]:
         eigenvalues, eigenvectors = np.linalg.eigh(self.matrix)

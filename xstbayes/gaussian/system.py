@@ -18,6 +18,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import cholesky_banded
 
 from xstbayes._types import Array
 from xstbayes.gaussian.covariance import Covariance, WhiteDraws
@@ -232,6 +233,20 @@ class ErrorCovariance:
         matrix[self.pairs] += self.covariances
         return matrix
 
+    def colour(self, white: Array) -> Array:
+        """Return the errors `L white`, for (..., site, step) noise. A group's sites are consecutive, so L is banded."""
+        first_sites, second_sites = self.pairs
+        lags = first_sites - second_sites
+        below = lags > 0
+        bands = np.zeros((1 + lags.max(initial=0), len(self.variances)))
+        bands[0] = self.variances
+        bands[lags[below], second_sites[below]] = self.covariances[below]
+        lower = cholesky_banded(bands, lower=True, check_finite=False)[:, :, None]
+        errors = lower[0] * white
+        for lag in range(1, len(lower)):
+            errors[..., lag:, :] += lower[lag, :-lag] * white[..., :-lag, :]
+        return errors
+
 
 @dataclass(frozen=True)
 class GaussianSystem:
@@ -279,8 +294,7 @@ class GaussianSystem:
             return np.sqrt(self.nugget) * rng.standard_normal(shape)
         # Whatever the nugget has beyond the correlated errors' variance is independent noise.
         independent = np.sqrt(np.maximum(self.nugget - errors.variances[:, None], 0)) * rng.standard_normal(shape)
-        lower = np.linalg.cholesky(errors.add_to(np.diag(errors.variances)))
-        return independent + lower @ rng.standard_normal(shape)
+        return independent + errors.colour(rng.standard_normal(shape))
 
     def simulate(self, rng: np.random.Generator) -> LatentDraw:
         """Draw the latent terms from their prior."""

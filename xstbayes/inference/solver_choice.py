@@ -9,10 +9,10 @@ from xstbayes.gaussian.solvers.choice import HELD_SITE_TERMS, Choice, choices
 from xstbayes.gaussian.system import FieldTerm, GaussianSystem
 from xstbayes.problem.problem import Problem
 
-# A search for pseudo-data takes about this many sweeps.
-_SWEEPS = 2.5
-# Each sweep takes these seconds of quadrature for a value.
-_QUADRATURE_SECONDS = 3e-7
+# A search for pseudo-data takes about this many sweeps, from those of hyperparameters that are near.
+_SWEEPS = 1.8
+# Each sweep takes these seconds for a value, in quadrature and in the correction for skew.
+_QUADRATURE_SECONDS = 9e-7
 # It also holds a few copies of a column for each site term and site.
 _SITE_COLUMN_BYTES = 20
 # An entry of a field's covariance is held about four times: as a distance, itself, its root and that inverted.
@@ -30,7 +30,7 @@ def _for_pseudo_data(problem: Problem, system: GaussianSystem) -> list[Choice]:
     for choice in choices(system):
         solver = choice.solver
         if solver.with_diagonal:
-            sweep_seconds = solver.with_diagonal * choice.seconds + quadrature_seconds
+            sweep_seconds = solver.with_diagonal * choice.seconds + choice.diagonal_overhead + quadrature_seconds
             column_bytes = 0 if solver.holds_site_terms else _SITE_COLUMN_BYTES * site_values
             options.append(replace(choice, seconds=_SWEEPS * sweep_seconds, bytes=choice.bytes + column_bytes))
 

@@ -15,6 +15,7 @@ from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.kalman import Kalman
 from xstbayes.gaussian.solvers.site_terms import LowRankSites
 from xstbayes.gaussian.solvers.spectral import Spectral
+from xstbayes.gaussian.system import ErrorCovariance
 from xstbayes.problem.preparation import prepare_problem
 from xstbayes.problem.specification import Specification
 
@@ -151,16 +152,16 @@ def test_gaps_in_many_panels_match_dense(rho, nugget, width, monkeypatch):
     np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-7)
 
 
-@pytest.mark.parametrize(("most_values", "most_steps", "sparse_from"), [(1, 1, 0), (9, 64, 0), (64, 3, 10**6)])
+@pytest.mark.parametrize(("most_values", "most_steps"), [(1, 1), (9, 64), (64, 3)])
 @pytest.mark.parametrize(("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind != "dlm"], ids=name)
-def test_the_filter_matches_dense_however_its_panels_fall(kind, rho, most_values, most_steps, sparse_from, monkeypatch):
+def test_the_filter_matches_dense_however_its_panels_fall(kind, rho, most_values, most_steps, monkeypatch):
     """A panel may be shorter than the order, or have no values."""
     monkeypatch.setattr(panels, "_MOST_VALUES", most_values)
     monkeypatch.setattr(panels, "_MOST_STEPS", most_steps)
-    monkeypatch.setattr(panels, "_SPARSE_FROM", sparse_from)
     system, response, _ = system_of(World(kind, rho, ("site",), lengths=(11, 1, 4), gaps=0.3))
     observed = system.frame.observed.copy()
     observed[:, 3:6] = False
+    observed[:, 7] = True
     second_field = replace(system.fields[0], process=Autoregression.stationary(np.array([-0.4])))
     system = replace(system, frame=replace(system.frame, observed=observed), fields=(*system.fields, second_field))
     conditional = Conditional(system, response, Kalman)
@@ -210,6 +211,24 @@ def test_kept_solves_change_no_answer(kind, rho, terms):
                 np.testing.assert_allclose(kept.precisions(True), plain.precisions(True), atol=1e-8)
 
 
+@pytest.mark.parametrize("solver", [banded.Banded, Kalman])
+@pytest.mark.parametrize("terms", [(), ("walk",)], ids=name)
+def test_draws_with_no_site_term_are_exact_after_a_new_response_too(terms, solver):
+    """The banded solver then draws from its products' halves, which a new response outdates."""
+    system, response, _ = system_of(World("ar", (0.6,), terms, gaps=0.2, lengths=(4, 2), fitted=4))
+    changed = assert_equals_dense(system, response, solver).with_response(response + 1)
+    gamma = changed.coefficient_moments()[0]
+    mean = changed.trend(gamma) + changed.draw_latent(gamma, UnitNormals(-1)).total
+    np.testing.assert_allclose(mean.ravel(), Dense(system, response + 1).mean, atol=1e-8)
+
+
+def test_correlated_errors_are_coloured_by_their_cholesky_factor():
+    groups = np.array([0, 0, 0, 1, 2, 2])
+    pairs = np.nonzero((groups[:, None] == groups) & ~np.eye(6, dtype=bool))
+    errors = ErrorCovariance(groups, np.arange(1.0, 7), pairs, 0.1 * (pairs[0] + pairs[1]))
+    np.testing.assert_allclose(errors.colour(np.eye(6)), np.linalg.cholesky(errors.add_to(np.diag(errors.variances))))
+
+
 def test_a_large_root_subtracts_its_gaps_and_matches_dense(monkeypatch):
     monkeypatch.setattr(banded, "_LARGE_ROOT", 0)
     system, response, _ = system_of(World("gpp", (0.6,), ("site",), gaps=0.45))
@@ -220,6 +239,7 @@ def test_a_large_root_subtracts_its_gaps_and_matches_dense(monkeypatch):
 @pytest.mark.parametrize(("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind != "spde"], ids=name)
 def test_draws_in_a_block_are_independent_and_each_is_exact(kind, rho, gaps, monkeypatch):
     monkeypatch.setattr(banded, "_MANY", 0)
+    monkeypatch.setattr(banded, "_FEWEST_COLUMNS", 0)
     system, response, solvers = system_of(World(kind, rho, ("site", "walk"), gaps=gaps, lengths=(4, 2), fitted=4))
     responses = response, response[::-1] + 1
     for solver in solvers:

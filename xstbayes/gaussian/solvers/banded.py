@@ -22,7 +22,8 @@ those, and finds the diagonal blocks of P⁻¹ for the diagonal of V⁻¹.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial, reduce
+from operator import iadd
 
 import numpy as np
 from scipy.linalg import lapack
@@ -36,12 +37,19 @@ from xstbayes.gaussian.system import GaussianSystem, LatentDraw, TermDraw
 
 # From this many values a step, a loop of matrix solves beats LAPACK's one column at a time.
 _MANY = 300
+# The loop copies each step's band, so it also needs this many columns to be worth that.
+_FEWEST_COLUMNS = 6
 # Patterns of gaps are turned into blocks this many values at a time.
 _BATCH = 2**17
 # From this many values in the root, a call for each pattern costs less than the arithmetic that it saves.
 _LARGE_ROOT = 4000
 # With more sites than this for each node, a step's block among the sites costs far more than its factor.
 _MOST_SITES_A_NODE = 4
+
+
+def _solves_by_steps(state_size: int, columns: int) -> bool:
+    """Whether a triangular solve is quicker as a loop over the steps than as one call of LAPACK."""
+    return columns >= _FEWEST_COLUMNS and state_size * columns >= _MANY
 
 
 @lru_cache(maxsize=8)
@@ -84,7 +92,7 @@ class Banded(Solver):
 
     name = "banded"
     holds_step_terms = True
-    with_diagonal = 3.5
+    with_diagonal = 3.0
 
     @classmethod
     def takes(cls, system: GaussianSystem) -> bool:
@@ -106,11 +114,15 @@ class Banded(Solver):
 
         products = 2 * root_rows * size.rank**2 + rows * (3 * bandwidth**2 + columns * (4 * bandwidth + columns))
         passes = rows * (100 + 6 * bandwidth + 5 * columns) + 3 * root_rows * size.rank
-        calls = 8 * size.steps if size.site_columns else 0
+        calls = 5 * size.steps if _solves_by_steps(state_size, columns) else 0
+        solve = seconds(8 * rows * bandwidth + 4 * size.points * size.rank, passes=6 * size.points + 10 * rows)
         return Cost(
             factorise=seconds(products, passes, calls),
-            solve=seconds(8 * rows * bandwidth + 4 * size.points * size.rank, passes=6 * size.points + 10 * rows),
+            solve=solve,
             held=rows * (bandwidth + 2 * size.rank + columns),
+            # With no site terms, a draw starts from the products' halves.
+            draw=solve if size.site_columns else solve / 2,
+            diagonal_overhead=seconds(calls=15 * size.steps),
         )
 
     # Assembling and factorising P
@@ -208,7 +220,7 @@ class Banded(Solver):
     def _half_solve(self, states: Array, transposed: bool = False) -> Array:
         """Return `L⁻¹ states`, or `L⁻ᵀ states` if `transposed`, for (column, step, state) values."""
         right = states.reshape(len(states), -1).T
-        if self._state_size * len(states) < _MANY:
+        if not _solves_by_steps(self._state_size, len(states)):
             solved, _ = lapack.dtbtrs(self._lower, right, uplo="L", trans="T" if transposed else "N")
         elif transposed:
             solved = self._backward_by_steps(np.ascontiguousarray(right))
@@ -287,26 +299,31 @@ class Banded(Solver):
             xx=inner(weighted, columns) - explained[:count, :count],
             gx=site_sums(weighted, loadings) - explained[count:, :count],
             gg=noise_products(weights, loadings) - explained[count:, count:],
+            # With G's columns too, H would take as much memory as the factor.
+            halves=None if loadings else half.reshape(count, steps, -1),
         )
 
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         """Draw the state as `L⁻ᵀ (L⁻¹ Bᵀ W residuals + white noise)`."""
-        half = self._half_solve(self._to_states(residuals * self.system.weights))
-        half += rng.standard_normal(half.shape)
-        states = np.ascontiguousarray(self._half_solve(half, transposed=True))
+        return self.draw_given_halves(self._half_solve(self._to_states(residuals * self.system.weights)), rng)
+
+    def draw_given_halves(self, halves: Array, rng: np.random.Generator) -> list[LatentDraw]:
+        halves = halves + rng.standard_normal(halves.shape)
+        states = np.ascontiguousarray(self._half_solve(halves, transposed=True))
         return [self._latent(state.T, rng) for state in states]
 
     def _latent(self, state: Array, rng: np.random.Generator) -> LatentDraw:
         """Return the terms that a (state, step) draw stands for."""
         frame = self.system.frame
         places = iter(self._term_places)
-        latent = LatentDraw(np.zeros(frame.observed.shape))
+        fields = []
+        effects = []
         for field in self.system.fields:
             coordinates = state[next(places)]
             at_sites = field.covariance.root @ coordinates
-            nodes = field.covariance.lift(coordinates, field.prior(frame, rng), at_sites)
-            latent.fields.append(TermDraw(nodes))
-            latent.total += at_sites
+            fields.append(TermDraw(field.covariance.lift(coordinates, field.prior(frame, rng), at_sites)))
+            effects.append(at_sites)
+        latent = LatentDraw(reduce(iadd, effects), fields)
         for term in self._step_terms:
             draw = TermDraw(term.root @ state[next(places)])
             latent.step_terms.append(draw)

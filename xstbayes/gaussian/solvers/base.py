@@ -17,19 +17,20 @@ term.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from xstbayes._types import Array
-from xstbayes.gaussian.cost import Cost, Size
+from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import left_product
 from xstbayes.gaussian.process import Autoregression
 from xstbayes.gaussian.solvers.series import Series
 from xstbayes.gaussian.system import Frame, GaussianSystem, LatentDraw, StepTerm, TermDraw
 
-# Columns are solved for in batches of about this many values.
+# Columns are solved for, and fields drawn, in batches of about this many values.
 _MOST_VALUES = 2**22
 # For up to this many pairs of long rows, BLAS spends longer packing them than multiplying.
 _FEW_PAIRS = 16
@@ -60,6 +61,7 @@ class Products:
     xx: Array  # (column, column): Xᵀ V⁻¹ X
     gx: Array  # (term · site, column): Gᵀ V⁻¹ X
     gg: Array | LowRank  # (term · site, term · site): Gᵀ V⁻¹ G
+    halves: Array | None = None  # (column, ...): what `draw_given_halves` takes for each column of X, if it is kept
 
 
 class ColumnsAtValues:
@@ -162,6 +164,10 @@ class Solver(ABC):
     def draw(self, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
         """Draw the terms that V covers, given each of the (draw, site, step) responses less every other term."""
 
+    def draw_given_halves(self, halves: Array, rng: np.random.Generator) -> list[LatentDraw]:
+        """Do as `draw` does, for residuals that are sums of columns, given the same sums of the products' `halves`."""
+        raise NotImplementedError
+
     def fresh_logdets(self, count: int, seed: list[int]) -> Array:
         """Return `count` independent estimates of `logdet`, for a solver that is not `exact`."""
         raise NotImplementedError
@@ -209,6 +215,11 @@ class ValueSolver(Solver):
         return draw_by_kriging(self, residuals, rng)
 
 
+def kriging_draw_seconds(size: Size) -> float:
+    """Return what `draw_by_kriging` takes beyond its solve and its fields' normals: the noise, the roots and Q⁻¹."""
+    return seconds(products=6 * size.points * size.rank, passes=10 * size.points + 15 * size.rank * size.steps)
+
+
 def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
     """Draw the fields as a prior draw, plus the kriging of what that leaves of the data (Matheron's rule).
 
@@ -216,10 +227,20 @@ def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) 
 
         z = z* + Q⁻¹ Bᵀ V⁻¹ (residuals − Σ B z* − e*)
 
-    This serves any solver of separable fields, since it only calls `solve`.
+    This serves any solver of separable fields, since it only calls `solve`. Any root serves as B, so it takes the
+    `wide` one, whose coordinates give the nodes with no further draw.
     """
+    width = sum(field.covariance.wide.shape[1] for field in solver.system.fields)
+    batch_size = max(_MOST_VALUES // (width * residuals.shape[2]), 1)
+    latents = []
+    for start in range(0, len(residuals), batch_size):
+        latents += _draw_batch_by_kriging(solver, residuals[start : start + batch_size], rng)
+    return latents
+
+
+def _draw_batch_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) -> list[LatentDraw]:
     system = solver.system
-    roots = [field.covariance.root for field in system.fields]
+    roots = [field.covariance.wide for field in system.fields]
     priors = [field.prior(system.frame, rng) for field in system.fields]
     # Each field's z*, as (draw, coordinate, step).
     whites = [np.stack([prior(root.shape[1]) for _ in residuals]) for root, prior in zip(roots, priors, strict=True)]
@@ -227,10 +248,15 @@ def draw_by_kriging(solver: Solver, residuals: Array, rng: np.random.Generator) 
     solved = solver.solve(residuals - simulated)
 
     latents = [LatentDraw(np.zeros(residuals.shape[1:])) for _ in residuals]
-    for field, root, prior, white in zip(system.fields, roots, priors, whites, strict=True):
-        white += _times_covariance_in_time(field.autoregression, system.frame.lengths, left_product(root.T, solved))
+    for field, root, white in zip(system.fields, roots, whites, strict=True):
+        in_time = partial(_times_covariance_in_time, field.autoregression, system.frame.lengths)
+        # Q⁻¹ and Bᵀ act on different axes, so Q⁻¹ goes where the series are fewer.
+        if root.shape[1] <= len(root):
+            white += in_time(left_product(root.T, solved))
+        else:
+            white += left_product(root.T, in_time(solved))
         for latent, coordinates, at_sites in zip(latents, white, left_product(root, white), strict=True):
-            latent.fields.append(TermDraw(field.covariance.lift(coordinates, prior, at_sites)))
+            latent.fields.append(TermDraw(field.covariance.at_nodes(coordinates, at_sites)))
             latent.total += at_sites
     return latents
 

@@ -49,6 +49,7 @@ class Choice:
     solve_seconds: float  # of one right-hand side among many
     draw_seconds: float  # of one draw of the latent terms among many
     bytes: float  # of the memory that it holds
+    diagonal_overhead: float = 0.0  # as in `Cost`
 
 
 def _rank(system: GaussianSystem) -> int:
@@ -72,7 +73,7 @@ def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -
     on_columns = seconds(products=2 * size.points * size.columns**2, passes=4 * size.points * size.columns, calls=50)
     likelihood = cost.factorise + on_columns
     site_move = seconds(calls=50)
-    draw = cost.solve + seconds(passes=6 * size.points, calls=50)
+    draw = (cost.draw or cost.solve) + seconds(passes=6 * size.points, calls=50)
     held = cost.held + 4 * size.points * size.columns
 
     if solver.dense_in_space:
@@ -85,7 +86,7 @@ def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -
         site_draw = site_move if site_order else 0.0
         draw += seconds(passes=_NORMAL_PASSES * size.rank * size.steps) + site_draw
         held += 6 * site_order**2 + 3 * size.sites * size.rank
-    return Choice(solver, fills, likelihood, site_move, cost.solve, draw, _BYTES_A_VALUE * held)
+    return Choice(solver, fills, likelihood, site_move, cost.solve, draw, _BYTES_A_VALUE * held, cost.diagonal_overhead)
 
 
 def _filling_factor(system: GaussianSystem) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import backward, cholesky, forward, invert_lower, log_determinant
-from xstbayes.gaussian.solvers.base import ColumnsAtValues, Products, ValueSolver, split_products
+from xstbayes.gaussian.solvers.base import ColumnsAtValues, Products, ValueSolver, kriging_draw_seconds, split_products
 from xstbayes.gaussian.system import ErrorCovariance, FieldTerm, GaussianSystem
 
 
@@ -39,11 +39,12 @@ class FewValues(ValueSolver):
         in_time = size.steps * used_steps
         products = values**3 / 2.5 + 1.5 * values**2 * columns + values * columns**2 + in_time * used_steps
         passes = len(system.fields) * (4 * values**2 + 10 * in_time) + 2 * values * columns
-        products_with_roots = 4 * size.points * size.rank
+        solve = seconds(8 * values**2, passes=4 * size.points)
         return Cost(
             factorise=seconds(products, passes, calls=100),
-            solve=seconds(8 * values**2 + products_with_roots, passes=8 * size.points),
+            solve=solve,
             held=3 * values**2 + 2 * values * columns + 2 * in_time,
+            draw=solve + kriging_draw_seconds(size),
         )
 
     def __init__(self, system: GaussianSystem) -> None:
