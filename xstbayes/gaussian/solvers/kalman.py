@@ -3,12 +3,12 @@
 The filter takes a *panel* of consecutive steps at a time, so that its matrices are large enough to be worth a call of
 NumPy. A panel is one step where the sites are many, and dozens of steps where the values are few.
 
-The *state* x is each autoregressive field at the last few steps of a panel, laid out as (lag, site). A panel's values
-y, and the state x′ at its end, follow from the state x before it:
+The *state* x is each autoregressive field at a panel's first step and the few before it, laid out as (lag, site). The
+panel's values y, and the next panel's state x′, follow from it:
 
     y = H x + e        x′ = T x + d
 
-H and T carry the fields forward in time. The innovations within the panel make up d, and with the noise they make up e.
+H and T carry the fields forward in time. The later innovations make up d, and with the noise they make up e.
 
 The filter whitens a panel's values given the earlier ones, which is a Cholesky factorisation `V = L Lᵀ`. It never
 divides by the nugget, so that may vanish. The covariances do not depend on the data, so `_factorise` runs their
@@ -34,7 +34,7 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.cost import Cost, Size, seconds
 from xstbayes.gaussian.linalg import UNDERFLOW_FLOOR, cholesky, invert_lower
-from xstbayes.gaussian.solvers.base import ColumnsAtValues, Products, ValueSolver, split_products
+from xstbayes.gaussian.solvers.base import ColumnsAtValues, Products, ValueSolver, kriging_draw_seconds, split_products
 from xstbayes.gaussian.solvers.panels import Dynamics, Forecast, Transition, panels_of
 from xstbayes.gaussian.system import GaussianSystem
 
@@ -50,7 +50,7 @@ class _Filtered:
     transition: Transition  # T
     forecast: Forecast  # H
     whiten: Array  # (value, value): A, which whitens the errors of the forecast
-    gain: Array  # (value, state): K, the whitened errors' covariance with the state at the panel's end
+    gain: Array  # (value, state): K, the whitened errors' covariance with the next state
 
 
 class Kalman(ValueSolver):
@@ -68,22 +68,33 @@ class Kalman(ValueSolver):
         columns = size.columns + size.site_columns
         parts = len(system.fields) + bool(system.error_covariance)
         state_size = size.sites * sum(field.autoregression.order for field in system.fields)
-        widths = np.array([len(panel.sites) for panel in panels_of(system.frame)], dtype=float)
-        panels = len(widths)
+        panels = panels_of(system.frame)
+        widths = np.array([len(panel.sites) for panel in panels], dtype=float)
+        lengths = np.array([panel.steps for panel in panels])
         values = system.frame.count
 
+        # These count the entries of every A, of every K, and of every panel's state for one column.
         in_whitening = float((widths**2).sum())
         in_gains = values * state_size
+        in_states = len(panels) * state_size
         held = in_whitening + in_gains
-        on_covariances = 3 * float((widths**3).sum()) + state_size * (2 * in_whitening + 1.5 * in_gains)
-        products = on_covariances + 2 * held * columns + 1.5 * values * columns**2
-        passes = (3 + 3 * parts) * in_whitening + 4 * in_gains + 2 * panels * state_size**2
-        passes += 2 * (values + panels * state_size) * columns
-        products_with_roots = 4 * size.points * size.rank
+        on_covariances = 2.5 * float((widths**3).sum()) + state_size * (2 * in_whitening + 1.2 * in_gains)
+        products = on_covariances + 2 * held * columns + values * columns**2
+        passes = 2 * held + 1.5 * in_states * state_size + (values + in_states) * columns
+        calls = 20 * len(panels) + 100 * parts
+
+        # A panel of several steps also has a dense H, and each part's innovations among its values.
+        long_widths = widths[lengths > 1]
+        products += 2 * float(long_widths.sum()) * state_size * (state_size + columns)
+        calls += 10 * parts * len(long_widths)
+        in_spans = 2 * len(np.unique(lengths)) * state_size**2
+
+        solve = seconds(6 * held, passes=4 * size.points + 6 * in_states, calls=len(panels) / 2)
         return Cost(
-            factorise=seconds(products, passes, calls=(25 + 10 * parts) * panels + 100 * parts),
-            solve=seconds(6 * held + products_with_roots, 8 * size.points + 6 * panels * state_size, calls=panels / 2),
-            held=held,
+            factorise=seconds(products, passes, calls),
+            solve=solve,
+            held=held + float(long_widths.sum()) * state_size + in_spans,
+            draw=solve + kriging_draw_seconds(size),
         )
 
     # The recursion of the covariances
@@ -100,19 +111,21 @@ class Kalman(ValueSolver):
         """Run the recursion in the module's docstring, and yield each panel."""
         frame = self.system.frame
         nuggets = frame.at_values(self.system.nugget)
-        covariance = np.zeros((self._state_size, self._state_size))
         for panel in panels_of(frame):
+            if not panel.earlier_steps:
+                covariance = dynamics.first_covariance(panel.segment)
             span = dynamics.span(panel)
             forecast = span.forecast(panel)
-            with_earlier_state = forecast.matrix @ covariance
-            among_values = forecast.matrix @ with_earlier_state.T
-            with_state = span.transition.of_rows(with_earlier_state)
-            covariance = span.transition.of_square(covariance)
-            span.add_innovations(panel, among_values, with_state, covariance)
-            among_values.flat[:: len(among_values) + 1] += nuggets[panel.values]
+            with_state = forecast.of_columns(covariance)
+            among_values = forecast.of_rows(with_state)
+            with_next_state = span.transition.of_rows(with_state)
+            span.add_innovations(panel, among_values, with_next_state)
+            among_values.reshape(-1)[:: len(among_values) + 1] += nuggets[panel.values]
 
             whiten = invert_lower(cholesky(among_values, overwrite=True)) if len(among_values) else among_values
-            gain = whiten @ with_state
+            gain = whiten @ with_next_state
+            covariance = span.transition.of_square(covariance)
+            covariance += span.state_innovations
             covariance -= gain.T @ gain
             yield _Filtered(panel.values, span.transition, forecast, whiten, gain)
 
@@ -125,7 +138,7 @@ class Kalman(ValueSolver):
         """
         mean = np.zeros((self._state_size, columns))
         for panel in self._panels:
-            white = panel.whiten @ (rows_of(panel.values) - panel.forecast.matrix @ mean)
+            white = panel.whiten @ (rows_of(panel.values) - panel.forecast.of_columns(mean))
             mean = panel.transition.of_columns(mean)
             mean += panel.gain.T @ white
             yield white
@@ -144,7 +157,7 @@ class Kalman(ValueSolver):
             solved = right[panel.values]
             np.matmul(panel.whiten.T, solved + panel.gain @ adjoint, out=solved)
             adjoint = panel.transition.of_columns(adjoint, transposed=True)
-            adjoint -= panel.forecast.transposed @ solved
+            panel.forecast.subtract_from_columns(adjoint, solved)
         return right
 
     def products(self, columns: Array, loadings: list[Array]) -> Products:
@@ -179,11 +192,10 @@ class Kalman(ValueSolver):
             blocks.append((panel.values, block))
 
             across = panel.transition.of_rows(across, transposed=True)
-            across -= (panel.forecast.transposed @ (block / 2)).T
-            change = panel.forecast.transposed @ across
+            panel.forecast.subtract_from_rows(across, block / 2)
             adjoint_variance = panel.transition.of_square(adjoint_variance, transposed=True)
-            adjoint_variance -= change
-            adjoint_variance -= change.T
+            panel.forecast.subtract_from_columns(adjoint_variance, across)
+            panel.forecast.subtract_from_rows(adjoint_variance, across.T)
         return blocks[::-1]
 
     def step_blocks(self) -> Iterator[tuple[slice, Array]]:
