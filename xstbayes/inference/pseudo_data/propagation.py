@@ -32,11 +32,15 @@ from xstbayes.problem.problem import Problem
 
 # A pseudo-value takes at least this share off its cavity's variance. An outlier would add to it, which none can.
 _LEAST_INFORMATION = 1e-4
-# The log likelihood's error from stopping early is at most about the total divergence, and usually under half of it.
-# The sweeps end when the divergence is below this times the root of the number of values.
-_TOLERANCE = 4e-4
-# With over 10,000 values it still ends below this, which keeps that error well under what an emulator may err by.
-_LOOSEST_TOLERANCE = 0.04
+# The total divergence estimates the log likelihood's error from stopping early. The sweeps end when it is below this
+# times the root of the number of values.
+_TOLERANCE = 4e-5
+# While they close in quickly, that error is at most about the divergence, which may then be this many times as large.
+_QUICK_ALLOWANCE = 10
+# The allowance ends at this divergence, which keeps the error well under what an emulator may err by.
+_MOST_ALLOWED = 0.04
+# A sweep closes in quickly if it leaves under this share of the divergence.
+_QUICK_SHARE = 0.1
 # An optimiser takes differences of the log likelihood, so for one the divergence ends below this.
 _PRECISE_TOLERANCE = 1e-6
 # Far more than a search takes, so that one which swings for ever still ends.
@@ -130,6 +134,19 @@ def _aitken_step_size(step_size: float, previous_misses: Array, misses: Array) -
     change = previous_misses - misses
     best = step_size * (previous_misses @ change) / (change @ change + TINY)
     return float(np.clip(best, _LEAST_STEP_SIZE, 1.0))
+
+
+def _has_settled(divergence: float, previous_divergence: float, count: int, precise: bool) -> bool:
+    """Whether the divergence over `count` values is small enough to stop at.
+
+    Where many values answer for one coefficient, each sweep goes only a little of the way, and the divergence
+    understates what remains. So slow sweeps get no allowance.
+    """
+    if precise:
+        return divergence < _PRECISE_TOLERANCE
+    tolerance = _TOLERANCE * np.sqrt(count)
+    allowance = min(_QUICK_ALLOWANCE * tolerance, _MOST_ALLOWED, _QUICK_SHARE * previous_divergence)
+    return bool(divergence < max(tolerance, allowance))
 
 
 def _distance_from_normal(mismatch: _Mismatch, signal_variance: Array) -> float:
@@ -230,21 +247,22 @@ class Propagation(Approximation):
 
     def run(self, start: Array, precise: bool) -> PseudoDataFit:
         count = len(self._points)
-        tolerance = _PRECISE_TOLERANCE if precise else min(_TOLERANCE * np.sqrt(count), _LOOSEST_TOLERANCE)
         cavity = _Cavity(start[0], start[1] + self._family.normal_variance)
         tilted = self._tilt(cavity)
         pseudo = _NaturalParameters(np.zeros(count), np.zeros(count))
         for_skew = np.zeros(count)
         step_size = 1.0
         previous_misses = None
+        previous_divergence = np.inf
 
         for _ in range(_MOST_SWEEPS):
             pseudo = _damped(pseudo, _match_moments(tilted, cavity), step_size)
             system = self._condition_on(pseudo)
             system, mismatch = self._settle_means(system, step_size)
 
+            divergence = mismatch.mean_divergence + mismatch.variance_divergence
+            has_settled = _has_settled(divergence, previous_divergence, count, precise)
             # The correction for skew is dear, so the last one says whether a new one could be precise enough.
-            has_settled = mismatch.mean_divergence + mismatch.variance_divergence < tolerance
             if has_settled and mismatch.error_of(for_skew) < _SKEW_TOLERANCE:
                 for_skew = self._skew_corrections(system, mismatch)
                 if mismatch.error_of(for_skew) < _SKEW_TOLERANCE:
@@ -256,4 +274,5 @@ class Propagation(Approximation):
             if previous_misses is not None:
                 step_size = _aitken_step_size(step_size, previous_misses, mismatch.misses.ravel())
             previous_misses = mismatch.misses.ravel()
+            previous_divergence = divergence
         raise Unsettled
