@@ -70,7 +70,10 @@ def test_an_optimiser_that_stops_early_fails_convergence(monkeypatch):
 
 
 def test_an_emulator_that_errs_fails_approximation(monkeypatch):
-    monkeypatch.setattr(integration.Emulator, "learn", lambda *arguments: None)
+    emulated = integration.Emulator.__call__
+    monkeypatch.setattr(integration.Emulator, "__call__", lambda self, z: emulated(self, z) + 2 * np.sin(40 * z[:, 1]))
+    monkeypatch.setattr(integration.costs, "_MOST_POINTS", 40)
+    monkeypatch.setattr(integration.diagnostics, "LEAST_ESS", 0)
     monkeypatch.setattr(integration, "GREATEST_ERROR", np.inf)
     fit = simulated(nugget=1e-4).stbayes.fit("z ~ 1", PLAIN, **RUN)
     monkeypatch.undo()

@@ -53,3 +53,9 @@ def assert_matches_quadrature(ds, fixed, priors, model=PLAIN, error=PROMISED, **
 
 def without(*names):
     return {name: value for name, value in TRUTH.items() if name not in names}
+
+
+def never_pass(monkeypatch):
+    """Make the emulator fail its checks, so that exact weights take over."""
+    monkeypatch.setattr("xstbayes.inference.laplace.costs._MOST_POINTS", 40)
+    monkeypatch.setattr("xstbayes.inference.laplace.integration.total_ess", lambda checks: 1.0)

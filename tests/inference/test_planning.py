@@ -24,6 +24,17 @@ def test_the_default_takes_mcmc_where_that_is_quick_and_says_so():
     assert "mcmc, 4 ×" in repr(fit)
 
 
+def test_default_chains_that_mix_slowly_hand_over_to_laplace(monkeypatch):
+    monkeypatch.setattr(sampler, "AIMED_ESS", 10**5)
+    monkeypatch.setattr("xstbayes.inference.mcmc.lengths.AIMED_ESS", 10**5)
+    monkeypatch.setattr("xstbayes.inference.mcmc.lengths._FIRST_DRAWS_BY_SECONDS", {1.0: 100})
+    ds, model = networks.scattered(8, 12), stb.GP(site_effect=False)
+    assert planned(ds, model).method == "mcmc"
+    by_default = ds.stbayes.fit("z ~ 1", model, seed=1, progress=False)
+    assert by_default.method == "laplace"
+    assert by_default.posterior.equals(ds.stbayes.fit("z ~ 1", model, method="laplace", seed=1).posterior)
+
+
 def test_the_default_takes_laplace_otherwise_and_says_so(year):
     fit = year.stbayes.fit("z ~ 1", seed=1, progress=False)
     assert fit.method == "laplace"

@@ -6,7 +6,7 @@ a few numbers, and then draws the rest exactly. Read `fitting` first, then `obje
 What every method uses:
 
 - `fitting`: one fit, from its plan to its labelled outcome.
-- `planning`: which method runs, and for how long. `notice` tells the user if that is long.
+- `planning`: which method runs, and for how long. `notice` tells the user, and `progress` keeps count.
 - `solver_choice`: the cheapest solver that takes a problem.
 - `objective`: the density of the hyperparameters at one point. `density` computes it at many, on the workers.
 - `conditioning`: the system given the data at one point, for kriging and for the checks of a fit.

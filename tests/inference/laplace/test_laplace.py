@@ -8,24 +8,37 @@ import xarray as xr
 
 import xstbayes as stb
 from tests.helpers import assert_mean, assert_same_posterior
-from tests.inference.quadrature import PROMISED, TRUTH, assert_matches_quadrature, fit_of, simulated, without
+from tests.inference.quadrature import (
+    PROMISED,
+    TRUTH,
+    assert_matches_quadrature,
+    fit_of,
+    never_pass,
+    simulated,
+    without,
+)
 from tests.reference import networks
 from xstbayes.inference.drawing import conditional_draws
-from xstbayes.inference.laplace import costs, exact, integration, site_parameters
+from xstbayes.inference.laplace import exact, integration
 from xstbayes.inference.laplace.importance import WeightedSample
 from xstbayes.parameters.priors import PCRange, PCVariance, Uniform
 
 
 @pytest.mark.slow
-def test_the_check_catches_a_nugget_near_zero_and_more_work_mends_it(monkeypatch):
+def test_a_nugget_near_zero_matches_quadrature():
     ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
-    errors, compare = [], integration._compare
-    monkeypatch.setattr(integration, "_compare", lambda *arguments: errors.append(compare(*arguments)) or errors[-1])
-    monkeypatch.setattr(costs, "_USUAL_EXACT_POINTS", 10**6)
     fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
-    assert errors[0].error > 2 * PROMISED
-    assert 0 < fit.approximation_error == errors[-1].error <= PROMISED
+    assert 0 < fit.approximation_error <= PROMISED
     assert f"error {fit.approximation_error:.2f}" in repr(fit)
+
+
+def test_the_checks_catch_a_sketch_that_misleads_and_more_work_mends_it(monkeypatch):
+    coordinates = integration.Sketch.coordinates
+    monkeypatch.setattr(integration.Sketch, "coordinates", lambda *arguments: np.sin(3 * coordinates(*arguments)))
+    ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
+    fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
+    assert fit.posterior.attrs["checks"] > 2
+    assert 0 < fit.approximation_error <= PROMISED
 
 
 @pytest.mark.slow
@@ -54,7 +67,7 @@ def test_site_variances_that_trade_off_match_quadrature():
 
 @pytest.mark.slow
 def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
-    monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
+    never_pass(monkeypatch)
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors, error=0.0)
     assert 0 < fit.approximation_error < PROMISED
@@ -64,8 +77,10 @@ def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_exact_weights_follow_the_ridge_between_a_nugget_and_a_short_range(seed, monkeypatch):
-    monkeypatch.setattr(integration, "GREATEST_ERROR", 0.0)
+@pytest.mark.parametrize("route", ["emulator", "exact weights"])
+def test_the_draws_follow_the_ridge_between_a_nugget_and_a_short_range(route, seed, monkeypatch):
+    if route == "exact weights":
+        never_pass(monkeypatch)
     ds, known = simulated(20, 30, nugget=0.5, rho=0.0, sill=1e-4), {"beta": 0, "range": 1.0}
     prior = PCVariance(3, 0.05)
     fit = fit_of(ds, stb.GP(site_effect=False), priors=known | {"nugget": prior, "sill": prior}, seed=seed)
@@ -89,7 +104,8 @@ def test_repeats_that_disagree_show_in_the_error():
 
 def test_it_warns_when_the_exact_weights_fail_too(monkeypatch):
     monkeypatch.setattr(stb.inference.optimise.newton.Peak, "covariance", property(lambda peak: 1e-6 * np.eye(4)))
-    monkeypatch.setattr(integration, "_is_smooth", lambda objective: False)
+    monkeypatch.setattr(integration, "_PEAKS_SHARE", 0.99)
+    never_pass(monkeypatch)
     monkeypatch.setattr(exact, "_MOST_POINTS", 2 * exact._BATCH_SIZE)
     with pytest.warns(stb.ConvergenceWarning, match="Pareto k is.*method='mcmc'"):
         fit = fit_of(simulated(12, 10), draws=10)
@@ -168,19 +184,18 @@ def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr("xstbayes.parallel._WORTH_STARTING", np.inf)
     with pytest.raises(KeyboardInterrupt):
         fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr")
-    monkeypatch.setattr("xstbayes.inference.laplace.site_parameters._with_arms", None)  # what was saved is not redone
+    monkeypatch.setattr("xstbayes.inference.optimise.climbing.climb_cheaply", None)  # what was saved is not redone
     xr.testing.assert_identical(fit_of(ds, None, draws=200, store=tmp_path / "fit.zarr").posterior, expected.posterior)
 
 
 @pytest.mark.slow
-def test_an_impossible_proposal_that_is_alone_in_its_stratum_does_not_end_the_fit(monkeypatch):
-    draw = site_parameters.SiteProposal.draw
+def test_an_impossible_draw_of_the_site_terms_does_not_end_the_fit(monkeypatch):
+    draw_at = integration.draw_at
 
-    def wild(self, count, rng):
-        points, densities = draw(self, count, rng)
-        points[::7] += 100
-        return points, densities
+    def wild(density, points, *arguments):
+        points[::7, density.objective.cheap] += 100
+        return draw_at(density, points, *arguments)
 
-    monkeypatch.setattr(site_parameters.SiteProposal, "draw", wild)
+    monkeypatch.setattr(integration, "draw_at", wild)
     fit = fit_of(networks.scattered(10, 20), None, draws=20, chains=1)
     assert fit.posterior.site_sill.max() < 1e6

@@ -43,7 +43,7 @@ def test_it_takes_out_the_error_of_a_single_probe_and_knows_what_is_left(ds, mon
 def test_a_fit_warns_if_the_most_probes_are_too_few(ds, monkeypatch):
     monkeypatch.setattr(probes, "_FEWEST_FRESH_PROBES", 3)
     monkeypatch.setattr(probes, "_MOST_FRESH_PROBES", 3)
-    with pytest.warns(stb.ConvergenceWarning, match="log density errs by"):
+    with pytest.warns(stb.ConvergenceWarning, match="means may err by"):
         fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
 
 
@@ -58,7 +58,7 @@ def test_points_at_which_the_probes_fail_are_left_out(ds, monkeypatch, failures,
         return fresh_logdets(solver, count, seed)
 
     monkeypatch.setattr(iterative.Iterative, "fresh_logdets", failing)
-    with nullcontext() if is_known else pytest.warns(stb.ConvergenceWarning, match="errs by inf"):
+    with nullcontext() if is_known else pytest.warns(stb.ConvergenceWarning, match="err by inf"):
         fit = fit_of(ds, stb.Separable(site_effect=False), solver="iterative", draws=100)
     assert np.isfinite(fit.approximation_error) == is_known
 

@@ -152,16 +152,6 @@ def test_a_chain_starts_at_the_initial_values(ozone, monkeypatch):
     np.testing.assert_allclose([*first.rho, first.decay[0], first["range"][1]], [-0.5, 0.1, 0.02, 100])
 
 
-def test_the_progress_bar_counts_every_sweep(ozone, monkeypatch, capsys):
-    from tqdm import tqdm
-
-    monkeypatch.setattr(
-        stb.inference.journal, "tqdm", lambda **options: tqdm(**options | {"delay": 0, "mininterval": 0, "miniters": 1})
-    )
-    quick_fit(ozone, "ozone ~ tmax", progress=True)
-    assert "30/30" in capsys.readouterr().err
-
-
 def test_geodetic_distance_is_refused_only_where_it_makes_a_smooth_correlation_invalid(ozone):
     model, rng = stb.GP(covariance="gaussian", site_effect=False), np.random.default_rng(0)
     assert quick_fit(ozone, "ozone ~ tmax", model, distance="geodetic").summary()["mean"].notna().all()

@@ -201,8 +201,9 @@ def _stratum_draws(
     state = anchor
     for wanted, z, keep in zip(stratum.wanted, stratum.used, stratum.keeps_latent.tolist(), strict=True):
         if (z != state.z).any():
-            # A point from the far tail may be impossible.
             state = objective.evaluate(z, auxiliary, anchor) or anchor
+        if state is anchor:  # which stands in for a point from the far tail that is impossible
+            wanted = np.where(z == anchor.z, wanted, anchor.z)
         yield _AwaitingLatent(state, wanted, state.conditional.draw_coefficients(rng), keep)
 
 

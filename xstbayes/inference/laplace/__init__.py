@@ -3,12 +3,11 @@
 Read `integration` first. It has the whole loop, and says where each of the other modules comes in.
 
 - `integration`: draw from an emulator that is checked against the exact posterior, or else weigh points exactly.
-- `emulator`: the regression that stands in for the log posterior of the costly parameters.
-- `offsets`: the coordinates in which that regression works.
+- `emulator`: the kriging that stands in for the log posterior.
+- `sketch`: a rough covariance of the data, whose coordinates straighten the likelihood. `cells` has its contrasts.
+- `checks`: how far the emulator's errors could move the posterior.
+- `population`: Markov chains that draw from the emulator.
 - `probes`: its correction where the likelihood is estimated from random probes.
-- `site_parameters`: the posterior of the cheap parameters, which are the site terms'.
-- `site_chart`: the coordinates in which that posterior is learnt.
-- `marginal`: the exact density of the costly parameters, with the cheap ones integrated out.
 - `exact`: importance sampling on the exact density, for posteriors that the emulator cannot follow.
 - `trades`: coordinates that straighten the ridge between two variances.
 - `importance`: adaptive importance sampling from any log density.

@@ -36,6 +36,8 @@ _UPDATES = 6
 _LEVEL_VARIANCE = 100.0
 # Every point has an error of at least this variance, since the kernels alone are nearly singular.
 _LEAST_ERROR_VARIANCE = 1e-5
+# A point far from the rest has a vast variance, of which rounding takes this share.
+_ROUNDING = 1e-10
 # A smooth's length is this many times the typical radius of a point, since what a quadratic leaves changes slowly.
 _LENGTH_IN_RADII = 1.5
 # Where the posterior spreads further than this variance in u, the sketch has overrated the data, and u is shrunk.
@@ -105,7 +107,7 @@ def _krige(kernels: list[Array], values: Array) -> tuple[Array, Array]:
     amplitudes = _USUAL_AMPLITUDES
     for updates_left in reversed(range(_UPDATES + 1)):
         covariance = (amplitudes @ stacked).reshape(len(values), -1) + _LEVEL_VARIANCE
-        covariance.flat[:: len(values) + 1] += _LEAST_ERROR_VARIANCE + 1e-10 * covariance.diagonal()
+        covariance.flat[:: len(values) + 1] += _LEAST_ERROR_VARIANCE + _ROUNDING * covariance.diagonal()
         precision = invert(cholesky(covariance, overwrite=True))
         weights = precision @ values
         if updates_left:

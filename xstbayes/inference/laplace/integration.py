@@ -38,7 +38,7 @@ from xstbayes.inference.streams import Stage
 from xstbayes.problem.problem import Problem
 from xstbayes.results import diagnostics
 from xstbayes.results.diagnostics import GREATEST_ERROR
-from xstbayes.results.draws import ChainDraws
+from xstbayes.results.draws import ChainDraws, spaced
 from xstbayes.warn import ConvergenceWarning, warn
 
 # Fresh points come from the emulator to a power under 1. They then reach further, and find mass that it lacks. That
@@ -46,7 +46,9 @@ from xstbayes.warn import ConvergenceWarning, warn
 _TEMPERING_LOSS = 0.25
 # In few dimensions the power stops at this, since points that reach further still would have no weight.
 _LEAST_POWER = 0.65
-# The first emulator takes at most so many of the climb's points for each parameter, since they crowd at the peak.
+# The first emulator takes the climbs' points that lie less than this far below a peak, and 1 more for each parameter.
+_CLIMBED_DEPTH = 10
+# It takes at most so many for each parameter and peak, since they crowd there.
 _CLIMBED_PER_PARAMETER = 15
 # Exact weighing starts from the emulator's draws, with this share from the normals at the peaks as a guard.
 _PEAKS_SHARE = 0.2
@@ -88,6 +90,13 @@ def integrate(
     return draw_at(density, sample.points, chains, seed), facts
 
 
+def _near_the_peaks(log_densities: Array, peaks: list[Peak]) -> Array:
+    """Return the rows of some climbed points, spread over the order in which they were tried, and so over the peaks."""
+    dimension = len(peaks[0].z)
+    rows = np.flatnonzero(log_densities > peaks[-1].log_density - _CLIMBED_DEPTH - dimension)
+    return rows[spaced(min(_CLIMBED_PER_PARAMETER * dimension * len(peaks), len(rows)), len(rows))]
+
+
 class _Surrogate:
     """The emulator, with the points that it has learnt and a population that draws from it."""
 
@@ -99,10 +108,7 @@ class _Surrogate:
         rng = np.random.default_rng([seed, Stage.EMULATION])
         self._population = Population(self._space, Mixture.at(peaks).whole(), rng)
 
-        # The points are spread evenly over the order in which they were tried, and so over the peaks.
-        most = _CLIMBED_PER_PARAMETER * points.shape[1] * len(peaks)
-        rows = np.flatnonzero(log_densities > peaks[-1].log_density - 10 - points.shape[1])
-        rows = rows[np.unique(np.linspace(0, len(rows) - 1, most).astype(int))] if len(rows) else rows
+        rows = _near_the_peaks(log_densities, peaks)
         self._points = points[rows]
         self._log_densities = log_densities[rows]
         self.learn(np.array([peak.z for peak in peaks]), np.array([peak.log_density for peak in peaks]))
