@@ -1,7 +1,7 @@
 """What every component of a model provides.
 
 A fit calls `term` to build the Gaussian system at each value of the hyperparameters. MCMC also runs the `updates`.
-A fit keeps its draws at the nodes alone, and `restore` completes one at the sites.
+A fit keeps its draws at the nodes alone, and `restore` completes one at the sites, where it has an `effect`.
 
 A prediction takes each kept draw to the target in two stages. `extend` runs it on to the target's times, once for all
 the places. `draw_at` then takes it to one block of cells. `krige` draws nothing, and needs `cross_covariances` instead.
@@ -95,6 +95,13 @@ class Component(ABC):
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         """Complete a draw that was kept at its nodes alone."""
         return kept
+
+    def effect(self, values: Values, kept: TermDraw, covariates: Covariates, frame: Frame) -> Array:
+        """Return what a kept draw adds to each (site, step).
+
+        A spatial component overrides this, since its term would build a covariance that the effect does not need.
+        """
+        return self.term(values, covariates).effect(self.restore(values, kept), frame)
 
     @abstractmethod
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:

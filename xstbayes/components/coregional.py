@@ -26,7 +26,7 @@ from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
 from xstbayes.gaussian.covariance import Mixed
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.gaussian.system import TermDraw
+from xstbayes.gaussian.system import Frame, TermDraw
 from xstbayes.parameters.parameter import Parameters, Values
 from xstbayes.parameters.responses import Responses, covariance_root
 
@@ -147,6 +147,13 @@ class Coregional(SpatialComponent):
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         total = np.sum([copy.at_sites(values) for copy in self._copies(values, kept)], axis=0)
         return replace(kept, at_sites=self.responses.rows(total))
+
+    def effect(self, values: Values, kept: TermDraw, covariates: Covariates, frame: Frame) -> Array:
+        at_sites = self.restore(values, kept).at_sites
+        assert at_sites is not None
+        if isinstance(self._first, Surface):
+            return covariates.loading(self._first.feature) * at_sites[:, None]
+        return at_sites
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         copies: list[_ExtendedCopy] = []

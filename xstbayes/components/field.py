@@ -98,6 +98,11 @@ class Field(SpatialComponent):
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         return replace(kept, at_sites=self.nodes.at_sites(self.kernel(values), kept.nodes))
 
+    def effect(self, values: Values, kept: TermDraw, covariates: Covariates, frame: Frame) -> Array:
+        at_sites = self.restore(values, kept).at_sites
+        assert at_sites is not None
+        return at_sites
+
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         interpolation = self.interpolation(values, last and last.interpolation)
         process = self.process(values)

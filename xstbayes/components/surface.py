@@ -16,7 +16,7 @@ from xstbayes.components.cross_covariance import CrossCovariance
 from xstbayes.components.nodes import Interpolation, Nodes
 from xstbayes.components.timeline import Timeline
 from xstbayes.components.trend import Covariates
-from xstbayes.gaussian.system import SiteTerm, TermDraw
+from xstbayes.gaussian.system import Frame, SiteTerm, TermDraw
 from xstbayes.parameters.parameter import Parameters, Values
 
 
@@ -63,6 +63,11 @@ class Surface(SpatialComponent):
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         assert kept.noise is not None
         return replace(kept, at_sites=self.nodes.at_sites(self.kernel(values), kept.nodes) + kept.noise)
+
+    def effect(self, values: Values, kept: TermDraw, covariates: Covariates, frame: Frame) -> Array:
+        at_sites = self.restore(values, kept).at_sites
+        assert at_sites is not None
+        return covariates.loading(self.feature) * at_sites[:, None]
 
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         assert kept.noise is not None

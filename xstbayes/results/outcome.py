@@ -34,9 +34,11 @@ class FullDraws:
     coefficients: Array  # (sample, coefficient)
     terms: StackedTerms
 
+    def hyperparameters(self, sample: int) -> Values:
+        return dict(zip(self.keys, self.values[sample].tolist(), strict=True))
+
     def draw(self, structure: ModelStructure, sample: int) -> FullDraw:
-        values = dict(zip(self.keys, self.values[sample].tolist(), strict=True))
-        return FullDraw(values, self.coefficients[sample], self.terms.split(structure, sample))
+        return FullDraw(self.hyperparameters(sample), self.coefficients[sample], self.terms.split(structure, sample))
 
 
 @dataclass(frozen=True, eq=False)
