@@ -165,9 +165,10 @@ class Fit:
         """Return `observed`, `fitted`, `residual` and `standardized` at the data, on the model's scale.
 
         `fitted` is the posterior mean with no measurement error. `standardized` compares each value with its
-        prediction from all the others, so it is standard normal if the model is true. Under a family with a link it is
-        a randomised quantile residual, and the rest are on the response's scale. Under "student" there is also each
-        value's `weight`, which is near 1 unless the value is suspect.
+        prediction from all the others, at the hyperparameters' estimates or posterior medians, so it is standard normal
+        if the model is true. Under a family with a link it is a randomised quantile residual, and the rest are on the
+        response's scale. Under "student" there is also each value's `weight`, which is near 1 unless the value is
+        suspect.
         """
         return self._residuals.copy()
 

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import xstbayes as stb
 from tests.helpers import network, quick_fit
 from tests.likelihoods.densities import FAMILIES, options
 from tests.oracle import MODELS, World, name
-from xstbayes.evaluation import leave_one_out, pointwise
+from xstbayes.evaluation import leave_one_out, left_out, pointwise, precision
 
 pytestmark = pytest.mark.filterwarnings("ignore:elpd_loo may be too high")
 PLAIN, FIELD = stb.Separable(site_effect=False), {"sill": 0.5, "range": 80, "rho": 0.5}
@@ -51,6 +52,19 @@ def test_loo_waic_and_pmcc_match_the_dense_ones(kind, rho):
     assert criteria["pmcc_fit"] == pytest.approx(((fitted - world.y.ravel())[seen] ** 2).sum(), rel=0.03)
     assert criteria["pmcc_penalty"] == pytest.approx((spread.diagonal() + world.nugget)[seen].sum(), rel=0.03)
     assert criteria["p_dic"] == pytest.approx((spread.diagonal() / world.nugget)[seen].sum(), rel=0.03)
+
+
+def test_tweedies_dic_is_that_of_each_draws_whole_density():
+    known = FIELD | {"power": 1.5}
+    truth = {"beta": 1, "dispersion": 1.0, **known}
+    ds = network(8, 8).stbayes.simulate("z ~ 1", PLAIN, parameters=truth, family="tweedie", seed=1)
+    fit = ds.stbayes.fit("z ~ 1", PLAIN, family="tweedie", priors=known, **RUN)
+    problem = fit._outcome.labelled.problem
+    log_densities = [
+        problem.family(draw.values).log_density(problem.response, problem.below, draw.total).sum()
+        for draw in pointwise.signals(fit._outcome, fit._outcome.samples())
+    ]
+    assert fit.criteria().dic - fit.criteria().p_dic == pytest.approx(-2 * np.mean(log_densities))
 
 
 def test_a_censored_value_counts_by_its_chance_of_being_below_the_limit():
@@ -142,7 +156,7 @@ def test_arviz_and_waic_agree_with_the_cavities_under_every_family(family):
     theirs = special.logsumexp(draws + array_stats.psislw(draws)[0], axis=1).sum()
     assert criteria.elpd_loo == pytest.approx(theirs, abs=1e-6)
     error = draws.sum(axis=0).std() / np.sqrt(draws.shape[1])
-    exact = pointwise.Cavities.of(fit._outcome).log_densities().sum()
+    exact = left_out.Cavities.of(fit._outcome).log_densities().sum()
     np.testing.assert_allclose([criteria.elpd_loo, -criteria.waic / 2], exact, atol=4 * error + 0.02)
 
 
@@ -164,8 +178,8 @@ def test_a_fit_too_large_for_the_diagonal_estimates_the_same_log_likelihoods(mon
     world = World("separable", (0.6,), ("site",))
     outcome = world.fit(draws=400, chains=1)._outcome
     exact = leave_one_out.log_likelihoods(outcome)
-    monkeypatch.setattr(leave_one_out, "choices", lambda system: [])
-    estimated = leave_one_out.log_likelihoods(outcome)
+    monkeypatch.setattr(precision, "choices", lambda system: [])
+    estimated = leave_one_out.log_likelihoods(replace(outcome))
     # The log of a precision errs by about √(2 / draws), and moves a log density by that times (1 − z²) / 2.
     squares = -2 * (exact - exact.max(axis=0).clip(min=-1)).mean(axis=0)
     assert 0 < (abs((estimated - exact).mean(axis=0)) / (1 + squares)).max() < 4 * np.sqrt(2 / 400)

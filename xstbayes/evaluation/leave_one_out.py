@@ -1,24 +1,23 @@
 """Each value's likelihood given all the other values, at each draw of the parameters.
 
 It is p(yᵢ | y₋ᵢ, β, θ) under every family, with every latent term integrated out (Bürkner, Gabry and Vehtari 2021).
-With V the data's covariance, g = V⁻¹(y − Xβ) and P the diagonal of V⁻¹, a normal value has the error g / P and the
-variance 1 / P. Any other value has its pseudo-value's density, times the constant that makes that its own.
+With C the data's covariance, g = C⁻¹(y − Xβ) and P the diagonal of C⁻¹, a normal value has the error g / P and the
+variance 1 / P. Any other value has its pseudo-value's density, times the constant that makes that the real value's.
 
 Each θ costs a factorisation. So the draws are dealt into strata, which each take their leader's.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from xstbayes import memory
 from xstbayes._types import Array
-from xstbayes.evaluation import pointwise
+from xstbayes.evaluation.left_out import Cavities, at_typical, propagated_diagonal
+from xstbayes.evaluation.precision import Precision, Probes, exact_choice, probing_seconds
 from xstbayes.gaussian import cost
-from xstbayes.gaussian.conditional import Conditional
-from xstbayes.gaussian.solvers.choice import Choice, choices
-from xstbayes.inference.conditioning import propagated
+from xstbayes.gaussian.solvers.choice import Choice
+from xstbayes.inference.conditioning import conditioned, propagated
 from xstbayes.inference.drawing.strata import stratify
 from xstbayes.inference.pseudo_data.propagation import Propagation
 from xstbayes.inference.solver_choice import choose_solver
@@ -27,110 +26,155 @@ from xstbayes.parameters.parameter import Values
 from xstbayes.problem.problem import Problem
 from xstbayes.results.outcome import Outcome
 
-# There are as many strata as fit in these estimated seconds, within limits. The fewest place elpd_loo to about 1.
-_FEWEST_STRATA, _MOST_STRATA, _STRATA_SECONDS = 24, 250, 0.5
+# There are as many strata as fit in these estimated seconds, within the limits below.
+_STRATA_SECONDS = 0.4
 # A slope along the hyperparameters needs this many strata for each direction.
 _STRATA_A_DIRECTION = 2
-# The diagonal is exact if the fewest strata take these estimated seconds, or if to estimate it would be no quicker.
-_EXACT_SECONDS = 5.0
-# It takes a solve for each site term and site, and holds a few copies of them all.
-_SITE_COLUMN_BYTES = 24
+# However slow they are, there are enough strata for a slope along this many directions, if there are so many.
+_DIRECTIONS = 12
+# However few the directions, it takes this many strata to stand for the posterior's spread.
+_FEWEST_STRATA = 12
+# More strata than this add little.
+_MOST_STRATA = 250
+# Around its solver's work, a stratum takes about this many calls of NumPy.
+_STRATUM_CALLS = 500
+# The diagonal is exact at every leader if that takes under these estimated seconds, or if probing would be no quicker.
+_EXACT_SECONDS = 0.03
+# So many probes for each response follow a change in the diagonal to about a tenth of that change.
+_PROBES = 12
+# They keep consecutive steps apart.
+_PHASES = 2
+# No leader's precision is under this share of the typical one, unless a probe has erred.
+_LEAST_SHARE = 0.1
 # A direction under this share of the longest is rounding.
 _FLAT = 1e-6
 
 
 @dataclass(frozen=True)
-class _AtLeader:
-    """The data, or their pseudo-data, at one θ. Arrays are flat, over the observed values."""
+class _Leader:
+    """The data, or their pseudo-data, at one θ. Arrays are over the observed values."""
 
-    values: Values
-    conditional: Conditional
-    precision: Array
-    log_constant: Array
+    coefficients: Array  # the mean of β
+    weighted_residuals: Array  # g at that mean
+    solved_columns: Array  # (coefficient, value): C⁻¹ X
+    diagonal: Array  # P
+    log_constants: Array | float
 
-    def log_densities(self, pulls: Array) -> Array:
-        """Return the values' log likelihoods, given (..., value) g."""
-        return log_normal(pulls / self.precision, 1 / self.precision) + self.log_constant
+    @classmethod
+    def of(
+        cls, problem: Problem, values: Values, precision: Precision, diagonal: Array, log_constants: Array | float = 0.0
+    ) -> "_Leader":
+        """Take what is needed from a factorisation, given the (site, step) `diagonal` with β integrated out."""
+        observed = problem.frame.observed
+        rotated_mean, _ = precision.conditional.coefficient_moments()
+        return cls(
+            coefficients=problem.mean(values).origin + problem.coefficients.basis @ rotated_mean,
+            weighted_residuals=precision.conditional.weighted_residuals()[observed],
+            solved_columns=precision.solved_columns[:, observed],
+            diagonal=(diagonal + precision.taken_by_coefficients)[observed],
+            log_constants=log_constants,
+        )
+
+    def log_densities(self, coefficients: Array) -> Array:
+        """Return the (..., value) log likelihoods ½ log(P / 2π) − g² / 2P, given (..., coefficient) β."""
+        result = (self.coefficients - coefficients) @ self.solved_columns
+        result += self.weighted_residuals
+        result *= result
+        result *= -0.5 / self.diagonal
+        result += 0.5 * np.log(self.diagonal / (2 * np.pi)) + self.log_constants
+        return result
 
 
-class _ExactDiagonal:
+class _Method(Protocol):
+    """A way to leave the values out at any θ."""
+
+    seconds: float  # estimated, for one θ
+
+    def at(self, values: Values) -> _Leader: ...
+
+
+class _Exact:
     """Normal values, with a solver that has the diagonal."""
 
-    def __init__(self, problem: Problem, choice: Choice, seconds: float) -> None:
-        self.problem, self.choice, self.seconds = problem, choice, seconds
+    def __init__(self, problem: Problem, choice: Choice) -> None:
+        self._problem = problem
+        self._choice = choice
+        self.seconds = choice.seconds
 
-    def _conditional(self, values: Values) -> Conditional:
-        problem = self.problem
-        return Conditional(problem.system(values), problem.response - problem.mean(values).shift, self.choice.solver)
-
-    def at(self, values: Values, sample: int) -> _AtLeader:
-        conditional = self._conditional(values)
-        precision = conditional.precisions(integrated=False)[self.problem.frame.observed]
-        return _AtLeader(values, conditional, precision, np.zeros(1))
+    def at(self, values: Values) -> _Leader:
+        conditional = conditioned(self._problem, values, self._choice)
+        precision = Precision(self._problem, values, conditional)
+        return _Leader.of(self._problem, values, precision, conditional.precisions(integrated=True))
 
 
-class _EstimatedDiagonal(_ExactDiagonal):
-    """Normal values that are too many for that.
+class _Probed:
+    """Normal values for which that is slow. The diagonal is the typical one, plus the change that a few probes see.
 
-    Given a draw of the other steps, a value has mean m and variance v. Then P = (1 − Var m / v) / v, where the bracket
-    comes from the draws, and is taken to be the same at any θ.
+    So few probes err by much, but by nearly the same at every θ.
     """
 
-    def __init__(self, outcome: Outcome) -> None:
-        choice = choose_solver(outcome.labelled.problem, may_estimate=True)
-        super().__init__(outcome.labelled.problem, choice, choice.seconds)
-        self._outcome, self._given_steps = outcome, pointwise.LeftOut(outcome)
-        self._share = self._given_steps.moments(outcome.samples()).unexplained
+    def __init__(self, outcome: Outcome, choice: Choice, probe_count: int) -> None:
+        self._problem = outcome.labelled.problem
+        self._choice = choice
+        self.seconds = probing_seconds(self._problem, choice, probe_count)
+        typical = at_typical(outcome)
+        self._probes = Probes.of(outcome.labelled, probe_count, _PHASES, np.random.default_rng(outcome.facts["seed"]))
+        self._probes_error = self._probes.diagonal(typical.precision(self._problem)) - typical.diagonal
+        self._least = _LEAST_SHARE * typical.diagonal
 
-    def at(self, values: Values, sample: int) -> _AtLeader:
-        (signal,) = pointwise.signals(self._outcome, np.array([sample]))
-        precision = self._share / self._given_steps(signal)[1]
-        return _AtLeader(values, self._conditional(values), precision[self.problem.frame.observed], np.zeros(1))
+    def at(self, values: Values) -> _Leader:
+        precision = Precision(self._problem, values, conditioned(self._problem, values, self._choice))
+        diagonal = np.maximum(self._probes.diagonal(precision) - self._probes_error, self._least)
+        return _Leader.of(self._problem, values, precision, diagonal)
 
 
-class _Propagated(_ExactDiagonal):
+class _Propagated:
     """Values of which some are not normal. Every stratum starts from the cavities at the typical hyperparameters."""
 
     def __init__(self, outcome: Outcome) -> None:
-        choice = choose_solver(outcome.labelled.problem)
-        super().__init__(outcome.labelled.problem, choice, choice.seconds)
-        self._typical = outcome.typical()
-        self._start = propagated(self.problem, self._typical).restart
+        self._problem = outcome.labelled.problem
+        self._choice = choose_solver(self._problem)
+        self.seconds = self._choice.seconds
+        self._typical = at_typical(outcome)
 
-    def at(self, values: Values, sample: int) -> _AtLeader:
-        problem, points, result = self.problem, self.problem.not_normal, None
-        with suppress(np.linalg.LinAlgError):
-            result = Propagation(problem, values, self.choice.solver, integrated=True).run(self._start, precise=False)
-        if result is None:  # a draw from the far tail may not settle, and one stratum matters little
-            values, result = self._typical, propagated(problem, self._typical)
-        conditional, observed = result.conditional, problem.frame.observed
+    def at(self, values: Values) -> _Leader:
+        problem = self._problem
+        assert self._typical.restart is not None
+        try:
+            propagation = Propagation(problem, values, self._choice.solver, integrated=True)
+            pseudo_data = propagation.run(self._typical.restart, precise=False)
+        except np.linalg.LinAlgError:  # a draw from the far tail may not settle, and one stratum matters little
+            values = self._typical.values
+            pseudo_data = propagated(problem, values)
+        conditional = pseudo_data.conditional
+        diagonal = propagated_diagonal(problem, pseudo_data)
+
         # With the coefficients integrated out too, a pseudo-value's density must be that of the value itself.
-        variance = result.restart[1] + conditional.system.nugget.flat[points]
-        of_pseudo = log_normal(conditional.weighted_residuals().flat[points] * variance, variance)
-        log_constant = np.zeros(observed.shape)
-        log_constant.flat[points] = pointwise.Cavities.at(problem, values, result.restart).log_densities() - of_pseudo
-        return _AtLeader(
-            values, conditional, conditional.precisions(integrated=False)[observed], log_constant[observed]
-        )
+        points = problem.not_normal
+        _, signal_variance = pseudo_data.restart
+        variance = signal_variance + conditional.system.nugget.flat[points]
+        of_pseudo_values = log_normal(conditional.weighted_residuals().flat[points] * variance, variance)
+        of_values = Cavities.at(problem, values, pseudo_data.restart).log_densities()
+        log_constants = np.zeros(problem.response.shape)
+        log_constants.flat[points] = of_values - of_pseudo_values
+
+        precision = Precision(problem, values, conditional)
+        return _Leader.of(problem, values, precision, diagonal, log_constants[problem.frame.observed])
 
 
-def _method(outcome: Outcome) -> _ExactDiagonal:
+def _method(outcome: Outcome) -> _Method:
     problem = outcome.labelled.problem
     if len(problem.not_normal):
         return _Propagated(outcome)
-    system, (sites, steps) = problem.typical_system(), problem.response.shape
-    exact = []
-    for choice in (each for each in choices(system) if each.solver.with_diagonal):
-        columns = 0 if choice.solver.holds_site_terms else len(system.site_terms) * sites
-        if memory.allows(choice.bytes + _SITE_COLUMN_BYTES * columns * sites * steps):
-            seconds = columns * choice.solve_seconds + cost.seconds(2 * columns**2 * sites * steps)
-            exact.append(_ExactDiagonal(problem, choice, seconds + (choice.solver.with_diagonal or 0) * choice.seconds))
-    estimating = len(outcome.samples()) * pointwise.LeftOut(outcome).seconds
-    affordable = [each for each in exact if _FEWEST_STRATA * each.seconds < max(_EXACT_SECONDS, estimating)]
-    return min(affordable, key=lambda each: each.seconds) if affordable else _EstimatedDiagonal(outcome)
+    exact = exact_choice(problem)
+    quickest = choose_solver(problem, may_estimate=True)
+    probe_count = _PROBES * len(outcome.labelled.responses)
+    if exact and exact.seconds < max(_EXACT_SECONDS, probing_seconds(problem, quickest, probe_count)):
+        return _Exact(problem, exact)
+    return _Probed(outcome, quickest, probe_count)
 
 
-def _directions(outcome: Outcome, samples: Array, most: int) -> Array:
+def _directions(outcome: Outcome, samples: Array) -> Array:
     """Return (draw, direction) coordinates of the hyperparameters, each with mean 0 and variance 1."""
     values = outcome.kept.values[samples, : len(outcome.labelled.problem.space.parameters)]
     values = values[:, np.ptp(values, axis=0) > 0]
@@ -138,35 +182,40 @@ def _directions(outcome: Outcome, samples: Array, most: int) -> Array:
         return values
     # They are not logged: a variance that may be nothing has a long tail of logs, over which the likelihood is flat.
     axes, sizes, _ = np.linalg.svd((values - values.mean(axis=0)) / values.std(axis=0), full_matrices=False)
-    return axes[:, sizes > _FLAT * sizes[0]][:, :most] * np.sqrt(len(values))
+    return axes[:, sizes > _FLAT * sizes[0]] * np.sqrt(len(values))
 
 
-def _pulls(problem: Problem, stratum: _AtLeader, coefficients: Array) -> Array:
-    """Return (draw, value) g, given (draw, coefficient) β."""
-    conditional, mean, centre = stratum.conditional, problem.mean(stratum.values), coefficients.mean(axis=0)
-    residuals = conditional.response - np.tensordot(centre - mean.origin, mean.columns, 1)
-    solved = conditional.solve(np.concatenate([residuals[None], mean.columns]))[:, problem.frame.observed]
-    return solved[0] - (coefficients - centre) @ solved[1:]
+def _strata_count(method: _Method, directions: int) -> int:
+    if not directions:
+        return 1
+    for_slopes = _STRATA_A_DIRECTION * min(directions + 1, _DIRECTIONS)
+    affordable = int(_STRATA_SECONDS / (method.seconds + cost.seconds(calls=_STRATUM_CALLS)))
+    return min(max(affordable, for_slopes, _FEWEST_STRATA), _MOST_STRATA)
 
 
 def log_likelihoods(outcome: Outcome) -> Array:
     """Return the (draw, value) log likelihoods, in the order of `Outcome.samples`."""
-    problem, samples, method = outcome.labelled.problem, outcome.samples(), _method(outcome)
-    count = min(int(np.clip(_STRATA_SECONDS / method.seconds, _FEWEST_STRATA, _MOST_STRATA)), len(samples))
-    points = _directions(outcome, samples, count // _STRATA_A_DIRECTION)
-    members, leaders = stratify(points, count if points.size else 1, np.random.default_rng(outcome.facts["seed"]))
-    coefficients = outcome.kept.coefficients[samples]
+    samples = outcome.samples()
+    method = _method(outcome)
+    points = _directions(outcome, samples)
+    count = min(_strata_count(method, points.shape[1]), len(samples))
+    points = points[:, : count // _STRATA_A_DIRECTION]
+    strata, leaders = stratify(points, count, np.random.default_rng(outcome.facts["seed"]))
+
     # The coefficients go with θ, as under AR they do closely, so each draw's are moved to its leader's θ.
-    following = points.T @ (coefficients - coefficients.mean(axis=0)) / len(samples)
-    result, at_leaders = np.empty((len(samples), problem.frame.count)), np.empty((len(leaders), problem.frame.count))
-    for number, (rows, leader) in enumerate(zip(members, leaders, strict=True)):
-        values = dict(zip(outcome.kept.keys, outcome.kept.values[samples[leader]].tolist(), strict=True))
-        stratum = method.at(values, samples[leader])
-        moved = coefficients[rows] + (points[leader] - points[rows]) @ following
-        result[rows] = stratum.log_densities(_pulls(problem, stratum, moved))
-        at_leaders[number] = stratum.log_densities(stratum.conditional.weighted_residuals()[problem.frame.observed])
-    # A slope takes each draw back to its own θ. Ties would otherwise spoil the fit of the weights' Pareto tail.
-    slopes = np.linalg.lstsq(points[leaders] - points[leaders].mean(axis=0), at_leaders - at_leaders.mean(axis=0))[0]
-    for rows, leader in zip(members, leaders, strict=True):
-        result[rows] += (points[rows] - points[leader]) @ slopes
+    coefficients = outcome.kept.coefficients[samples]
+    coefficient_slopes = points.T @ (coefficients - coefficients.mean(axis=0)) / len(samples)
+    value_count = outcome.labelled.problem.frame.count
+    result = np.empty((len(samples), value_count))
+    at_leaders = np.empty((count, value_count))
+    for number, (members, place) in enumerate(zip(strata, leaders, strict=True)):
+        leader = method.at(outcome.kept.hyperparameters(samples[place]))
+        moved = coefficients[members] + (points[place] - points[members]) @ coefficient_slopes
+        result[members] = leader.log_densities(moved)
+        at_leaders[number] = leader.log_densities(leader.coefficients)
+
+    # A slope takes each draw back to its θ. Ties would otherwise spoil the fit of the weights' Pareto tail.
+    slopes = np.linalg.pinv(points[leaders] - points[leaders].mean(axis=0)) @ (at_leaders - at_leaders.mean(axis=0))
+    for members, place in zip(strata, leaders, strict=True):
+        result[members] += (points[members] - points[place]) @ slopes
     return result

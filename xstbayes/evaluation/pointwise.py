@@ -1,175 +1,188 @@
-"""What the fit says about each observation: its fitted value, and its likelihood with itself left out."""
+"""The signal at the observations, draw by draw, and what the fitted values, DIC and PMCC take from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.gaussian import cost
-from xstbayes.gaussian.covariance import AtSites
-from xstbayes.gaussian.process import WHITE_NOISE
-from xstbayes.gaussian.solvers.independent import Independent
-from xstbayes.gaussian.system import FieldTerm, Frame, GaussianSystem, TermDraw
-from xstbayes.inference.conditioning import propagated
+from xstbayes.evaluation.memo import once_per_fit
+from xstbayes.evaluation.precision import blocks
 from xstbayes.likelihoods.base import Family
+from xstbayes.likelihoods.linked import Linked
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.problem.problem import Problem
 from xstbayes.results.outcome import Outcome
 
-# With more sites than this and fewer nodes than sites, no one value moves the field much.
-_MANY_SITES = 300
 # So many draws place a part's variance well enough for a picture.
 _VARIANCE_DRAWS = 200
-# To leave out one draw's values takes about so many matrix products and passes over the data. The first steps, the last
-# and the rest each need a factorisation.
-_PRODUCTS, _PASSES, _USUAL_CLASSES = 6, 40, 3
 
 
 @dataclass(frozen=True)
 class Signal:
-    """One draw at the fitted points, on the model's scale."""
+    """One draw at the fitted points, on the model's scale. Arrays broadcast to (site, step)."""
 
-    system: GaussianSystem
-    terms: list[TermDraw]
-    mean: Array  # everything but the noise
-    family: Family
     values: Values
+    effects: list[Array]  # what the components add
+    total: Array  # everything but the noise
 
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
     """Yield the draws at these places in `outcome.latent`."""
-    problem, structure = outcome.labelled.problem, outcome.labelled.structure
+    problem = outcome.labelled.problem
+    structure = problem.structure
+    offsets = structure.likelihood.offsets(problem.features)
     for sample in samples:
         draw = outcome.kept.draw(structure, sample)
-        system = problem.system(draw.values)
-        terms = [each.restore(draw.values, own) for each, own in zip(structure.components, draw.terms, strict=True)]
-        mean = np.tensordot(draw.coefficients, problem.mean(draw.values).columns, 1)
-        mean += structure.likelihood.offsets(problem.features)
-        for term, own in zip(system.terms, terms, strict=True):
-            mean += term.effect(own, system.frame)
-        yield Signal(system, terms, mean, problem.family(draw.values), draw.values)
+        mean = problem.mean(draw.values)
+        effects = [
+            component.effect(draw.values, kept, mean.covariates, problem.frame)
+            for component, kept in zip(structure.components, draw.terms, strict=True)
+        ]
+        total = np.tensordot(draw.coefficients, mean.columns, 1)
+        for addend in (offsets, *effects):
+            total += addend
+        yield Signal(draw.values, effects, total)
 
 
+@one_thread()
 def part_variances(outcome: Outcome, response: int) -> dict[str, Array]:
     """Return draws of each part's variance over a response's observed points, and of the measurement error's."""
-    structure, frame = outcome.labelled.structure, outcome.labelled.problem.frame
-    seen = frame.observed & (structure.responses.response_of[:, None] == response if structure.responses else True)
-    found: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
-    with one_thread():
-        for signal in signals(outcome, outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"]))):
-            parts = {label: np.zeros(frame.observed.shape) for label in structure.labels} | {"trend": signal.mean}
-            for component, term, draw in zip(structure.components, signal.system.terms, signal.terms, strict=True):
-                if not component.features:
-                    effect = term.effect(draw, frame)
-                    parts[component.label] += effect
-                    parts["trend"] -= effect
-            for label, values in parts.items():
-                found[label].append(values[seen].var())
-            found["error"].append(np.broadcast_to(signal.family.error_variance, seen.shape)[seen].mean())
-    return {label: np.array(each) for label, each in found.items()}
+    problem = outcome.labelled.problem
+    structure = problem.structure
+    seen = problem.frame.observed
+    if structure.responses:
+        seen = seen & (structure.responses.response_of[:, None] == response)
+    variances: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
+    for signal in signals(outcome, outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"]))):
+        parts = {label: np.zeros(seen.shape) for label in structure.labels} | {"trend": signal.total}
+        for component, effect in zip(structure.components, signal.effects, strict=True):
+            if not component.features:
+                parts[component.label] += effect
+                parts["trend"] -= effect
+        for label, part in parts.items():
+            variances[label].append(part[seen].var())
+        error_variance = problem.family(signal.values).error_variance
+        variances["error"].append(np.broadcast_to(error_variance, seen.shape)[seen].mean())
+    return {label: np.array(draws) for label, draws in variances.items()}
 
 
-@dataclass(frozen=True)
-class Cavities:
-    """The observed values of a family that is not normal, and each one's predictor given all the others."""
+class _Observations:
+    """A problem's observed values, in a flat array."""
 
-    family: Family
-    arguments: tuple[Array, Array, Array, Array]  # the values, which are censored, and the means and variances
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._points = np.flatnonzero(problem.frame.observed)
+        self.values = self.pick(problem.response)
+        self.is_censored = self.pick(problem.below)
 
-    @classmethod
-    def of(cls, outcome: Outcome) -> "Cavities":
-        """Return those at the typical hyperparameters."""
-        problem, values = outcome.labelled.problem, outcome.typical()
-        return cls.at(problem, values, propagated(problem, values).restart)
+    def pick(self, array: Array) -> Array:
+        """Return the entries at the observations of an array that broadcasts to (site, step)."""
+        if array.size == 1:
+            return np.full(len(self._points), array.item())
+        return np.broadcast_to(array, self._problem.response.shape).take(self._points)
 
-    @classmethod
-    def at(cls, problem: Problem, values: Values, restart: Array) -> "Cavities":
-        """Return those that expectation propagation ended with."""
-        points, (mean, variance) = problem.not_normal, restart
-        family = problem.family(values).at(points, problem.response.shape)
-        observed = problem.response.flat[points], problem.below.flat[points]
-        return cls(family, (*observed, mean, variance + family.normal_variance))
+    def family(self, values: Values) -> Family:
+        family = self._problem.family(values)
+        return replace(family, nugget=self.pick(family.nugget), trials=self.pick(family.trials))
 
-    def log_densities(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self.family.tilted(*self.arguments).log_mass + self.family.log_constant(self.arguments[0])
+    def deviances(self, values: Values, family: Family) -> Callable[[Array], float]:
+        """Return a function that sums minus twice their log density over (draw, value) signals."""
+        likelihood = self._problem.structure.likelihood
+        # Tweedie's constant is a series, which costs far more than the rest.
+        linked = family if isinstance(family, Linked) and not family.nugget.any() else None
+        constant = np.broadcast_to(family.log_constant(self.values), self.values.shape).sum() if linked else 0.0
 
+        def log_density(signal: Array) -> float:
+            if linked:
+                return linked.log_kernel(self.values, signal).sum() + constant
+            return family.log_density(self.values, self.is_censored, signal).sum()
 
-@dataclass(frozen=True)
-class Moments:
-    """Over the draws, of each point's mean m and variance v given the others. Arrays are (site, step)."""
+        def deviance(block: Array) -> float:
+            total = sum(map(log_density, block))
+            if likelihood.correlation:
+                total += likelihood.dependence(values, self._errors(block))
+            return -2 * float(total)
 
-    error: Array  # the response less E m
-    variance: Array  # E v
-    unexplained: Array  # 1 − Var m / E v
+        return deviance
 
+    def _errors(self, block: Array) -> Array:
+        """Return the errors, which are NaN if unknown. Steps are independent, so the draws' steps go end to end."""
+        errors = np.full((len(block), *self._problem.response.shape), np.nan)
+        errors.reshape(len(block), -1)[:, self._points] = np.where(self.is_censored, np.nan, self.values - block)
+        return np.hstack(list(errors))
 
-class LeftOut:
-    """Gives each normal point's mean and variance given the others and a draw, with its step's fields integrated out.
-
-    Given the point's own latent value, a small nugget would leave little to learn from.
-    """
-
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome, self._problem = outcome, outcome.labelled.problem
-        self._rng = np.random.default_rng(outcome.facts["seed"])
-        sites, fields = len(self._problem.response), outcome.labelled.structure.of(FieldTerm)
-        self._matters = (
-            len(outcome.labelled.responses) > 1
-            or sites <= _MANY_SITES
-            or any(each.nodes.has_remainder or each.size >= sites for each in fields)
-        )
-        self._frames: dict[bytes, Frame] = {}
-
-    @property
-    def seconds(self) -> float:
-        """The rough cost of one draw."""
-        system, (sites, steps) = self._problem.typical_system(), self._problem.response.shape
-        if not self._matters:
-            return cost.seconds(passes=_PASSES * sites * steps)
-        classes = _USUAL_CLASSES if system.separable and system.nugget.shape[1] == 1 else steps
-        return cost.seconds(_PRODUCTS * sites**2 * (classes * sites + steps), _PASSES * sites * steps)
-
-    def moments(self, samples: Array) -> Moments:
-        """Go through the draws at these places."""
-        response = self._problem.response
-        error, squared, variance = np.zeros((3, *response.shape))
-        for signal in signals(self._outcome, samples):
-            mean, given_draw = self(signal)
-            error += (response - mean) / len(samples)
-            squared += (response - mean) ** 2 / len(samples)
-            variance += given_draw / len(samples)
-        return Moments(error, variance, np.maximum(1 - (squared - error**2) / variance, 1 / len(samples)))
-
-    def _frame(self, steps: Array) -> Frame:
-        """Return the frame of some steps. The solver keeps its grouping of the gaps for as long as that lives."""
-        if steps.tobytes() not in self._frames:
-            self._frames[steps.tobytes()] = Frame(self._problem.frame.observed[:, steps], (len(steps),))
-        return self._frames[steps.tobytes()]
-
-    def __call__(self, signal: Signal) -> tuple[Array, Array]:
-        problem, system, censored = self._problem, signal.system, self._problem.censored
-        mean, variance = signal.mean.copy(), np.broadcast_to(system.nugget, signal.mean.shape).copy()
-        if not self._matters:
-            return mean, variance
-        response = problem.response.copy()
+    def replicate_errors(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Return the mean and the mean square of a replicate less the value, given the replicate's moments."""
+        errors = mean - self.values
+        squares = errors**2 + variance
+        censored = np.flatnonzero(self.is_censored)
         if len(censored):
-            errors = np.where(problem.uncensored, response - mean, np.nan)
-            response.flat[censored] = problem.redraw_censored(signal.values, system.nugget, mean, errors, self._rng)
-        residuals, fields = response - mean, []
-        for field, draw in zip(system.fields, signal.terms, strict=False):
-            at_sites = field.effect(draw, system.frame)
-            fields.append(field.process.given_neighbours(field.covariance, draw.nodes, at_sites, system.frame.lengths))
-            residuals += at_sites - fields[-1].mean
-        # Steps share a factorisation if their fields' covariances agree, and their nuggets too.
-        nuggets = np.broadcast_to(np.arange(system.nugget.shape[1]), mean.shape[1])
-        classes = np.unique([nuggets, *(each.classes for each in fields)], axis=1, return_inverse=True)[1]
-        for steps in (np.flatnonzero(classes == each) for each in range(classes.max() + 1)):
-            covariance = AtSites(np.sum([each.covariance(steps[0]) for each in fields], axis=0), np.arange(len(mean)))
-            frame, field = self._frame(steps), FieldTerm(covariance, WHITE_NOISE)
-            solver = Independent(replace(system, frame=frame, nugget=variance[:, steps[:1]], fields=(field,)))
-            variance[:, steps] = 1 / np.where(frame.observed, solver.diagonal(), 1.0)
-            mean[:, steps] = response[:, steps] - solver.solve(residuals[None, :, steps])[0] * variance[:, steps]
-        return mean, variance
+            # A replicate below the limit would be reported just as the censored value was, with no error.
+            sd = np.sqrt(variance[censored])
+            above = errors[censored] / sd
+            chance = special.ndtr(above)
+            density = np.exp(-0.5 * above**2) / np.sqrt(2 * np.pi)
+            errors[censored] = sd * (above * chance + density)
+            squares[censored] = sd**2 * ((above**2 + 1) * chance + above * density)
+        return errors, squares
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Means over the draws that keep their latent terms. Arrays are over the observed values."""
+
+    fitted: Array  # of an observation's mean
+    replicate_error: Array  # of a replicate less the value
+    replicate_square: Array  # of that error's square
+    deviance: float  # given the signal
+    plug_in_deviance: float  # the deviance at the mean signal, and not a mean itself
+
+
+def _sharing_a_family(outcome: Outcome) -> list[Array]:
+    """Group the draws by their likelihood's parameters. Outside MCMC, those take few distinct values."""
+    kept = outcome.kept
+    columns = [kept.keys.index(parameter.key) for parameter in outcome.labelled.structure.likelihood.parameters]
+    groups: dict[bytes, list[int]] = {}
+    for sample in outcome.samples():
+        groups.setdefault(kept.values[sample, columns].tobytes(), []).append(sample)
+    return [np.array(samples) for samples in groups.values()]
+
+
+@once_per_fit
+@one_thread()
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def averages(outcome: Outcome) -> Averages:
+    """Go through the draws, once for the residuals and the criteria both."""
+    problem = outcome.labelled.problem
+    observations = _Observations(problem)
+    signal_sum, nugget_sum, mean_sum, error_sum, square_sum = np.zeros((5, problem.frame.count))
+    deviance_sum = 0.0
+    for samples in _sharing_a_family(outcome):
+        values = outcome.kept.hyperparameters(samples[0])
+        family = observations.family(values)
+        deviance = observations.deviances(values, family)
+        nugget_sum += len(samples) * family.nugget
+        for block in blocks(len(samples), problem.response.size):
+            block_signals = np.array([observations.pick(draw.total) for draw in signals(outcome, samples[block])])
+            deviance_sum += deviance(block_signals)
+            for signal in block_signals:
+                mean = family.mean(signal)
+                errors, squares = observations.replicate_errors(mean, family.variance(signal))
+                signal_sum += signal
+                mean_sum += mean
+                error_sum += errors
+                square_sum += squares
+
+    draws = outcome.latent.sizes["sample"]
+    typical = outcome.typical()
+    plug_in_family = replace(observations.family(typical), nugget=nugget_sum / draws)
+    return Averages(
+        fitted=mean_sum / draws,
+        replicate_error=error_sum / draws,
+        replicate_square=square_sum / draws,
+        deviance=deviance_sum / draws,
+        plug_in_deviance=observations.deviances(typical, plug_in_family)(signal_sum[None] / draws),
+    )

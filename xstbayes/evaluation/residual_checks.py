@@ -1,84 +1,107 @@
 """Find what the model has left in its residuals."""
 
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
-from xstbayes.evaluation.criteria import describe_values
 from xstbayes.evaluation.finding import Finding
+from xstbayes.evaluation.left_out import at_typical, describe_values
+from xstbayes.evaluation.precision import blocks
 from xstbayes.gaussian.process import segment_slices
-from xstbayes.inference.conditioning import conditioned
 from xstbayes.parallel import one_thread
 from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.results.outcome import Outcome
 
-# Tails are heavy if this many times too many residuals lie beyond one of these limits, and that is this unlikely.
-_LIMITS, _TOO_MANY, _UNLIKELY = np.array([3.0, 4.0, 5.0, 6.0, 7.0]), 2.0, 3e-4
-# Far enough to see a week of days and a day of hours, if the segments are so many times as long.
-_MOST_LAGS, _STEPS_A_LAG = 24, 4
-# Autocorrelation is left if it is this far from that of data simulated from the fit, and so many of their sds.
-_LEAST_EXCESS, _LEAST_SCORE, _REPLICATES = 0.1, 4.5, 40
+# Residuals are counted beyond these many standard deviations, so that one wild value shows as well as many large ones.
+_LIMITS = np.array([3.0, 4.0, 5.0, 6.0, 7.0])
+# Tails are heavy if a count is this many times too large, since a smaller excess does little harm.
+_TOO_MANY = 2.0
+# It must also be this unlikely, so that clean data seldom fail at any of the limits.
+_UNLIKELY = 3e-4
+# Far enough to see a week of days and a day of hours.
+_MOST_LAGS = 24
+# A lag is only judged in segments that are so many times as long.
+_STEPS_A_LAG = 4
+# Autocorrelation is left if it is this far from that of data simulated from the fit.
+_LEAST_EXCESS = 0.1
+# It must also be so many of their standard deviations away, which allows for the many lags.
+_LEAST_SCORE = 4.5
+# So many simulations place that standard deviation to about a tenth.
+_REPLICATES = 40
 
 
 def _lighter(labelled: LabelledProblem) -> str:
     """Say what would allow for heavy tails."""
     if labelled.structure.likelihood.family.link:
         return "let them vary more, with nugget='~ 1' or, for counts, family='negative_binomial'"
-    is_plain = all(each.name == "identity" for each in labelled.transforms)
+    is_plain = all(transform.name == "identity" for transform in labelled.transforms)
     takes_student = labelled.problem.has_normal_errors and len(labelled.responses) == 1
     return f"try {'a' if is_plain else 'another'} transform" + ", or family='student'" * takes_student
 
 
 def tails(outcome: Outcome) -> Finding:
-    labelled, problem = outcome.labelled, outcome.labelled.problem
-    with one_thread():
-        sizes = np.where(problem.uncensored, abs(describe_values(outcome)["standardized"]), 0.0)
-    counts, expected = (sizes[..., None] > _LIMITS).sum(axis=(0, 1)), 2 * special.ndtr(-_LIMITS) * problem.frame.count
+    labelled = outcome.labelled
+    problem = labelled.problem
+    sizes = np.where(problem.uncensored, abs(describe_values(outcome)["standardized"]), 0.0)
+    counts = (sizes[..., None] > _LIMITS).sum(axis=(0, 1))
+    expected = 2 * special.ndtr(-_LIMITS) * problem.frame.count
     chances = np.where(counts > _TOO_MANY * expected, special.gammainc(counts, expected), 1.0)
-    heavy = chances.min() < _UNLIKELY
-    at = chances.argmin() if heavy else 0
-    found = f"Residuals beyond {_LIMITS[at]:g} sd: {counts[at]:,}, where {expected[at]:.2g} are expected."
-    if not heavy:
-        return Finding(found)
+    is_heavy = chances.min() < _UNLIKELY
+    worst = chances.argmin() if is_heavy else 0
+    summary = f"Residuals beyond {_LIMITS[worst]:g} sd: {counts[worst]:,}, where {expected[worst]:.2g} are expected."
+    if not is_heavy:
+        return Finding(summary)
     where = labelled.points.describe((labelled.table(sizes) == sizes.max()).any(axis=0))
     instead = _lighter(labelled)
     return Finding(
-        f"{found} The largest is {sizes.max():.1f}, at {where}.",
+        f"{summary} The largest is {sizes.max():.1f}, at {where}.",
         f"Intervals are too narrow for the extremes. Check those in fit.residuals(). If they are right, {instead}.",
     )
 
 
 def _autocorrelations(series: Array, lengths: tuple[int, ...], lags: int) -> Array:
     """Return the pooled autocorrelation of (row, step) values at each lag from 1, within the segments."""
-    parts = [series[:, steps] for steps in segment_slices(lengths)]
-    products = [sum(np.vdot(each[:, lag:], each[:, :-lag]) for each in parts) for lag in range(1, lags + 1)]
-    return np.array(products) / np.vdot(series, series)
+    products = np.zeros(lags)
+    for steps in segment_slices(lengths):
+        segment = series[:, steps]
+        products += [np.vecdot(segment[:, lag:], segment[:, :-lag]).sum() for lag in range(1, lags + 1)]
+    return products / np.vdot(series, series)
 
 
+def _by_site_and_in_total(labelled: LabelledProblem, weighted_residuals: Array, lags: int) -> Array:
+    """Return the (2, lag) autocorrelations of the sites' weighted residuals, and of the network's total."""
+    # These are the leave-one-out residuals, weighted by their precisions. The spread takes their units off.
+    by_site = weighted_residuals * labelled.problem.spread
+    total = np.nansum(labelled.table(by_site), axis=1)
+    return np.array([_autocorrelations(series, labelled.problem.frame.lengths, lags) for series in (by_site, total)])
+
+
+def _replicates(outcome: Outcome) -> Iterator[Array]:
+    """Yield the (site, step) weighted residuals of data that are simulated at the typical hyperparameters."""
+    typical = at_typical(outcome)
+    precision = typical.precision(outcome.labelled.problem)
+    system = precision.conditional.system
+    coefficients, _ = precision.conditional.coefficient_moments()
+    residuals = typical.response - precision.conditional.trend(coefficients)
+    rng = np.random.default_rng(outcome.facts["seed"])
+    for block in blocks(_REPLICATES, residuals.size):
+        simulated = np.array([system.simulate(rng).total + system.draw_noise(residuals.shape, rng) for _ in block])
+        # Weighted residuals change by the precision times the change in the data.
+        yield from typical.weighted_residuals + precision.times(simulated - residuals)
+
+
+@one_thread()
 def autocorrelation(outcome: Outcome) -> Finding:
-    """Leave-one-out residuals are autocorrelated even under the true model, so they are judged beside its own."""
-    problem = outcome.labelled.problem
-    observed, lengths = problem.frame.observed, problem.frame.lengths
-    lags = min(max(lengths) // _STEPS_A_LAG, _MOST_LAGS)
+    """Leave-one-out residuals are autocorrelated even under the true model, so they are judged beside replicates."""
+    labelled = outcome.labelled
+    lags = min(max(labelled.problem.frame.lengths) // _STEPS_A_LAG, _MOST_LAGS)
     if not lags:
         return Finding("There are too few steps to judge it.")
-    rng = np.random.default_rng(outcome.facts["seed"])
-    with one_thread():
-        given = conditioned(problem, outcome.typical())
-        system, trend = given.system, given.trend(given.coefficient_moments()[0])
-        made = (trend + system.simulate(rng).total + system.draw_noise(trend.shape, rng) for _ in range(_REPLICATES))
-        # These are the leave-one-out residuals, weighted by their precisions. The spread takes their units off.
-        pulls = (
-            each.weighted_residuals() * observed * problem.spread
-            for each in chain([given], map(given.with_response, made))
-        )
-        found, *usual = (
-            [_autocorrelations(rows, lengths, lags) for rows in (each, np.nansum(outcome.labelled.table(each), axis=1))]
-            for each in pulls
-        )
-    excess = found - np.mean(usual, axis=0)
+    actual = _by_site_and_in_total(labelled, at_typical(outcome).weighted_residuals, lags)
+    usual = [_by_site_and_in_total(labelled, replicate, lags) for replicate in _replicates(outcome)]
+    excess = actual - np.mean(usual, axis=0)
     left = np.where(abs(excess) > np.maximum(_LEAST_EXCESS, _LEAST_SCORE * np.std(usual, axis=0)), excess, 0.0)
     if not left.any():
         return Finding(f"None is left at lags up to {lags}.")
