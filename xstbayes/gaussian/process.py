@@ -19,7 +19,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xstbayes._types import Array
-from xstbayes.gaussian.covariance import Covariance
 from xstbayes.gaussian.linalg import UNDERFLOW_FLOOR, invert_lower_stack, log_determinants
 
 # A recursion takes this many steps in one matrix product: fewer waste time in Python, and more in zeros.
@@ -123,15 +122,6 @@ def to_partial(rho: Array) -> Array:
     return partial
 
 
-@dataclass(frozen=True)
-class GivenNeighbours:
-    """A field's distribution at each step, given its values at all the others."""
-
-    mean: Array  # (site, step)
-    classes: Array  # (step,): steps of one class have one covariance
-    covariance: Callable[[int], Array]  # (site, site), at a step
-
-
 class Process(ABC):
     """How the coordinates of a term move from step to step."""
 
@@ -156,12 +146,6 @@ class Process(ABC):
 
         `blocks(lag)` views the (step, coordinate, coordinate) blocks that couple each step to the one `lag` later.
         """
-
-    @abstractmethod
-    def given_neighbours(
-        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
-    ) -> GivenNeighbours:
-        """Condition each step of a field on the others, given a draw of it."""
 
 
 @dataclass(frozen=True)
@@ -294,22 +278,6 @@ class Autoregression(Process):
             diagonals += band[:, None]
         return diagonals.shape[1] * logdet
 
-    def given_neighbours(
-        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
-    ) -> GivenNeighbours:
-        """Return the mean `−Σ_{u≠t} Q[t, u] x_u / Q[t, t]`, and the covariance in space over `Q[t, t]`."""
-        bands, _ = self.precision(lengths)
-        diagonal = bands[0]
-        from_neighbours = np.zeros_like(at_sites)
-        for lag, band in enumerate(bands[1:], 1):
-            from_neighbours[:, :-lag] += band[:-lag] * at_sites[:, lag:]
-            from_neighbours[:, lag:] += band[:-lag] * at_sites[:, :-lag]
-        return GivenNeighbours(
-            mean=-from_neighbours / diagonal,
-            classes=diagonal,
-            covariance=lambda step: covariance.matrix / diagonal[step],
-        )
-
 
 WHITE_NOISE = Autoregression(np.zeros(0), np.zeros((1, 0, 0)))
 RANDOM_WALK = Autoregression(np.ones(1), np.ones((1, 1, 1)))
@@ -351,27 +319,3 @@ class Walk(Process):
             blocks(0)[steps][:-1] += precisions[1:length]
         logdets = -log_determinants(self.roots)
         return float(sum(logdets[:length].sum() for length in lengths))
-
-    def given_neighbours(
-        self, covariance: Covariance, nodes: Array, at_sites: Array, lengths: tuple[int, ...]
-    ) -> GivenNeighbours:
-        """Condition each step at the nodes, and take the result to the sites.
-
-        A step has the covariance `C = (P_t + P_{t+1})⁻¹` and the mean `C (P_t x_{t−1} + P_{t+1} x_{t+1})`.
-        Before a segment's first step x is 0, and after its last step P is 0.
-        """
-        numbers = step_numbers(lengths)
-        follows_a_step = (numbers > 0)[:, None, None]
-        precision_before = (self.inverses.mT @ self.inverses)[numbers]
-        precision_after = np.roll(precision_before * follows_a_step, -1, axis=0)
-        values_before = np.roll(nodes.T[:, :, None], 1, axis=0)
-        values_after = np.roll(nodes.T[:, :, None], -1, axis=0)
-        covariances = np.linalg.inv(precision_before + precision_after)
-        means = covariances @ (precision_before @ (values_before * follows_a_step) + precision_after @ values_after)
-
-        to_sites = covariance.wide
-        return GivenNeighbours(
-            mean=to_sites @ means[:, :, 0].T,
-            classes=np.arange(len(numbers)),
-            covariance=lambda step: to_sites @ covariances[step] @ to_sites.T,
-        )

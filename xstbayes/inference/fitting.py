@@ -91,7 +91,7 @@ class _Run:
 def _run(chosen: Plan, journal: Journal, starts: list[Array], warmup: int | None, seed: int) -> _Run:
     objective = chosen.objective
     if isinstance(objective, AugmentedPosterior):
-        patience = chosen.fallback.seconds if chosen.fallback else math.inf
+        patience = max(chosen.seconds, chosen.fallback.seconds) if chosen.fallback else math.inf
         sampled = sampler.sample(objective, journal, starts, chosen.chains, chosen.draws, warmup, seed, patience)
         if sampled:
             return _Run(chosen, *sampled)

@@ -52,8 +52,8 @@ class Tweedie(Linked):
     noises = 2  # for the count, and for the sum of its amounts
 
     def __post_init__(self) -> None:
-        if not 1 < self.power < 2:
-            raise ValueError(f"'power' must lie strictly between 1 and 2, not at {self.power:g}. Check its prior.")
+        if not np.all((self.power > 1) & (self.power < 2)):
+            raise ValueError(f"'power' must lie strictly between 1 and 2, not at {self.power}. Check its prior.")
 
     @classmethod
     def parameters(cls, defaults: Defaults) -> Parameters:

@@ -106,7 +106,7 @@ def test_a_population_finds_an_arm_and_a_second_peak_far_from_its_start():
     at_peaks = Mixture(np.array([0.02, 0.98]), np.array([[1.0, -2], [1, 0]]), np.tile(0.04 * np.eye(2), (2, 1, 1)))
     population = Population(space, at_peaks.whole(), np.random.default_rng(1))
     population.follow(log_density)
-    population.follow(log_density, 4000)
+    population.multiply(log_density, 4000)
     events = {share: np.exp(population.points[:, 0]) < stats.chi2.ppf(share, 1) for share in (0.025, 0.5, 0.975)}
     for share, event in (events | {0.3: population.points[:, 1] < -1}).items():
         assert event.mean() == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / 4000))

@@ -34,7 +34,7 @@ def test_a_nugget_near_zero_matches_quadrature():
 
 def test_the_checks_catch_a_sketch_that_misleads_and_more_work_mends_it(monkeypatch):
     coordinates = integration.Sketch.coordinates
-    monkeypatch.setattr(integration.Sketch, "coordinates", lambda *arguments: np.sin(3 * coordinates(*arguments)))
+    monkeypatch.setattr(integration.Sketch, "coordinates", lambda *arguments: np.sin(30 * coordinates(*arguments)))
     ds, priors = simulated(10, 10, nugget=1e-4), {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     fit = assert_matches_quadrature(ds, without("nugget", "sill"), priors)
     assert fit.posterior.attrs["checks"] > 2
@@ -71,8 +71,10 @@ def test_exact_weights_take_over_where_the_emulator_cannot_pass(monkeypatch):
     priors = {"nugget": PCVariance(0.5, 0.05), "sill": Uniform(0.5, 1.6)}
     fit = assert_matches_quadrature(simulated(10, 10, nugget=1e-4), without("nugget", "sill"), priors, error=0.0)
     assert 0 < fit.approximation_error < PROMISED
-    # Repeats of a point count as repeats.
-    assert fit.summary().ess_bulk.max() < 1.2 * len(np.unique(fit.posterior.sill))
+    # Repeats of a point lie side by side, so that the effective sample size counts them as repeats.
+    latent = fit.to_datatree(log_likelihood=False)["latent"]
+    sills = np.delete(fit.posterior.sill.values.ravel(), 1000 * latent["chain_of"].values + latent["draw_of"].values)
+    assert 1 + np.count_nonzero(np.diff(sills)) == len(np.unique(sills)) < len(sills) / 2
 
 
 @pytest.mark.slow
@@ -170,7 +172,7 @@ def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monk
 @pytest.mark.slow
 def test_an_interrupted_fit_goes_on_to_the_same_draws(tmp_path, monkeypatch):
     ds, calls, draw = networks.scattered(10, 20), [], conditional_draws._draw
-    monkeypatch.setattr("xstbayes.inference.journal._WORTH_SAVING", 0.01)
+    monkeypatch.setattr("xstbayes.inference.journal._WORTH_SAVING", 0.0)
     expected = fit_of(ds, None, draws=200)
 
     @wraps(draw)

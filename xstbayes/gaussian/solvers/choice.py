@@ -22,6 +22,8 @@ SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Ite
 
 # A random normal takes about this many passes over memory.
 _NORMAL_PASSES = 10
+# Where a mesh has more nodes than there are sites, to draw each of the rest takes about this many at each step.
+_FURTHER_NODE_PASSES = 50
 # Every value held is a double.
 _BYTES_A_VALUE = 8.0
 # An estimated likelihood is only taken where the exact one takes at least this many seconds.
@@ -85,6 +87,8 @@ def _choice(system: GaussianSystem, solver: type[Solver], fills: bool = False) -
         likelihood += site_move + seconds(products=3 * site_order**3, passes=10 * site_order**2)
         site_draw = site_move if site_order else 0.0
         draw += seconds(passes=_NORMAL_PASSES * size.rank * size.steps) + site_draw
+        further_nodes = sum(field.covariance.node_count for field in system.fields) - size.rank
+        draw += seconds(passes=_FURTHER_NODE_PASSES * further_nodes * size.steps)
         held += 6 * site_order**2 + 3 * size.sites * size.rank
     return Choice(solver, fills, likelihood, site_move, cost.solve, draw, _BYTES_A_VALUE * held, cost.diagonal_overhead)
 

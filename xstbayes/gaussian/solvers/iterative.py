@@ -158,7 +158,8 @@ def conjugate_gradients(
 
     step_sizes: list[Array] = []
     momenta: list[Array] = []
-    while (active := squared_error > limit).any():
+    # Written so, an error that is NaN has not converged.
+    while (active := ~(squared_error <= limit)).any():
         if len(step_sizes) == _MOST_ITERATIONS:
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
         active_direction = np.ascontiguousarray(direction[:, active])

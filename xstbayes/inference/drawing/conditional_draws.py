@@ -40,8 +40,8 @@ _MOST_STRATA = 250
 _CHEAP_SECONDS = 1.0
 # They shape the coefficients' tails, so each stratum has at least this many, however slow that is.
 _FEWEST_CHEAP_VALUES = 8
-# To draw a point's coefficients and record them takes about this many seconds.
-_RECORDING_SECONDS = 1.2e-4
+# To decode a point, draw its coefficients and record them takes about this many seconds.
+_RECORDING_SECONDS = 2.5e-4
 # When all the tasks repeat one factorisation, each should take this many times as long as that does.
 _SHORTEST_TASK = 4
 # A task's fields are sent and saved whole, so it returns about this many bytes of them at most.

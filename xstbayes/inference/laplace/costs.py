@@ -5,10 +5,11 @@ Seconds are the solver's estimates and never a clock's, so that a seeded fit doe
 
 from xstbayes.inference.drawing.conditional_draws import FEWEST_STRATA, drawing_seconds
 from xstbayes.inference.laplace.checks import Check
+from xstbayes.inference.laplace.population import SIZE
 from xstbayes.inference.objective import Objective
 from xstbayes.results.diagnostics import AIMED_ESS
 
-# The first check takes so many fresh points for each parameter, since the emulator has more to learn in more dimensions.
+# The first check takes so many fresh points for each parameter, since there is more to learn in more dimensions.
 _FRESH_PER_PARAMETER = 3
 # Fewer fresh points than this cannot judge an error.
 _FEWEST_FRESH = 16
@@ -20,8 +21,11 @@ _MOST_POINTS = 1200
 _SLIGHT_SECONDS = 0.2
 # Such checks go on until they are worth so many exact draws.
 _AMPLE_ESS = 2000
-# It takes about these seconds to fit an emulator and sample from it.
-_EMULATOR_SECONDS = 0.15
+# A value of the emulator takes about these seconds for each parameter, and these for each point that it has learnt.
+_SECONDS_A_PARAMETER = 7e-7
+_SECONDS_A_LEARNT_POINT = 1.5e-8
+# One draw from it usually takes this many such values.
+_USUAL_MOVES = 25
 # Importance sampling on the exact density usually takes about this many points.
 _USUAL_EXACT_POINTS = 3000
 # A usual fit takes about this many gradients to reach its mode.
@@ -45,6 +49,11 @@ def aimed_ess(objective: Objective, fresh_count: int) -> float:
     return _AMPLE_ESS if fresh_count * objective.choice.seconds < _SLIGHT_SECONDS else AIMED_ESS
 
 
+def emulator_seconds(dimension: int, learnt_count: int) -> float:
+    """Estimate the seconds of one value of an emulator that has learnt so many points."""
+    return dimension * _SECONDS_A_PARAMETER + learnt_count * _SECONDS_A_LEARNT_POINT
+
+
 def weighing_seconds(objective: Objective) -> float:
     """Estimate the seconds that exact weights take."""
     return _USUAL_EXACT_POINTS * objective.choice.seconds
@@ -52,9 +61,11 @@ def weighing_seconds(objective: Objective) -> float:
 
 def seconds_left(objective: Objective, checks: list[Check], count: int) -> float:
     """Estimate the seconds that a fit with `count` draws still takes, once it has its peaks and these `checks`."""
-    counts = fresh_counts(objective)[len(checks) : max(_USUAL_CHECKS, len(checks) + 1)]
-    factorisations = sum(counts) + FEWEST_STRATA
-    on_emulators = (len(counts) + 1) * _EMULATOR_SECONDS
+    counts = fresh_counts(objective)[: max(_USUAL_CHECKS, len(checks) + 1)]
+    counts_left = counts[len(checks) :]
+    factorisations = sum(counts_left) + FEWEST_STRATA
+    emulated_draws = (len(counts_left) + 1) * SIZE + count
+    on_emulators = emulated_draws * _USUAL_MOVES * emulator_seconds(len(objective.explored), 2 * sum(counts))
     return factorisations * objective.choice.seconds + on_emulators + drawing_seconds(objective, count)
 
 

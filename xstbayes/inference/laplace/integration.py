@@ -105,6 +105,7 @@ class _Surrogate:
         self._space = objective.problem.space
         self._sketch = Sketch(objective.problem)
         self._costly = objective.costly
+        self._progress = density.journal.progress
         rng = np.random.default_rng([seed, Stage.EMULATION])
         self._population = Population(self._space, Mixture.at(peaks).whole(), rng)
 
@@ -126,13 +127,15 @@ class _Surrogate:
 
     def draw(self, count: int, power: float = 1.0) -> Array:
         """Return (point, parameter) draws from exp(power · f̂)."""
+        seconds_a_point = costs.emulator_seconds(len(self._space.free), len(self._points))
 
         def log_density(points: Array) -> Array:
+            self._progress.advance(len(points) * seconds_a_point)
             return power * (self.emulator(points) + points[:, self._costly] @ self.correction.slopes)
 
         self._population.follow(log_density)
         if count > SIZE:
-            self._population.follow(log_density, count)
+            self._population.multiply(log_density, count)
         return self._population.points[:count].copy()
 
     def standardised(self, points: Array) -> Array:

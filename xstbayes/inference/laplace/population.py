@@ -34,6 +34,8 @@ _DRIFT = 3.0
 _STRIDE = 2.0
 # They stop after so many mixtures even so, since chains that seldom cross between two peaks would never forget.
 _MOST_MIXTURES = 12
+# Copies of points that are already in place only have to part, so they stop after so many.
+_MOST_MIXTURES_FOR_COPIES = 3
 # Uneven ratios are flattened until they are worth this share of the points, so that the population keeps its variety.
 _LEAST_EFFICIENCY = 0.3
 
@@ -61,11 +63,18 @@ class Population:
         self.points = at_peaks.draw(SIZE, rng)
         self._log_densities = at_peaks.log_density(self.points)
 
-    def follow(self, log_density: LogDensities, size: int = SIZE) -> None:
-        """Make the `points` a (size, parameter) sample from a density."""
+    def follow(self, log_density: LogDensities) -> None:
+        """Make the `points` a sample from another density."""
+        self._mix(log_density, SIZE, _MOST_MIXTURES)
+
+    def multiply(self, log_density: LogDensities, size: int) -> None:
+        """Make the `points` a larger sample from the density that they already follow."""
+        self._mix(log_density, size, _MOST_MIXTURES_FOR_COPIES)
+
+    def _mix(self, log_density: LogDensities, size: int, most_mixtures: int) -> None:
         self._resample(log_density, size)
         start = self.points.copy()
-        for _ in range(_MOST_MIXTURES):
+        for _ in range(most_mixtures):
             previous = self.points.copy()
             self._jump(log_density)
             self._sweep(log_density)
