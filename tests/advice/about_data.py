@@ -14,6 +14,7 @@ import xarray as xr
 import xstbayes as stb
 from tests.advice.following import advised, case, fitted, grid, little_memory, stations, used
 from xstbayes.exploration.basis import evaluate_basis
+from xstbayes.readers.point_tables import as_target
 from xstbayes.storage.blocks import write_blocks
 
 
@@ -297,3 +298,14 @@ def data_are_made_storable():
     uneven = ds.chunk(site=(1, 3, 2))
     even = advised(lambda: write_blocks(uneven, {}, {}, False), "ds.chunk({'site': 3})", ds=uneven)
     np.testing.assert_array_equal(write_blocks(even, {}, {}, False).z, ds.z)
+
+
+@case
+def a_targets_times_that_may_be_in_either_zone_are_given_one():
+    hours = pd.date_range("2020-07-01", periods=30, freq="h")
+    frame = pd.DataFrame({"site": "A", "lon": 12.0, "lat": 42.0, "time": hours, "z": 1.0})
+    ds, some = stb.from_dataframe(frame, site="site", time="time", timezone="Europe/Rome"), frame[5:9]
+    calls = "«some.time».dt.tz_localize('Europe/Rome')", "«some.time».dt.tz_localize('UTC')"
+    for times, shift in zip(advised(lambda: as_target(some, True, ds), *calls, some=some), (2, 0), strict=True):
+        target = as_target(some.assign(time=times), True, ds)
+        assert list(target.time.to_index()) == list(hours[5:9] - pd.Timedelta(hours=shift))

@@ -12,6 +12,10 @@ from tests.benchmarks.measuring import timed
 from tests.reference.first_calls import FIRST_CALLS
 from tests.reference.small_problems import small_problem
 
+#: Any sixty seeds in a row will do.
+SEEDS = range(100, 160)
+#: First calls, and small problems, whose posteriors are skewed or weakly determined.
+SKEWED = ["toluene", "needless_part", "gp", 15, 25, 26, 43]
 #: The checks may take as long as the fit, or this many seconds.
 CHECKING_SECONDS = 5
 # The exact posterior's weights should be worth this many draws, and may take so many points, in batches of this size.

@@ -15,11 +15,12 @@ import xarray as xr
 import zarr
 
 import xstbayes as stb
-from tests.benchmarks import rival, skill, unpublished
+from tests.benchmarks import cliffs, rival, skill, unpublished
 from tests.benchmarks.choices import CHOICES, choice
 from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
 from tests.reference import cases, networks
+from tests.reference.first_calls import FIRST_CALLS
 from tests.reference.networks import DEFAULT_TRUTH, TRUTH, scattered
 
 MODIS_MODELS = "one field", "two fields"
@@ -263,6 +264,9 @@ BENCHMARKS = {
         )
         for name in unpublished.SETS
     },
+    **{name: Benchmark({"xstbayes": partial(cliffs.first_call, name)}, 2, real_data=True) for name in FIRST_CALLS},
+    "small_problems": Benchmark({"xstbayes": partial(cliffs.small_problems, cliffs.SEEDS)}, 2),
+    "posteriors": Benchmark({str(case): partial(cliffs.accuracy, case) for case in cliffs.SKEWED}, 2, real_data=True),
     "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
     "opening_and_closing": default_fit(
         partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False

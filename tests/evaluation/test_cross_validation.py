@@ -79,6 +79,7 @@ def test_a_failed_fold_is_named_and_loses_no_other(ozone):
         ({"folds": "kfold"}, "Unknown folds"),
         ({"folds": [1, 2]}, "12 sites"),
         ({"folds": "rolling", "origins": 30}, "leave two"),
+        ({"folds": "rolling", "origins": ["07/08/2024"]}, "day or its month first"),
         ({"store": "x.zarr"}, "no option 'store'"),
     ],
 )

@@ -182,3 +182,8 @@ def test_the_log_and_brier_scores_estimate_those_of_the_true_distribution(kind):
     )
     assert found.log_score == pytest.approx(-logs.mean(), abs=0.04)  # the kernel's bias, mostly at an edge
     assert found.brier == pytest.approx(np.mean((chance - (values[0] > threshold)) ** 2), abs=0.002)
+
+
+def test_a_count_that_is_off_by_rounding_is_scored_as_whole():
+    draws = xr.DataArray(np.full((10, 2), 3.0), {"site": ["a", "b"]}, ("draw", "site"))
+    assert score(draws, xr.DataArray([2.9999998, 3.0000002], {"site": ["a", "b"]})).coverage == 1

@@ -1,5 +1,6 @@
 """Split sites or times into folds."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
@@ -18,6 +19,7 @@ from xstbayes.data.points import Points
 from xstbayes.inference.drawing.strata import compact_sets
 from xstbayes.warn import warn
 
+_MONTHS = 12
 #: What ``folds=`` takes: a count, a scheme, the name of a site variable, or a label for each site.
 Folds: TypeAlias = (
     int | Literal["site", "loo", "blocks", "rolling"] | str | xr.DataArray | pd.Series | Mapping | Sequence | Array
@@ -143,6 +145,18 @@ def site_folds(
     return labels
 
 
+def _read_origins(texts: list[str]) -> Array:
+    """Return the dates that some texts stand for. Only the year first leaves no doubt which number is the day."""
+    try:
+        return pd.to_datetime(texts, format="ISO8601").to_numpy()
+    except ValueError:
+        dates = pd.to_datetime(texts)
+    for text, date in zip(texts, dates, strict=True):
+        if re.match(r"\s*\d\d?\W+\d\d?\W+\d", text) and date.day <= _MONTHS and date.day != date.month:
+            raise ValueError(f"The origin {text!r} may have its day or its month first. Write it as year-month-day.")
+    return dates.to_numpy()
+
+
 def time_folds(points: Points, origins: Any, horizon: int) -> list[Array]:
     """Return the steps that each fold forecasts. `origins` is a count, or the last date of each fold's data."""
     steps = points.shape[1]
@@ -150,7 +164,7 @@ def time_folds(points: Points, origins: Any, horizon: int) -> list[Array]:
         firsts = steps - horizon * np.arange(int(origins), 0, -1)
     else:
         given = np.atleast_1d(origins)
-        given = pd.to_datetime(given).to_numpy() if given.dtype.kind == "U" else given
+        given = _read_origins(given.tolist()) if given.dtype.kind == "U" else given
         firsts = np.sort(np.searchsorted(clock.as_numbers(points.dates), clock.as_numbers(given), side="right"))
     if not len(firsts) or firsts[0] < 2 or firsts[-1] >= steps:
         raise ValueError(

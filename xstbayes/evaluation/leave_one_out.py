@@ -14,7 +14,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.evaluation.left_out import Cavities, at_typical, propagated_diagonal
-from xstbayes.evaluation.precision import Precision, Probes, exact_choice, probing_seconds
+from xstbayes.evaluation.precision import DataPrecision, Probes, exact_choice, probing_seconds
 from xstbayes.gaussian import cost
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.inference.conditioning import conditioned, propagated
@@ -62,7 +62,12 @@ class _Leader:
 
     @classmethod
     def of(
-        cls, problem: Problem, values: Values, precision: Precision, diagonal: Array, log_constants: Array | float = 0.0
+        cls,
+        problem: Problem,
+        values: Values,
+        precision: DataPrecision,
+        diagonal: Array,
+        log_constants: Array | float = 0.0,
     ) -> "_Leader":
         """Take what is needed from a factorisation, given the (site, step) `diagonal` with β integrated out."""
         observed = problem.frame.observed
@@ -103,7 +108,7 @@ class _Exact:
 
     def at(self, values: Values) -> _Leader:
         conditional = conditioned(self._problem, values, self._choice)
-        precision = Precision(self._problem, values, conditional)
+        precision = DataPrecision(self._problem, values, conditional)
         return _Leader.of(self._problem, values, precision, conditional.precisions(integrated=True))
 
 
@@ -123,7 +128,7 @@ class _Probed:
         self._least = _LEAST_SHARE * typical.diagonal
 
     def at(self, values: Values) -> _Leader:
-        precision = Precision(self._problem, values, conditioned(self._problem, values, self._choice))
+        precision = DataPrecision(self._problem, values, conditioned(self._problem, values, self._choice))
         diagonal = np.maximum(self._probes.diagonal(precision) - self._probes_error, self._least)
         return _Leader.of(self._problem, values, precision, diagonal)
 
@@ -158,7 +163,7 @@ class _Propagated:
         log_constants = np.zeros(problem.response.shape)
         log_constants.flat[points] = of_values - of_pseudo_values
 
-        precision = Precision(problem, values, conditional)
+        precision = DataPrecision(problem, values, conditional)
         return _Leader.of(problem, values, precision, diagonal, log_constants[problem.frame.observed])
 
 

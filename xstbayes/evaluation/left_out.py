@@ -13,7 +13,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.evaluation.memo import once_per_fit
-from xstbayes.evaluation.precision import Precision, Probes, exact_choice, probing_seconds
+from xstbayes.evaluation.precision import DataPrecision, Probes, exact_choice, probing_seconds
 from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import TINY
 from xstbayes.gaussian.solvers.base import Solver
@@ -80,10 +80,10 @@ class Typical:
     diagonal: Array  # (site, step): that of R
     restart: Array | None  # the cavities, if some values are not normal
 
-    def precision(self, problem: Problem) -> Precision:
+    def precision(self, problem: Problem) -> DataPrecision:
         """Factorise the system again."""
         system = replace(problem.system(self.values), nugget=self.nugget)
-        return Precision(problem, self.values, Conditional(system, self.response, self.solver))
+        return DataPrecision(problem, self.values, Conditional(system, self.response, self.solver))
 
 
 def propagated_diagonal(problem: Problem, pseudo_data: PseudoDataFit) -> Array:
@@ -109,15 +109,15 @@ def at_typical(outcome: Outcome) -> Typical:
     if len(problem.not_normal):
         pseudo_data = propagated(problem, values)
         restart = pseudo_data.restart
-        precision = Precision(problem, values, pseudo_data.conditional)
+        precision = DataPrecision(problem, values, pseudo_data.conditional)
         diagonal = propagated_diagonal(problem, pseudo_data)
     else:
         exact = exact_choice(problem)
         if exact and exact.seconds < max(_EXACT_SECONDS, probing_seconds(problem, quickest, _PROBES)):
-            precision = Precision(problem, values, conditioned(problem, values, exact))
+            precision = DataPrecision(problem, values, conditioned(problem, values, exact))
             diagonal = precision.conditional.precisions(integrated=True)
         else:
-            precision = Precision(problem, values, conditioned(problem, values, quickest))
+            precision = DataPrecision(problem, values, conditioned(problem, values, quickest))
             rng = np.random.default_rng(outcome.facts["seed"])
             diagonal = Probes.of(outcome.labelled, _PROBES, _PHASES, rng).diagonal(precision)
 

@@ -49,7 +49,7 @@ def blocks(count: int, size: int) -> Iterator[Array]:
         yield np.arange(start, min(start + length, count))
 
 
-class Precision:
+class DataPrecision:
     """The matrix R of a conditional. Its rows and columns are 0 at the gaps."""
 
     def __init__(self, problem: Problem, values: Values, conditional: Conditional) -> None:
@@ -141,7 +141,7 @@ class Probes:
         entries = rng.choice([-1.0, 1.0], problem.response.shape) * problem.spread
         return cls(colours.reshape(entries.shape), entries)
 
-    def diagonal(self, precision: Precision) -> Array:
+    def diagonal(self, precision: DataPrecision) -> Array:
         """Estimate the (site, step) diagonal of R."""
         products = np.zeros(self.entries.shape)
         for colours in blocks(self.colours.max() + 1, self.colours.size):

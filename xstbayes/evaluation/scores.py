@@ -12,6 +12,7 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.data import matching, transforms
 from xstbayes.data.censoring import at_or_below
+from xstbayes.data.counts import is_whole
 from xstbayes.data.layout import broadcast, dates_of
 from xstbayes.data.matching import Labelled
 from xstbayes.evaluation.log_score import cells, log_scores
@@ -126,6 +127,8 @@ def score(
         prediction, observed, variable or next(iter(_responses(prediction, observed)), None)
     )
     censored = _censored(prediction, truth) if observed is None else np.zeros(truth.shape, dtype=bool)
+    if is_whole(truth.fillna(0).values).all():  # a count that is off by rounding would fall outside its own interval
+        truth = truth.copy(data=np.rint(truth.values))
     if threshold is not None:  # a value that single precision has put just over it is not above it
         truth = truth.where(~((truth > threshold) & at_or_below(truth.values, np.array(threshold))), threshold)
     scale = transforms.resolve(transform)

@@ -10,7 +10,7 @@ from tests.helpers import network
 from tests.inference.quadrature import simulated
 from tests.oracle import stationary
 from xstbayes.inference.density import Conditions, LocalDensity
-from xstbayes.inference.laplace.cells import Bands, Scales
+from xstbayes.inference.laplace.cells import Bands, SiteScales
 from xstbayes.inference.laplace.checks import Check, total_ess
 from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.population import Population
@@ -27,7 +27,7 @@ def objective_of(ds, model, formula="z ~ 1", **options):
 
 @pytest.mark.parametrize("count", [1, 2, 5, 40, 700])
 def test_the_scales_share_out_the_variance_of_the_sites(count):
-    scales = Scales.of(np.random.default_rng(0).random((count, 2)))
+    scales = SiteScales.of(np.random.default_rng(0).random((count, 2)))
     variances = scales.variances(np.exp(-scales.distances[:, None] / [1e-9, 0.3, 1e9]))
     assert (scales.shares > 0).all()
     np.testing.assert_allclose(scales.shares @ variances, 1)

@@ -58,7 +58,7 @@ def _panel_width(rank: int) -> int:
 
 
 @dataclass(frozen=True)
-class _Panel:
+class _GapPanel:
     """Consecutive gaps. L's block between a later panel and this one is `later.reads · Π decay · writesᵀ`.
 
     The product is over the panels between the two.
@@ -143,7 +143,7 @@ class Gaps(Solver):
             yield slice(start, stop)
             start = stop
 
-    def _factorise(self) -> Iterator[_Panel]:
+    def _factorise(self) -> Iterator[_GapPanel]:
         """Run the pass in the module's docstring, and yield each panel."""
         weighted_basis = self._complete.weighted_basis
         noise_precisions = np.broadcast_to(1 / self.system.nugget[:, 0], len(weighted_basis))
@@ -180,7 +180,7 @@ class Gaps(Solver):
             writes = whiten @ (unexplained * decay.T)
             state *= decay * decay.T
             state += writes.T @ writes
-            yield _Panel(gaps, whiten, reads, writes, decay)
+            yield _GapPanel(gaps, whiten, reads, writes, decay)
 
     # Solves with L
 

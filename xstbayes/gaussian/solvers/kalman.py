@@ -87,13 +87,13 @@ class Kalman(ValueSolver):
         long_widths = widths[lengths > 1]
         products += 2 * float(long_widths.sum()) * state_size * (state_size + columns)
         calls += 10 * parts * len(long_widths)
-        in_spans = 2 * len(np.unique(lengths)) * state_size**2
+        in_passages = 2 * len(np.unique(lengths)) * state_size**2
 
         solve = seconds(6 * held, passes=4 * size.points + 6 * in_states, calls=len(panels) / 2)
         return Cost(
             factorise=seconds(products, passes, calls),
             solve=solve,
-            held=held + float(long_widths.sum()) * state_size + in_spans,
+            held=held + float(long_widths.sum()) * state_size + in_passages,
             draw=solve + kriging_draw_seconds(size),
         )
 
@@ -114,20 +114,20 @@ class Kalman(ValueSolver):
         for panel in panels_of(frame):
             if not panel.earlier_steps:
                 covariance = dynamics.first_covariance(panel.segment)
-            span = dynamics.span(panel)
-            forecast = span.forecast(panel)
+            passage = dynamics.passage(panel)
+            forecast = passage.forecast(panel)
             with_state = forecast.of_columns(covariance)
             among_values = forecast.of_rows(with_state)
-            with_next_state = span.transition.of_rows(with_state)
-            span.add_innovations(panel, among_values, with_next_state)
+            with_next_state = passage.transition.of_rows(with_state)
+            passage.add_innovations(panel, among_values, with_next_state)
             among_values.reshape(-1)[:: len(among_values) + 1] += nuggets[panel.values]
 
             whiten = invert_lower(cholesky(among_values, overwrite=True)) if len(among_values) else among_values
             gain = whiten @ with_next_state
-            covariance = span.transition.of_square(covariance)
-            covariance += span.state_innovations
+            covariance = passage.transition.of_square(covariance)
+            covariance += passage.state_innovations
             covariance -= gain.T @ gain
-            yield _Filtered(panel.values, span.transition, forecast, whiten, gain)
+            yield _Filtered(panel.values, passage.transition, forecast, whiten, gain)
 
     # The recursions of the means
 

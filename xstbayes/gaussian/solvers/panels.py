@@ -5,7 +5,7 @@ covariance within a panel is a product of one in space and one in time:
 
     Cov(u[s, t], u[s′, t′] | x) = in_space[s, s′] · in_time[t, t′]
 
-What depends on time alone is a `Span`. Nearly all the panels of one length share theirs.
+What depends on time alone is a `Passage`. Nearly all the panels of one length share theirs.
 """
 
 from dataclasses import dataclass
@@ -163,7 +163,7 @@ Forecast = _ForecastOfSteps | _ForecastOfOneStep
 
 
 @dataclass(frozen=True)
-class _Part:
+class _StatePart:
     """A field, or the sum of what has no memory in time."""
 
     in_space: Array  # (site, site)
@@ -199,10 +199,10 @@ def _impulse_responses(process: Autoregression, panel: Panel) -> Array:
     return responses
 
 
-class Span:
+class Passage:
     """The passage of the fields through a panel's steps, whichever sites have values."""
 
-    def __init__(self, parts: list[_Part], panel: Panel) -> None:
+    def __init__(self, parts: list[_StatePart], panel: Panel) -> None:
         self._parts = parts
         self._sites = len(parts[0].in_space)
         self._lags = parts[-1].lags.stop
@@ -265,19 +265,19 @@ class Dynamics:
         for field in system.fields:
             process = field.autoregression
             if process.order:
-                self._parts.append(_Part(field.covariance.matrix, process, slice(lags, lags + process.order)))
+                self._parts.append(_StatePart(field.covariance.matrix, process, slice(lags, lags + process.order)))
                 lags += process.order
             else:
                 memoryless.append(field.covariance.matrix)
         if system.error_covariance:
             memoryless.append(system.error_covariance.add_to(np.zeros((sites, sites))))
         if memoryless:
-            self._parts.append(_Part(np.sum(memoryless, axis=0), WHITE_NOISE, slice(lags, lags)))
+            self._parts.append(_StatePart(np.sum(memoryless, axis=0), WHITE_NOISE, slice(lags, lags)))
 
         self.state_size = lags * sites
         self._longest_order = max(part.process.order for part in self._parts)
         self._segments_start_alike = all(len(part.process.start) == 1 for part in self._parts)
-        self._spans: dict[tuple[int, int, int, bool], Span] = {}
+        self._passages: dict[tuple[int, int, int, bool], Passage] = {}
 
     def first_covariance(self, segment: int) -> Array:
         """Return the state's covariance at a segment's first step. The lags before that step are 0."""
@@ -287,11 +287,11 @@ class Dynamics:
                 covariance[part.latest, part.latest] = part.in_space / part.process.start_of(segment)[0, 0] ** 2
         return covariance
 
-    def span(self, panel: Panel) -> Span:
-        """Return a panel's span. After a segment's first few steps, that depends only on the panel's length."""
+    def passage(self, panel: Panel) -> Passage:
+        """Return a panel's passage. After a segment's first few steps, that depends only on the panel's length."""
         earlier_steps = min(panel.earlier_steps, self._longest_order)
         segment_matters = earlier_steps < self._longest_order and not self._segments_start_alike
         key = (panel.segment if segment_matters else 0, earlier_steps, panel.steps, panel.ends_segment)
-        if key not in self._spans:
-            self._spans[key] = Span(self._parts, panel)
-        return self._spans[key]
+        if key not in self._passages:
+            self._passages[key] = Passage(self._parts, panel)
+        return self._passages[key]

@@ -23,7 +23,7 @@ _GREATEST_RHO = 0.9999
 
 
 @dataclass(frozen=True)
-class Scales:
+class SiteScales:
     """The sites, as groups within larger groups. The contrasts at one scale set its groups apart, within the next.
 
     The first scales join only the few closest pairs, since those are all that can see a very short range.

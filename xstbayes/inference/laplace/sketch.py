@@ -31,7 +31,7 @@ from xstbayes.components.field import Field
 from xstbayes.components.nodes import Everywhere
 from xstbayes.components.surface import Surface
 from xstbayes.gaussian.linalg import TINY
-from xstbayes.inference.laplace.cells import Bands, Scales
+from xstbayes.inference.laplace.cells import Bands, SiteScales
 from xstbayes.likelihoods.linked import Linked
 from xstbayes.parameters.parameter import Parameters
 from xstbayes.parameters.responses import correlation_matrix, from_partial_correlations
@@ -49,7 +49,7 @@ _GRAND_MEAN_COUNT = 0.1
 
 
 @dataclass(frozen=True)
-class _Part:
+class _SketchedPart:
     """A field or a surface, with a sill for each response and the correlations between those."""
 
     unit: Field | Surface
@@ -57,12 +57,12 @@ class _Part:
     correlation: Parameters = ()
 
 
-def _parts(problem: Problem) -> Iterator[_Part]:
+def _parts(problem: Problem) -> Iterator[_SketchedPart]:
     for component in problem.structure.spatial:
         if isinstance(component, Coregional):
-            yield from (_Part(part.unit, part.sills, component.correlation) for part in component.parts)
+            yield from (_SketchedPart(part.unit, part.sills, component.correlation) for part in component.parts)
         elif isinstance(component, Field | Surface):
-            yield _Part(component, (component.variogram.sill,))
+            yield _SketchedPart(component, (component.variogram.sill,))
 
 
 def _between_responses(variances: Parameters, correlation: Parameters, values: _Values) -> Array:
@@ -103,7 +103,7 @@ class Sketch:
 
         fields = [part.unit for part in self._parts if isinstance(part.unit, Field)]
         self._bands = Bands.of(problem.frame, has_memory=any(field.rho for field in fields))
-        self._scales = Scales.of(structure.metric.embed(max(structure.nodes, key=len).where.xy))
+        self._scales = SiteScales.of(structure.metric.embed(max(structure.nodes, key=len).where.xy))
         site_count = len(observed) / self._response_count
         self._counts = np.outer(self._bands.counts, site_count * self._scales.shares)[..., None]
         self._counts[0, -1] = _GRAND_MEAN_COUNT

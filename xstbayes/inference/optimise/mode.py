@@ -24,6 +24,8 @@ _TRIAL_REACH = 2
 _NEGLIGIBLE_DEPTH = 10.0
 # A range is loosely determined if its log has a standard deviation over this.
 _LOOSE_RANGE_SD = 0.2
+# It must also have this much with the other parameters held. Even plentiful data let a long range grow with its sill.
+_LOOSE_HELD_RANGE_SD = 0.08
 # Other peaks are then sought this far from the log of its default start, on each side.
 _RANGE_SHIFT = 3.0
 # Two climbs have reached one peak if they end within this many standard deviations.
@@ -122,12 +124,13 @@ def _starts_at_other_ranges(objective: Objective, peak: Peak) -> list[Array]:
     A short range and a nugget explain the same roughness, so weak data may have a peak for each.
     """
     space = objective.problem.space
-    sds = np.sqrt(peak.covariance.diagonal())
+    covariance = peak.covariance
+    held_sds = np.linalg.inv(covariance).diagonal() ** -0.5
+    is_loose = (np.sqrt(covariance.diagonal()) > _LOOSE_RANGE_SD) & (held_sds > _LOOSE_HELD_RANGE_SD)
     starts = []
     for group in objective.groups:
         decays = [place for place in group if space.free[place].correlation]
-        decay_sds = sds[np.isin(objective.explored, decays)]
-        if not (decay_sds > _LOOSE_RANGE_SD).any():
+        if not is_loose[np.isin(objective.explored, decays)].any():
             continue
         for shift in (-_RANGE_SHIFT, _RANGE_SHIFT):
             start = peak.z.copy()
