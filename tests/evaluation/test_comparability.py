@@ -68,7 +68,7 @@ def test_zeros_under_a_power_compare_on_one_scale_or_as_chances(amounts):
     assert table.loc["root", ["elpd_loo", "pmcc"]].tolist() == root.criteria()[["elpd_loo", "pmcc"]].tolist()
     with pytest.raises(ValueError, match=r"'root' gives no finite density to the \d+ zeros of 'dry'.*censor=0"):
         stb.compare({"plain": plain, "root": root})
-    tweedie = fit(amounts, "dry ~ 1", FIELD | {"dispersion": 1.5, "power": 1.5}, family="tweedie")
+    tweedie = fit(amounts, "dry ~ 1", FIELD | {"beta": -1, "dispersion": 1.5, "power": 1.5}, family="tweedie")
     censored = fit(amounts, "dry ~ 1", transform="sqrt", censor=0)
     exact = np.where(amounts.dry > 0, stats.chi2.logpdf(amounts.dry, 1), 0).sum() - 30 * np.log(2)
     assert stb.compare({"tweedie": tweedie, "censored": censored}).elpd_loo["censored"] == pytest.approx(exact)

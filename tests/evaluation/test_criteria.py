@@ -1,3 +1,4 @@
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -193,3 +194,13 @@ def test_a_wild_value_fails_the_check_of_the_tails(family, wild):
     fit = ds.stbayes.fit("z ~ 1", PLAIN, family=family, priors=known, **RUN | {"draws": 20})
     assert fit.residuals().standardized[3, 5] * np.sign(wild - 100) > 7
     assert "tails" in fit.diagnose().problems
+
+
+def test_very_many_values_are_checked_on_fewer_draws_of_every_chain(ozone, monkeypatch):
+    options = {"method": "laplace", "priors": {"nugget": 20.0, "decay": 0.01}, "draws": 100, "progress": False}
+    fit = ozone.stbayes.fit("ozone ~ tmax", stb.GP(site_effect=False), seed=1, **options)
+    copy, whole = pickle.loads(pickle.dumps(fit)), fit.criteria()
+    monkeypatch.setattr("xstbayes.evaluation.pointwise._MOST_CHECKED_ENTRIES", 1)
+    assert copy.to_datatree()["log_likelihood"].ozone.shape[:2] == (4, 25)
+    # The log likelihood has a variance of about 1.5 under three free parameters, so this is four standard errors.
+    assert copy.criteria().elpd_loo == pytest.approx(whole.elpd_loo, abs=4 * np.sqrt(1.5 / 100))

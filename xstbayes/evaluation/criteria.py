@@ -32,7 +32,7 @@ _DEVIANCES = ("dic", "waic", "aic", "bic")
 
 @dataclass(frozen=True)
 class Checks:
-    """Pointwise results. `log_likelihood` is (draw, observation), in the order of `Outcome.samples`."""
+    """Pointwise results. `log_likelihood` is (draw, observation), at the `pointwise.checked_samples`."""
 
     log_likelihood: Array
     elpd_loo: Array
@@ -78,7 +78,7 @@ def _warn_of_poor_weights(pareto_k: Array, heaviest: Array) -> None:
 
 def check(outcome: Outcome) -> Checks:
     """Go through the draws that keep their fields."""
-    draws = outcome.latent.sizes["sample"]
+    draws = len(pointwise.checked_samples(outcome))
     count = outcome.labelled.problem.frame.count
     if draws < 2:
         raise ValueError("The criteria need more than one draw. Fit with more draws=.")
@@ -159,7 +159,7 @@ def fitted_values(outcome: Outcome) -> xr.Dataset:
 def by_chain(outcome: Outcome, checks: Checks) -> xr.Dataset:
     """Return the log likelihood of the draws that keep their fields, as ArviZ wants it."""
     labelled = outcome.labelled
-    order = outcome.samples()
+    order = pointwise.checked_samples(outcome)
     chain_of, draw_of = (outcome.latent[name].values[order] for name in ("chain_of", "draw_of"))
     chains, counts = np.unique(chain_of, return_counts=True)
     rows = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.min())

@@ -14,6 +14,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.evaluation.left_out import Cavities, at_typical, propagated_diagonal
+from xstbayes.evaluation.pointwise import checked_samples
 from xstbayes.evaluation.precision import DataPrecision, Probes, exact_choice, probing_seconds
 from xstbayes.gaussian import cost
 from xstbayes.gaussian.solvers.choice import Choice
@@ -199,8 +200,8 @@ def _strata_count(method: _Method, directions: int) -> int:
 
 
 def log_likelihoods(outcome: Outcome) -> Array:
-    """Return the (draw, value) log likelihoods, in the order of `Outcome.samples`."""
-    samples = outcome.samples()
+    """Return the (draw, value) log likelihoods, at the `checked_samples`."""
+    samples = checked_samples(outcome)
     method = _method(outcome)
     points = _directions(outcome, samples)
     count = min(_strata_count(method, points.shape[1]), len(samples))

@@ -18,6 +18,10 @@ from xstbayes.results.outcome import Outcome
 
 # So many draws place a part's variance well enough for a picture.
 _VARIANCE_DRAWS = 200
+# The checks take as many draws as make this many pairs of a draw and a value, which bounds their time and memory.
+_MOST_CHECKED_ENTRIES = 10**8
+# They take at least so many draws. Among that many values no one moves the parameters, so its weights are nearly even.
+_FEWEST_CHECKED_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,12 @@ class Signal:
     values: Values
     effects: list[Array]  # what the components add
     total: Array  # everything but the noise
+
+
+def checked_samples(outcome: Outcome) -> Array:
+    """Return the places in `outcome.latent` of the draws that the criteria and the fitted values go through."""
+    affordable = max(_MOST_CHECKED_ENTRIES // outcome.labelled.problem.frame.count, _FEWEST_CHECKED_DRAWS)
+    return outcome.samples(min(affordable, outcome.latent.sizes["sample"]))
 
 
 def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
@@ -146,7 +156,7 @@ def _sharing_a_family(outcome: Outcome) -> list[Array]:
     kept = outcome.kept
     columns = [kept.keys.index(parameter.key) for parameter in outcome.labelled.structure.likelihood.parameters]
     groups: dict[bytes, list[int]] = {}
-    for sample in outcome.samples():
+    for sample in checked_samples(outcome):
         groups.setdefault(kept.values[sample, columns].tobytes(), []).append(sample)
     return [np.array(samples) for samples in groups.values()]
 
@@ -176,7 +186,7 @@ def averages(outcome: Outcome) -> Averages:
                 error_sum += errors
                 square_sum += squares
 
-    draws = outcome.latent.sizes["sample"]
+    draws = len(checked_samples(outcome))
     typical = outcome.typical()
     plug_in_family = replace(observations.family(typical), nugget=nugget_sum / draws)
     return Averages(

@@ -352,6 +352,8 @@ class Banded(Solver):
 
     def _loading_at(self, step: int) -> Array:
         """Return a step's (site, state) block of B."""
+        if not len(self._step_loadings):
+            return self._root
         return np.hstack([self._root, self._step_loadings[:, :, step].T])
 
     def diagonal(self) -> Array:

@@ -14,7 +14,8 @@ S^(−1/3) (Sprott 1973). So with S₀ the variance at some centre, the cell's *
     u = √(n / 2) · 3 (1 − (S / S₀)^(−1/3))
 
 adds about a·u − u²/2 to the log likelihood, where a is standard normal. With several responses S is a matrix. Its
-coordinates are those of each response's variance given the earlier responses, and those of its slopes on them.
+coordinates are those of each response's variance given the earlier responses, and those of its slopes on them. The
+shape of errors that are not normal says more than their variance does, so it has coordinates too.
 
 Nothing needs the sketch to be right. The emulator learns what it lacks, and is checked against the exact posterior.
 """
@@ -44,6 +45,10 @@ _Values = dict[str, Array]
 _REACH = 3.0
 # The exponent is 2 tanh(this × smoothness), which is 1 where a Matérn correlation is exponential.
 _EXPONENT_SLOPE = 1.1
+# A value holds about this much information on the coordinate of a family's own parameter.
+_SHAPE_INFORMATION = 0.5
+# That coordinate is half way between its two ends where the parameter has this share of its starting value.
+_SHAPE_MIDDLE = 0.3
 # The intercept takes up the mean of all the values, so its cell counts as only this many contrasts.
 _GRAND_MEAN_COUNT = 0.1
 
@@ -110,8 +115,10 @@ class Sketch:
 
     def variances(self, points: Array) -> Array:
         """Return S at (point, parameter) positions, as (response, response, band, scale, point), and factorised."""
-        values = self._space.explored_values(points)
-        table = np.zeros((self._response_count, self._response_count, *self._counts.shape[:2], len(points)))
+        return self._variances(self._space.explored_values(points), len(points))
+
+    def _variances(self, values: _Values, count: int) -> Array:
+        table = np.zeros((self._response_count, self._response_count, *self._counts.shape[:2], count))
         table += self._error(values)[:, :, None, None]
         for part in self._parts:
             between_responses = _between_responses(part.sills, part.correlation, values)
@@ -123,7 +130,8 @@ class Sketch:
 
     def coordinates(self, points: Array, centre: Array) -> Array:
         """Return the (point, coordinate) values u, given the `variances` at a centre."""
-        variances = self.variances(points)
+        values = self._space.explored_values(points)
+        variances = self._variances(values, len(points))
         coordinates = []
         for response in range(self._response_count):
             ratios = variances[response, response] / centre[response, response]
@@ -131,7 +139,14 @@ class Sketch:
         for earlier, later in itertools.combinations(range(self._response_count), 2):
             slope_precision = self._counts * centre[earlier, earlier] / variances[later, later]
             coordinates.append(np.sqrt(slope_precision) * (variances[later, earlier] - centre[later, earlier]))
-        return np.reshape(coordinates, (-1, len(points))).T
+        in_cells = np.reshape(coordinates, (-1, len(points)))
+        return np.vstack([in_cells, *self._of_shape(values)]).T
+
+    def _of_shape(self, values: _Values) -> Iterator[Array]:
+        """Yield a coordinate for each of the family's own parameters, which levels off both near 0 and far from it."""
+        for parameter in self._likelihood.shape:
+            ratios = values[parameter.key] / (_SHAPE_MIDDLE * parameter.start)
+            yield np.sqrt(_SHAPE_INFORMATION * self._counts.sum()) / (1 + ratios)
 
     def _in_space(self, unit: Field | Surface, values: _Values) -> Array:
         """Return the (scale, point) variances of a component whose sill is 1."""

@@ -39,6 +39,8 @@ from xstbayes.parameters.constraints import DiscreteConstraint
 _HANDOVER_GAIN = 2.0
 # Where the likelihood is an estimate, a difference spans this many standard deviations, to stand above its noise.
 _NOISY_SLOPE_SPAN = 0.2
+# The cheap parameters stay where they are unless they gain this much, since a move needs new pseudo-data.
+_WORTH_NEW_PSEUDO_DATA = 0.3
 # A site term's parameters gain about this much curvature from each site.
 _CURVATURE_PER_SITE = 0.1
 # A curvature over this comes from the data, and not from a prior.
@@ -151,12 +153,15 @@ def _climb_on_one_factor(objective: Objective, conditions: Conditions, z: Array,
         return _Settled(peak, np.zeros(0))
 
     restart = density.last.restart
-    if (peak.z != z).any():
-        # The pseudo-data were held during the climb, so they are found again where it ended.
-        density = LocalDensity(objective, replace(conditions, auxiliary=restart))
-        peak = replace(peak, log_density=density(peak.z[None]).item())
-        if density.last and density.last.restart is not None:
-            restart = density.last.restart
+    unmoved = density(z[None]).item()
+    if peak.log_density - unmoved < _WORTH_NEW_PSEUDO_DATA:
+        return _Settled(replace(peak, z=z, log_density=unmoved), restart)
+
+    # The pseudo-data were held during the climb, so they are found again where it ended.
+    density = LocalDensity(objective, replace(conditions, auxiliary=restart))
+    peak = replace(peak, log_density=density(peak.z[None]).item())
+    if density.last and density.last.restart is not None:
+        restart = density.last.restart
     return _Settled(peak, restart)
 
 
