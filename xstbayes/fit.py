@@ -101,7 +101,7 @@ class Fit:
 
     @property
     def approximation_error(self) -> float:
-        """A Laplace fit's error: no posterior mean is off by more than about this many standard deviations.
+        """A Laplace fit's error: the standard error that it leaves in a posterior mean, in standard deviations.
 
         It is 0 only where nothing was approximated, and NaN in a stored fit that did not measure it. Under ML and
         REML, a family with a link has it too: the standard errors by which a better approximation would move an

@@ -17,6 +17,7 @@ class Conditions:
 
     auxiliary: Array  # see `objective`
     relaxed: bool = False  # whether a discrete parameter may lie between its values
+    shares_factors: bool = True  # which holds any pseudo-data as they are while only the cheap parameters change
 
 
 class LocalDensity:
@@ -32,7 +33,7 @@ class LocalDensity:
         auxiliary = self._conditions.auxiliary
         log_densities = []
         for z in points:
-            if self.last is not None and not objective.shares_factor(self.last, z, auxiliary):
+            if not (self.last and self._conditions.shares_factors and objective.shares_factor(self.last, z, auxiliary)):
                 self.last = None  # so that two factorisations are never in memory
             state = objective.evaluate(z, auxiliary, self.last, self._conditions.relaxed)
             self.last = state or self.last
@@ -75,6 +76,8 @@ class Density:
 
     def _sharing_a_factor(self, points: Array) -> list[list[int]]:
         """Group the rows of the points that have the same costly parameters."""
+        if not self.conditions.shares_factors:
+            return [[row] for row in range(len(points))]
         groups: dict[bytes, list[int]] = {}
         for row, z in enumerate(points):
             groups.setdefault(z[self.objective.costly].tobytes(), []).append(row)

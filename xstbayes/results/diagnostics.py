@@ -14,8 +14,7 @@ GREATEST_R_HAT = 1.01
 LEAST_ESS = 400
 #: Importance weights are reliable up to this Pareto k (Vehtari et al. 2024).
 GREATEST_PARETO_K = 0.7
-#: An approximation may move a posterior mean by this many standard deviations. An error in the log density with this
-#: standard deviation moves none by more.
+#: An approximation may move a posterior mean by this many standard deviations.
 GREATEST_ERROR = 0.12
 #: To stop at the first moment that the limit is met would leave no margin.
 AIMED_ESS = 500

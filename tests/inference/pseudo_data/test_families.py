@@ -333,6 +333,12 @@ def test_the_variance_between_sites_with_sparse_counts_matches_quadrature():
     assert abs(draws.mean() - chances @ logs) < 0.15 * sd
     assert float(draws.std()) == pytest.approx(sd, rel=0.1)
 
+    # The intercept follows that variance, which pseudo-data that were held at one value of it would hide.
+    chances = special.softmax(log_posterior).sum(axis=0)
+    sd = np.sqrt(np.cov(betas, aweights=chances, ddof=0))
+    assert abs(fit.posterior.beta.mean() - chances @ betas) < 0.15 * sd
+    assert float(fit.posterior.beta.std()) == pytest.approx(sd, rel=0.1)
+
 
 @pytest.mark.parametrize("method", ["laplace", "ml"])
 def test_an_approximation_never_reports_no_error(method):

@@ -24,8 +24,11 @@ def test_kriging_and_joint_draws_match_dense_conditioning(kind, rho, terms):
     np.testing.assert_allclose(averaged.variance.values.ravel(), np.diag(weights @ covariance @ weights.T), atol=1e-8)
 
     # The chunks cut through the new sites, so this covers the covariance across their borders.
-    draws = fit.predict(target, joint=True, latent=True, seed=2, chunks={"site": 8, "draw": 1000})
-    assert_moments(world.flat(draws.z), mean, covariance)
+    options = {"joint": True, "latent": True, "chunks": {"site": 8, "draw": 1000}}
+    # With several terms, each is a smaller share of a covariance, so those cases pool the draws of two fits.
+    fits = [fit, world.fit(seed=2)] if terms else [fit]
+    draws = [world.flat(each.predict(target, seed=2 + number, **options).z) for number, each in enumerate(fits)]
+    assert_moments(np.concatenate(draws), mean, covariance)
 
 
 @pytest.mark.slow

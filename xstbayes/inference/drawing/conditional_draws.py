@@ -3,7 +3,8 @@
 A point's *costly* parameters need a factorisation, and its *cheap* ones, the site terms', do not. `draw_at` takes
 these stages:
 
-1. Divide the points into strata by their costly parameters. Each stratum is factorised once, at its leader.
+1. Divide the points into strata by their costly parameters. Each stratum is factorised once, at its leader. Any
+   pseudo-data are found there too, and those depend on the cheap parameters, which then divide the points as well.
 2. Give each *wanted* point its leader's costly parameters. That is the point *used* for its draw.
 3. If the sites are so many that even the cheap parameters take long, a few points of each stratum lead in those too.
 4. Draw the coefficients at each used point, and the latent terms where they are needed.
@@ -59,7 +60,7 @@ class _Stratum:
     wanted: Array  # (point, parameter)
     used: Array  # the same points, with their leaders' parameters
     keeps_latent: Array  # (point,)
-    anchor: Array  # the point that is factorised: the leader's costly parameters, and usual cheap ones
+    anchor: Array  # the point that is factorised: the leader's costly parameters, and the stratum's usual cheap ones
 
 
 @dataclass(frozen=True)
@@ -128,15 +129,14 @@ def block_size(objective: Objective) -> int:
 
 def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Generator) -> list[_Stratum]:
     """Stages 1 to 3: divide the points into strata, and spread evenly over those the `kept` that keep latent terms."""
-    costly = points[:, objective.costly]
-    members_by_stratum, leaders = stratify(costly, _strata_count(objective, costly, kept), rng)
+    dividing = points if objective.has_pseudo_data else points[:, objective.costly]
+    members_by_stratum, leaders = stratify(dividing, _strata_count(objective, dividing, kept), rng)
 
     # The draws are made stratum by stratum, so each stratum takes the next span of these flags.
     keeps_latent = np.isin(np.arange(len(points)), spaced(kept, len(points)))
     spans = segment_slices(tuple(map(len, members_by_stratum)))
 
     cheap = objective.cheap
-    usual_cheap = np.median(points[:, cheap], axis=0)
     cheap_count = _cheap_count(objective, len(points)) // len(leaders)
     strata = []
     for members, leader, span in zip(members_by_stratum, leaders, spans, strict=True):
@@ -146,9 +146,9 @@ def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Gener
             followers, cheap_leaders = stratify(wanted[:, cheap], cheap_count, rng)
             used = np.repeat(wanted[cheap_leaders], [len(rows) for rows in followers], axis=0)
             wanted = wanted[np.concatenate(followers)]
-        used[:, objective.costly] = costly[leader]
+        used[:, objective.costly] = points[leader, objective.costly]
         anchor = points[leader].copy()
-        anchor[cheap] = usual_cheap
+        anchor[cheap] = np.median(wanted[:, cheap], axis=0)
         strata.append(_Stratum(wanted, used, keeps_latent[span], anchor))
     return strata
 
@@ -159,14 +159,14 @@ def _cheap_count(objective: Objective, count: int) -> int:
     return int(min(affordable, count))
 
 
-def _strata_count(objective: Objective, costly: Array, kept: int) -> int:
-    """Return how many strata to make of points with these (point, parameter) costly parameters."""
+def _strata_count(objective: Objective, points: Array, kept: int) -> int:
+    """Return how many strata to make of (point, parameter) values."""
     seconds = objective.choice.seconds
-    if np.ptp(costly, axis=0).any():
+    if np.ptp(points, axis=0).any():
         affordable = int(np.clip(_STRATA_SECONDS / seconds, FEWEST_STRATA, _MOST_STRATA))
         return min(affordable, kept)
     # One stratum would do, but the workers should share the draws.
-    return len(batches(kept, drawing_seconds(objective, len(costly)), shortest=_SHORTEST_TASK * seconds))
+    return len(batches(kept, drawing_seconds(objective, len(points)), shortest=_SHORTEST_TASK * seconds))
 
 
 def _draw(objective: Objective, strata: list[_Stratum], auxiliary: Array, seed: list[int]) -> _BatchWithPoints:

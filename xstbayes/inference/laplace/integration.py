@@ -76,7 +76,9 @@ def integrate(
     else:
         journal.progress.begin("Finding the mode", costs.laplace_seconds(objective, count))
         peaks, climbed = posterior_peaks(objective, journal, given)
-        density = Density(objective, journal, Conditions(climbed.conditions.auxiliary))
+        # A rough density is only right at the point that was factorised.
+        conditions = Conditions(climbed.conditions.auxiliary, shares_factors=not objective.is_rough)
+        density = Density(objective, journal, conditions)
         if objective.discrete:
             sample = _by_exact_weights(density, peaks, None, count, seed)
         else:
