@@ -6,7 +6,7 @@ these stages:
 1. Divide the points into strata by their costly parameters. Each stratum is factorised once, at its leader. Any
    pseudo-data are found there too, and those depend on the cheap parameters, which then divide the points as well.
 2. Give each *wanted* point its leader's costly parameters. That is the point *used* for its draw.
-3. If the sites are so many that even the cheap parameters take long, a few points of each stratum lead in those too.
+3. In each stratum, several points lead in the cheap parameters in the same way, unless the points are few.
 4. Draw the coefficients at each used point, and the latent terms where they are needed.
 5. A draw that keeps its latent terms reports the used point, so it is exact for the values that it reports. Any other
    draw reports the wanted point, and its coefficients are moved there by a regression.
@@ -38,9 +38,9 @@ FEWEST_STRATA = 24
 # More leaders than this add little.
 _MOST_STRATA = 250
 # The cheap parameters take as many values as can be tried in this many estimated seconds.
-_CHEAP_SECONDS = 1.0
-# They shape the coefficients' tails, so each stratum has at least this many, however slow that is.
-_FEWEST_CHEAP_VALUES = 8
+_CHEAP_SECONDS = 0.15
+# They shape the coefficients' tails, so they take at least this many, however slow that is.
+_FEWEST_CHEAP_VALUES = 192
 # To decode a point, draw its coefficients and record them takes about this many seconds.
 _RECORDING_SECONDS = 2.5e-4
 # When all the tasks repeat one factorisation, each should take this many times as long as that does.
@@ -137,12 +137,12 @@ def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Gener
     spans = segment_slices(tuple(map(len, members_by_stratum)))
 
     cheap = objective.cheap
-    cheap_count = _cheap_count(objective, len(points)) // len(leaders)
+    cheap_count = math.ceil(_cheap_count(objective, len(points)) / len(leaders))
     strata = []
     for members, leader, span in zip(members_by_stratum, leaders, spans, strict=True):
         wanted = points[members]
         used = wanted.copy()
-        if len(cheap) and _FEWEST_CHEAP_VALUES <= cheap_count < len(members) / 2:
+        if len(cheap) and cheap_count < len(members) / 2:
             followers, cheap_leaders = stratify(wanted[:, cheap], cheap_count, rng)
             used = np.repeat(wanted[cheap_leaders], [len(rows) for rows in followers], axis=0)
             wanted = wanted[np.concatenate(followers)]
@@ -155,7 +155,7 @@ def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Gener
 
 def _cheap_count(objective: Objective, count: int) -> int:
     """Return how many values of the cheap parameters serve `count` draws."""
-    affordable = max(_CHEAP_SECONDS / objective.choice.site_seconds, _FEWEST_CHEAP_VALUES * FEWEST_STRATA)
+    affordable = max(_CHEAP_SECONDS / objective.choice.site_seconds, _FEWEST_CHEAP_VALUES)
     return int(min(affordable, count))
 
 

@@ -17,10 +17,10 @@ _FEWEST_FRESH = 16
 _GROWTH = 1.3
 # The checks stop at so many points in all, since the emulator's own cost grows with their cube.
 _MOST_POINTS = 1200
-# A check whose points take under these seconds costs little beside the rest of a fit.
-_SLIGHT_SECONDS = 0.2
-# Such checks go on until they are worth so many exact draws.
-_AMPLE_ESS = 2000
+# A check that takes under these seconds costs little beside the rest of a fit.
+_SLIGHT_SECONDS = 0.3
+# Such checks go on until they are worth this share of the fit's draws, whose own error then matters about as much.
+_AMPLE_SHARE = 0.5
 # A value of the emulator takes about these seconds for each parameter, and these for each point that it has learnt.
 _SECONDS_A_PARAMETER = 7e-7
 _SECONDS_A_LEARNT_POINT = 1.5e-8
@@ -44,9 +44,12 @@ def fresh_counts(objective: Objective) -> list[int]:
     return counts
 
 
-def aimed_ess(objective: Objective, fresh_count: int) -> float:
-    """Return what the checks must be worth, to do without another of so many points."""
-    return _AMPLE_ESS if fresh_count * objective.choice.seconds < _SLIGHT_SECONDS else AIMED_ESS
+def aimed_ess(objective: Objective, checks: list[Check], count: int) -> float:
+    """Return what the `checks` of a fit with `count` draws must be worth, to do without another."""
+    *earlier_counts, next_count = fresh_counts(objective)[: len(checks) + 1]
+    on_emulator = SIZE * _USUAL_MOVES * emulator_seconds(len(objective.explored), sum(earlier_counts))
+    is_slight = next_count * objective.choice.seconds + on_emulator < _SLIGHT_SECONDS
+    return max(AIMED_ESS, _AMPLE_SHARE * count) if is_slight else AIMED_ESS
 
 
 def emulator_seconds(dimension: int, learnt_count: int) -> float:

@@ -153,7 +153,7 @@ def _check_and_learn(density: Density, surrogate: _Surrogate, count: int) -> lis
     power = max(1 - math.sqrt(2 * _TEMPERING_LOSS / len(objective.explored)), _LEAST_POWER)
     checks: list[Check] = []
     for fresh_count in costs.fresh_counts(objective):
-        if total_ess(checks) >= costs.aimed_ess(objective, fresh_count):
+        if total_ess(checks) >= costs.aimed_ess(objective, checks, count):
             break
         density.journal.progress.begin("Checking", costs.seconds_left(objective, checks, count))
         points = surrogate.draw(fresh_count, power)
