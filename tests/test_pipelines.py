@@ -218,7 +218,7 @@ def fit_one(seed):
     held_out = ds.stbayes.cross_validate(
         "ozone ~ tmax", "gp", folds=2, method="ml", starts=1, draws=4, seed=1, progress=False
     )
-    fit = ds.stbayes.fit("ozone ~ tmax", method="laplace", draws=50, seed=1, progress=False)
+    fit = ds.stbayes.fit("ozone ~ tmax", method="laplace", draws=150, seed=1, progress=False)
     return float(fit.predict(seed=1).ozone.mean() + held_out.ozone.mean())
 
 

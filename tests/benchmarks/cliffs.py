@@ -13,7 +13,9 @@ from tests.reference.first_calls import FIRST_CALLS
 from tests.reference.small_problems import small_problem
 
 #: Any sixty seeds in a row will do.
-SEEDS = range(100, 160)
+SEEDS = range(200, 260)
+#: These take the dearest options: Student's errors, the binomial, a sum, censoring and two responses.
+DEAREST_SEEDS = [0, 3, 11, 16, 17]
 #: First calls, and small problems, whose posteriors are skewed or weakly determined.
 SKEWED = ["toluene", "needless_part", "gp", 15, 25, 26, 43]
 #: The checks may take as long as the fit, or this many seconds.
@@ -55,11 +57,11 @@ def first_call(name):
     return _timings(*FIRST_CALLS[name]())
 
 
-def small_problems(seeds):
+def small_problems(seeds, largest=False):
     """Fit and diagnose each problem, and return the median time and the worst of each figure."""
     rows = {}
     for seed in seeds:
-        problem = small_problem(seed)
+        problem = small_problem(seed, largest)
         rows[seed] = _timings(problem.ds, problem.options)
         print(seed, problem.label, {name: round(value, 1) for name, value in rows[seed].items()}, flush=True)
     table = pd.DataFrame(rows).T

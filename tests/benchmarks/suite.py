@@ -266,6 +266,7 @@ BENCHMARKS = {
     },
     **{name: Benchmark({"xstbayes": partial(cliffs.first_call, name)}, 2, real_data=True) for name in FIRST_CALLS},
     "small_problems": Benchmark({"xstbayes": partial(cliffs.small_problems, cliffs.SEEDS)}, 2),
+    "largest_problems": Benchmark({"xstbayes": partial(cliffs.small_problems, cliffs.DEAREST_SEEDS, True)}, 2),
     "posteriors": Benchmark({str(case): partial(cliffs.accuracy, case) for case in cliffs.SKEWED}, 2, real_data=True),
     "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
     "opening_and_closing": default_fit(

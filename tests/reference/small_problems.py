@@ -66,13 +66,15 @@ def _observed(gaps, shape, rng):
     }[gaps]
 
 
-def small_problem(seed):
-    """Return the problem of one seed. Seeds in a row go through the options in turn."""
+def small_problem(seed, largest=False):
+    """Return the problem of one seed, or its `largest` shape. Seeds in a row go through the options in turn."""
     rng = np.random.default_rng(seed)
     option, gaps, truth = OPTIONS[seed % len(OPTIONS)], rng.choice(GAPS), rng.choice(TRUTHS)
     names = ["z", "w"] if option == "two responses" else ["z"]
     sites = round(np.exp(rng.uniform(np.log(10), np.log(MOST_SITES))))
     values = np.exp(rng.uniform(np.log(500), np.log(MOST_VALUES)))
+    if largest:
+        sites, values, gaps = MOST_SITES, MOST_VALUES, "none"
     steps = max(int(values / sites / len(names)), 4)
 
     ds = networks.at_positions(rng.uniform(0, 1000, (sites, 2)), steps)

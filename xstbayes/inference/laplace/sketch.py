@@ -33,6 +33,7 @@ from xstbayes.components.nodes import Everywhere
 from xstbayes.components.surface import Surface
 from xstbayes.gaussian.linalg import TINY
 from xstbayes.inference.laplace.cells import Bands, SiteScales
+from xstbayes.likelihoods.binomial import Binomial
 from xstbayes.likelihoods.linked import Linked
 from xstbayes.parameters.parameter import Parameters
 from xstbayes.parameters.responses import correlation_matrix, from_partial_correlations
@@ -103,6 +104,8 @@ class Sketch:
         self._response_count = len(structure.responses) if structure.responses else 1
 
         self._mean_response = problem.response[observed].mean()
+        # Values of 0 and 1 show a covariance only up to its scale, which the coefficients can make up for.
+        self._is_binary = self._likelihood.family is Binomial and problem.response.max() <= 1
         self._feature_means = problem.features[:, observed].mean(axis=1)
         self._feature_squares = (problem.features[:, observed] ** 2).mean(axis=1)
 
@@ -126,6 +129,8 @@ class Sketch:
             if part.unit.variogram.nugget:
                 in_space += values[part.unit.variogram.nugget.key]
             table += in_space[:, :, None] * self._in_time(part.unit, values)[:, None]
+        if self._is_binary:
+            table /= (table * self._counts).sum(axis=(2, 3), keepdims=True)
         return _regress(table)
 
     def coordinates(self, points: Array, centre: Array) -> Array:

@@ -28,6 +28,8 @@ _LOOSE_RANGE_SD = 0.2
 _LOOSE_HELD_RANGE_SD = 0.08
 # Other peaks are then sought this far from the log of its default start, on each side.
 _RANGE_SHIFT = 3.0
+# A valley between a point and a peak is looked for at so many points, which cost far less than a climb.
+_WAY_POINTS = 4
 # Two climbs have reached one peak if they end within this many standard deviations.
 _SAME_PEAK_DISTANCE = 3.0
 
@@ -91,7 +93,7 @@ def _with_other_peaks(density: Density, first: Peak) -> list[Peak]:
         # That group moves first, which is enough to show most starts going back to a known peak.
         near = approach(density, start, changed_group)
         has_weight = near.log_density > first.log_density - _NEGLIGIBLE_DEPTH
-        if not has_weight or _is_known(near.z, peaks, objective.explored):
+        if not has_weight or _is_known(near.z, peaks, objective.explored) or _is_on_a_slope(density, near, peaks):
             continue
         reached = climb(density, near.z, ROUGH)[0]
         if not _is_known(reached.z, peaks, objective.explored):
@@ -138,6 +140,16 @@ def _starts_at_other_ranges(objective: Objective, peak: Peak) -> list[Array]:
             start[decays] += shift
             starts.append(start)
     return starts
+
+
+def _is_on_a_slope(density: Density, point: Peak, peaks: list[Peak]) -> bool:
+    """Whether the density rises all along the straight way from a `point` to one of the `peaks`, with no valley."""
+    shares = np.linspace(0, 1, _WAY_POINTS + 2)[1:-1, None]
+    for peak in peaks:
+        on_the_way = density(point.z + shares * (peak.z - point.z))
+        if (np.diff([point.log_density, *on_the_way, peak.log_density]) > 0).all():
+            return True
+    return False
 
 
 def _is_known(z: Array, peaks: list[Peak], explored: Array) -> bool:
