@@ -113,18 +113,23 @@ def exact_quantiles(fit):
 def misses(fit, exact):
     """Return each median's error in standard deviations, and the relative error of each 95% interval's width.
 
-    A positive parameter is judged by its log, since its own tail may be too heavy to have a standard deviation.
+    A positive parameter's median is judged by its log, since its own tail may be too heavy for a standard deviation.
     """
     from xstbayes.results.summary import flat_draws
 
     draws = dict(zip(*flat_draws(fit._outcome), strict=True))
     keys = [key for key in exact if key in draws and key != "angle"]
     both = np.array([exact[keys], np.transpose([np.quantile(draws[key], SHARES) for key in keys])])
+    widths = both[:, -1] - both[:, 0]
     is_positive = (both > 0).all(axis=(0, 1))
     both[..., is_positive] = np.log(both[..., is_positive])
     low, _, median, _, high = both.swapaxes(0, 1)
     sd = (both[0, 3] - both[0, 1]) / 2
-    errors = {"median": (median[1] - median[0]) / sd, "width": (high - low)[1] / (high - low)[0] - 1}
+    errors = {
+        "median": (median[1] - median[0]) / sd,
+        "width": widths[1] / widths[0] - 1,
+        "width in logs": (high - low)[1] / (high - low)[0] - 1,
+    }
     return pd.DataFrame(errors, keys)
 
 
@@ -134,4 +139,4 @@ def accuracy(case, seeds=(1, 2, 3)):
     fits, seconds = timed(lambda: [ds.stbayes.fit(**options, seed=seed, progress=False) for seed in seeds])
     exact, ess = exact_quantiles(fits[0])
     worst = pd.concat([misses(fit, exact) for fit in fits]).abs().max()
-    return {"seconds": seconds, "worst median": worst["median"], "worst width": worst["width"], "exact draws": ess}
+    return {"seconds": seconds, **worst.add_prefix("worst "), "exact draws": ess}

@@ -6,7 +6,7 @@ takes these stages:
 1. Find the posterior's peaks. The first emulator learns the points that were tried on the way.
 2. Draw fresh points from exp(τ f̂), where the power τ is a little under 1.
 3. Compute f at those points, and check how far the emulator's errors could move the posterior.
-4. Learn those points too. Go back to stage 2 until the checks are worth enough exact draws.
+4. Learn those points too, and some cheap ones. Go back to stage 2 until the checks are worth enough exact draws.
 5. Draw from exp(f̂). If the checks never got that far, fall back on importance sampling with exact weights, or only
    warn if the likelihood is itself an estimate.
 
@@ -50,6 +50,10 @@ _LEAST_POWER = 0.65
 _CLIMBED_DEPTH = 10
 # It takes at most so many for each parameter and peak, since they crowd there.
 _CLIMBED_PER_PARAMETER = 15
+# After so many checks, the emulator also learns points that differ only in the cheap parameters, and so cost little.
+_CHECKS_WITH_CHEAP_POINTS = 2
+# Each tail of each such parameter has this many of them.
+_CHEAP_POINTS_A_TAIL = 7
 # Exact weighing starts from the emulator's draws, with this share from the normals at the peaks as a guard.
 _PEAKS_SHARE = 0.2
 
@@ -140,10 +144,14 @@ class _Surrogate:
             self._population.multiply(log_density, count)
         return self._population.points[:count].copy()
 
+    @property
+    def last_draws(self) -> Array:
+        """The whole population, of which `draw` last returned some."""
+        return self._population.points
+
     def standardised(self, points: Array) -> Array:
         """Return (point, parameter) values in the standard deviations of the last draws, about their mean."""
-        drawn = self._population.points
-        return (points - drawn.mean(axis=0)) / drawn.std(axis=0)
+        return (points - self.last_draws.mean(axis=0)) / self.last_draws.std(axis=0)
 
 
 def _check_and_learn(density: Density, surrogate: _Surrogate, count: int) -> list[Check]:
@@ -159,8 +167,26 @@ def _check_and_learn(density: Density, surrogate: _Surrogate, count: int) -> lis
         points = surrogate.draw(fresh_count, power)
         exact = density(points)
         checks.append(Check.of(exact, surrogate.emulator(points), power, surrogate.standardised(points)))
+        if len(checks) <= _CHECKS_WITH_CHEAP_POINTS and len(objective.cheap) and not objective.is_rough:
+            cheap_points = _in_the_cheap_tails(objective, surrogate, points[exact.argmax()])
+            points = np.concatenate([points, cheap_points])
+            exact = np.concatenate([exact, density(cheap_points)])
         surrogate.learn(points, exact)
     return checks
+
+
+def _in_the_cheap_tails(objective: Objective, surrogate: _Surrogate, near: Array) -> Array:
+    """Return points that share one factorisation with `near`, and take their cheap parameters from the tails.
+
+    Only the sites inform those parameters, so their tails are heavy, and a check's few points would leave them rough.
+    """
+    cheap = objective.cheap
+    drawn = surrogate.last_draws
+    ranks = np.argsort(drawn[:, cheap], axis=0)
+    rows = np.unique([ranks[:_CHEAP_POINTS_A_TAIL], ranks[-_CHEAP_POINTS_A_TAIL:]])
+    points = np.tile(near, (len(rows), 1))
+    points[:, cheap] = drawn[np.ix_(rows, cheap)]
+    return points
 
 
 def _accept_or_weigh(
