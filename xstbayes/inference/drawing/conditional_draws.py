@@ -61,6 +61,7 @@ class _Stratum:
     used: Array  # the same points, with their leaders' parameters
     keeps_latent: Array  # (point,)
     anchor: Array  # the point that is factorised: the leader's costly parameters, and the stratum's usual cheap ones
+    fallback: Array  # the same with the usual cheap ones of all the points, in case that is impossible
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,7 @@ def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Gener
 
     cheap = objective.cheap
     cheap_count = math.ceil(_cheap_count(objective, len(points)) / len(leaders))
+    usual_cheap = np.median(points[:, cheap], axis=0)
     strata = []
     for members, leader, span in zip(members_by_stratum, leaders, spans, strict=True):
         wanted = points[members]
@@ -149,7 +151,9 @@ def _strata(objective: Objective, points: Array, kept: int, rng: np.random.Gener
         used[:, objective.costly] = points[leader, objective.costly]
         anchor = points[leader].copy()
         anchor[cheap] = np.median(wanted[:, cheap], axis=0)
-        strata.append(_Stratum(wanted, used, keeps_latent[span], anchor))
+        fallback = anchor.copy()
+        fallback[cheap] = usual_cheap
+        strata.append(_Stratum(wanted, used, keeps_latent[span], anchor, fallback))
     return strata
 
 
@@ -197,7 +201,7 @@ def _stratum_draws(
     objective: Objective, stratum: _Stratum, auxiliary: Array, rng: np.random.Generator
 ) -> Iterator[_AwaitingLatent]:
     """Yield a draw of the coefficients for each of a stratum's points."""
-    anchor = objective.require(stratum.anchor, auxiliary)
+    anchor = objective.evaluate(stratum.anchor, auxiliary) or objective.require(stratum.fallback, auxiliary)
     state = anchor
     for wanted, z, keep in zip(stratum.wanted, stratum.used, stratum.keeps_latent.tolist(), strict=True):
         if (z != state.z).any():
