@@ -87,7 +87,8 @@ def exact_choice(problem: Problem) -> Choice | None:
         column_bytes = _SITE_COLUMN_BYTES * columns * problem.response.size
         if choice.solver.with_diagonal and memory.allows(choice.bytes + column_bytes):
             for_sites = columns * choice.solve_seconds + cost.seconds(2 * columns**2 * problem.response.size)
-            options.append(replace(choice, seconds=choice.solver.with_diagonal * choice.seconds + for_sites))
+            with_diagonal = choice.solver.with_diagonal * choice.seconds + choice.diagonal_overhead
+            options.append(replace(choice, seconds=with_diagonal + for_sites))
     return min(options, key=lambda option: option.seconds, default=None)
 
 

@@ -43,4 +43,4 @@ class Cost:
     held: float  # values in memory
     low_rank: bool = False  # whether the site terms' products keep the fields' rank
     draw: float | None = None  # seconds for one draw among many, if that is not about a solve
-    diagonal_overhead: float = 0.0  # seconds in Python that the diagonal takes, and that `with_diagonal` leaves out
+    diagonal_overhead: float = 0.0  # seconds that the diagonal takes, and that `with_diagonal` leaves out

@@ -116,13 +116,15 @@ class Banded(Solver):
         passes = rows * (100 + 6 * bandwidth + 5 * columns) + 3 * root_rows * size.rank
         calls = 5 * size.steps if _solves_by_steps(state_size, columns) else 0
         solve = seconds(8 * rows * bandwidth + 4 * size.points * size.rank, passes=6 * size.points + 10 * rows)
+        # The diagonal takes the state's covariance to every site, and there may be far more of those than nodes.
+        further_points = max(size.sites - state_size, 0) * size.steps
         return Cost(
             factorise=seconds(products, passes, calls),
             solve=solve,
             held=rows * (bandwidth + 2 * size.rank + columns),
             # With no site terms, a draw starts from the products' halves.
             draw=solve if size.site_columns else solve / 2,
-            diagonal_overhead=seconds(calls=15 * size.steps),
+            diagonal_overhead=seconds(products=2 * further_points * state_size**2, calls=15 * size.steps),
         )
 
     # Assembling and factorising P

@@ -12,7 +12,8 @@ for each set of coordinates x, which are a plane, a quadratic and a smooth surfa
 
 Each kernel has an amplitude, which is learnt from the points. So has an error that grows with a point's depth below the
 peak, which keeps the far slopes from bending the top. Far from the points the emulator may be too high, which
-draws the next check there.
+draws the next check there. But a quadratic that bends upward would draw all the mass to where no point can be learnt.
+So the emulator stays under a *roof*, which falls away as the sketch's likelihood does, though far more slowly.
 """
 
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from typing import Self
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import cholesky, invert
+from xstbayes.gaussian.linalg import TINY, cholesky, invert
 from xstbayes.inference.laplace.sketch import Sketch
 from xstbayes.inference.proposals.penalised import depth_scales
 from xstbayes.parameters.space import Space
@@ -53,6 +54,8 @@ _BULK_MARGIN = 2
 _DEEPEST = 8
 # The emulator never rises further than this above its highest point, so that a wild fit cannot draw all the mass.
 _HEADROOM = 3.0
+# From there the roof falls at this share of the sketch's rate, or of the slowest rate that any point has shown.
+_ROOF_SHARE = 0.25
 # So many points are emulated at a time, so that their kernels stay in the processor's cache.
 _BATCH = 200
 
@@ -78,6 +81,7 @@ class _Whitening:
 class _Coordinates:
     sketched: Array  # (point, coordinate): u
     white: Array  # (point, parameter): w
+    sketched_depths: Array  # (point,): |u|² / 2, before u is shrunk
 
     @property
     def sketched_log_likelihoods(self) -> Array:
@@ -126,10 +130,7 @@ class Emulator:
     def __init__(self, space: Space, sketch: Sketch, points: Array, log_densities: Array, sample: Array) -> None:
         # A typical point of a normal in n dimensions lies n / 2 below its top.
         depths = (log_densities.max() - log_densities) / (points.shape[1] / 2 + _BULK_MARGIN)
-        is_used = depths < _DEEPEST
-        points = points[is_used]
-        depths = depths[is_used]
-        log_likelihoods = log_densities[is_used] - space.log_priors(points)
+        log_likelihoods = log_densities - space.log_priors(points)
 
         self._space = space
         self._sketch = sketch
@@ -137,9 +138,15 @@ class Emulator:
         self._shrink = _Whitening.of(sketch.coordinates(sample, self._centre), _GREATEST_SKETCH_VARIANCE)
         self._middle = np.median(sample, axis=0)
         self._whiten = _Whitening.of(self._drawn_in(sample), _LEAST_VARIANCE)
-        self._known = self._coordinates(points)
-        self._ceiling = log_likelihoods.max() + _HEADROOM
 
+        is_used = depths < _DEEPEST
+        self._ceiling = log_likelihoods[is_used].max() + _HEADROOM
+        rates = (self._ceiling - log_likelihoods) / (self._coordinates(points).sketched_depths + TINY)
+        self._roof_slope = _ROOF_SHARE * max(np.nanmin(rates, initial=1.0), 0.0)
+
+        self._known = self._coordinates(points[is_used])
+        depths = depths[is_used]
+        log_likelihoods = log_likelihoods[is_used]
         residuals = log_likelihoods - self._known.sketched_log_likelihoods
         level = residuals[depths.argmin()]
         errors = np.diag(depth_scales(depths) ** -2)
@@ -156,7 +163,7 @@ class Emulator:
 
     def _coordinates(self, points: Array) -> _Coordinates:
         sketched = self._sketch.coordinates(points, self._centre)
-        return _Coordinates(self._shrink(sketched), self._whiten(self._drawn_in(points)))
+        return _Coordinates(self._shrink(sketched), self._whiten(self._drawn_in(points)), np.vecdot(sketched, sketched) / 2)
 
     def _drawn_in(self, points: Array) -> Array:
         return _ARM * np.tanh((points - self._middle) / _ARM)
@@ -165,4 +172,4 @@ class Emulator:
         coordinates = self._coordinates(points)
         by_kernel = [kernel @ self._weights for kernel in coordinates.kernels(self._known)]
         log_likelihoods = self._level + coordinates.sketched_log_likelihoods + self._amplitudes @ by_kernel
-        return np.minimum(log_likelihoods, self._ceiling)
+        return np.minimum(log_likelihoods, self._ceiling - self._roof_slope * coordinates.sketched_depths)

@@ -29,7 +29,7 @@ from xstbayes.results.draws import ChainDraws, report, reported
 from xstbayes.warn import ConvergenceWarning, warn
 
 # A density with noise is climbed less finely, by differences that stand above that noise.
-_COARSE = Precision(tolerance=2e-3, difference=0.3, central=True)
+_COARSE = Precision(tolerance=2e-3, difference=0.3, central=True, least_gain=2e-4)
 # A usual climb takes about this many gradients, and two Hessians.
 _USUAL_GRADIENTS = 15
 #: It is a warning if Laplace's approximation over the latent terms moves an estimate by this many standard errors.

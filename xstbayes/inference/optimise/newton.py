@@ -77,12 +77,13 @@ class Precision:
     tolerance: float  # of the log density
     difference: float  # in standard deviations
     central: bool  # whether mixed derivatives are taken on both sides, which nearly doubles their cost
+    least_gain: float  # a Newton step that gains less is the last
 
 
-#: For a posterior, whose shape matters over a standard deviation or so.
-ROUGH = Precision(tolerance=0.3, difference=1.0, central=False)
+#: For a posterior, whose shape matters over a standard deviation or so. Any point of a nearly level ridge will do.
+ROUGH = Precision(tolerance=0.3, difference=1.0, central=False, least_gain=1.0)
 #: For estimates and standard errors, whose differences must be above the rounding and below the skew.
-FINE = Precision(tolerance=1e-5, difference=0.05, central=True)
+FINE = Precision(tolerance=1e-5, difference=0.05, central=True, least_gain=1e-6)
 
 
 @dataclass(frozen=True)
@@ -303,7 +304,7 @@ def refine(
 
         # A short step that does as it promised ends very near the top, and leaves the curvature as it was.
         has_landed = promised < _NEAR_TOLERANCE * tolerance and abs(gained / promised - 1) < _AS_PROMISED
-        has_stalled = gained < tolerance / _NEAR_TOLERANCE
+        has_stalled = gained < precision.least_gain
         converged = bool(promised < max(tolerance, _CONVERGED_GAIN) or has_landed)
         peak = Peak(end.z, end.log_density, curvature, converged)
         if promised < tolerance or has_stalled or has_landed:
