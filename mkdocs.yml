@@ -29,6 +29,7 @@ nav:
       - Several responses: responses.md
       - Priors: priors.md
       - Fitting: fitting.md
+      - Large networks: tiles.md
       - Checking a model: checking.md
       - Prediction and aggregates: prediction.md
       - Plots: plots.md

@@ -57,6 +57,7 @@ class _EachFit(_Scales, total=False):
     initial: Settings | Sequence[Settings] | None
     starts: int | None
     solver: SolverName | None
+    tiles: bool | int | None
     seed: int | None
     progress: bool
 
@@ -115,6 +116,7 @@ class Accessor:
         error: str | None = None,
         family: FamilyName = "gaussian",
         trials: str | int | None = None,
+        tiles: bool | int | None = None,
     ) -> Fit:
         """Fit a model to station data.
 
@@ -157,7 +159,7 @@ class Accessor:
         starts : int, optional
             How many starts ML and REML take. By default 3, or one for each `initial`.
         solver : {"banded", "kalman", "spectral", "gaps", "values", "independent", "sparse", "iterative"}, optional
-            By default the cheapest. All are exact but "iterative", which only Laplace takes, and checks.
+            By default the cheapest. All are exact. "iterative" is only another way to ask for the Laplace method.
         storage_options : dict, optional
             For a `store` that is a URL: what fsspec needs to reach it, such as credentials.
         nugget : str, optional
@@ -170,6 +172,10 @@ class Accessor:
             take no transform and no MCMC, and have a nugget only if `nugget` asks for one, as ``"~ 1"`` does.
         trials : str or int, optional
             For "binomial": the variable that holds the number of trials, or that number. By default 1.
+        tiles : bool or int, optional
+            Whether to cut a large network into overlapping tiles, each with its own variances and coefficients, or
+            about how many sites a tile has. By default it is cut if the exact fit would take over about five minutes
+            of one core, unless `method`, `warmup` or `solver` rules that out.
         """
         from xstbayes.fit import Fit
         from xstbayes.inference import fitting
@@ -177,8 +183,9 @@ class Accessor:
         from xstbayes.problem.screening import prepare_checked
         from xstbayes.problem.specification import Specification
         from xstbayes.storage import reached
+        from xstbayes.tiling.choice import route_for
 
-        options = FitOptions(method, draws, warmup, chains, initial, starts, solver)
+        options = FitOptions(method, draws, warmup, chains, initial, starts, solver, tiles)
         spec = Specification(
             formula,
             model,
@@ -194,7 +201,8 @@ class Accessor:
             trials,
         )
         location = reached(store, storage_options)
-        return Fit(fitting.fit(prepare_checked(self._ds, spec), options, seed, location, overwrite, progress))
+        route = route_for(prepare_checked(self._ds, spec), options)
+        return Fit(fitting.fit(route, seed, location, overwrite, progress))
 
     def cross_validate(
         self,

@@ -11,11 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from xstbayes.evaluation import criteria
+from xstbayes.listing import plural
 from xstbayes.models.base import Model
 from xstbayes.results import archive
 from xstbayes.results.outcome import Outcome
 from xstbayes.results.summary import summarize_parameters
 from xstbayes.storage import reached
+from xstbayes.tiling.network import TiledNetwork
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame, GeoSeries
@@ -50,8 +52,25 @@ class Fit:
 
     @property
     def posterior(self) -> xr.Dataset:
-        """The draws, on (chain, draw, ...). Fixed parameters are constant in it."""
-        return self._outcome.posterior.copy().assign_attrs(self._outcome.facts)
+        """The draws, on (chain, draw, ...). Fixed parameters are constant in it.
+
+        A tiled fit has the network's parameters here. It keeps no fields, so its `beta_site` and `beta_time` are lazy.
+        """
+        return self._posterior.copy().assign_attrs(self._outcome.facts)
+
+    @cached_property
+    def _posterior(self) -> xr.Dataset:
+        from xstbayes.prediction.coefficients import whole_posterior
+
+        return whole_posterior(self._outcome)
+
+    @property
+    def tiles(self) -> xr.Dataset | None:
+        """A Dataset on `tile`, with each one's centre, its counts and its own parameters; or None if the fit is exact.
+
+        A tile has its `sites` and their `observations`. Its `home_sites` are those that are nearer to no other centre.
+        """
+        return None if self._outcome.tiles is None else TiledNetwork.of(self._outcome).table()
 
     @property
     def data(self) -> xr.Dataset:
@@ -105,7 +124,8 @@ class Fit:
 
         It is 0 only where nothing was approximated, and NaN in a stored fit that did not measure it. Under ML and
         REML, a family with a link has it too: the standard errors by which a better approximation would move an
-        estimate.
+        estimate. A tiled fit's is at least the standard deviations by which tiles of twice the size would move a
+        prediction.
         """
         error = self._outcome.approximation_error
         return self._fact("approximation_error", "'laplace'") if error is None else error
@@ -345,6 +365,8 @@ class Fit:
         (sites, steps), segments = labelled.points.shape, len(labelled.points.lengths)
         data = f"{labelled.problem.frame.count:,} values at {sites:,} sites, {steps:,} steps"
         method = f"{self.method}, {sizes['chain']} × {sizes['draw']} draws, seed {self.seed}"
+        if self._outcome.tiles is not None:
+            method += f", tiled ({plural(self._outcome.tiles.sizes['tile'], 'tile')} of about {facts['tiles']} sites)"
         formulas = [
             text if labelled.scale(name) == "identity" else f"{text}  ({labelled.scale(name)} scale)"
             for text, name in zip(labelled.spec.formulas, labelled.responses, strict=True)

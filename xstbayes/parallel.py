@@ -158,7 +158,7 @@ class Workers:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
                     self._sent = self._client.submit(_unbox, _Box(self._shared), key=f"shared-{uuid.uuid4().hex}")
-            return self._client.submit(_run, function, self._sent, arguments, pure=False)
+            return self._client.submit(_run_boxed, function, self._sent, _Box(arguments), pure=False)
         assert self._pool is not None
         if self._sent is None:
             with tempfile.NamedTemporaryFile(prefix=f"xstbayes-{uuid.uuid4().hex}", delete=False) as file:
@@ -187,6 +187,10 @@ class _Box:
 
     def __init__(self, content: Any) -> None:
         self.content = content
+
+
+def _run_boxed(function: Callable[..., Any], shared: Any, arguments: _Box) -> Any:
+    return _run(function, shared, arguments.content)
 
 
 def _unbox(box: _Box) -> Any:

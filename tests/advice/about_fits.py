@@ -98,7 +98,9 @@ def an_aggregate_gets_its_argument():
 @case
 def a_large_field_gets_fewer_nodes():
     ds = stations(700, 3)
-    models = advised(little_memory(5e7, lambda: fitted(ds)), "stb.SPDE()", "stb.GPP(knots=100)")
+    plain, truth = stb.GP(site_effect=False), {**KNOWN, "beta": 0}
+    simulation = little_memory(1e7, lambda: ds.stbayes.simulate("w ~ 1", plain, parameters=truth))
+    models = advised(simulation, "stb.SPDE()", "stb.GPP(knots=100)")
     problem = fitted(ds)._outcome.labelled.problem
     models += advised(little_memory(1e7, lambda: choose_solver(problem)), "stb.GPP(knots=100)", "stb.SPDE()")
     smaller = fitted(ds, model=stb.GPP(knots=100, site_effect=False), priors={**KNOWN, "rho": 0.5, "initial_sill": 1})

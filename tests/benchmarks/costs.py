@@ -78,15 +78,15 @@ def main():
         ds = networks.scattered(sites, steps, networks.TRUTH, "gp")
         ds["z"] = ds.z.where(xr.DataArray(np.random.default_rng(1).random(ds.z.shape) >= missing, dims=ds.z.dims))
         problem = prepare_problem(ds, Specification("z ~ 1", model)).problem
-        options, exact = choices(problem.typical_system(), may_estimate=True), {}
+        options, times = choices(problem.typical_system(), moves_sites=True), {}
         print(f"{sites} × {steps}, {missing:.1%} missing, {model}")
         for choice in options:
             if choice.seconds < min(LONGEST, FURTHEST * options[0].seconds):
                 measured = measure(problem, choice)
                 pairs = zip((choice.seconds, choice.site_seconds, choice.draw_seconds), measured, strict=True)
                 print(f"  {choice.solver.name:12}", *(f"{1e3 * a:9.2f} /{1e3 * b:8.2f}" for a, b in pairs), flush=True)
-                exact |= {choice.solver.name: measured[0]} if choice.solver.exact else {}
-        print(f"  the first exact one takes {next(iter(exact.values())) / min(exact.values()):.2f} times the least")
+                times[choice.solver.name] = measured[0]
+        print(f"  the first takes {next(iter(times.values())) / min(times.values()):.2f} times the least")
 
 
 if __name__ == "__main__":

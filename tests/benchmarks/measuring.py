@@ -24,7 +24,7 @@ def likelihood_seconds(fit):
     except ImportError:  # in an earlier commit, under --beside
         return np.nan
     problem, values = fit._outcome.labelled.problem, fit._outcome.typical()
-    objective = objective_for(problem, choose_solver(problem, fit.posterior.attrs["solver"], may_estimate=True))
+    objective = objective_for(problem, choose_solver(problem, fit.posterior.attrs["solver"]))
     z = problem.space.start({each.key: values[each.key] for each in problem.space.free})
     with one_thread():
         return min(timed(lambda: objective.require(z))[1] for _ in range(2))

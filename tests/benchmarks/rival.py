@@ -1,16 +1,16 @@
-"""GPBoost, as the benchmarks run it: exponential, by Vecchia's approximation with 20 neighbours, on one thread."""
+"""GPBoost, as the benchmarks run it: exponential, by Vecchia's approximation with 20 neighbours."""
 
 import numpy as np
 
 from tests.benchmarks.measuring import timed
 
 
-def model_at(where, has_time, family="gaussian"):
+def model_at(where, has_time, family="gaussian", threads=1):
     """Return a model of (value, axis) coordinates. If there is a time, it is the first axis."""
     import gpboost
 
     options = {"cov_function": "matern_space_time" if has_time else "matern", "cov_fct_shape": 0.5}
-    options |= {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": 1}
+    options |= {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": threads}
     return gpboost.GPModel(gp_coords=where, likelihood=family, **options)
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 import xstbayes as stb
-from tests.benchmarks import cliffs, rival, skill, unpublished
+from tests.benchmarks import cliffs, continents, rival, skill, unpublished
 from tests.benchmarks.choices import CHOICES, choice
 from tests.benchmarks.measuring import fitted, timed
 from tests.distant import Distant
@@ -157,7 +157,7 @@ def many_blocks():
 
 def floor(side, draws, days=365, sites=129):
     """Only a prediction's random numbers and matrix products: two sets of kriging weights, and the field."""
-    from xstbayes.prediction.drawing.streams import PlaceNoise  # here, so that older commits can run the others
+    from xstbayes.noise import PlaceNoise  # here, so that older commits can run the others
 
     rng, block = np.random.default_rng(0), 350
     cross, inverse, field = (rng.random(shape) for shape in ((block, sites), (sites, sites), (sites, days)))
@@ -234,6 +234,10 @@ def default_fit(*arguments, real_data=True, **options):
     return Benchmark({"xstbayes": partial(by_default, *arguments, **options)}, 2, real_data=real_data)
 
 
+def on_real_data(work, *arguments, **options):
+    return Benchmark({"xstbayes": partial(work, *arguments, **options)}, 2, real_data=True)
+
+
 def against(work, package, **stated):
     return Benchmark({"xstbayes": work}, peer=(package, stated), real_data=work.func is not simulation)
 
@@ -268,6 +272,20 @@ BENCHMARKS = {
     "small_problems": Benchmark({"xstbayes": partial(cliffs.small_problems, cliffs.SEEDS)}, 2),
     "largest_problems": Benchmark({"xstbayes": partial(cliffs.small_problems, cliffs.DEAREST_SEEDS, True)}, 2),
     "posteriors": Benchmark({str(case): partial(cliffs.accuracy, case) for case in cliffs.SKEWED}, 2, real_data=True),
+    "us_temperature": Benchmark(
+        {"xstbayes": partial(continents.monthly, "tmax", "tmax"), "GPBoost": continents.temperature_by_gpboost},
+        2,
+        real_data=True,
+    ),
+    "us_temperature_1968": on_real_data(continents.monthly, "tmax", "tmax", years=("1968", "1977")),
+    "us_temperature_map": on_real_data(continents.temperature_map),
+    "us_rain": on_real_data(continents.monthly, "precip", "ppt", "sqrt"),
+    "us_rain_whole": on_real_data(continents.all_the_rain),
+    "us_rain_1981": on_real_data(continents.rain_in_1981),
+    "pacific_sst": on_real_data(continents.pacific_sst),
+    **{f"tiled_{case}": Benchmark({case: partial(continents.simulated, case)}, 2) for case in continents.SIMULATED},
+    "tiled_growth": Benchmark({f"{sites:,} sites": partial(continents.growth, sites) for sites in (500, 5000)}, 2),
+    "tiled_workers": Benchmark({f"{n} workers": partial(continents.growth, 5000, n) for n in (2, 1)}, 2),
     "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
     "opening_and_closing": default_fit(
         partial(networks.opening_and_closing, 70, 4400), "z ~ 1", DEFAULT_TRUTH, real_data=False

@@ -10,7 +10,7 @@ import xstbayes as stb
 from tests.helpers import network, quick_fit
 from tests.likelihoods.densities import FAMILIES, options
 from tests.oracle import MODELS, World, name
-from xstbayes.evaluation import leave_one_out, left_out, pointwise, precision
+from xstbayes.evaluation import leave_one_out, left_out, precision
 
 pytestmark = pytest.mark.filterwarnings("ignore:elpd_loo may be too high")
 PLAIN, FIELD = stb.Separable(site_effect=False), {"sill": 0.5, "range": 80, "rho": 0.5}
@@ -61,9 +61,9 @@ def test_tweedies_dic_is_that_of_each_draws_whole_density():
     ds = network(8, 8).stbayes.simulate("z ~ 1", PLAIN, parameters=truth, family="tweedie", seed=1)
     fit = ds.stbayes.fit("z ~ 1", PLAIN, family="tweedie", priors=known, **RUN)
     problem = fit._outcome.labelled.problem
+    signals = [fit._outcome.kept.signal(problem, sample) for sample in fit._outcome.samples()]
     log_densities = [
-        problem.family(draw.values).log_density(problem.response, problem.below, draw.total).sum()
-        for draw in pointwise.signals(fit._outcome, fit._outcome.samples())
+        problem.family(draw.values).log_density(problem.response, problem.below, draw.total).sum() for draw in signals
     ]
     assert fit.criteria().dic - fit.criteria().p_dic == pytest.approx(-2 * np.mean(log_densities))
 

@@ -50,22 +50,16 @@ def test_censored_values_take_the_quick_method_too(year):
     assert planned(year, censor=4.5).method == "laplace"
 
 
-@pytest.mark.parametrize("method", ["mcmc", "ml", "reml"])
-def test_only_laplace_takes_an_estimated_likelihood(year, method):
-    with pytest.raises(ValueError, match="solver='iterative' cannot take"):
-        planned(year, method=method, solver="iterative")
+def test_the_released_name_of_the_iterative_solver_still_gives_a_laplace_fit(ozone):
+    fit = ozone.stbayes.fit("ozone ~ 1", stb.GP(site_effect=False), solver="iterative", seed=1, progress=False)
+    assert fit.method == "laplace"
+    assert fit.approximation_error < 0.05
 
 
 def test_each_kind_of_network_gets_its_solver(year):
     seen_once = network(300, 4)
     seen_once["a"] = seen_once.a.where(seen_once.site % 4 == seen_once.time.dt.day - 1)
-    many = network(800, 200)
-    many["a"] = many.a.where(many.a < 0.6)
-    assert [planned(each).objective.choice.solver.name for each in (year, seen_once, many)] == [
-        "gaps",
-        "values",
-        "iterative",
-    ]
+    assert [planned(each).objective.choice.solver.name for each in (year, seen_once)] == ["gaps", "values"]
 
 
 def test_a_long_fit_says_so_before_any_work_and_what_would_be_quicker(caplog, monkeypatch):

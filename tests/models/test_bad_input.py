@@ -99,8 +99,11 @@ def test_a_bad_model_is_refused_when_it_is_made(make):
 
 def test_too_many_sites_is_a_quick_error_that_names_a_model_that_would_do(monkeypatch):
     monkeypatch.setattr(memory, "limit", lambda: 16e9)
+    with pytest.raises(MemoryError, match=r"covariances would take about .* GB.*tiles=True.*SPDE"):
+        network(60_000, 2).stbayes.fit("a ~ 1", tiles=False)  # by default, so many sites take tiles
+    truth = {"beta": 0, "sill": 1, "decay": 0.1, "nugget": 1}
     with pytest.raises(MemoryError, match=r"60,000 sites would take about .* GB.*SPDE"):
-        network(60_000, 2).stbayes.fit("a ~ 1")
+        network(60_000, 2).stbayes.simulate("z ~ 1", stb.GP(site_effect=False), parameters=truth)
 
 
 def test_an_existing_store_is_refused(ozone, tmp_path):

@@ -85,6 +85,17 @@ def covering_cases(seed):
     return cases
 
 
+def tiled_cases(seed):
+    """Return a few cases in which every value that tiles take occurs."""
+    untiled = {("model", "gpp"), ("model", "spde"), ("model", "dynamic_lm")}
+    candidates = [case | {"method": "laplace"} for case in covering_cases(seed) if not untiled & case.items()]
+    left, cases = set().union(*(case.items() for case in candidates)), []
+    while left:
+        cases.append(max(candidates, key=lambda case: len(left & case.items())))
+        left -= cases[-1].items()
+    return cases
+
+
 def name_of(case):
     """Name the options that are not plain."""
     changed = {option: value for option, value in case.items() if value != PLAIN[option]}

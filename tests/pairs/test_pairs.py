@@ -14,7 +14,7 @@ from scipy import stats
 import xstbayes as stb
 from tests.pairs import building
 from tests.pairs.building import Units
-from tests.pairs.options import LINKED, PLAIN, REFUSED, allowed_pairs, covering_cases, name_of, pairs_in
+from tests.pairs.options import LINKED, PLAIN, REFUSED, allowed_pairs, covering_cases, name_of, pairs_in, tiled_cases
 from xstbayes.inference.pseudo_data.objective import objective_for
 from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.problem.preparation import prepare_problem
@@ -45,7 +45,7 @@ def test_a_pair_that_is_not_built_is_refused_in_words_that_the_manual_has(case):
 class Analysis:
     """A case's data, and a fit whose hyperparameters are held at their default starts, which follow the data."""
 
-    def __init__(self, case, whole, reverse_formulas=False):
+    def __init__(self, case, whole, reverse_formulas=False, tiles=None):
         self.case, self.names = case, building.responses(case)
         self.target = building.in_segments(whole, case)
         self.ds = building.fitted_part(whole, case)
@@ -59,7 +59,7 @@ class Analysis:
         if "power" in self.known:  # the dispersion's units depend on it, and its start is for 1.5
             self.known["power"] = 1.5
         self.fit = self.ds.stbayes.fit(
-            **self.arguments, priors=self.known, method="laplace", chains=1, draws=DRAWS, **RUN
+            **self.arguments, priors=self.known, method="laplace", chains=1, draws=DRAWS, tiles=tiles, **RUN
         )
 
     def near_the_start(self, distance):
@@ -166,11 +166,11 @@ def check_order_units_and_precision(analysis):
     np.testing.assert_allclose(theirs.variance / factor**2, ours.variance, rtol=0.02)
 
 
-def estimated(analysis):
+def estimated(analysis, tiles=None):
     """Fit by the case's method, with the first sill and the last free."""
     sills = [key for key in analysis.known if "sill" in key]
     priors = {key: value for key, value in analysis.known.items() if key not in (sills[0], sills[-1])}
-    run = {"method": analysis.case["method"], "chains": 2, "draws": 30, **RUN}
+    run = {"method": analysis.case["method"], "chains": 2, "draws": 30, "tiles": tiles, **RUN}
     run |= {"ml": {"starts": 1}, "reml": {"starts": 1}, "mcmc": {"warmup": 20}}.get(run["method"], {})
     return analysis.ds.stbayes.fit(**analysis.arguments, priors=priors, **run)
 
@@ -213,5 +213,21 @@ def test_options_keep_what_must_hold_together(case):
         check_regions(analysis)
         check_order_units_and_precision(analysis)
         fit = estimated(analysis)
+        check_evaluation(analysis, fit)
+        check_store(analysis, fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", tiled_cases(seed=0), ids=name_of)
+def test_tiles_keep_what_must_hold_with_every_option(case):
+    """In one tile the draws must have the moments of kriging. The other checks cut the nine sites into four."""
+    with warnings.catch_warnings(action="ignore", category=stb.ConvergenceWarning):  # the tiles are tiny
+        whole = building.network(case, Units())
+        check_predictions(Analysis(case, whole, tiles=building.SITES))
+        analysis = Analysis(case, whole, tiles=6)
+        check_measurements_are_kept(analysis)
+        check_regions(analysis)
+        fit = estimated(analysis, tiles=6)
+        assert fit.tiles.sizes["tile"] == 4
         check_evaluation(analysis, fit)
         check_store(analysis, fit)

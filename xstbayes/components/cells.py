@@ -35,7 +35,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, rows: slice) -> "Cells":
+    def __getitem__(self, rows: slice | Array) -> "Cells":
         return replace(self, index=self.index[rows], where=self.where[rows], features=self.features[:, rows])
 
 

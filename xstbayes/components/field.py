@@ -108,7 +108,7 @@ class Field(SpatialComponent):
         process = self.process(values)
 
         def innovations(steps: Array) -> Array:
-            return interpolation.innovations(len(steps), rng)
+            return self.nodes.innovations(interpolation, len(steps), rng)
 
         coordinates = timeline.extend(interpolation.whiten(kept.nodes), process, innovations)
         return ExtendedField(interpolation, process, coordinates.astype(np.float32))

@@ -10,7 +10,7 @@ into distances. With nothing to learn, the separations are the distances. Otherw
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,10 @@ class Locations:
     def __getitem__(self, rows: Any) -> "Locations":
         heights = {name: values[rows] for name, values in self.heights.items()}
         return Locations(self.xy[rows], self.sites[rows], heights)
+
+    def as_network(self, rows: Array) -> "Locations":
+        """Return some of the places as all the fitted sites of a network of their own."""
+        return replace(self[rows], sites=np.arange(len(rows)))
 
 
 @dataclass(frozen=True)
@@ -85,10 +89,6 @@ class Geometry:
         """Return the separations among one set of places."""
         return self.metric.among(where.xy)
 
-    def distances(self, separations: Any) -> Array:
-        """Return distances that are 0 only between places that no stretch can part."""
-        return separations
-
 
 class LearntGeometry(Geometry):
     """Distance on a flat map, stretched in one direction or with height. Separations are pairs of coordinates."""
@@ -114,7 +114,3 @@ class LearntGeometry(Geometry):
     def among(self, where: Locations) -> tuple[Array, Array]:
         coordinates = self.embed(where)
         return coordinates, coordinates
-
-    def distances(self, separations: Any) -> Array:
-        starting_values = {parameter.key: parameter.start for parameter in self.parameters}
-        return self.stretch(starting_values).distances(separations)

@@ -22,6 +22,7 @@ The last three need no kriging. Their weights do not depend on the kernel, and t
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -93,17 +94,12 @@ class Interpolation(Kriging):
         """Return the (place,) variance of the remainder: the sill, less the sum of a place's squared weights."""
         return kriging_variance(self.kernel.sill * (1 - _ROUNDING), weights)
 
-    def innovations(self, steps: int, rng: np.random.Generator) -> Array:
-        """Draw the (coordinate, step) values of new fields, which are independent from step to step."""
-        return rng.standard_normal((steps, self.rank)).T
-
 
 class _FixedWeights(Interpolation):
     """An interpolation whose coordinates are the nodes' values, and whose weights do not depend on the kernel."""
 
-    def __init__(self, kernel: Kernel, nodes: "_SparseNodes") -> None:
+    def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
-        self._nodes = nodes
 
     def whiten(self, at_nodes: Array) -> Array:
         return at_nodes
@@ -114,10 +110,6 @@ class _FixedWeights(Interpolation):
     def remainder_variance(self, weights: Any) -> Array:
         # The weights sum to 1 at a place that the nodes determine, and to 0 at any other.
         return self.kernel.sill * (1 - weights.sum(axis=1))
-
-    def innovations(self, steps: int, rng: np.random.Generator) -> Array:
-        white = rng.standard_normal((steps, len(self._nodes))).T
-        return self._nodes.colour(self.kernel, white)
 
 
 class Nodes(ABC):
@@ -159,9 +151,21 @@ class Nodes(ABC):
     def check_reach(self, where: Locations) -> None:  # noqa: B027
         """Raise if the field does not extend to these places."""
 
+    def prepare(self) -> None:  # noqa: B027
+        """Make what all its covariances share, so that workers need not each make it. Raise if that is too large."""
+
+    @cached_property
+    def origin(self) -> Array:
+        """A point among the nodes, in the geometry's coordinates, from which the phases of plane waves count."""
+        return self.geometry.embed(self.where).mean(axis=0)
+
     def interpolation(self, kernel: Kernel) -> Interpolation:
         """Factorise the correlation among the nodes, for kriging from them."""
         return Interpolation(kernel, self._among)
+
+    def innovations(self, interpolation: Interpolation, steps: int, rng: np.random.Generator) -> Array:
+        """Draw the (coordinate, step) values of new fields, which are independent from step to step."""
+        return rng.standard_normal((steps, interpolation.rank)).T
 
     def at_sites(self, kernel: Kernel, at_nodes: Array) -> Array:
         """Return a field's (site, ...) values, given its (node, ...) values."""
@@ -178,27 +182,51 @@ def _require_memory(sites: Locations) -> None:
     )
 
 
+def _first_at_each_position(points: Array) -> Array:
+    """Return, for each of some (point, 3) coordinates, the first point that coincides with it."""
+    tolerance = _COINCIDENT * np.linalg.norm(np.ptp(points, axis=0))
+    earlier, later = KDTree(points).query_pairs(tolerance, output_type="ndarray").T
+    first = np.arange(len(points))
+    np.minimum.at(first, later, earlier)
+    return first
+
+
 class Sites(Nodes):
-    """The sites' distinct positions are the nodes. `node_of` holds each site's node."""
+    """The sites' distinct positions are the nodes. `node_of` holds each site's node.
+
+    Nothing of the size of sites² is made until it is used, since a network in tiles never uses it.
+    """
 
     has_remainder = True
     has_correlated_remainder = True
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
-        _require_memory(sites)
         self.geometry = geometry
-        self._among_sites = geometry.among(sites)
-        distances = geometry.distances(self._among_sites)
+        self._site_locations = sites
         # The first site at each position stands for its node.
-        first_at_position = (distances <= _COINCIDENT * distances.max()).argmax(axis=1)
+        first_at_position = _first_at_each_position(geometry.embed(sites))
         self._site_of_node, self.node_of = np.unique(first_at_position, return_inverse=True)
         self.where = sites[self._site_of_node]
-        self._among = self._among_sites if len(self) == len(sites) else geometry.among(self.where)
 
-    def covariance(self, kernel: Kernel) -> Covariance:
+    @cached_property
+    def _among_sites(self) -> Any:
+        _require_memory(self._site_locations)
+        return self.geometry.among(self._site_locations)
+
+    @cached_property
+    def _among(self) -> Any:  # type: ignore[override]
+        return self._among_sites if len(self) == len(self.node_of) else self.geometry.among(self.where)
+
+    def prepare(self) -> None:
+        _ = self._among_sites
+
+    def _matrix(self, kernel: Kernel) -> Array:
         matrix = kernel.correlate(self._among_sites)
         matrix *= kernel.sill
-        covariance = AtSites(matrix, self._site_of_node)
+        return matrix
+
+    def covariance(self, kernel: Kernel) -> Covariance:
+        covariance = AtSites(partial(self._matrix, kernel), self._site_of_node)
         if kernel.correlation.smooth and self.geometry.metric.kind == "geodetic":
             # A smooth correlation may be indefinite on geodesics. Taking the root raises if it is.
             _ = covariance.root
@@ -253,7 +281,10 @@ class _SparseNodes(Nodes):
         return np.sqrt(kernel.sill) * white
 
     def interpolation(self, kernel: Kernel) -> Interpolation:
-        return _FixedWeights(kernel, self)
+        return _FixedWeights(kernel)
+
+    def innovations(self, interpolation: Interpolation, steps: int, rng: np.random.Generator) -> Array:
+        return self.colour(interpolation.kernel, rng.standard_normal((steps, len(self))).T)
 
 
 class Vertices(_SparseNodes):
@@ -308,13 +339,15 @@ class Unrelated(_SparseNodes):
     has_remainder = True
 
     def __init__(self, sites: Locations, geometry: Geometry) -> None:
-        _require_memory(sites)
         self.geometry = geometry
         self.where = sites
         self._sites = sparse.eye_array(len(sites), format="csr")
 
+    def prepare(self) -> None:
+        _require_memory(self.where)
+
     def covariance(self, kernel: Kernel) -> Covariance:
-        return AtSites(kernel.sill * np.eye(len(self)), np.arange(len(self)))
+        return AtSites(partial(np.diag, np.full(len(self), kernel.sill)), np.arange(len(self)))
 
     def with_sites(self, kernel: Kernel, located: Any) -> tuple[Array, Array]:
         return kernel.sill * located.toarray(), np.full(located.shape[0], kernel.sill)

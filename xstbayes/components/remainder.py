@@ -10,6 +10,7 @@ Each block of a prediction is drawn by itself, but from the same stream of rando
 - `WaveRemainder` sums plane waves, for which a place needs to know of no other.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,16 +85,26 @@ class WaveRemainder:
         node_points = nodes.geometry.embed(nodes.where)
         place_points = nodes.geometry.embed(where)
         self._node_count = len(node_points)
-        # An origin among the nodes keeps the phases small, and is the same for every block.
-        self._points = np.concatenate([node_points, place_points]) - node_points.mean(axis=0)
+        self._points = np.concatenate([node_points, place_points]) - nodes.origin
 
     def draw(self, interpolation: Interpolation, weights: Array, columns: int, rng: np.random.Generator) -> Array:
         """Return (place, column) draws at the places whose kriging `weights` are given."""
-        frequencies, sds = _draw_waves(interpolation.kernel, rng)
-        amplitudes = np.tile(sds, 2)[:, None] * rng.standard_normal((2 * _WAVES, columns))
-        prior_draw = _sum_waves(self._points, frequencies, amplitudes)
+        prior_draw = draw_by_waves(
+            interpolation.kernel, self._points, lambda rows: rng.standard_normal((rows, columns)), rng
+        )
         at_nodes, at_places = np.split(prior_draw, [self._node_count])
         return at_places - weights @ interpolation.whiten(at_nodes)
+
+
+def draw_by_waves(kernel: Kernel, points: Array, normals: Callable[[int], Array], rng: np.random.Generator) -> Array:
+    """Return (point, column) draws of a field at (point, 3) coordinates. One stream gives one field at any points.
+
+    `normals(rows)` draws (row, column) white noise, in whose precision the waves are summed.
+    """
+    frequencies, sds = _draw_waves(kernel, rng)
+    amplitudes = normals(2 * _WAVES)
+    amplitudes *= np.tile(sds, 2)[:, None].astype(amplitudes.dtype)
+    return _sum_waves(points, frequencies, amplitudes)
 
 
 def _draw_waves(kernel: Kernel, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -119,8 +130,8 @@ def _draw_waves(kernel: Kernel, rng: np.random.Generator) -> tuple[Array, Array]
 
 def _sum_waves(points: Array, frequencies: Array, amplitudes: Array) -> Array:
     """Return the (point, column) sums at (point, 3) coordinates. The cosines' amplitudes come before the sines'."""
-    total = np.empty((len(points), amplitudes.shape[1]))
-    buffer = np.empty((_ROWS, 2 * _WAVES))
+    total = np.empty((len(points), amplitudes.shape[1]), amplitudes.dtype)
+    buffer = np.empty((_ROWS, 2 * _WAVES), amplitudes.dtype)
     for start in range(0, len(points), _ROWS):
         rows = slice(start, start + _ROWS)
         turns = points[rows] @ frequencies

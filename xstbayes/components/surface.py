@@ -53,12 +53,13 @@ class Surface(SpatialComponent):
         of_variogram = filter(None, (variogram.sill, variogram.decay, variogram.nugget, variogram.smoothness))
         return (*of_variogram, *self.nodes.geometry.parameters)
 
-    def _nugget(self, values: Values) -> float:
+    def nugget(self, values: Values) -> float:
+        """Return the variance of the noise at each site."""
         return values[self.variogram.nugget.key] if self.variogram.nugget else 0.0
 
     def term(self, values: Values, covariates: Covariates) -> SiteTerm:
         covariance = self.nodes.covariance(self.kernel(values))
-        return SiteTerm(covariates.loading(self.feature), covariance, self._nugget(values))
+        return SiteTerm(covariates.loading(self.feature), covariance, self.nugget(values))
 
     def restore(self, values: Values, kept: TermDraw) -> TermDraw:
         assert kept.noise is not None
@@ -72,7 +73,7 @@ class Surface(SpatialComponent):
     def extend(self, values: Values, kept: TermDraw, timeline: Timeline, rng: np.random.Generator, last: Any) -> Any:
         assert kept.noise is not None
         interpolation = self.interpolation(values, last and last.interpolation)
-        return _ExtendedSurface(interpolation, interpolation.whiten(kept.nodes), kept.noise, self._nugget(values))
+        return _ExtendedSurface(interpolation, interpolation.whiten(kept.nodes), kept.noise, self.nugget(values))
 
     def noise_width(self, kriger: Kriger) -> int:
         return 2  # for a new site's noise, and for the remainder

@@ -48,7 +48,7 @@ class TimeSeries(Component):
     def stationary(self) -> bool:
         return bool(self.rho) or not self.features
 
-    def _root(self, values: Values) -> Array:
+    def root(self, values: Values) -> Array:
         """Return L."""
         return np.linalg.cholesky(gather(self.covariance, values).reshape(self.size, self.size))
 
@@ -59,7 +59,7 @@ class TimeSeries(Component):
         return RANDOM_WALK if self.features else WHITE_NOISE
 
     def term(self, values: Values, covariates: Covariates) -> StepTerm:
-        root = self._root(values)
+        root = self.root(values)
         process = self.process(values)
         if not self.features:
             return StepTerm(np.ones((1, *covariates.features.shape[1:])), root, process)
@@ -76,7 +76,7 @@ class TimeSeries(Component):
         def innovations(steps: Array) -> Array:
             return rng.standard_normal((self.size, len(steps)))
 
-        root = self._root(values)
+        root = self.root(values)
         independent = timeline.extend(np.linalg.solve(root, kept.nodes), self.process(values), innovations)
         return root @ independent[:, timeline.to_working]
 

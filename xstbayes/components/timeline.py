@@ -25,6 +25,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.gaussian.process import Autoregression, segment_slices
+from xstbayes.indexing import as_slice
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,11 @@ class Timeline:
         """How many working steps each span has."""
         stops = np.searchsorted(self.working, [span.where.stop for span in self.spans])
         return tuple(np.diff(stops, prepend=0))
+
+    @property
+    def is_within_the_data(self) -> bool:
+        """Whether every simulated step was fitted, so that a process need not be run on."""
+        return all(span.reach == span.length for span in self.spans)
 
     @property
     def starts_as(self) -> list[int]:
@@ -169,10 +175,3 @@ class Timeline:
         table = np.full((*values.shape[:-1], *self.real.shape), np.nan)
         table[..., self.real] = values[..., self.to_target]
         return table
-
-
-def as_slice(index: Array) -> Array | slice:
-    """Return a slice for consecutive indices, so that indexing makes no copy."""
-    if len(index) and (np.diff(index) == 1).all():
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return index

@@ -8,6 +8,7 @@ Module             What it holds
 `leave_one_out`    Each value's likelihood given all the others, at every draw
 `smoothing`        Pareto-smoothed importance sampling of those likelihoods
 `pointwise`        The signal at every draw, and its averages for the fitted values, DIC and PMCC
+`by_tile`          How all those are made for a tiled fit
 `memo`             What keeps those results for the life of a fit
 `criteria`         The criteria, the residuals' Dataset and `compare`, with `comparability`
 `diagnosis`        The `finding` of each check, from `parameter_checks`, `residual_checks` and `marginals`

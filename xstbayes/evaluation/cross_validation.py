@@ -22,9 +22,8 @@ from xstbayes.data.points import Points
 from xstbayes.evaluation import folds as folding
 from xstbayes.evaluation import reusing
 from xstbayes.inference import fitting
-from xstbayes.inference.notice import announce
-from xstbayes.inference.planning import CHAINS, FitOptions, plan
-from xstbayes.inference.solver_choice import choose_solver
+from xstbayes.inference.planning import CHAINS, FitOptions
+from xstbayes.inference.solver_choice import HELD_AT_ONCE, choose_solver
 from xstbayes.parallel import Workers
 from xstbayes.prediction.predict import Request, predict
 from xstbayes.problem.labelled import LabelledProblem
@@ -34,6 +33,8 @@ from xstbayes.problem.specification import Specification
 from xstbayes.results.draws import KEPT
 from xstbayes.results.outcome import Outcome
 from xstbayes.spatial.crs import places, read_crs, with_crs
+from xstbayes.tiling.choice import route_for
+from xstbayes.tiling.network import RegionalValues, largest_problem
 from xstbayes.warn import ConvergenceWarning, warn
 
 # A held-out draw is in memory twice: as its fold returns it, and in the whole.
@@ -59,6 +60,7 @@ class _Work:
     spec: Specification
     options: FitOptions
     fixed: dict[str, float]
+    regional: RegionalValues | None  # if those come from a tiled fit
     draws: int
 
 
@@ -96,7 +98,9 @@ def _predict_fold(work: _Work, fold: _Fold, seed: int) -> Array:
         own = {each.key for each in prepare_problem(training, spec).problem.space.parameters}
         priors = {k: v for k, v in spec.priors_by_key(spec.priors).items() if k.startswith(("beta", "initial_mean"))}
         spec = replace(spec, priors=priors | {k: v for k, v in work.fixed.items() if k in own})
-    outcome = fitting.fit(prepare_problem(training, spec), work.options, seed)
+    outcome = fitting.fit(route_for(prepare_problem(training, spec), work.options), seed)
+    if work.regional and outcome.tiles is not None:
+        outcome = work.regional.given_to(outcome)
     lazy = predict(outcome, target, Request(draws=work.draws, lenient=True), seed)[work.hidden].to_dataarray()
     values = lazy.transpose("variable", "draw", "site", "segment", "time").compute(scheduler="synchronous").values
     values = values[..., Points(target, work.points.dims).real]
@@ -197,6 +201,25 @@ def _observed(labelled: LabelledProblem, hidden: list[str]) -> dict[str, xr.Data
     }
 
 
+def _options_to_refit(route: fitting.Route, draws: int) -> FitOptions:
+    """Return the folds' options. They all take tiles or none does, as the whole network would."""
+    options = replace(route.options, tiles=route.tiles)
+    if route.method != "laplace" or options.draws is not None:
+        return options
+    # Only the draws that keep their fields are used.
+    return replace(options, method="laplace", draws=math.ceil(draws / route.chains))
+
+
+def _options_to_reuse(reuse: Outcome, options: FitOptions, draws: int) -> FitOptions:
+    """Nothing is left to explore, so the draws are independent, unless a chain is asked to draw censored values."""
+    if options.method == "mcmc" and len(reuse.labelled.problem.not_normal):
+        return options
+    if options.maximises:
+        return FitOptions("ml", draws, chains=1)
+    tiles = reuse.facts.get("tiles", False) if options.tiles is None else options.tiles
+    return FitOptions("laplace", draws, chains=1, tiles=tiles)
+
+
 def cross_validate(
     ds: xr.Dataset,
     formula: str | Sequence[str],
@@ -214,7 +237,7 @@ def cross_validate(
     if reuse is not None:
         reusing.check_agreement(labelled, reuse)
     # With a fit to reuse nothing is explored, so a method's limits on the hyperparameters do not bind.
-    chosen = plan(labelled, options) if reuse is None else None
+    route = route_for(labelled, options) if reuse is None else None
     hidden = _hidden(labelled, how.hide)
     points, (sites, steps) = labelled.everywhere, labelled.everywhere.shape
     folds, coords = _split(ds, labelled, how, seed)
@@ -224,21 +247,18 @@ def cross_validate(
         f"{draws} held-out draws at every point",
         "Ask for fewer draws=.",
     )
-    if reuse is None and not refit:
-        reuse = fitting.fit(labelled, options, seed, progress=progress)
-    fixed = {} if reuse is None else reuse.typical()
-    if reuse is not None:
-        # Nothing is left to explore, so the draws are independent, unless a chain is asked to draw censored values.
-        if options.method != "mcmc" or not len(labelled.problem.not_normal):
-            options = FitOptions("ml" if options.maximises else "laplace", draws, chains=1)
-    elif chosen and chosen.method == "laplace" and options.draws is None:
-        # Only the draws that keep their fields are used.
-        options = replace(options, method="laplace", draws=math.ceil(draws / chosen.chains))
-    work = _Work(points, hidden, spec, options, fixed, draws)
-    solver = chosen.objective.choice if chosen else choose_solver(labelled.problem, may_estimate=True)
-    workers = Workers(work, len(folds), np.inf, 2 * solver.bytes)
-    if chosen and reuse is None:
-        announce(labelled, options, chosen, workers.count, len(folds))
+    if route and not refit:
+        reuse = fitting.fit(route, seed, progress=progress)
+    if reuse is None:
+        assert route is not None
+        work = _Work(points, hidden, spec, _options_to_refit(route, draws), {}, None, draws)
+        workers = Workers(work, len(folds), np.inf, route.bytes)
+        route.announce(workers.count, len(folds))
+    else:
+        regional = None if reuse.tiles is None else RegionalValues.of(reuse)
+        work = _Work(points, hidden, spec, _options_to_reuse(reuse, options, draws), reuse.typical(), regional, draws)
+        solver = choose_solver(largest_problem(reuse) if regional else labelled.problem)
+        workers = Workers(work, len(folds), np.inf, HELD_AT_ONCE * solver.bytes)
     values, report = _run_folds(workers, work, folds, seed, progress)
     held_out = (points.to_xarray(each, ("draw", "site")) for each in values)
     predicted = {

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,9 +14,10 @@ from xstbayes.evaluation.marginals import parameter_draws
 from xstbayes.inference.laplace.integration import better_than_laplace
 from xstbayes.inference.optimise.maximum_likelihood import GREATEST_BIAS, LAPLACE_IS_POOR, NOT_AT_MAXIMUM
 from xstbayes.results import diagnostics
-from xstbayes.results.diagnostics import GREATEST_ERROR
+from xstbayes.results.diagnostics import GREATEST_ERROR, GREATEST_TILE_ERROR
 from xstbayes.results.draws import judge_each
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.route import larger_tiles
 
 _WIDTH = 100  # characters of a printed line
 
@@ -72,7 +73,20 @@ def _convergence(outcome: Outcome) -> Finding:
     )
 
 
+def _of_tiles(outcome: Outcome) -> Finding:
+    """Judge the tiles' size, and then the pooled posterior as any other."""
+    error = outcome.facts["tile_error"]
+    found = f"Twice the sites in a tile would move a prediction by {error:.2f} sd; the limit is {GREATEST_TILE_ERROR}."
+    if not error <= GREATEST_TILE_ERROR:
+        return Finding(found, larger_tiles(outcome.facts["tiles"]))
+    pooled_facts = outcome.facts | {"approximation_error": outcome.facts["pooled_error"]}
+    pooled = _approximation(replace(outcome, facts=pooled_facts, tiles=None))
+    return Finding(found) if pooled.passed else pooled
+
+
 def _approximation(outcome: Outcome) -> Finding:
+    if outcome.tiles is not None:
+        return _of_tiles(outcome)
     error, pareto_k = outcome.approximation_error, outcome.facts.get("pareto_k")
     if error is None:
         unmeasured = "Expectation propagation's error is not measured under this method."

@@ -8,11 +8,13 @@ Each θ costs a factorisation. So the draws are dealt into strata, which each ta
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.evaluation.by_tile import TileToCheck, in_tiles, value_numbers
 from xstbayes.evaluation.left_out import Cavities, at_typical, propagated_diagonal
 from xstbayes.evaluation.pointwise import checked_samples
 from xstbayes.evaluation.precision import DataPrecision, Probes, exact_choice, probing_seconds
@@ -173,7 +175,7 @@ def _method(outcome: Outcome) -> _Method:
     if len(problem.not_normal):
         return _Propagated(outcome)
     exact = exact_choice(problem)
-    quickest = choose_solver(problem, may_estimate=True)
+    quickest = choose_solver(problem)
     probe_count = _PROBES * len(outcome.labelled.responses)
     if exact and exact.seconds < max(_EXACT_SECONDS, probing_seconds(problem, quickest, probe_count)):
         return _Exact(problem, exact)
@@ -199,9 +201,23 @@ def _strata_count(method: _Method, directions: int) -> int:
     return min(max(affordable, for_slopes, _FEWEST_STRATA), _MOST_STRATA)
 
 
+def _of_tile(draws: int, tile: TileToCheck) -> Array:
+    return log_likelihoods(tile.as_fit(draws))[:, tile.counted[tile.tile.problem.frame.observed]]
+
+
+def _in_tiles(outcome: Outcome, draws: int) -> Array:
+    frame = outcome.labelled.problem.frame
+    result = np.empty((draws, frame.count))
+    for rows, of_tile in in_tiles(outcome, partial(_of_tile, draws)):
+        result[:, value_numbers(frame.observed, rows)] = of_tile
+    return result
+
+
 def log_likelihoods(outcome: Outcome) -> Array:
     """Return the (draw, value) log likelihoods, at the `checked_samples`."""
     samples = checked_samples(outcome)
+    if outcome.tiles is not None:
+        return _in_tiles(outcome, len(samples))
     method = _method(outcome)
     points = _directions(outcome, samples)
     count = min(_strata_count(method, points.shape[1]), len(samples))

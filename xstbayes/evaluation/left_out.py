@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xstbayes._types import Array
+from xstbayes.evaluation.by_tile import TileToCheck, in_tiles
 from xstbayes.evaluation.memo import once_per_fit
 from xstbayes.evaluation.precision import DataPrecision, Probes, exact_choice, probing_seconds
 from xstbayes.gaussian.conditional import Conditional
@@ -104,7 +105,7 @@ def at_typical(outcome: Outcome) -> Typical:
     """Condition on the data at the typical hyperparameters, by the cheapest way to the diagonal."""
     problem = outcome.labelled.problem
     values = outcome.typical()
-    quickest = choose_solver(problem, may_estimate=True)
+    quickest = choose_solver(problem)
     restart = None
     if len(problem.not_normal):
         pseudo_data = propagated(problem, values)
@@ -133,11 +134,27 @@ def at_typical(outcome: Outcome) -> Typical:
     )
 
 
+def _describe_tile(tile: TileToCheck) -> dict[str, Array]:
+    return {name: values[tile.is_home] for name, values in describe_values(tile.as_fit(draws=1)).items()}
+
+
+def _described_in_tiles(outcome: Outcome) -> dict[str, Array]:
+    described: dict[str, Array] = {}
+    for rows, of_tile in in_tiles(outcome, _describe_tile):
+        for name, values in of_tile.items():
+            if name not in described:
+                described[name] = np.full(outcome.labelled.problem.response.shape, np.nan)
+            described[name][rows] = values
+    return described
+
+
 @once_per_fit
 @one_thread()
 def describe_values(outcome: Outcome) -> dict[str, Array]:
     """Return (site, step) standardized residuals, and whatever else the family says of each value."""
     problem = outcome.labelled.problem
+    if outcome.tiles is not None:
+        return _described_in_tiles(outcome)
     if problem.has_normal_errors:
         typical = at_typical(outcome)
         return {"standardized": typical.weighted_residuals / np.sqrt(typical.diagonal)}

@@ -1,12 +1,14 @@
 """The signal at the observations, draw by draw, and what the fitted values, DIC and PMCC take from it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
+from xstbayes.evaluation.by_tile import TILE_DRAWS, TileToCheck, in_tiles, value_numbers
 from xstbayes.evaluation.memo import once_per_fit
 from xstbayes.evaluation.precision import blocks
 from xstbayes.likelihoods.base import Family
@@ -24,67 +26,66 @@ _MOST_CHECKED_ENTRIES = 10**8
 _FEWEST_CHECKED_DRAWS = 100
 
 
-@dataclass(frozen=True)
-class Signal:
-    """One draw at the fitted points, on the model's scale. Arrays broadcast to (site, step)."""
-
-    values: Values
-    effects: list[Array]  # what the components add
-    total: Array  # everything but the noise
-
-
 def checked_samples(outcome: Outcome) -> Array:
     """Return the places in `outcome.latent` of the draws that the criteria and the fitted values go through."""
     affordable = max(_MOST_CHECKED_ENTRIES // outcome.labelled.problem.frame.count, _FEWEST_CHECKED_DRAWS)
+    if outcome.tiles is not None:
+        affordable = TILE_DRAWS
     return outcome.samples(min(affordable, outcome.latent.sizes["sample"]))
 
 
-def signals(outcome: Outcome, samples: Array) -> Iterator[Signal]:
-    """Yield the draws at these places in `outcome.latent`."""
+def _part_moments(outcome: Outcome, seen: Array) -> dict[str, Array]:
+    """Return each part's (draw, 3) count, sum and sum of squares over the (site, step) points that are `seen`.
+
+    The measurement error has its variances in place of its squares.
+    """
     problem = outcome.labelled.problem
     structure = problem.structure
-    offsets = structure.likelihood.offsets(problem.features)
-    for sample in samples:
-        draw = outcome.kept.draw(structure, sample)
-        mean = problem.mean(draw.values)
-        effects = [
-            component.effect(draw.values, kept, mean.covariates, problem.frame)
-            for component, kept in zip(structure.components, draw.terms, strict=True)
-        ]
-        total = np.tensordot(draw.coefficients, mean.columns, 1)
-        for addend in (offsets, *effects):
-            total += addend
-        yield Signal(draw.values, effects, total)
-
-
-@one_thread()
-def part_variances(outcome: Outcome, response: int) -> dict[str, Array]:
-    """Return draws of each part's variance over a response's observed points, and of the measurement error's."""
-    problem = outcome.labelled.problem
-    structure = problem.structure
-    seen = problem.frame.observed
-    if structure.responses:
-        seen = seen & (structure.responses.response_of[:, None] == response)
-    variances: dict[str, list[float]] = {label: [] for label in [*structure.labels, "error"]}
-    for signal in signals(outcome, outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"]))):
+    moments: dict[str, list[list[float]]] = {label: [] for label in [*structure.labels, "error"]}
+    for sample in outcome.samples(min(_VARIANCE_DRAWS, outcome.latent.sizes["sample"])):
+        signal = outcome.kept.signal(problem, sample)
         parts = {label: np.zeros(seen.shape) for label in structure.labels} | {"trend": signal.total}
         for component, effect in zip(structure.components, signal.effects, strict=True):
             if not component.features:
                 parts[component.label] += effect
                 parts["trend"] -= effect
         for label, part in parts.items():
-            variances[label].append(part[seen].var())
-        error_variance = problem.family(signal.values).error_variance
-        variances["error"].append(np.broadcast_to(error_variance, seen.shape)[seen].mean())
-    return {label: np.array(draws) for label, draws in variances.items()}
+            moments[label].append([seen.sum(), part[seen].sum(), (part[seen] ** 2).sum()])
+        error_variance = np.broadcast_to(problem.family(signal.values).error_variance, seen.shape)
+        moments["error"].append([seen.sum(), 0.0, error_variance[seen].sum()])
+    return {label: np.array(draws) for label, draws in moments.items()}
+
+
+def _of_response(problem: Problem, seen: Array, response: int) -> Array:
+    responses = problem.structure.responses
+    return seen & (responses.response_of[:, None] == response) if responses else seen
+
+
+def _part_moments_of_tile(response: int, tile: TileToCheck) -> dict[str, Array]:
+    return _part_moments(tile.as_fit(TILE_DRAWS), _of_response(tile.tile.problem, tile.counted, response))
+
+
+@one_thread()
+def part_variances(outcome: Outcome, response: int) -> dict[str, Array]:
+    """Return draws of each part's variance over a response's observed points, and of the measurement error's."""
+    problem = outcome.labelled.problem
+    if outcome.tiles is None:
+        regions = [_part_moments(outcome, _of_response(problem, problem.frame.observed, response))]
+    else:
+        regions = [moments for _, moments in in_tiles(outcome, partial(_part_moments_of_tile, response))]
+    variances = {}
+    for label in regions[0]:
+        count, total, squares = np.sum([moments[label] for moments in regions], axis=0).T
+        variances[label] = np.maximum(squares / count - (total / count) ** 2, 0.0)
+    return variances
 
 
 class _Observations:
-    """A problem's observed values, in a flat array."""
+    """Those of a problem's (site, step) values that are `counted`, in a flat array."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, counted: Array) -> None:
         self._problem = problem
-        self._points = np.flatnonzero(problem.frame.observed)
+        self._points = np.flatnonzero(counted)
         self.values = self.pick(problem.response)
         self.is_censored = self.pick(problem.below)
 
@@ -163,12 +164,28 @@ def _sharing_a_family(outcome: Outcome) -> list[Array]:
 
 @once_per_fit
 @one_thread()
-@np.errstate(invalid="ignore", over="ignore", divide="ignore")
 def averages(outcome: Outcome) -> Averages:
     """Go through the draws, once for the residuals and the criteria both."""
+    frame = outcome.labelled.problem.frame
+    if outcome.tiles is None:
+        return _averages(outcome, frame.observed)
+    by_value = np.empty((3, frame.count))
+    deviances = np.zeros(2)
+    for rows, tile in in_tiles(outcome, _averages_of_tile):
+        by_value[:, value_numbers(frame.observed, rows)] = tile.fitted, tile.replicate_error, tile.replicate_square
+        deviances += tile.deviance, tile.plug_in_deviance
+    return Averages(*by_value, *deviances)
+
+
+def _averages_of_tile(tile: TileToCheck) -> Averages:
+    return _averages(tile.as_fit(TILE_DRAWS), tile.counted)
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")
+def _averages(outcome: Outcome, counted: Array) -> Averages:
     problem = outcome.labelled.problem
-    observations = _Observations(problem)
-    signal_sum, nugget_sum, mean_sum, error_sum, square_sum = np.zeros((5, problem.frame.count))
+    observations = _Observations(problem, counted)
+    signal_sum, nugget_sum, mean_sum, error_sum, square_sum = np.zeros((5, counted.sum()))
     deviance_sum = 0.0
     for samples in _sharing_a_family(outcome):
         values = outcome.kept.hyperparameters(samples[0])
@@ -176,7 +193,8 @@ def averages(outcome: Outcome) -> Averages:
         deviance = observations.deviances(values, family)
         nugget_sum += len(samples) * family.nugget
         for block in blocks(len(samples), problem.response.size):
-            block_signals = np.array([observations.pick(draw.total) for draw in signals(outcome, samples[block])])
+            signals = (outcome.kept.signal(problem, sample) for sample in samples[block])
+            block_signals = np.array([observations.pick(signal.total) for signal in signals])
             deviance_sum += deviance(block_signals)
             for signal in block_signals:
                 mean = family.mean(signal)

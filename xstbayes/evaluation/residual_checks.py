@@ -1,11 +1,13 @@
 """Find what the model has left in its residuals."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from xstbayes._types import Array
+from xstbayes.evaluation.by_tile import TileToCheck, in_tiles
 from xstbayes.evaluation.finding import Finding
 from xstbayes.evaluation.left_out import at_typical, describe_values
 from xstbayes.evaluation.precision import blocks
@@ -13,6 +15,8 @@ from xstbayes.gaussian.process import segment_slices
 from xstbayes.parallel import one_thread
 from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.layout import spread_sample
+from xstbayes.tiling.network import TiledNetwork
 
 # Residuals are counted beyond these many standard deviations, so that one wild value shows as well as many large ones.
 _LIMITS = np.array([3.0, 4.0, 5.0, 6.0, 7.0])
@@ -30,6 +34,8 @@ _LEAST_EXCESS = 0.1
 _LEAST_SCORE = 4.5
 # So many simulations place that standard deviation to about a tenth.
 _REPLICATES = 40
+# A tiled fit is judged by the mean over so many tiles. They may share their weather, so it counts as one tile's.
+_TILES = 6
 
 
 def _lighter(labelled: LabelledProblem) -> str:
@@ -92,17 +98,30 @@ def _replicates(outcome: Outcome) -> Iterator[Array]:
         yield from typical.weighted_residuals + precision.times(simulated - residuals)
 
 
+def _excess(outcome: Outcome, lags: int) -> Array:
+    """Return how far the (2, lag) autocorrelations are above those of replicates, and the replicates' variance."""
+    labelled = outcome.labelled
+    if outcome.tiles is not None:
+        tiles = spread_sample(TiledNetwork.of(outcome).layout.blend.centres, _TILES)
+        by_tile = [result for _, result in in_tiles(outcome, partial(_excess_in_tile, lags), tiles)]
+        return np.mean(by_tile, axis=0)
+    actual = _by_site_and_in_total(labelled, at_typical(outcome).weighted_residuals, lags)
+    usual = [_by_site_and_in_total(labelled, replicate, lags) for replicate in _replicates(outcome)]
+    return np.array([actual - np.mean(usual, axis=0), np.var(usual, axis=0)])
+
+
+def _excess_in_tile(lags: int, tile: TileToCheck) -> Array:
+    return _excess(tile.as_fit(draws=1), lags)
+
+
 @one_thread()
 def autocorrelation(outcome: Outcome) -> Finding:
     """Leave-one-out residuals are autocorrelated even under the true model, so they are judged beside replicates."""
-    labelled = outcome.labelled
-    lags = min(max(labelled.problem.frame.lengths) // _STEPS_A_LAG, _MOST_LAGS)
+    lags = min(max(outcome.labelled.problem.frame.lengths) // _STEPS_A_LAG, _MOST_LAGS)
     if not lags:
         return Finding("There are too few steps to judge it.")
-    actual = _by_site_and_in_total(labelled, at_typical(outcome).weighted_residuals, lags)
-    usual = [_by_site_and_in_total(labelled, replicate, lags) for replicate in _replicates(outcome)]
-    excess = actual - np.mean(usual, axis=0)
-    left = np.where(abs(excess) > np.maximum(_LEAST_EXCESS, _LEAST_SCORE * np.std(usual, axis=0)), excess, 0.0)
+    excess, variance = _excess(outcome, lags)
+    left = np.where(abs(excess) > np.maximum(_LEAST_EXCESS, _LEAST_SCORE * np.sqrt(variance)), excess, 0.0)
     if not left.any():
         return Finding(f"None is left at lags up to {lags}.")
     is_shared, lag = np.unravel_index(abs(left).argmax(), left.shape)

@@ -9,6 +9,7 @@ then the opening of `solvers`.
 - `solvers` holds the factorisations that `conditional` works through, one for each pattern of data.
 - `covariance` has a term's covariance in space, held at the sites, at knots or on a mesh.
 - `process` has a term's process in time: an autoregression or a random walk.
+- `term_means`: each term's mean given the data, from one solve.
 - `kriging` has the weights that take a field from its nodes to other places.
 - `frontal` is the sparse Cholesky factorisation that the solver for meshes uses.
 - `linalg` has thin wrappers of LAPACK.

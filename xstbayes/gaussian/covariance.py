@@ -138,12 +138,19 @@ class Covariance:
 
 
 class AtSites(Covariance):
-    """A field held at the sites themselves. `nodes` picks one site for each distinct position."""
+    """A field held at the sites themselves. `nodes` picks one site for each distinct position.
 
-    def __init__(self, matrix: Array, nodes: Array) -> None:
-        self.matrix = matrix
+    Its matrix is only made when it is used, so that to count a solver's cost takes none.
+    """
+
+    def __init__(self, make_matrix: Callable[[], Array], nodes: Array) -> None:
+        self._make_matrix = make_matrix
         self._nodes = nodes
         self.node_count = len(nodes)
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self._make_matrix()
 
     @cached_property
     def wide(self) -> Array:

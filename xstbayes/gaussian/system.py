@@ -14,6 +14,7 @@ and a response counts as a site here. This module only describes a system and dr
 brings in the data.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -289,12 +290,16 @@ class GaussianSystem:
 
     def draw_noise(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Draw (..., site, step) noise."""
+        return self.colour_noise(lambda: rng.standard_normal(shape))
+
+    def colour_noise(self, white: Callable[[], Array]) -> Array:
+        """Return the noise, given a function that draws (..., site, step) standard normals."""
         errors = self.error_covariance
         if errors is None:
-            return np.sqrt(self.nugget) * rng.standard_normal(shape)
+            return np.sqrt(self.nugget) * white()
         # Whatever the nugget has beyond the correlated errors' variance is independent noise.
-        independent = np.sqrt(np.maximum(self.nugget - errors.variances[:, None], 0)) * rng.standard_normal(shape)
-        return independent + errors.colour(rng.standard_normal(shape))
+        independent = np.sqrt(np.maximum(self.nugget - errors.variances[:, None], 0)) * white()
+        return independent + errors.colour(white())
 
     def simulate(self, rng: np.random.Generator) -> LatentDraw:
         """Draw the latent terms from their prior."""

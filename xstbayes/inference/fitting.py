@@ -1,6 +1,8 @@
-"""Fit a prepared problem by one of the methods."""
+"""Fit a prepared problem. A `Route` says how, and `fit` does what every route needs around it."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -73,11 +75,6 @@ def _open_checkpoint(store: Any, job: dict[str, Any], overwrite: bool) -> Any:
     return Checkpoint(store, job, overwrite)
 
 
-def _workers_for(chosen: Plan) -> Workers:
-    tasks = chosen.chains if chosen.method == "mcmc" else _MOST_TASKS
-    return Workers(chosen.objective, tasks, chosen.seconds, HELD_AT_ONCE * chosen.objective.choice.bytes)
-
-
 @dataclass(frozen=True)
 class _Run:
     """What a method made."""
@@ -116,32 +113,75 @@ def _with_error_of_the_fields(outcome: Outcome) -> Outcome:
     return replace(outcome, facts=outcome.facts | {"approximation_error": error})
 
 
-def fit(
-    labelled: LabelledProblem,
-    options: FitOptions,
-    seed: int | None,
-    store: Any = None,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Outcome:
+class Route(ABC):
+    """One way to fit a problem, with every default filled in."""
+
+    method: str
+    chains: int
+    seconds: float  # estimated, on one core
+    bytes: float  # that one worker holds
+    tiles: int | bool = False  # the sites in a tile, if it has tiles
+
+    def __init__(self, labelled: LabelledProblem, options: FitOptions) -> None:
+        self.labelled = labelled
+        self.options = options
+
+    @abstractmethod
+    def workers(self) -> Workers:
+        """Return the workers that suit it."""
+
+    @abstractmethod
+    def announce(self, workers: int, fits: int = 1) -> None:
+        """Say how long so many such fits will take."""
+
+    @abstractmethod
+    def run(self, journal: Journal, starts: list[Array], seed: int) -> Outcome:
+        """Make the draws. The search for the peaks tries the user's `starts` too."""
+
+
+class ExactRoute(Route):
+    """A fit of the whole network at once. If it is long, its notice starts with any `other_advice`."""
+
+    def __init__(self, labelled: LabelledProblem, options: FitOptions, other_advice: Sequence[str] = ()) -> None:
+        super().__init__(labelled, options)
+        self._plan = plan(labelled, options)
+        self._other_advice = other_advice
+        self.method = self._plan.method
+        self.chains = self._plan.chains
+        self.seconds = self._plan.seconds
+        self.bytes = HELD_AT_ONCE * self._plan.objective.choice.bytes
+
+    def workers(self) -> Workers:
+        tasks = self.chains if self.method == "mcmc" else _MOST_TASKS
+        return Workers(self._plan.objective, tasks, self.seconds, self.bytes)
+
+    def announce(self, workers: int, fits: int = 1) -> None:
+        announce(self.labelled, self.options, self._plan, workers, fits, self._other_advice)
+
+    def run(self, journal: Journal, starts: list[Array], seed: int) -> Outcome:
+        for nodes in self.labelled.structure.nodes:
+            nodes.prepare()
+        run = _run(self._plan, journal, starts, self.options.warmup, seed)
+        facts = run.facts | {"method": run.plan.method, "seed": seed, "solver": run.plan.objective.choice.solver.name}
+        return _with_error_of_the_fields(label_draws(self.labelled, run.draws, facts, run.optimum))
+
+
+def fit(route: Route, seed: int | None, store: Any = None, overwrite: bool = False, progress: bool = False) -> Outcome:
     """Fit a model. With a `store`, progress is saved there, and an unfinished fit goes on."""
+    labelled = route.labelled
     seed = settle_seed(seed, store)
-    chosen = plan(labelled, options)
     check_separation(labelled)
-    starts = _given_starts(labelled, options)
-    job = _job(labelled, options, seed)
+    starts = _given_starts(labelled, route.options)
+    job = _job(labelled, replace(route.options, tiles=route.tiles), seed)
     checkpoint = _open_checkpoint(store, job, overwrite)
-    workers = _workers_for(chosen)
+    workers = route.workers()
     if not workers.nested:
-        announce(labelled, options, chosen, workers.count)
+        route.announce(workers.count)
 
-    work = Progress(chosen.seconds, progress, revise=None if workers.nested else partial(revise, workers.count))
+    work = Progress(route.seconds, progress, revise=None if workers.nested else partial(revise, workers.count))
     with closing(work), one_thread(), np.errstate(all="ignore"):
-        run = _run(chosen, Journal(workers, checkpoint, work), starts, options.warmup, seed)
-
-    solver = run.plan.objective.choice.solver
-    facts = run.facts | {"method": run.plan.method, "seed": seed, "solver": solver.name, "id": digest(job)}
-    outcome = _with_error_of_the_fields(label_draws(labelled, run.draws, facts, run.optimum))
+        outcome = route.run(Journal(workers, checkpoint, work), starts, seed)
+    outcome = replace(outcome, facts=outcome.facts | {"id": digest(job)})
     if checkpoint:
         checkpoint.finish(archive.to_tree(outcome))
     check_parts(outcome)

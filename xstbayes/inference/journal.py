@@ -50,7 +50,7 @@ def _from_arrays(kind: Any, arrays: dict[str, Array], name: str = "result") -> A
     """Rebuild a result of the type `kind` from such arrays."""
     if isinstance(kind, type) and is_dataclass(kind):
         return kind(*(_from_arrays(field.type, arrays, f"{name}.{field.name}") for field in fields(kind)))
-    return arrays[name].item() if kind in (bool, float) else arrays[name]
+    return arrays[name].item() if kind in (bool, float, str) else arrays[name]
 
 
 class Journal:

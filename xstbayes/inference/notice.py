@@ -5,6 +5,8 @@ estimated `seconds` as an attribute.
 """
 
 import logging
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -72,15 +74,34 @@ def _on_workers(seconds: float, workers: int) -> float:
     return seconds * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / workers) + _OVERHEAD_SECONDS
 
 
-def announce(labelled: LabelledProblem, options: FitOptions, chosen: Plan, workers: int, fits: int = 1) -> None:
-    """Say how long `fits` such fits will take."""
-    seconds = _on_workers(chosen.seconds, workers) if fits == 1 else fits * chosen.seconds / workers
+def _whole_time(seconds: float, workers: int, fits: int) -> tuple[float, str]:
+    """Return the time on the clock of so many fits, and the start of a sentence that gives it."""
+    on_the_clock = _on_workers(seconds, workers) if fits == 1 else fits * seconds / workers
     subject = "This fit" if fits == 1 else f"These {fits} fits"
-    route = f"method {chosen.method!r}, solver {chosen.objective.choice.solver.name!r}"
-    message = f"{subject} will take about {_duration(seconds)} on {plural(workers, 'core')} ({route})."
+    return on_the_clock, f"{subject} will take about {_duration(on_the_clock)} on {plural(workers, 'core')}"
+
+
+def announce(
+    labelled: LabelledProblem, options: FitOptions, chosen: Plan, workers: int, fits: int, other_advice: Sequence[str]
+) -> None:
+    """Say how long `fits` such fits will take."""
+    seconds, message = _whole_time(chosen.seconds, workers, fits)
+    message += f" (method {chosen.method!r}, solver {chosen.objective.choice.solver.name!r})."
     if seconds > _LONG:
-        message += f" Quicker: {'; '.join(_quicker(labelled, options, chosen))}."
+        message += f" Quicker: {'; '.join([*other_advice, *_quicker(labelled, options, chosen)])}."
     _log(message, seconds, is_long=seconds > _LONG)
+
+
+def announce_tiles(seconds: float, count: int, size: int, exact_seconds: float | None, workers: int, fits: int) -> None:
+    """Say how long `fits` tiled fits will take. If nobody asked for tiles, say why, given the `exact_seconds`."""
+    on_the_clock, message = _whole_time(seconds, workers, fits)
+    message += f", in {plural(count, 'tile')} of about {size} sites."
+    if exact_seconds == math.inf:
+        message += " The exact fit would not fit in memory."
+    elif exact_seconds is not None:
+        exact, _ = _whole_time(exact_seconds, workers, fits)
+        message += f" With tiles=False it would be exact, and take about {_duration(exact)}."
+    _log(message, on_the_clock, is_long=on_the_clock > _LONG or exact_seconds is not None)
 
 
 def revise(workers: int, seconds_left: float, seconds: float, stage: str) -> None:

@@ -19,6 +19,7 @@ from xstbayes.gaussian.conditional import Conditional
 from xstbayes.gaussian.linalg import IndefiniteError
 from xstbayes.gaussian.solvers.choice import Choice
 from xstbayes.gaussian.system import LatentDraw, SiteTerm
+from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.parameters.constraints import DiscreteConstraint
 from xstbayes.parameters.parameter import Values
 from xstbayes.problem.problem import Mean, Problem
@@ -106,6 +107,11 @@ class Objective:
         """Return the same kind of objective for a part of the data."""
         return type(self)(part, choice, self.criterion)
 
+    def at_steps(self, steps: Array, lengths: tuple[int, ...]) -> "Objective":
+        """Return the same kind of objective on some of the steps, which make segments of these lengths."""
+        part = self.problem.at_steps(steps, lengths)
+        return self.for_part(part, choose_solver(part))
+
     @property
     def depends_on_draws(self) -> bool:
         """Whether the auxiliary numbers are random, so that the density changes as a chain draws them."""
@@ -117,8 +123,8 @@ class Objective:
 
     @property
     def is_rough(self) -> bool:
-        """Whether the density has noise, from random probes or from iterations that stop early."""
-        return not self.choice.solver.exact
+        """Whether the density has noise, from iterations that stop early."""
+        return False
 
     @property
     def first_auxiliary(self) -> Array:
@@ -156,9 +162,9 @@ class Objective:
         try:
             values, log_prior = self.problem.space.decode(z, relaxed)
             if near is not None and len(self.cheap) and self.shares_factor(near, z, auxiliary):
-                state = self._with_site_terms(near, z, values, log_prior)
+                state = self.with_site_terms(near, z, values, log_prior)
             else:
-                state = self._factorise(z, values, log_prior, auxiliary)
+                state = self.factorise(z, values, log_prior, auxiliary)
         except IndefiniteError as error:
             self.indefinite = error
             self.refusals += 1
@@ -185,11 +191,13 @@ class Objective:
             "that fixed values and priors suit the data's units, try covariance='exponential', or pass initial=."
         )
 
-    def _factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
+    def factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
+        """Return the state at `z`, which has these `values`, from a new factorisation."""
         mean = self.problem.mean(values)
         conditional = Conditional(self.problem.system(values), self.problem.response - mean.shift, self.choice.solver)
         return State(z, values, log_prior, mean, auxiliary, conditional)
 
-    def _with_site_terms(self, near: State, z: Array, values: Values, log_prior: float) -> State:
+    def with_site_terms(self, near: State, z: Array, values: Values, log_prior: float) -> State:
+        """Return it from the factorisation of a state `near` it."""
         conditional = near.conditional.with_site_terms(self.problem.site_terms(values, near.mean))
         return State(z, values, log_prior, near.mean, near.auxiliary, conditional, near.correction, near.restart)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 from xstbayes.arguments import check_count
@@ -25,10 +26,12 @@ CHAINS = 4
 _STARTS = 3
 # By default a fit takes MCMC if that is estimated at under this many seconds of one core.
 _QUICK = 5.0
-# By default each chain has so many draws, outside MCMC.
-_DRAWS = 1000
+#: By default each chain has so many draws, outside MCMC.
+DRAWS = 1000
 # The Laplace method makes half as many where that saves these estimated seconds.
 _WORTH_HALVING = 15.0
+# A tile with fewer sites than this has no neighbourhood to krige from.
+_FEWEST_IN_A_TILE = 5
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,13 @@ class FitOptions:
     initial: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None
     starts: int | None = None
     solver: str | None = None
+    tiles: bool | int | None = None
 
     def __post_init__(self) -> None:
+        if self.solver == "iterative":
+            # A release had this solver, for Laplace fits of large networks. Tiles, or an exact solver, do its work.
+            object.__setattr__(self, "solver", None)
+            object.__setattr__(self, "method", self.method or "laplace")
         if self.method not in (None, *METHODS):
             raise ValueError(f"Unknown method {self.method!r}. Choose from {list(METHODS)}, or leave it out.")
         for name, least in (("draws", 1), ("warmup", 0), ("chains", 1), ("starts", 1)):
@@ -52,6 +60,25 @@ class FitOptions:
             raise ValueError("starts= is for method='ml' or 'reml'. Use chains= and initial= otherwise.")
         if not all(isinstance(values, Mapping) for values in self.initials):
             raise TypeError("initial must be a dict of values, or a list of them with one for each chain or start.")
+        self._check_tiles()
+
+    def _check_tiles(self) -> None:
+        if self.tiles is None or self.tiles is False:
+            return
+        if self.tiles is not True and not (isinstance(self.tiles, Integral) and self.tiles >= _FEWEST_IN_A_TILE):
+            raise ValueError(
+                f"tiles must be True, False, None, or about how many sites a tile has, from {_FEWEST_IN_A_TILE}; not "
+                f"{self.tiles!r}."
+            )
+        if not self.allows_tiles:
+            raise ValueError(
+                "Tiles take the Laplace method, and each chooses its own solver. Leave method=, warmup= and solver= "
+                "out, or leave tiles= out."
+            )
+
+    @property
+    def allows_tiles(self) -> bool:
+        return self.method in (None, "laplace") and self.warmup is None and self.solver is None
 
     @property
     def maximises(self) -> bool:
@@ -98,12 +125,11 @@ def _mcmc_plan(labelled: LabelledProblem, options: FitOptions) -> Plan:
 
 
 def _laplace_plan(problem: Problem, options: FitOptions) -> Plan:
-    # Only an emulator can be corrected for an estimated likelihood, and none follows a discrete prior.
-    choice = choose_solver(problem, options.solver, may_estimate=not problem.space.discrete)
+    choice = choose_solver(problem, options.solver, moves_sites=True)
     objective = objective_for(problem, choice)
     chains = _chains(options)
-    saved_by_halving = drawing_seconds(objective, chains * _DRAWS) - drawing_seconds(objective, chains * _DRAWS // 2)
-    default_draws = _DRAWS // 2 if saved_by_halving > _WORTH_HALVING else _DRAWS
+    saved_by_halving = drawing_seconds(objective, chains * DRAWS) - drawing_seconds(objective, chains * DRAWS // 2)
+    default_draws = DRAWS // 2 if saved_by_halving > _WORTH_HALVING else DRAWS
     draws = options.draws or default_draws
     seconds = laplace_seconds(objective, chains * draws)
     return Plan("laplace", objective, chains, draws, _starts(options), seconds)
@@ -112,12 +138,12 @@ def _laplace_plan(problem: Problem, options: FitOptions) -> Plan:
 def _maximising_plan(problem: Problem, options: FitOptions, method: str) -> Plan:
     criterion = LIKELIHOOD if method == "ml" else RESTRICTED_LIKELIHOOD
     objective = objective_for(problem, choose_solver(problem, options.solver), criterion)
-    draws = options.draws or _DRAWS
+    draws = options.draws or DRAWS
     seconds = maximum_likelihood.maximum_seconds(objective, _starts(options), _chains(options) * draws)
     return Plan(method, objective, _chains(options), draws, _starts(options), seconds)
 
 
-def _check_few_hyperparameters(labelled: LabelledProblem, method: str) -> None:
+def check_few_hyperparameters(labelled: LabelledProblem, method: str) -> None:
     """Refuse a model that only MCMC can explore."""
     space = labelled.problem.space
     if not space.wishart and len(space.free) <= _MOST_HYPERPARAMETERS:
@@ -135,7 +161,7 @@ def _check_few_hyperparameters(labelled: LabelledProblem, method: str) -> None:
 def _plan_for(labelled: LabelledProblem, options: FitOptions, method: str) -> Plan:
     if method == "mcmc":
         return _mcmc_plan(labelled, options)
-    _check_few_hyperparameters(labelled, method)
+    check_few_hyperparameters(labelled, method)
     if method == "laplace":
         return _laplace_plan(labelled.problem, options)
     return _maximising_plan(labelled.problem, options, method)

@@ -27,6 +27,8 @@ class Progress:
         self, estimated: float = 0.0, shown: bool = False, revise: Callable[[float, float, str], None] | None = None
     ) -> None:
         self.spent = 0.0
+        #: The seconds of work that follows, of which the stages that now begin know nothing.
+        self.later = 0.0
         self._total = estimated
         self._announced = estimated
         self._revise = revise
@@ -40,7 +42,7 @@ class Progress:
         self._stage = stage
         self._bar.set_description(stage, refresh=False)
         if seconds_left is not None:
-            self._expect(self.spent + seconds_left)
+            self._expect(self.spent + seconds_left + self.later)
 
     def advance(self, seconds: float) -> None:
         """Count some work as done. Work with no estimate, whose seconds are infinite, is not counted."""

@@ -19,7 +19,10 @@ _SITE_COLUMN_BYTES = 20
 _COVARIANCE_BYTES = 32
 #: A sampler holds this many factorisations at once.
 HELD_AT_ONCE = 2
-_SMALLER = "Use model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set site_effect=False, or fit fewer steps."
+_SMALLER = (
+    "Use tiles=True with the default method, or model=stb.GPP(knots=100) or stb.SPDE() with a coarser mesh, set "
+    "site_effect=False, or fit fewer steps."
+)
 
 
 def _for_pseudo_data(problem: Problem, system: GaussianSystem) -> list[Choice]:
@@ -41,12 +44,12 @@ def _for_pseudo_data(problem: Problem, system: GaussianSystem) -> list[Choice]:
     return sorted(options, key=effort)
 
 
-def _options(problem: Problem, sampled: bool, may_estimate: bool) -> list[Choice]:
+def _options(problem: Problem, sampled: bool, moves_sites: bool) -> list[Choice]:
     """Return the solvers that take a problem, the cheapest first."""
     system = problem.typical_system()
     # A chain draws censored values, which are then as normal as the rest.
     if not len(problem.not_normal) or (sampled and problem.has_normal_errors):
-        return choices(system, sampled, may_estimate)
+        return choices(system, sampled, moves_sites)
     # Otherwise each value has a variance of its own.
     weighted = replace(system, nugget=np.ones(problem.response.shape))
     return choices(weighted) if sampled else _for_pseudo_data(problem, weighted)
@@ -60,12 +63,12 @@ def _named(options: list[Choice], solver: str) -> list[Choice]:
 
 
 def choose_solver(
-    problem: Problem, solver: str | None = None, sampled: bool = False, may_estimate: bool = False, kriged: int = 0
+    problem: Problem, solver: str | None = None, sampled: bool = False, moves_sites: bool = False, kriged: int = 0
 ) -> Choice:
     """Return the cheapest solver that fits in memory, or the one named.
 
-    If the problem is `sampled` by a chain, that may fill the gaps. If it `may_estimate`, the determinant need not be
-    exact. The solver may also have to give the variances of so many `kriged` values.
+    If the problem is `sampled` by a chain, that may fill the gaps. A method that `moves_sites` tries many site
+    terms on each factorisation. The solver may also have to give the variances of so many `kriged` values.
     """
     sites, steps = problem.response.shape
     fields = problem.structure.of(FieldTerm)
@@ -75,7 +78,7 @@ def choose_solver(
     def seconds_with_kriging(choice: Choice) -> float:
         return choice.seconds + kriged * choice.solve_seconds / (steps if choice.solver.separates else 1)
 
-    options = _options(problem, sampled, may_estimate)
+    options = _options(problem, sampled, moves_sites)
     if kriged:
         options.sort(key=seconds_with_kriging)
     if solver is not None:

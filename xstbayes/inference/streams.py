@@ -14,4 +14,4 @@ class Stage(IntEnum):
     STRATA = 5
     EMULATION = 6
     RESAMPLING = 7
-    PROBES = 9
+    TILES = 10  # the draws from the prior that they share

@@ -47,6 +47,8 @@ class Coefficients:
     answer, so no digits are lost to a covariate or a response that is far from zero.
     """
 
+    _given_mean: Array | None = None  # of `gamma`, from `with_prior`
+
     def __init__(
         self, parameters: list[Parameter], data: RegressionData, priors: Mapping[str, Any], flat: bool
     ) -> None:
@@ -147,6 +149,16 @@ class Coefficients:
             raise ValueError(f"parameters needs a number for each of {short_list(lacking)}.")
         return cls(parameters, RegressionData(np.ones((2, terms)), np.arange(2.0)), values, flat=False)
 
+    def with_prior(self, mean: Array, root: Array) -> "Coefficients":
+        """Return the coefficients with another normal prior on `gamma`, whose covariance is `root @ root.T`."""
+        lower = np.transpose(np.linalg.qr(root.T, mode="r"))
+        whitening = np.linalg.inv(lower)
+        changed = copy(self)
+        changed.precision = whitening.T @ whitening
+        changed.logdet = -2 * float(np.log(abs(lower.diagonal())).sum())
+        changed._given_mean = mean
+        return changed
+
     def origin_at(self, persistence: float) -> Array:
         """Return the origin when the covariates run through a recursion whose coefficients have this sum."""
         shrunk = ~self.fixed & (np.arange(len(self.fixed)) < self.terms)
@@ -154,5 +166,7 @@ class Coefficients:
 
     def prior_mean(self, persistence: float) -> Array:
         """Return the prior mean of `gamma`. A recursion multiplies a level, so a prior centred on it shrinks."""
+        if self._given_mean is not None:
+            return self._given_mean
         means = np.where(self._follows_level, (1 - persistence) * self._means, self._means)
         return self._to_prior @ (means - self._rows @ self.origin_at(persistence))

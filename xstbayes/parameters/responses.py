@@ -33,7 +33,16 @@ class Responses:
     @cached_property
     def at_one_site(self) -> tuple[Array, ...]:
         """Each two different rows of a site, both ways round."""
-        return np.nonzero((self.site_of[:, None] == self.site_of) & (self.response_of[:, None] != self.response_of))
+        rows = np.arange(len(self.site_of))[:, None]
+        nearby = np.clip(rows + np.arange(1 - len(self), len(self)), -1, len(rows))
+        sites = np.append(self.site_of, -1)  # a row beyond either end is at no site
+        first, place = np.nonzero((sites[nearby] == sites[rows]) & (nearby != rows))
+        return first, nearby[first, place]
+
+    def at_sites(self, sites: Array) -> "Responses":
+        """Return the rows of some sites, given in order, with those sites numbered anew."""
+        rows = np.isin(self.site_of, sites)
+        return replace(self, site_of=np.searchsorted(sites, self.site_of[rows]), response_of=self.response_of[rows])
 
     def table(self, by_row: Array) -> Array:
         """Return (row, step) values as (response, site, step), with NaN where there is no row."""

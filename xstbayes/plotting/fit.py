@@ -14,14 +14,15 @@ from xstbayes.evaluation.pointwise import part_variances
 from xstbayes.gaussian.system import FieldTerm
 from xstbayes.parameters.parameter import Parameter
 from xstbayes.plotting import style
-from xstbayes.plotting.canvas import Canvas
+from xstbayes.plotting.canvas import Canvas, marker_size
 from xstbayes.plotting.checks import draw_bands, probabilities_of
 from xstbayes.plotting.data import DataPlots
 from xstbayes.plotting.parameters import ParameterPlots
 from xstbayes.plotting.style import Axes
-from xstbayes.prediction.coefficients import coefficients
+from xstbayes.prediction.coefficients import coefficients, whole_posterior
 from xstbayes.results.draws import spaced
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.network import TiledNetwork
 
 _CURVES = 400  # draws behind a correlation's band
 
@@ -36,7 +37,7 @@ class FitPlots(ParameterPlots):
     | --- | --- |
     | Parameters | `trace`, `density`, `prior_posterior` |
     | The fit to the data | `residuals`, `fitted` |
-    | What varies | `over_space`, `over_time` |
+    | What varies | `over_space`, `over_time`, `tiles` |
     | The fields | `components`, `correlation`, `mesh` |
 
     Parameters
@@ -150,14 +151,15 @@ class FitPlots(ParameterPlots):
             For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
         """
         outcome = self._outcome
-        if "beta_site" not in outcome.posterior:
+        posterior = whole_posterior(outcome)
+        if "beta_site" not in posterior:
             raise ValueError("No coefficient of this fit varies in space. Put spatial(x) in the formula.")
-        terms = outcome.posterior["spatial_term"].values.tolist()
+        terms = posterior["spatial_term"].values.tolist()
         term = terms[0] if term is None and len(terms) == 1 else term
         if term is None or term not in terms:
             raise ValueError(f"Name one of the coefficients that vary in space, {terms}, not {term!r}.")
         if target is None:
-            chains = outcome.posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
+            chains = posterior["beta_site"].sel(spatial_term=term).drop_vars(["chain", "draw"])
             draws = xr.concat(list(chains), "draw")
         else:
             draws = coefficients(outcome, target, None, False, 0, None)["beta_site"].sel(spatial_term=term)
@@ -185,7 +187,7 @@ class FitPlots(ParameterPlots):
         -------
         Axes, or an array of them if there are several panels.
         """
-        labelled, posterior, shares = self._outcome.labelled, self._outcome.posterior, probabilities_of(levels)
+        labelled, posterior, shares = self._outcome.labelled, whole_posterior(self._outcome), probabilities_of(levels)
         if "beta_time" not in posterior or max(labelled.points.lengths) < 2:
             raise ValueError(
                 "Nothing in this fit varies in time. Fit several steps, with dynamic(x) in the formula or "
@@ -213,6 +215,38 @@ class FitPlots(ParameterPlots):
                 panel.set_xlabel("step of a segment")
         style.shared_legend(panels, ax is None, *legend)
         return style.one_or_all(panels)
+
+    def tiles(self, parameter: str, *, boundary: Any = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Map one of the parameters that each tile has: at its centre, and at the sites that are nearest to that.
+
+        Parameters
+        ----------
+        parameter : str
+            A row of the summary, such as ``"nugget"`` or ``"beta[elev]"``.
+        boundary : GeoDataFrame or shapely geometry, optional
+            Outlined. With no CRS of its own, it is taken to be in the data's.
+        ax : matplotlib Axes, optional
+        **options
+            For matplotlib, such as ``cmap``, ``vmin`` and ``vmax``.
+        """
+        if self._outcome.tiles is None:
+            raise ValueError("This fit is exact, and has no tiles. Fit with tiles=True for parameters by region.")
+        network = TiledNetwork.of(self._outcome)
+        by_key = network.parameters()
+        if parameter not in by_key:
+            raise ValueError(f"The tiles have the parameters {list(by_key)}, not {parameter!r}.")
+        values = by_key[parameter]
+        layout = network.layout
+        labelled = network.labelled
+
+        canvas = Canvas.around(ax, layout.xy, labelled.places.crs, labelled.points.data)
+        look = {"cmap": "viridis", "s": 2 * marker_size(len(values)), "zorder": 4} | options
+        centres = canvas.points(layout.xy[layout.centre_sites], c=values, **look)
+        label = style.text(with_units(self._outcome, parameter))
+        canvas.ax.figure.colorbar(centres, ax=canvas.ax, label=label, pad=0.03)
+        canvas.points(layout.xy, c=values[layout.homes], cmap=centres.cmap, norm=centres.norm, linewidths=0)
+        canvas.overlay(None, boundary)
+        return canvas.ax
 
     def correlation(self, *, distance: float | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Plot the correlation against distance: of the field, the site effect and any coefficients' fields.

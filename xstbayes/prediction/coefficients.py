@@ -13,16 +13,18 @@ from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
 from xstbayes.gaussian.system import SiteTerm, StepTerm
 from xstbayes.parallel import one_thread
-from xstbayes.prediction.drawing.recipe import Recipe, places_drawn_jointly
-from xstbayes.prediction.drawing.task import Drawer, ExtendedDraw
+from xstbayes.prediction.drawing.blended import BlendedDraw, drawer_for
+from xstbayes.prediction.drawing.recipe import Recipe
+from xstbayes.prediction.drawing.task import ExtendedDraw
 from xstbayes.prediction.graph.assembly import BlockNumber, Graph, Output, arranged
 from xstbayes.prediction.graph.chunking import choose_chunks, regular_chunks
-from xstbayes.prediction.graph.draw_tasks import DrawTasks
+from xstbayes.prediction.graph.tile_tasks import draw_tasks_for
 from xstbayes.prediction.targets.blocks import Block
 from xstbayes.prediction.targets.needs import Needs
 from xstbayes.prediction.targets.reader import BlockReader
 from xstbayes.prediction.targets.target import read_targets
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.network import largest_problem
 
 
 def coefficients(
@@ -42,13 +44,13 @@ def coefficients(
     seed = settle_seed(seed)
     targets = read_targets(outcome, target, Needs())
 
-    together = places_drawn_jointly(structure, targets, targets.inside) if joint else None
-    recipe = Recipe(structure, targets.timeline, seed, noisy=False, together=together)
+    recipe = Recipe.of(outcome, targets, seed, targets.inside if joint else None)
     reader = BlockReader.of(labelled, targets)
 
-    sizes = choose_chunks(structure, targets, chunks, draws=draws, joint=True, kept_values=len(spatial_terms) or 1)
+    solved = largest_problem(outcome).structure
+    sizes = choose_chunks(solved, targets, chunks, draws=draws, joint=True, kept_values=len(spatial_terms) or 1)
     graph = Graph(targets, sizes, targets.inside)
-    draw_tasks = DrawTasks(graph, outcome, recipe, draws, sizes["draw"])
+    draw_tasks = draw_tasks_for(graph, outcome, recipe, draws, sizes["draw"])
     shared_recipe = graph.share("recipe", recipe)
     before = {"draw": regular_chunks(draws, sizes["draw"])}
     term_names = np.array(labelled.design.mean.terms, dtype=object)
@@ -77,31 +79,42 @@ def coefficients(
     return targets.label(arranged(variables, targets), {"seed": seed}, **coords)
 
 
-def _in_space(recipe: Recipe, reader: BlockReader, draws: list[ExtendedDraw], block: Block) -> dict[str, Array]:
+def whole_posterior(outcome: Outcome) -> xr.Dataset:
+    """Return the posterior with any `beta_site` and `beta_time`. A tiled fit does not keep those, so its are lazy."""
+    labelled = outcome.labelled
+    if outcome.tiles is None or not labelled.structure.has_varying:
+        return outcome.posterior
+    chains = outcome.posterior.sizes["chain"]
+    draws = outcome.posterior.sizes["draw"]
+    fitted = labelled.points.as_given(labelled.points.data)
+    drawn = coefficients(outcome, fitted, chains * draws, False, outcome.facts["seed"], None)
+    drawn = drawn.drop_vars(["draw", "horizon"], errors="ignore").drop_attrs(deep=False)
+    by_chain = [drawn.isel(draw=slice(chain * draws, (chain + 1) * draws)) for chain in range(chains)]
+    return outcome.posterior.assign(xr.concat(by_chain, "chain", data_vars="all", coords="minimal", compat="override"))
+
+
+def _in_space(recipe: Recipe, reader: BlockReader, draws: list, block: Block) -> dict[str, Array]:
     """Return β + b(s) as (draw, *place dims, term)."""
     structure = recipe.structure
     features = reader.read(block, ())
-    terms = structure.varying(SiteTerm)
-    surfaces = structure.of(SiteTerm)
-    values = np.empty((len(draws), len(features.rows), len(terms)))
+    values = np.empty((len(draws), len(features.rows), len(structure.varying(SiteTerm))))
     if len(features.rows):
         with one_thread():
-            drawer = Drawer(recipe, features.cells, surfaces)
+            drawer = drawer_for(recipe, features.cells, structure.of(SiteTerm))
             for draw_index, draw in enumerate(draws):
-                drawer.begin(draw)
-                by_surface = [drawer.component(structure.components.index(surface)) for surface in surfaces]
-                departures = structure.stack_varying(SiteTerm, by_surface)[..., 0]  # (term, cell)
-                values[draw_index] = departures.T + draw.beta[terms]
+                values[draw_index] = drawer.site_coefficients(draw)
     return {"beta_site": block.spread_out(values, features.rows, axis=1)}
 
 
-def _in_time(recipe: Recipe, draws: list[ExtendedDraw]) -> dict[str, Array]:
-    """Return β + b(t) as (draw, term, segment, time). An extended draw already holds b(t) at the target's times."""
+def _series(recipe: Recipe, draw: ExtendedDraw | BlendedDraw) -> Array:
+    """Return one draw's (term, working step) values. Each tile has its own view of them, and they count alike."""
+    if isinstance(draw, BlendedDraw):
+        return np.mean([_series(tile.recipe, tile.draws[draw.number]) for tile in draw.tiles.values()], axis=0)
     structure = recipe.structure
-    terms = structure.varying(StepTerm)
-    values = []
-    for draw in draws:
-        by_series = [draw.components[structure.components.index(series)] for series in structure.of(StepTerm)]
-        departures = structure.stack_varying(StepTerm, by_series)  # (term, working step)
-        values.append(departures + draw.beta[terms, None])
-    return {"beta_time": recipe.timeline.unfold(np.array(values))}
+    by_series = [draw.components[structure.components.index(series)] for series in structure.of(StepTerm)]
+    return structure.stack_varying(StepTerm, by_series) + draw.beta[structure.varying(StepTerm), None]
+
+
+def _in_time(recipe: Recipe, draws: list) -> dict[str, Array]:
+    """Return β + b(t) as (draw, term, segment, time). An extended draw already holds b(t) at the target's times."""
+    return {"beta_time": recipe.timeline.unfold(np.array([_series(recipe, draw) for draw in draws]))}

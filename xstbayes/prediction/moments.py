@@ -6,20 +6,23 @@ One task solves for the data, and then one kriges each block of places. `closed_
 from typing import Any
 
 import xarray as xr
+from dask.task_spec import TaskRef
 
 from xstbayes import memory
 from xstbayes.gaussian.system import FieldTerm
 from xstbayes.inference.solver_choice import choose_solver
 from xstbayes.prediction.closed_form.task import KrigingJob, krige_block, solve_data
 from xstbayes.prediction.closed_form.variances import VALUES_AN_ARRAY
-from xstbayes.prediction.graph.assembly import Graph, Output, arranged
+from xstbayes.prediction.graph.assembly import BlockNumber, Graph, Output, arranged
 from xstbayes.prediction.graph.chunking import chunk_sizes
+from xstbayes.prediction.graph.tile_kriging import krige_in_tiles
 from xstbayes.prediction.targets.needs import Needs
 from xstbayes.prediction.targets.reader import BlockReader
 from xstbayes.prediction.targets.target import Targets, read_targets
 from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.problem.problem import Problem
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.network import TiledNetwork, largest_problem
 
 ESTIMATORS = ("ml", "unbiased", "minimum")
 # Every response has these results. Each is given with the words for its long name.
@@ -55,11 +58,7 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     if any(shift is not None for shift in shifts):
         meanings |= _ON_ORIGINAL_SCALE
     reader = BlockReader.of(labelled, targets)
-    choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(targets.timeline.working))
     job = KrigingJob(
-        problem=problem,
-        values=outcome.typical(),
-        choice=choice,
         timeline=targets.timeline,
         reader=reader,
         noisy=not latent,
@@ -70,18 +69,30 @@ def krige(outcome: Outcome, target: Any, latent: bool, average: Any, estimator: 
     )
 
     _check_memory(problem, targets)
-    sizes = chunk_sizes(targets, _cells_per_block(problem, targets), chunks, {})
+    sizes = chunk_sizes(targets, _cells_per_block(largest_problem(outcome), targets), chunks, {})
     graph = Graph(targets, sizes, targets.inside)
     graph.check(labelled.structure, reader)
     shared_job = graph.share("job", job)
-    solved = graph.add("solve", (), solve_data, shared_job)
-    results = {}
-    for number, inputs in graph.inputs():
-        results[number] = graph.add("krige", number, krige_block, shared_job, solved, *inputs)
+    if outcome.tiles is None:
+        results = _krige_whole(graph, shared_job, outcome, targets)
+    else:
+        results = krige_in_tiles(graph, shared_job, TiledNetwork.of(outcome))
 
     variables = graph.variables(results, _outputs(labelled, targets, meanings, job.average))
     result = targets.label(arranged(variables, targets), {"estimator": estimator, "latent": int(latent)})
     return labelled.by_response(result)
+
+
+def _krige_whole(graph: Graph, shared_job: TaskRef, outcome: Outcome, targets: Targets) -> dict[BlockNumber, TaskRef]:
+    """Add the tasks of a fit that has no tiles, and return the one that gives each block's results."""
+    problem = outcome.labelled.problem
+    choice = choose_solver(problem, kriged=int(targets.inside.sum()) * len(targets.timeline.working))
+    data = [graph.share(label, value) for label, value in (("problem", problem), ("values", outcome.typical()))]
+    solved = graph.add("solve", (), solve_data, *data, choice)
+    results = {}
+    for number, inputs in graph.inputs():
+        results[number] = graph.add("krige", number, krige_block, shared_job, solved, *inputs)
+    return results
 
 
 def _check_arguments(problem: Problem, average: Any, estimator: str) -> None:

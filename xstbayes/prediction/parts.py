@@ -11,18 +11,18 @@ import xarray as xr
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
 from xstbayes.parallel import one_thread
-from xstbayes.prediction.drawing.recipe import Recipe, places_drawn_jointly
-from xstbayes.prediction.drawing.several_responses import drawer_class
-from xstbayes.prediction.drawing.task import ExtendedDraw
+from xstbayes.prediction.drawing.blended import drawer_for
+from xstbayes.prediction.drawing.recipe import Recipe
 from xstbayes.prediction.graph.assembly import Graph, Output, arranged
 from xstbayes.prediction.graph.chunking import choose_chunks, regular_chunks
-from xstbayes.prediction.graph.draw_tasks import DrawTasks
+from xstbayes.prediction.graph.tile_tasks import draw_tasks_for
 from xstbayes.prediction.targets.blocks import Block
 from xstbayes.prediction.targets.needs import Needs
 from xstbayes.prediction.targets.reader import BlockReader
 from xstbayes.prediction.targets.target import Targets, read_targets
 from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.results.outcome import Outcome
+from xstbayes.tiling.network import largest_problem
 
 
 def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: int | None, chunks: Any) -> xr.Dataset:
@@ -37,15 +37,16 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
     if taken:
         raise ValueError(f"The target has a coordinate {taken[0]!r}, which is the name of a part. Rename or drop it.")
 
-    together = places_drawn_jointly(structure, targets, targets.inside) if joint else None
-    recipe = Recipe(structure, targets.timeline, seed, noisy=False, together=together)
+    recipe = Recipe.of(outcome, targets, seed, targets.inside if joint else None)
     reader = BlockReader.of(labelled, targets)
 
     kept_values = targets.timeline.real.size * len(structure.labels) * len(labelled.responses)
-    sizes = choose_chunks(structure, targets, chunks, draws=draws, joint=together is not None, kept_values=kept_values)
+    solved = largest_problem(outcome).structure
+    is_joint = recipe.together is not None
+    sizes = choose_chunks(solved, targets, chunks, draws=draws, joint=is_joint, kept_values=kept_values)
     graph = Graph(targets, sizes, targets.inside)
     graph.check(structure, reader)
-    draw_tasks = DrawTasks(graph, outcome, recipe, draws, sizes["draw"])
+    draw_tasks = draw_tasks_for(graph, outcome, recipe, draws, sizes["draw"])
     results = draw_tasks.at_places(_draw_block, graph.share("recipe", recipe), graph.share("reader", reader))
 
     variables = graph.variables(results, _outputs(labelled, targets, regular_chunks(draws, sizes["draw"])))
@@ -53,9 +54,7 @@ def parts(outcome: Outcome, target: Any, draws: int | None, joint: bool, seed: i
     return labelled.by_response(result)
 
 
-def _draw_block(
-    recipe: Recipe, reader: BlockReader, draws: list[ExtendedDraw], block: Block, *variables: Array
-) -> dict[str, Array]:
+def _draw_block(recipe: Recipe, reader: BlockReader, draws: list, block: Block, *variables: Array) -> dict[str, Array]:
     """Return each part's (draw, *place dims, response, segment, time) block."""
     structure = recipe.structure
     timeline = recipe.timeline
@@ -65,7 +64,7 @@ def _draw_block(
     totals = {label: np.zeros(shape) for label in structure.labels}
     if len(features.rows):
         with one_thread():
-            drawer = drawer_class(structure)(recipe, features.cells)
+            drawer = drawer_for(recipe, features.cells)
             for draw_index, draw in enumerate(draws):
                 for label, values in drawer.parts(draw):
                     totals[label][draw_index] += values

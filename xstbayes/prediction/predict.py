@@ -22,20 +22,21 @@ from dask.tokenize import tokenize
 from xstbayes import _private
 from xstbayes._types import Array
 from xstbayes.arguments import check_count, settle_seed
+from xstbayes.components.structure import ModelStructure
 from xstbayes.data import clock
 from xstbayes.data.conventions import conforming
 from xstbayes.data.layout import TIME_DIMS
 from xstbayes.hashing import digest
 from xstbayes.inference.fitting import METHODS_VERSION
 from xstbayes.prediction.aggregates import Aggregate, AppliedAggregate, apply_to_responses
+from xstbayes.prediction.drawing.blended import drawer_for
 from xstbayes.prediction.drawing.measured import Measured
-from xstbayes.prediction.drawing.recipe import Recipe, places_drawn_jointly
+from xstbayes.prediction.drawing.recipe import Recipe
 from xstbayes.prediction.drawing.regional_means import join_regions, sum_block
-from xstbayes.prediction.drawing.several_responses import drawer_class
 from xstbayes.prediction.drawing.task import PredictionJob, predict_block
 from xstbayes.prediction.graph.assembly import BlockNumber, Graph, Output, arranged
 from xstbayes.prediction.graph.chunking import choose_chunks, places_at_once, regular_chunks
-from xstbayes.prediction.graph.draw_tasks import DrawTasks
+from xstbayes.prediction.graph.tile_tasks import draw_tasks_for
 from xstbayes.prediction.targets.areas import Areas, read_areas
 from xstbayes.prediction.targets.needs import Needs
 from xstbayes.prediction.targets.reader import BlockReader
@@ -43,6 +44,7 @@ from xstbayes.prediction.targets.target import Targets, read_targets
 from xstbayes.problem.labelled import LabelledProblem
 from xstbayes.results.outcome import Outcome
 from xstbayes.storage.names import VERSION
+from xstbayes.tiling.network import largest_problem
 
 
 @dataclass(frozen=True)
@@ -115,21 +117,23 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     wanted = areas.covered if areas else targets.inside
 
     # 2. The job. A mean over a region needs joint draws.
-    together = places_drawn_jointly(structure, targets, wanted) if request.joint or areas else None
+    jointly = wanted if request.joint or areas else None
     measured = None if request.latent else Measured.of(labelled, targets, stand=request.keep_observed)
+    recipe = Recipe.of(outcome, targets, seed, jointly, not request.latent, measured)
+    solved = largest_problem(outcome).structure
     job = PredictionJob(
-        recipe=Recipe(structure, targets.timeline, seed, not request.latent, together, measured),
+        recipe=recipe,
         reader=BlockReader.of(labelled, targets, measured.standing if measured else None),
-        drawer_class=drawer_class(structure),
+        make_drawer=drawer_for,
         transforms=labelled.transforms,
         kept_responses=list(labelled.responses) if keeps_draws else [],
         aggregates=aggregates,
-        places_at_once=places_at_once(structure, targets, together is not None),
+        places_at_once=places_at_once(solved, targets, recipe.together is not None),
         weights=request.weights,
     )
 
     # 3. The tasks.
-    sizes = _chunk_sizes(job, targets, areas, draws, chunks)
+    sizes = _chunk_sizes(job, solved, targets, areas, draws, chunks)
     identity = {
         "fit": outcome.facts["id"],
         "target": _target_digest(targets),
@@ -140,7 +144,7 @@ def _build(outcome: Outcome, target: Any, request: Request, seed: int, chunks: A
     graph = Graph(targets, sizes, wanted, areas.shares if areas else None)
     if not request.lenient:
         graph.check(structure, job.reader)
-    draw_tasks = DrawTasks(graph, outcome, job.recipe, draws, sizes["draw"])
+    draw_tasks = draw_tasks_for(graph, outcome, job.recipe, draws, sizes["draw"])
     shared_job = graph.share("job", job)
     outputs = _outputs(labelled, targets, job, regular_chunks(draws, sizes["draw"]))
     if areas:
@@ -212,7 +216,9 @@ def _check_steps(labelled: LabelledProblem, aggregate: Aggregate, dates: Array) 
         )
 
 
-def _chunk_sizes(job: PredictionJob, targets: Targets, areas: Areas | None, draws: int, given: Any) -> dict[str, int]:
+def _chunk_sizes(
+    job: PredictionJob, solved: ModelStructure, targets: Targets, areas: Areas | None, draws: int, given: Any
+) -> dict[str, int]:
     """Return the chunk sizes, from how many values a task keeps for each draw at a place or a region."""
     segments, times = targets.timeline.real.shape
     kept_values = len(job.aggregates) * segments
@@ -221,7 +227,7 @@ def _chunk_sizes(job: PredictionJob, targets: Targets, areas: Areas | None, draw
         kept_values += len(job.transforms) * segments * times
     largest_variable = segments * times if job.kept_responses else segments
     return choose_chunks(
-        job.recipe.structure,
+        solved,
         targets,
         given,
         draws=draws,

@@ -26,6 +26,8 @@ from xstbayes.warn import warn
 _NEAR_SHARE = 0.25
 # They must also be within this many steps.
 _NEAR_STEPS = 3
+# Such a pair is sought for so many sites at a time. The first few usually have one.
+_SITES_AT_ONCE = 50
 
 
 @dataclass(frozen=True)
@@ -126,13 +128,23 @@ def _widened_in_time(observed: Array, lengths: tuple[int, ...]) -> Array:
     return reached
 
 
+def _are_ever_near(first: ResponseDesign, second: ResponseDesign, lengths: tuple[int, ...]) -> bool:
+    setting = first.setting
+    reached = _widened_in_time(first.observed, lengths)
+    observed = second.observed.T.astype(np.float32)
+    for start in range(0, len(reached), _SITES_AT_ONCE):
+        sites = slice(start, start + _SITES_AT_ONCE)
+        near_in_time = reached[sites] @ observed > 0
+        near_in_space = setting.metric.between(setting.xy[sites], setting.xy) <= _NEAR_SHARE * setting.extent
+        if (near_in_time & near_in_space).any():
+            return True
+    return False
+
+
 def check_nearness(parts: list[ResponseDesign], lengths: tuple[int, ...]) -> None:
     """Warn of two responses whose correlation the data cannot show."""
-    setting = parts[0].setting
     for first, second in itertools.combinations(parts, 2):
-        near_in_time = _widened_in_time(first.observed, lengths) @ second.observed.T.astype(np.float32) > 0
-        near_in_space = setting.metric.among(setting.xy) <= _NEAR_SHARE * setting.extent
-        if not (near_in_time & near_in_space).any():
+        if not _are_ever_near(first, second, lengths):
             warn(
                 f"{first.name!r} and {second.name!r} are never observed near each other in space and time, so the data "
                 "say nothing of their correlation, and neither can help to predict the other. Check their sites and "

@@ -1,6 +1,6 @@
 """A `Problem` with all that puts its labels back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +67,13 @@ class LabelledProblem:
     def table(self, by_row: Array) -> Array:
         """Return the problem's (row, step) values as (response, site, step)."""
         return self.structure.responses.table(by_row) if self.structure.responses else by_row[None]
+
+    def at_sites(self, sites: Array, problem: Problem) -> "LabelledProblem":
+        """Return the labels of some of the sites that have data, with the problem at those sites."""
+        points = replace(self.points, data=self.points.data.isel(site=sites))
+        places = replace(self.places, xy=self.places.xy[sites], shape=(len(sites),))
+        where = self.sites.as_network(sites)
+        return replace(self, everywhere=points, points=points, places=places, sites=where, problem=problem)
 
     @property
     def description(self) -> dict[str, Any]:

@@ -103,12 +103,20 @@ class Problem:
         shift = (origin @ flat_columns).reshape(self.response.shape) + self.structure.likelihood.offsets(self.features)
         return Mean(covariates, columns, regression, shift, origin)
 
+    def persistence(self, values: Values) -> float:
+        """Return the sum of the coefficients of the trend's lags."""
+        return sum(values[parameter.key] for parameter in self.structure.trend.rho)
+
+    def origin(self, values: Values) -> Array:
+        """Return the `origin` of the mean, without building that."""
+        return self.coefficients.origin_at(self.persistence(values))
+
     def mean(self, values: Values) -> Mean:
         """Return the trend, which is only built again when its own parameters change."""
         rho = [values[parameter.key] for parameter in self.structure.trend.rho]
         last = self._last_mean  # read once, since another thread may replace it
         if last is None or last[0] != rho:
-            last = (rho, self._build_mean(values, sum(rho)))
+            last = (rho, self._build_mean(values, self.persistence(values)))
             self._last_mean = last
         return last[1]
 
@@ -155,4 +163,27 @@ class Problem:
             features=self.features[..., steps],
             response=self.response[:, steps],
             censored=np.flatnonzero(self.below[:, steps]),
+        )
+
+    def at_rows(self, rows: Array, structure: ModelStructure) -> "Problem":
+        """Return the problem on some of its rows, which this structure describes."""
+        return replace(
+            self,
+            structure=structure,
+            frame=Frame(self.frame.observed[rows], self.frame.lengths),
+            features=self.features[:, rows],
+            response=self.response[rows],
+            censored=np.flatnonzero(self.below[rows]),
+            spread=self.spread[rows],
+        )
+
+    def without_values_at(self, rows: Array) -> "Problem":
+        """Return the problem with gaps in place of some rows' values."""
+        observed = self.frame.observed.copy()
+        observed[rows] = False
+        return replace(
+            self,
+            frame=Frame(observed, self.frame.lengths),
+            response=self.response * observed,
+            censored=np.flatnonzero(self.below & observed),
         )

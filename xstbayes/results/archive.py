@@ -110,6 +110,8 @@ def to_tree(outcome: Outcome) -> xr.DataTree:
     }
     if outcome.optimum is not None:
         groups["optimum"] = outcome.optimum
+    if outcome.tiles is not None:
+        groups["tiles"] = outcome.tiles
     attrs = {"options": spec, "facts": json.dumps(outcome.facts), "response": ", ".join(names)}
     return xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs), **{name: escaped(group) for name, group in groups.items()}}
@@ -157,5 +159,5 @@ def from_tree(tree: xr.DataTree) -> Outcome:
     if not has_hyperparameters or latent["coefficient"].values.tolist() != coefficients:
         raise ValueError("The stored draws do not belong to the stored model and data. The store has been altered.")
     latent = latent.sel(parameter=hyperparameters)
-    optimum = tree["optimum"].to_dataset() if "optimum" in tree.children else None
-    return Outcome(labelled, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum)
+    optimum, tiles = (tree[name].to_dataset() if name in tree.children else None for name in ("optimum", "tiles"))
+    return Outcome(labelled, _group(tree, "posterior"), latent, json.loads(tree.attrs["facts"]), optimum, tiles)

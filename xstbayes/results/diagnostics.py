@@ -16,6 +16,8 @@ LEAST_ESS = 400
 GREATEST_PARETO_K = 0.7
 #: An approximation may move a posterior mean by this many standard deviations.
 GREATEST_ERROR = 0.12
+#: Larger tiles may move a prediction by this many of its standard deviations, which adds 2% to its squared error.
+GREATEST_TILE_ERROR = 0.15
 #: To stop at the first moment that the limit is met would leave no margin.
 AIMED_ESS = 500
 #: The shares of the draws that lie below a 95% interval, its middle and its top.

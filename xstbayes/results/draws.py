@@ -95,6 +95,17 @@ class ChainDraws(DrawBatch):
     chain_of: Array
     draw_of: Array
 
+    @classmethod
+    def without_terms(cls, values: Array, coefficients: Array, chains: int) -> "ChainDraws":
+        """Deal some (draw, ...) parameters into chains. Those that would keep their latent terms keep empty ones."""
+        count = len(values)
+        kept = spaced(min(KEPT, count), count)
+        nothing = np.zeros((count, 0))
+        arrays = (values, coefficients, nothing, nothing, np.isin(np.arange(count), kept))
+        draws = ParameterDraws(*(array.reshape(chains, count // chains, *array.shape[1:]) for array in arrays))
+        terms = StackedTerms(*(np.zeros((len(kept), 0, 0)) for _ in fields(StackedTerms)))
+        return cls(draws, terms, *np.divmod(kept, count // chains))
+
 
 def combine(kind: type[Record], function: Callable[[list[Array]], Array], records: Sequence[Record]) -> Record:
     """Return the record each of whose arrays is a function of that array in all the `records`."""

@@ -43,21 +43,21 @@ def _positions(parameters: list[Parameter]) -> dict[str, dict[Any, int]]:
     return positions
 
 
-def _variables(parameters: list[Parameter], values: Array) -> dict[str, xr.DataArray]:
-    """Return a (chain, draw, ...) variable for each name, given the (chain, draw, parameter) values."""
+def _variables(parameters: list[Parameter], values: Array, leading: tuple[str, ...]) -> dict[str, xr.DataArray]:
+    """Return a (*leading, ...) variable for each name, given the (*leading, parameter) values."""
     positions = _positions(parameters)
     variables = {}
     for name in dict.fromkeys(parameter.name for parameter in parameters):
         places = [place for place, parameter in enumerate(parameters) if parameter.name == name]
         dims = [dim for dim, _ in parameters[places[0]].coords]
-        table = np.full((*values.shape[:2], *(len(positions[dim]) for dim in dims)), np.nan)
+        table = np.full((*values.shape[:-1], *(len(positions[dim]) for dim in dims)), np.nan)
         for place in places:
             index: list[Any] = [positions[dim][label] for dim, label in parameters[place].coords]
             table[(..., *index)] = values[..., place]
         if "other_response" in dims:  # only the entries above the diagonal are parameters
             table = np.where(np.eye(table.shape[-1], dtype=bool), 1.0, np.fmax(table, table.mT))
         coords = {dim: _index(list(positions[dim])) for dim in dims}
-        variables[name] = xr.DataArray(table, coords, (*_LEADING, *dims), name=name)
+        variables[name] = xr.DataArray(table, coords, (*leading, *dims), name=name)
     return variables
 
 
@@ -91,25 +91,30 @@ def _ranges_beside_decays(names: list[str]) -> list[str]:
     return sorted(names, key=lambda name: as_decays.index(name.replace("range", "decay")))
 
 
+def by_parameter(labelled: LabelledProblem, values: Array, leading: tuple[str, ...]) -> xr.Dataset:
+    """Return a variable for each name, given (*leading, parameter) coefficients and then `reported` parameters."""
+    variables = _variables(labelled.problem.coefficients.parameters + reported(labelled.problem), values, leading)
+    result = xr.Dataset({name: variables[name] for name in _ranges_beside_decays(list(variables))})
+    units = labelled.structure.metric.units
+    if units and "range" in result:
+        result["range"].attrs["units"] = units
+        result["decay"].attrs["units"] = f"{units}-1"
+    if "angle" in result:
+        result["angle"].attrs = {"long_name": "direction of the long axis, clockwise from north", "units": "degree"}
+    return result
+
+
 def _posterior(labelled: LabelledProblem, draws: ParameterDraws) -> xr.Dataset:
     """Return every draw of every parameter, on (chain, draw, ...)."""
-    structure = labelled.structure
     values = np.concatenate([draws.coefficients, draws.values], axis=2)
-    variables = _variables(labelled.problem.coefficients.parameters + reported(labelled.problem), values)
     coords = {dim: np.arange(size) for dim, size in zip(_LEADING, values.shape, strict=False)}
+    posterior = by_parameter(labelled, values, _LEADING).assign_coords(coords)
+    if not draws.by_site.size and not draws.by_step.size:
+        return posterior
     varying = varying_coefficients(
-        structure, labelled.design.terms, labelled.points, draws.coefficients, draws.by_site, draws.by_step
+        labelled.structure, labelled.design.terms, labelled.points, draws.coefficients, draws.by_site, draws.by_step
     )
-    ordered = {name: variables[name] for name in _ranges_beside_decays(list(variables))}
-    posterior = xr.Dataset(ordered, coords).assign(varying)
-
-    units = structure.metric.units
-    if units and "range" in posterior:
-        posterior["range"].attrs["units"] = units
-        posterior["decay"].attrs["units"] = f"{units}-1"
-    if "angle" in posterior:
-        posterior["angle"].attrs = {"long_name": "direction of the long axis, clockwise from north", "units": "degree"}
-    return posterior
+    return posterior.assign(varying)
 
 
 def _latent(problem: Problem, chains: ChainDraws) -> xr.Dataset:

@@ -13,6 +13,7 @@ from xstbayes.gaussian.linalg import TINY
 from xstbayes.gaussian.system import TermDraw
 from xstbayes.parameters.parameter import Values
 from xstbayes.problem.labelled import LabelledProblem
+from xstbayes.problem.problem import Problem
 from xstbayes.results.draws import KEPT, StackedTerms
 
 
@@ -23,6 +24,15 @@ class FullDraw:
     values: Values
     coefficients: Array
     terms: list[TermDraw]  # one for each component
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One draw at the fitted points, on the model's scale. Arrays broadcast to (site, step)."""
+
+    values: Values
+    effects: list[Array]  # what the components add
+    total: Array  # everything but the noise
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,19 @@ class FullDraws:
     def draw(self, structure: ModelStructure, sample: int) -> FullDraw:
         return FullDraw(self.hyperparameters(sample), self.coefficients[sample], self.terms.split(structure, sample))
 
+    def signal(self, problem: Problem, sample: int) -> Signal:
+        structure = problem.structure
+        draw = self.draw(structure, sample)
+        mean = problem.mean(draw.values)
+        effects = [
+            component.effect(draw.values, kept, mean.covariates, problem.frame)
+            for component, kept in zip(structure.components, draw.terms, strict=True)
+        ]
+        total = np.tensordot(draw.coefficients, mean.columns, 1)
+        for addend in (structure.likelihood.offsets(problem.features), *effects):
+            total += addend
+        return Signal(draw.values, effects, total)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -50,6 +73,7 @@ class Outcome:
     latent: xr.Dataset
     facts: dict[str, Any]  # the method, the seed, the solver, and what the method measured of itself
     optimum: xr.Dataset | None = None  # under ML and REML: the estimates, and what each start reached
+    tiles: xr.Dataset | None = None  # of a tiled fit, whose `latent` has no terms: see `tiling.network`
 
     @property
     def method(self) -> str:

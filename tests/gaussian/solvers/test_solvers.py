@@ -9,7 +9,7 @@ from tests.dense import Dense, signal_covariance
 from tests.oracle import MODELS, TERMS, World, assert_moments, name
 from xstbayes.gaussian.conditional import Conditional, draw_latents
 from xstbayes.gaussian.process import Autoregression
-from xstbayes.gaussian.solvers import banded, iterative, panels
+from xstbayes.gaussian.solvers import banded, panels
 from xstbayes.gaussian.solvers.choice import choices
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.kalman import Kalman
@@ -48,6 +48,18 @@ def assert_equals_dense(system, response, solver):
     root = np.array([signal(UnitNormals(place)) - centre for place in range(zero.used)])
     np.testing.assert_allclose(root.T @ root, dense.covariance, atol=1e-8)
     return conditional
+
+
+def test_a_site_with_no_values_changes_no_solver_s_solve():
+    system, response, _ = system_of(World("separable", (0.6,), ("site",)))
+    observed = system.frame.observed.copy()
+    observed[1] = False
+    system = replace(system, frame=replace(system.frame, observed=observed))
+    seen = observed.ravel()
+    inverse = np.linalg.inv(signal_covariance(system)[np.ix_(seen, seen)] + system.nugget.item() * np.eye(seen.sum()))
+    for choice in choices(system):
+        solved = Conditional(system, response, choice.solver).solve(response[None])[0]
+        np.testing.assert_allclose(solved[observed], inverse @ response[observed], atol=1e-8)
 
 
 class UnitNormals:
@@ -283,55 +295,6 @@ def test_the_variance_that_separable_columns_explain_matches_dense(kind, rho, te
     for conditional in conditionals:
         explained = conditional.explained(space, time, lambda step: with_sites[step, : len(terms) * sites])
         np.testing.assert_allclose(explained, (columns @ inverse * columns).sum(axis=2), rtol=1e-8)
-
-
-class EveryProbe(iterative.Iterative):
-    """With a probe for each direction, the estimate is the log determinant itself."""
-
-    def probes(self, count, rng):
-        shape = (2, *self.system.frame.observed.shape)
-        count = int(np.prod(shape))
-        return np.sqrt(count) * np.eye(count).reshape(count, *shape).swapaxes(0, 1)
-
-
-@pytest.fixture
-def converged(monkeypatch):
-    for constant in ("_PROBE_ERROR", "_DRAW_ERROR", "_COLUMN_SHARE"):
-        monkeypatch.setattr(iterative, constant, 1e-22)
-    monkeypatch.setattr(iterative, "_LEAST_SHARE_IN_SINGLE", np.inf)
-
-
-@pytest.mark.parametrize("terms", [(), ("walk",)], ids=name)
-@pytest.mark.parametrize(
-    ("kind", "rho"), [(kind, rho) for kind, rho in MODELS if kind not in ("dlm", "spde")], ids=name
-)
-def test_the_iterative_solver_converges_to_dense(kind, rho, terms, converged):
-    system, response, _ = system_of(World(kind, rho, terms, lengths=(4, 2), fitted=6))
-    assert_equals_dense(system, response, EveryProbe)
-
-
-@pytest.mark.parametrize(
-    ("kind", "rho", "fitted"), [*((kind, rho, 7) for kind, rho in MODELS[:-1]), ("gpp", (0.6,), 18)], ids=name
-)
-def test_the_iterative_solver_converges_to_dense_at_its_own_site_effect(kind, rho, fitted, converged):
-    system, response, _ = system_of(World(kind, rho, ("site",), fitted=fitted))
-    conditional = Conditional(system, response, EveryProbe)
-    dense = Dense(system, response)
-    assert conditional.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-8)
-    gamma = conditional.coefficient_moments()[0]
-    mean = conditional.trend(gamma) + conditional.draw_latent(gamma, UnitNormals(-1)).total
-    np.testing.assert_allclose(mean.ravel(), dense.mean, atol=1e-8)
-
-
-def test_random_probes_estimate_the_likelihood_with_no_bias():
-    system, response, _ = system_of(World("separable", (0.6,), ("site",), fitted=25, lengths=(20, 10), gaps=0.3))
-    solver = iterative.Iterative(system)
-    with_fixed_probes = Conditional(system, response, iterative.Iterative).log_likelihood
-    by_probe = with_fixed_probes + (solver.logdet - solver.fresh_logdets(360, [1])) / 2
-    estimates = by_probe.reshape(60, 6).mean(axis=1)
-    assert 0 < estimates.std() < 0.01 * abs(estimates.mean())
-    exact = Dense(system, response).log_likelihood
-    assert abs(estimates.mean() - exact) < 4 * estimates.std() / np.sqrt(len(estimates))
 
 
 @pytest.mark.parametrize(("terms", "gaps"), [((), 0.0), (("error",), 0.2), ((*TERMS[-1], "error"), 0.2)], ids=name)

@@ -149,20 +149,6 @@ def test_a_draw_that_keeps_its_field_reports_the_values_that_made_it(large):
     assert len(np.unique(posterior.nugget)) > 2000
 
 
-@pytest.mark.slow
-def test_the_iterative_solver_gives_the_exact_solvers_posterior(large):
-    ds, by_gaps = large
-    estimated = fit_of(ds, None, solver="iterative")
-    theirs, ours = by_gaps.summary(), estimated.summary()
-    assert (abs(ours.q50 - theirs.q50) / theirs.sd).max() < 0.15
-    gaps = [each.predict(seed=1, latent=True).z.where(ds.z.isnull()).compute() for each in (by_gaps, estimated)]
-    spreads = [each.std("draw", skipna=False) for each in gaps]
-    assert float((spreads[1] / spreads[0]).mean()) == pytest.approx(1, abs=0.01)
-    # Each mean has the Monte Carlo error of 1,000 draws.
-    apart = (gaps[1].mean("draw") - gaps[0].mean("draw")) / spreads[0]
-    assert float((apart**2).mean()) == pytest.approx(2 / 1000, rel=0.2)
-
-
 def test_a_large_fit_keeps_fewer_fields_and_still_predicts_a_thousand_draws(monkeypatch):
     monkeypatch.setattr("xstbayes.results.draws._KEPT_BYTES", 1)
     fit = fit_of(simulated(5, 5), priors=without("sill"))

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from xstbayes.prediction.drawing.streams import PlaceNoise
+from xstbayes.noise import PlaceNoise
 
 
 def test_the_noise_is_standard_normal_and_independent():

@@ -14,11 +14,10 @@ Solver        What it is for                                         How it work
 `independent` Fields with no memory in time, and any gaps            It corrects one (site, site) inverse at each step.
 `spectral`    One field and complete data                            It rotates the sites into independent series.
 `gaps`        One field of order 0 or 1, with a few gaps             It corrects `spectral` for the gaps, exactly.
-`iterative`   One field, with many sites and many gaps               It corrects `spectral` by conjugate gradients.
 `sparse`      Fields on meshes, with many sites                      It factorises the vertices' sparse precision.
 ============= ====================================================== ==================================================
 
-All but `iterative` are exact, and the tests compare each with a dense solver. Four modules are not solvers:
+All are exact, and the tests compare each with a dense solver. Four modules are not solvers:
 
 - `choice` ranks the solvers that can take a system by their counted cost.
 - `site_terms` integrates out the terms that are constant in time, given a solver's products.

@@ -106,8 +106,6 @@ class Solver(ABC):
     holds_step_terms: ClassVar[bool] = False
     #: Whether V covers the site terms. If so, G has no columns.
     holds_site_terms: ClassVar[bool] = False
-    #: Whether `logdet` is computed, and not estimated.
-    exact: ClassVar[bool] = True
     #: Whether it overrides `separable_products` with a way that needs no solve for each column.
     separates: ClassVar[bool] = False
     #: If it has a `diagonal`, the cost of a likelihood with each value's precision, over that of a likelihood.
@@ -166,10 +164,6 @@ class Solver(ABC):
 
     def draw_given_halves(self, halves: Array, rng: np.random.Generator) -> list[LatentDraw]:
         """Do as `draw` does, for residuals that are sums of columns, given the same sums of the products' `halves`."""
-        raise NotImplementedError
-
-    def fresh_logdets(self, count: int, seed: list[int]) -> Array:
-        """Return `count` independent estimates of `logdet`, for a solver that is not `exact`."""
         raise NotImplementedError
 
     def diagonal(self) -> Array:
@@ -249,7 +243,7 @@ def _draw_batch_by_kriging(solver: Solver, residuals: Array, rng: np.random.Gene
 
     latents = [LatentDraw(np.zeros(residuals.shape[1:])) for _ in residuals]
     for field, root, white in zip(system.fields, roots, whites, strict=True):
-        in_time = partial(_times_covariance_in_time, field.autoregression, system.frame.lengths)
+        in_time = partial(times_covariance_in_time, field.autoregression, system.frame.lengths)
         # Q⁻¹ and Bᵀ act on different axes, so Q⁻¹ goes where the series are fewer.
         if root.shape[1] <= len(root):
             white += in_time(left_product(root.T, solved))
@@ -261,7 +255,7 @@ def _draw_batch_by_kriging(solver: Solver, residuals: Array, rng: np.random.Gene
     return latents
 
 
-def _times_covariance_in_time(process: Autoregression, lengths: tuple[int, ...], values: Array) -> Array:
+def times_covariance_in_time(process: Autoregression, lengths: tuple[int, ...], values: Array) -> Array:
     """Apply Q⁻¹ along the steps of (draw, coordinate, step) values."""
     if not process.order:
         return values

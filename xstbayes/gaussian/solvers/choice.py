@@ -12,13 +12,12 @@ from xstbayes.gaussian.solvers.base import Solver
 from xstbayes.gaussian.solvers.few_values import FewValues
 from xstbayes.gaussian.solvers.gaps import Gaps
 from xstbayes.gaussian.solvers.independent import Independent
-from xstbayes.gaussian.solvers.iterative import Iterative
 from xstbayes.gaussian.solvers.kalman import Kalman
 from xstbayes.gaussian.solvers.sparse import Sparse
 from xstbayes.gaussian.solvers.spectral import Spectral
 from xstbayes.gaussian.system import GaussianSystem
 
-SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Iterative, Spectral, Kalman]
+SOLVERS: list[type[Solver]] = [Banded, FewValues, Independent, Sparse, Gaps, Spectral, Kalman]
 
 # A random normal takes about this many passes over memory.
 _NORMAL_PASSES = 10
@@ -26,10 +25,6 @@ _NORMAL_PASSES = 10
 _FURTHER_NODE_PASSES = 50
 # Every value held is a double.
 _BYTES_A_VALUE = 8.0
-# An estimated likelihood is only taken where the exact one takes at least this many seconds.
-_SLOW_SECONDS = 1.0
-# The exact one must also take this many times as long, since an estimate has to be checked and corrected.
-_WORTH_ESTIMATING = 2.0
 # A Laplace fit tries this many values of the site terms' hyperparameters on each factorisation.
 _SITE_MOVES = 60
 #: A solver that holds the site terms has no such cheap moves, so the fit takes this many times the factorisations.
@@ -102,13 +97,12 @@ def _filling_factor(system: GaussianSystem) -> float:
     return likelihoods * observed_share**_MIXING_POWER
 
 
-def choices(system: GaussianSystem, may_fill: bool = False, may_estimate: bool = False) -> list[Choice]:
+def choices(system: GaussianSystem, may_fill: bool = False, moves_sites: bool = False) -> list[Choice]:
     """Return the solvers that can take the system, the cheapest for an effective draw first.
 
-    A sampler `may_fill` the gaps by drawing them. A method that checks itself `may_estimate` the log determinant.
+    A sampler `may_fill` the gaps by drawing them. Laplace `moves_sites`: it tries many site terms on one factorisation.
     """
-    allowed = [solver for solver in SOLVERS if solver.exact or may_estimate]
-    candidates = [_choice(system, solver) for solver in allowed if solver.takes(system)]
+    candidates = [_choice(system, solver) for solver in SOLVERS if solver.takes(system)]
     if may_fill and not system.frame.complete:
         filled = system.filled()
         candidates += [_choice(filled, solver, fills=True) for solver in SOLVERS if solver.rewards_filling(filled)]
@@ -116,13 +110,11 @@ def choices(system: GaussianSystem, may_fill: bool = False, may_estimate: bool =
 
     def price(choice: Choice) -> float:
         total = choice.seconds
-        if may_estimate and system.site_terms:
+        if moves_sites and system.site_terms:
             if choice.solver.holds_site_terms:
                 total = HELD_SITE_TERMS * total
             else:
                 total = total + _SITE_MOVES * choice.site_seconds
-        if not choice.solver.exact:
-            return max(total + (_WORTH_ESTIMATING - 1) * choice.seconds, _SLOW_SECONDS)
         if choice.fills:
             return total * filling_factor
         if may_fill:

@@ -59,35 +59,6 @@ class Series:
         return solved.reshape(values.shape)
 
     @cached_property
-    def _below_by_step(self) -> Array:
-        """L, as (lag, step, series)."""
-        return np.ascontiguousarray(self._below.reshape(self.order, *self._shape).mT)
-
-    @cached_property
-    def _inverse_pivots_by_step(self) -> Array:
-        """D⁻¹, as (step, series)."""
-        return np.ascontiguousarray(1 / self._pivots.reshape(self._shape).T)
-
-    def solve_by_step(self, values: Array) -> Array:
-        """Solve in place for (step, column, series) values, which may be in single precision.
-
-        It takes all the series a step at a time, which is several times faster than `solve` when they are many.
-        """
-        below = self._below_by_step.astype(values.dtype, copy=False)
-        inverse_pivots = self._inverse_pivots_by_step.astype(values.dtype, copy=False)
-        steps = len(values)
-        product = np.empty_like(values[0])
-        # Going forward applies L⁻¹, and coming back applies D⁻¹ and L⁻ᵀ.
-        for step in range(steps):
-            for lag in range(1, min(self.order, step) + 1):
-                values[step] -= np.multiply(below[lag - 1, step - lag], values[step - lag], out=product)
-        for step in reversed(range(steps)):
-            values[step] *= inverse_pivots[step]
-            for lag in range(1, min(self.order, steps - 1 - step) + 1):
-                values[step] -= np.multiply(below[lag - 1, step], values[step + lag], out=product)
-        return values
-
-    @cached_property
     def _root_pivots(self) -> Array:
         return np.sqrt(self._pivots)
 

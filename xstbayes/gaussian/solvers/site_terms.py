@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from xstbayes._types import Array
-from xstbayes.gaussian.linalg import backward, cholesky, forward, invert, log_determinant
+from xstbayes.gaussian.linalg import UNDERFLOW_FLOOR, backward, cholesky, forward, invert, log_determinant
 from xstbayes.gaussian.solvers.base import LowRank
 from xstbayes.gaussian.system import SiteTerm, TermDraw
 
@@ -41,7 +41,8 @@ class SiteEstimates:
 
     def __init__(self, products: Array) -> None:
         # On a unit diagonal, a pivot is the share of a value's information that the earlier values do not have.
-        scale = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+        # A site with no values, or with a loading of 0, has no information but what a solver's floor gave it.
+        scale = np.sqrt(np.where(products.diagonal() > UNDERFLOW_FLOOR, products.diagonal(), 1.0))
         factor, pivot_order, rank, _ = lapack.dpstrf(products / scale / scale[:, None], tol=_DEPENDENT, lower=1)
         self._pivots, self._dependent = np.split(pivot_order - 1, [rank])
         #: The Cholesky factor of M_kk, in the order of the pivots.

@@ -7,7 +7,6 @@ Read `integration` first. It has the whole loop, and says where each of the othe
 - `sketch`: a rough covariance of the data, whose coordinates straighten the likelihood. `cells` has its contrasts.
 - `checks`: how far the emulator's errors could move the posterior.
 - `population`: Markov chains that draw from the emulator.
-- `probes`: its correction where the likelihood is estimated from random probes.
 - `exact`: importance sampling on the exact density, for posteriors that the emulator cannot follow.
 - `trades`: coordinates that straighten the ridge between two variances.
 - `importance`: adaptive importance sampling from any log density.

@@ -163,7 +163,9 @@ class Emulator:
 
     def _coordinates(self, points: Array) -> _Coordinates:
         sketched = self._sketch.coordinates(points, self._centre)
-        return _Coordinates(self._shrink(sketched), self._whiten(self._drawn_in(points)), np.vecdot(sketched, sketched) / 2)
+        return _Coordinates(
+            self._shrink(sketched), self._whiten(self._drawn_in(points)), np.vecdot(sketched, sketched) / 2
+        )
 
     def _drawn_in(self, points: Array) -> Array:
         return _ARM * np.tanh((points - self._middle) / _ARM)

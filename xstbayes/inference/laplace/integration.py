@@ -7,8 +7,7 @@ takes these stages:
 2. Draw fresh points from exp(τ f̂), where the power τ is a little under 1.
 3. Compute f at those points, and check how far the emulator's errors could move the posterior.
 4. Learn those points too, and some cheap ones. Go back to stage 2 until the checks are worth enough exact draws.
-5. Draw from exp(f̂). If the checks never got that far, fall back on importance sampling with exact weights, or only
-   warn if the likelihood is itself an estimate.
+5. Draw from exp(f̂). If the checks never got that far, fall back on importance sampling with exact weights.
 
 A discrete prior makes steps in the density, and so goes straight to the exact weights.
 """
@@ -28,7 +27,6 @@ from xstbayes.inference.laplace.emulator import Emulator
 from xstbayes.inference.laplace.exact import EXACT_ESS, weigh_exactly
 from xstbayes.inference.laplace.importance import resample
 from xstbayes.inference.laplace.population import SIZE, Population
-from xstbayes.inference.laplace.probes import ProbeCorrection, probe_correction
 from xstbayes.inference.laplace.sketch import Sketch
 from xstbayes.inference.objective import Objective
 from xstbayes.inference.optimise.mode import posterior_peaks
@@ -72,7 +70,14 @@ def integrate(
     objective: Objective, journal: Journal, given: list[Array], chains: int, draws: int, seed: int
 ) -> tuple[ChainDraws, dict]:
     """Return the draws, and facts about their accuracy. The search for the peaks tries the `given` starts too."""
-    count = chains * draws
+    density, points, facts = explore(objective, journal, given, chains * draws, seed)
+    return draw_at(density, points, chains, seed), facts
+
+
+def explore(
+    objective: Objective, journal: Journal, given: list[Array], count: int, seed: int
+) -> tuple[Density, Array, dict]:
+    """Return the exact density, `count` (draw, parameter) points from the posterior, and facts about their accuracy."""
     checks: list[Check] = []
     if not len(objective.explored):
         density = Density(objective, journal, Conditions(objective.first_auxiliary))
@@ -93,7 +98,7 @@ def integrate(
     facts = {"approximation_error": sample.error, "pareto_k": sample.pareto_k, "checks": len(checks)}
     if sample.weighed:
         facts["weighed"] = sample.weighed
-    return draw_at(density, sample.points, chains, seed), facts
+    return density, sample.points, facts
 
 
 def _near_the_peaks(log_densities: Array, peaks: list[Peak]) -> Array:
@@ -110,7 +115,6 @@ class _Surrogate:
         objective = density.objective
         self._space = objective.problem.space
         self._sketch = Sketch(objective.problem)
-        self._costly = objective.costly
         self._progress = density.journal.progress
         rng = np.random.default_rng([seed, Stage.EMULATION])
         self._population = Population(self._space, Mixture.at(peaks).whole(), rng)
@@ -119,11 +123,6 @@ class _Surrogate:
         self._points = points[rows]
         self._log_densities = log_densities[rows]
         self.learn(np.array([peak.z for peak in peaks]), np.array([peak.log_density for peak in peaks]))
-
-        #: What takes out the error of any random probes.
-        self.correction = ProbeCorrection(np.zeros(len(self._costly)))
-        if len(self._costly) and not objective.choice.solver.exact:
-            self.correction = probe_correction(density, peaks[0].z, self.draw(SIZE)[:, self._costly], seed)
 
     def learn(self, points: Array, log_densities: Array) -> None:
         """Refit the emulator, with the exact log densities at more (point, parameter) values."""
@@ -137,7 +136,7 @@ class _Surrogate:
 
         def log_density(points: Array) -> Array:
             self._progress.advance(len(points) * seconds_a_point)
-            return power * (self.emulator(points) + points[:, self._costly] @ self.correction.slopes)
+            return power * self.emulator(points)
 
         self._population.follow(log_density)
         if count > SIZE:
@@ -193,20 +192,10 @@ def _accept_or_weigh(
     density: Density, peaks: list[Peak], surrogate: _Surrogate, checks: list[Check], count: int, seed: int
 ) -> _Sample:
     """Do stage 5."""
-    objective = density.objective
     ess = total_ess(checks)
-    # Weights from an estimated likelihood would be no better than the emulator.
-    if ess < diagnostics.LEAST_ESS and objective.choice.solver.exact:
+    if ess < diagnostics.LEAST_ESS:
         return _by_exact_weights(density, peaks, surrogate, count, seed)
-
-    error = math.hypot(ess**-0.5, surrogate.correction.error)
-    if error > GREATEST_ERROR:
-        warn(
-            f"The Laplace fit is not reliable: its means may err by {error:.2f} sd (aim for at most "
-            f"{GREATEST_ERROR}): {better_than_laplace(objective.problem)}.",
-            ConvergenceWarning,
-        )
-    return _Sample(surrogate.draw(count), error, checks[-1].pareto_k)
+    return _Sample(surrogate.draw(count), ess**-0.5, checks[-1].pareto_k)
 
 
 def _by_exact_weights(

@@ -61,7 +61,7 @@ class AugmentedPosterior(Objective):
         conditional = state.conditional.with_response(self.response(auxiliary) - state.mean.shift)
         return replace(state, auxiliary=auxiliary, conditional=conditional)
 
-    def _factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
+    def factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
         mean = self.problem.mean(values)
         system = self.problem.system(values)
         if len(self.weighted):

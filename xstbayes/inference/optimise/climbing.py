@@ -37,7 +37,7 @@ from xstbayes.parameters.constraints import DiscreteConstraint
 
 # Quasi-Newton steps hand over to Newton's when they gain less than this.
 _HANDOVER_GAIN = 2.0
-# Where the likelihood is an estimate, a difference spans this many standard deviations, to stand above its noise.
+# Where the likelihood is rough, a difference spans this many standard deviations, to stand above its noise.
 _NOISY_SLOPE_SPAN = 0.2
 # The cheap parameters stay where they are unless they gain this much, since a move needs new pseudo-data.
 _WORTH_NEW_PSEUDO_DATA = 0.3

@@ -114,7 +114,7 @@ def _finite(differences: Array) -> Array:
     return np.nan_to_num(differences, posinf=0, neginf=0)
 
 
-def _newton_step(gradient: Array, curvature: Array) -> Array:
+def newton_step(gradient: Array, curvature: Array) -> Array:
     """Return s = (|H| + λI)⁻¹g, with the `damping` λ raised until s is short enough.
 
     |H| has the absolute eigenvalues of H, so that the step goes uphill even from a saddle.
@@ -212,7 +212,7 @@ def ascend(
         gradient = _forward_gradient(log_densities, current, moving, curvature, span)
 
     for _ in range(_MOST_ASCENTS):
-        step = _newton_step(gradient, curvature)
+        step = newton_step(gradient, curvature)
         slope = float(gradient @ step)
         previous = current
         current = _line_search(settle, previous, moving, step, slope, _MOST_TRIES)
@@ -234,7 +234,7 @@ def climb_cheaply(log_densities: LogDensities, z: Array, moving: Array) -> Peak:
     return ascend(log_densities, evaluate, z, moving, _CHEAP_TOLERANCE, SLOPE_SPAN)
 
 
-def _directions(curvature: Array, blocks: list[Array], difference: float) -> Array:
+def directions_along(curvature: Array, blocks: list[Array], difference: float) -> Array:
     """Return (direction, moving parameter) steps along the axes of each block of the curvature.
 
     A step is `difference` standard deviations long.
@@ -248,7 +248,7 @@ def _directions(curvature: Array, blocks: list[Array], difference: float) -> Arr
     return directions
 
 
-def _derivatives(
+def derivatives(
     log_densities: LogDensities, at: Iterate, moving: Array, directions: Array, central: bool
 ) -> tuple[Array, Array]:
     """Return the gradient and the curvature, by differences along the `directions` and their pairs.
@@ -293,10 +293,10 @@ def refine(
     tolerance = precision.tolerance
     for _ in range(_MOST_NEWTON_STEPS):
         start = Iterate(peak.z, peak.log_density)
-        directions = _directions(peak.curvature, blocks, precision.difference)
-        gradient, curvature = _derivatives(log_densities, start, moving, directions, precision.central)
+        directions = directions_along(peak.curvature, blocks, precision.difference)
+        gradient, curvature = derivatives(log_densities, start, moving, directions, precision.central)
 
-        step = _newton_step(gradient, curvature)
+        step = newton_step(gradient, curvature)
         promised = gradient @ step / 2
         tries = _MOST_TRIES if promised > tolerance else 1
         end = _line_search(settle, start, moving, step, 2 * promised, tries)

@@ -11,7 +11,6 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.gaussian.process import segment_slices
 from xstbayes.inference.objective import Objective
-from xstbayes.inference.solver_choice import choose_solver
 
 # A pilot has about this share of the steps, so that its whole climb costs a few evaluations on all the data.
 _STEP_SHARE = 1 / 16
@@ -40,11 +39,11 @@ def pilot_for(objective: Objective) -> Objective | None:
     window_count = math.ceil(_FEWEST_WINDOWS / len(frame.lengths))
     steps_by_segment = [_window_steps(segment, window_count, share) for segment in segment_slices(frame.lengths)]
     lengths = tuple(len(steps) for steps in steps_by_segment)
-    part = problem.at_steps(np.concatenate(steps_by_segment), lengths)
-    if part.frame.count < _LEAST_VALUE_SHARE * share * frame.count:
+    steps = np.concatenate(steps_by_segment)
+    if frame.observed[:, steps].sum() < _LEAST_VALUE_SHARE * share * frame.count:
         return None
 
-    pilot = objective.for_part(part, choose_solver(part))
+    pilot = objective.at_steps(steps, lengths)
     is_worthwhile = pilot.choice.seconds < _GREATEST_COST_SHARE * objective.choice.seconds
     return pilot if is_worthwhile else None
 

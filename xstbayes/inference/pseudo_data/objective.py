@@ -48,7 +48,7 @@ class ApproximateObjective(Objective):
 
     @property
     def is_rough(self) -> bool:
-        return super().is_rough or self.approximation is Propagation
+        return self.approximation is Propagation
 
     @cached_property
     def first_auxiliary(self) -> Array:
@@ -59,7 +59,7 @@ class ApproximateObjective(Objective):
             return ValueError(NOT_SETTLED)
         return super().failure()
 
-    def _factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
+    def factorise(self, z: Array, values: Values, log_prior: float, auxiliary: Array) -> State:
         mean = self.problem.mean(values)
         search = self.approximation(self.problem, values, self.choice.solver, self.criterion.integrates_coefficients)
         try:

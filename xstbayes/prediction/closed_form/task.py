@@ -33,6 +33,7 @@ The stages are:
 4. `_at_each_step` adds the variances. Or `_averaged_in_time` gives the same for the mean over each segment.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,11 +59,8 @@ from xstbayes.problem.problem import Problem
 
 @dataclass(frozen=True)
 class KrigingJob:
-    """All that a task needs but its block. It is in the graph once."""
+    """All that a task needs but the data and its block. It is in the graph once."""
 
-    problem: Problem
-    values: Values  # of the hyperparameters
-    choice: Choice  # of a solver
     timeline: Timeline
     reader: BlockReader
     noisy: bool  # whether the moments are of an observation, and not of the signal
@@ -71,11 +69,19 @@ class KrigingJob:
     shifts: tuple[float | None, ...]  # exp(y) + shift undoes a response's transform: 0 for log, −1 for log1p, else None
     names: tuple[str, ...]  # of the results
 
+    @property
+    def shape_at_a_place(self) -> tuple[int, ...]:
+        """That of each result: (response, segment[, time])."""
+        segments, times = self.timeline.real.shape
+        return (len(self.shifts), segments) if self.average else (len(self.shifts), segments, times)
+
 
 @dataclass(frozen=True)
 class SolvedData:
     """What kriging needs of the data, at whatever places."""
 
+    problem: Problem
+    values: Values  # of the hyperparameters
     conditional: Conditional
     coefficients: Array  # β
     precision_root: Array  # L
@@ -94,29 +100,33 @@ class _KrigedMeans:
     shift: float | None  # what is added to the exponential, if the scale is logarithmic
 
 
-def solve_data(job: KrigingJob) -> SolvedData:
-    """Stage 1: factorise Σ, estimate the coefficients, and solve for the residuals and the design."""
-    problem = job.problem
+def solve_data(
+    problem: Problem,
+    values: Values,
+    choice: Choice,
+    coefficient_moments: Callable[[Conditional], tuple[Array, Array]] = Conditional.coefficient_moments,
+) -> SolvedData:
+    """Stage 1: factorise Σ, estimate the coefficients, and solve for the residuals and the design.
+
+    A tile has `coefficient_moments` of its own, since the whole network informs its coefficients.
+    """
     with one_thread():
-        mean = problem.mean(job.values)
-        conditional = conditioned(problem, job.values, job.choice)
-        free_coefficients, precision_root = conditional.coefficient_moments()
+        mean = problem.mean(values)
+        conditional = conditioned(problem, values, choice)
+        free_coefficients, precision_root = coefficient_moments(conditional)
         residuals = conditional.response - conditional.trend(free_coefficients)
         weights = conditional.solve(np.concatenate([residuals[None], mean.regression.columns]))
     coefficients = mean.origin + problem.coefficients.basis @ free_coefficients
-    return SolvedData(conditional, coefficients, precision_root, weights)
+    return SolvedData(problem, values, conditional, coefficients, precision_root, weights)
 
 
 def krige_block(job: KrigingJob, solved: SolvedData, block: Block, *variables: Array) -> dict[str, Array]:
     """Stage 2: return each result's (*place dims, response, segment[, time]) block, given the target's `variables`."""
     features = job.reader.read(block, variables)
-    responses = len(job.shifts)
-    segments, times = job.timeline.real.shape
-    time_shape = (segments,) if job.average else (segments, times)
-    results = {name: np.full((len(features.rows), responses, *time_shape), np.nan) for name in job.names}
+    results = {name: np.full((len(features.rows), *job.shape_at_a_place), np.nan) for name in job.names}
     if len(features.rows):
         with one_thread():
-            for response in range(responses):
+            for response in range(len(job.shifts)):
                 for name, values in _krige_response(job, solved, features, response).items():
                     results[name][:, response] = values
     return {name: block.spread_out(values, features.rows, axis=0) for name, values in results.items()}
@@ -131,10 +141,10 @@ def _krige_response(job: KrigingJob, solved: SolvedData, features: BlockFeatures
 
 def _kriged_means(job: KrigingJob, solved: SolvedData, features: BlockFeatures, response: int) -> _KrigedMeans:
     """Stage 3: return m = xᵀβ + o + kᵀ Σ⁻¹ e, with L⁻¹ x and L⁻¹ d."""
-    problem = job.problem
+    problem = solved.problem
     structure = problem.structure
     cells = _for_response(problem, features.cells, response)
-    covariates = structure.trend.covariates(job.values, cells.features, job.timeline.lengths)
+    covariates = structure.trend.covariates(solved.values, cells.features, job.timeline.lengths)
     design = structure.trend.columns(covariates, problem.coefficients.terms, job.timeline.starts_as)
     trend = np.tensordot(solved.coefficients, design, 1) + structure.likelihood.offsets(cells.features)
 
@@ -143,13 +153,13 @@ def _kriged_means(job: KrigingJob, solved: SolvedData, features: BlockFeatures, 
     terms = []
     structured = trend  # which gains the varying coefficients and the terms that are constant in time
     for component, system_term in zip(structure.components, solved.conditional.system.terms, strict=True):
-        component_terms = component.cross_covariances(job.values, system_term, cells, covariates)
+        component_terms = component.cross_covariances(solved.values, system_term, cells, covariates)
         through_component = np.sum([term.contract(solved.weights) for term in component_terms], axis=0)
         terms += component_terms
         kriged += through_component
         if component.features or component.kind is SiteTerm:
             structured = structured + through_component[0]
-    errors = TargetErrors.of(problem, job.values, cells) if job.noisy else TargetErrors.none(cells)
+    errors = TargetErrors.of(problem, solved.values, cells) if job.noisy else TargetErrors.none(cells)
     for term in errors.with_data:
         kriged += term.contract(solved.weights)
     kriged_residuals = kriged[0]

@@ -7,5 +7,6 @@ Read `task.py` first. It has a whole prediction task beside its equations, and c
 - `streams`: random numbers that are tied to a draw and a place, so that chunks do not change the answer.
 - `measured`: the fitted measurements at the target, which draws may keep or be conditioned on.
 - `several_responses`: how the task's trend and errors differ if the fit has several responses.
+- `blended`: how a tiled fit's draws are made from those of its tiles.
 - `regional_means`: the two tasks that take its place when draws are averaged over regions.
 """

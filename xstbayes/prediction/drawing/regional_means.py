@@ -15,7 +15,7 @@ import numpy as np
 
 from xstbayes._types import Array
 from xstbayes.parallel import one_thread
-from xstbayes.prediction.drawing.task import ExtendedDraw, PredictionJob, empty_results, record
+from xstbayes.prediction.drawing.task import PredictionJob, empty_results, record
 from xstbayes.prediction.targets.blocks import Block, BlockFeatures
 
 
@@ -28,7 +28,7 @@ class RegionSums:
     weights: Array  # (response, region, working step): Σ a w
 
 
-def sum_block(job: PredictionJob, draws: list[ExtendedDraw], block: Block, *variables: Array) -> RegionSums:
+def sum_block(job: PredictionJob, draws: list, block: Block, *variables: Array) -> RegionSums:
     """Draw a block of places, and sum it over each region that it touches."""
     features = job.reader.read(block, variables)
     shares = block.shares[:, features.rows].tocsr()
@@ -39,7 +39,7 @@ def sum_block(job: PredictionJob, draws: list[ExtendedDraw], block: Block, *vari
     sums = np.zeros((len(draws), responses, len(touched), steps))
     if len(touched):
         with one_thread():
-            drawer = job.drawer_class(job.recipe, features.cells)
+            drawer = job.make_drawer(job.recipe, features.cells)
             for draw_index, draw in enumerate(draws):
                 sums[draw_index] = [
                     shares @ weighted for weighted in drawer.on_original_scale(draw, job.transforms) * weights

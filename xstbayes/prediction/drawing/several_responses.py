@@ -20,16 +20,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from xstbayes._types import Array
-from xstbayes.components.structure import ModelStructure
 from xstbayes.likelihoods.correlated import CorrelatedErrors, with_censored, with_gaps_drawn
 from xstbayes.likelihoods.orthant import Noise
-from xstbayes.prediction.drawing.streams import PlaceNoise, Purpose, shared_stream
+from xstbayes.noise import PlaceNoise
+from xstbayes.prediction.drawing.streams import Purpose, shared_stream
 from xstbayes.prediction.drawing.task import Drawer, ExtendedDraw
-
-
-def drawer_class(structure: ModelStructure) -> type[Drawer]:
-    """Return the kind of drawer that a model needs."""
-    return MultiResponseDrawer if structure.responses else Drawer
 
 
 class MultiResponseDrawer(Drawer):

@@ -46,7 +46,8 @@ The random numbers depend only on the seed, the draw's number and the place's in
 
 import itertools
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -56,15 +57,17 @@ import numpy as np
 from xstbayes._types import Array
 from xstbayes.components.base import Component
 from xstbayes.components.cells import Cells, Kriger
-from xstbayes.components.timeline import as_slice
 from xstbayes.data.transforms import Transform
+from xstbayes.gaussian.system import SiteTerm
+from xstbayes.indexing import as_slice
 from xstbayes.likelihoods.base import Family
+from xstbayes.noise import PlaceNoise
 from xstbayes.parallel import one_thread
 from xstbayes.parameters.parameter import Values
 from xstbayes.prediction.aggregates import AppliedAggregate
 from xstbayes.prediction.drawing.measured import BelowLimits
 from xstbayes.prediction.drawing.recipe import Recipe
-from xstbayes.prediction.drawing.streams import PlaceNoise, Purpose, shared_stream
+from xstbayes.prediction.drawing.streams import Purpose, shared_stream
 from xstbayes.prediction.targets.blocks import Block
 from xstbayes.prediction.targets.reader import BlockReader
 from xstbayes.results.outcome import FullDraws
@@ -76,7 +79,7 @@ class PredictionJob:
 
     recipe: Recipe
     reader: BlockReader
-    drawer_class: "type[Drawer]"
+    make_drawer: "Callable[[Recipe, Cells], CellDrawer]"
     transforms: list[Transform]  # for each response
     kept_responses: list[str]  # all the responses' names if their draws are kept, and otherwise none
     aggregates: dict[str, AppliedAggregate]  # by the name of their variable
@@ -103,11 +106,16 @@ class ExtendedDraw:
 def extend(recipe: Recipe, posterior: FullDraws, numbers: Array, samples: Array) -> list[ExtendedDraw]:
     """Stage 1: return the draws with these `numbers`, which come from these `samples` of the posterior."""
     structure = recipe.structure
-    draws = []
+    draws: list[ExtendedDraw] = []
+    last_sample = None
     # Each component is shown its previous draw, whose factors it reuses if the hyperparameters have not moved.
     extended: list[Any] = [None] * len(structure.components)
     with one_thread():
         for number, sample in zip(numbers.tolist(), samples.tolist(), strict=True):
+            if sample == last_sample and recipe.timeline.is_within_the_data:
+                draws.append(replace(draws[-1], number=number))
+                continue
+            last_sample = sample
             draw = posterior.draw(structure, sample)
             rng = shared_stream(recipe.seed, number, Purpose.TIMES)
             extended = [
@@ -120,14 +128,14 @@ def extend(recipe: Recipe, posterior: FullDraws, numbers: Array, samples: Array)
     return draws
 
 
-def predict_block(job: PredictionJob, draws: list[ExtendedDraw], block: Block, *variables: Array) -> dict[str, Array]:
+def predict_block(job: PredictionJob, draws: list, block: Block, *variables: Array) -> dict[str, Array]:
     """Stage 2: return each result's (draw, *place dims, segment[, time]) block, given the target's `variables`."""
     features = job.reader.read(block, variables)
     cell_count = len(features.rows)
     results = empty_results(job, len(draws), cell_count)
     with one_thread():
         for piece in _even_pieces(cell_count, job.places_at_once):
-            drawer = job.drawer_class(job.recipe, features.cells[piece])
+            drawer = job.make_drawer(job.recipe, features.cells[piece])
             piece_results = {name: values[:, piece] for name, values in results.items()}  # views, filled in place
             unknown = None if features.unknown is None else features.unknown[:, piece]
             for draw_index, draw in enumerate(draws):
@@ -141,7 +149,35 @@ def _even_pieces(count: int, largest: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-class Drawer:
+class CellDrawer(ABC):
+    """Takes draw after draw to some cells. `Drawer` takes an `ExtendedDraw`, and `blended` has the tiles' kind."""
+
+    def __init__(self, recipe: Recipe, cells: Cells) -> None:
+        self._recipe = recipe
+        self._cells = cells
+        self._measured = recipe.measured.at(cells.where.sites) if recipe.measured else None
+
+    @abstractmethod
+    def site_coefficients(self, draw: Any) -> Array:
+        """Return the (cell, term) coefficients β + b(s) that vary in space."""
+
+    @abstractmethod
+    def parts(self, draw: Any) -> Iterator[tuple[str, Array]]:
+        """Yield a draw's trend and then each component u, by name."""
+
+    @abstractmethod
+    def on_model_scale(self, draw: Any) -> Array:
+        """Stage 4: return (response, cell, working step) observations y, or their means in a latent draw."""
+
+    def on_original_scale(self, draw: Any, transforms: list[Transform]) -> Array:
+        """Stage 5: return those values with the transforms undone, and with any measurements that stand."""
+        values = self.on_model_scale(draw)
+        for response_values, transform in zip(values, transforms, strict=True):
+            transform.inverse(response_values)  # in place
+        return self._measured.laid_over(values) if self._measured else values
+
+
+class Drawer(CellDrawer):
     """Draws one response at some cells, for one posterior draw after another.
 
     Fresh memory is slow to touch, so its arrays are reused: each call may overwrite what the last one returned.
@@ -152,10 +188,8 @@ class Drawer:
     merges_remainders = True
 
     def __init__(self, recipe: Recipe, cells: Cells, components: list[Component] | None = None) -> None:
-        self._recipe = recipe
-        self._cells = cells
+        super().__init__(recipe, cells)
         self._kriger = Kriger(cells, recipe.together, merges=self.merges_remainders and recipe.noisy)
-        self._measured = recipe.measured.at(cells.where.sites) if recipe.measured else None
 
         # A cell's noise has a stretch for each component, and then one for each normal that an observation takes.
         drawn = components or recipe.structure.components
@@ -198,6 +232,13 @@ class Drawer:
         extended = self._draw.components[index]
         return component.draw_at(self._kriger, extended, self._component_noise[index], self._joint_rng)
 
+    def site_coefficients(self, draw: ExtendedDraw) -> Array:
+        structure = self._recipe.structure
+        self.begin(draw)
+        by_surface = [self.component(structure.components.index(surface)) for surface in structure.of(SiteTerm)]
+        departures = structure.stack_varying(SiteTerm, by_surface)[..., 0]  # (term, cell)
+        return departures.T + draw.beta[structure.varying(SiteTerm)]
+
     def _trend(self, draw: ExtendedDraw) -> Array:
         """Return the (cell, working step) trend with the offset, m + o."""
         structure = self._recipe.structure
@@ -220,7 +261,6 @@ class Drawer:
         return trend
 
     def parts(self, draw: ExtendedDraw) -> Iterator[tuple[str, Array]]:
-        """Begin a draw, and yield its trend and then each component u, by name."""
         self.begin(draw)
         yield "trend", self._trend(draw)
         for index, component in enumerate(self._recipe.structure.components):
@@ -263,7 +303,6 @@ class Drawer:
         return self._measured.draw_censored(family, signal, white)
 
     def on_model_scale(self, draw: ExtendedDraw) -> Array:
-        """Stage 4: return (response, cell, working step) observations y, or their means in a latent draw."""
         structure = self._recipe.structure
         signal = self.signal(draw)
         family = self._family(draw)
@@ -283,13 +322,6 @@ class Drawer:
         if censored:
             observed.flat[censored.flat_index] = censored.values
         return observed[None]
-
-    def on_original_scale(self, draw: ExtendedDraw, transforms: list[Transform]) -> Array:
-        """Stage 5: return those values with the transforms undone, and with any measurements that stand."""
-        values = self.on_model_scale(draw)
-        for response_values, transform in zip(values, transforms, strict=True):
-            transform.inverse(response_values)  # in place
-        return self._measured.laid_over(values) if self._measured else values
 
 
 def empty_results(job: PredictionJob, draws: int, rows: int) -> dict[str, Array]:

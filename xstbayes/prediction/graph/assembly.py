@@ -94,6 +94,11 @@ class Graph:
             )
             yield number, block, [_block_of(array, number, window) for array in self._arrays]
 
+    def wanted_positions(self) -> Iterator[tuple[BlockNumber, Array]]:
+        """Yield each block's number, and the (place, 2) positions of its places that are wanted."""
+        for number, block, _ in self._blocks():
+            yield number, block.where.xy[block.wanted]
+
     def check(self, structure: ModelStructure, reader: BlockReader) -> None:
         """Raise now what the tasks would, by reading every block. A lazy target only fails when it is computed."""
         if self._lazy_arrays:
