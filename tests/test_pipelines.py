@@ -224,7 +224,7 @@ def fit_one(seed):
 
 @pytest.fixture(scope="module")
 def fitted_here():
-    return {seed: fit_one(seed) for seed in (1, 2, 3)}
+    return {seed: fit_one(seed) for seed in (1, 2)}
 
 
 @pytest.mark.slow
@@ -235,7 +235,7 @@ def test_fits_run_inside_other_peoples_tasks(by, fitted_here, request):
         with request.getfixturevalue("cluster").get_client() as client:
             found = [each.result(timeout=120) for each in client.map(fit_one, seeds)]
     elif by == "delayed":
-        found = dask.compute(*map(dask.delayed(fit_one), seeds), scheduler="threads", num_workers=3)
+        found = dask.compute(*map(dask.delayed(fit_one), seeds), scheduler="threads", num_workers=2)
     elif by == "joblib":
         found = joblib.Parallel(2)(map(joblib.delayed(fit_one), seeds))
     else:

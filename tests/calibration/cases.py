@@ -29,13 +29,14 @@ PRIORS = {
 }
 
 
-def _too_narrow(density=Objective.log_density):
-    """A normal density to this power has intervals that are a fifth too narrow."""
-    return mock.patch.object(Objective, "log_density", lambda self, state: density(self, state) / 0.8**2)
+def _narrowed(share, density=Objective.log_density):
+    """A normal density to this power has intervals of this share of their width."""
+    return mock.patch.object(Objective, "log_density", lambda self, state: density(self, state) / share**2)
 
 
 FAULTS = {
-    "narrow": _too_narrow,
+    "narrow": lambda: _narrowed(0.8),
+    "half": lambda: _narrowed(0.5),
     # The change of scale is forgotten.
     "jacobian": lambda: mock.patch.object(Constraint, "log_slope", lambda self, z: 0.0 * z),
 }

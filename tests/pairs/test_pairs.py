@@ -106,8 +106,10 @@ def check_predictions(analysis):
     draws = fit.predict(target, aggregate="max", keep_draws=True, seed=1).compute()
     for name in analysis.names:
         assert (np.isfinite(draws[name]) == target.a.notnull()).all()
-    chunked = fit.predict(target, aggregate="max", keep_draws=True, seed=1, chunks={"site": 5, "draw": 150})
-    xr.testing.assert_allclose(chunked, draws, rtol=1e-6)
+    chunked = fit.predict(target, aggregate="max", keep_draws=True, seed=1, chunks={"site": 5, "draw": 15})
+    # Every block of sites costs as much as all the sites do, so only three blocks of draws are computed.
+    some = {"draw": [0, 14, 15, 29, DRAWS - 1]}
+    xr.testing.assert_allclose(chunked.isel(some), draws.isel(some), rtol=1e-6)
     if case["censor"]:
         with pytest.raises(ValueError, match="no closed form"):
             fit.krige(target)

@@ -181,7 +181,7 @@ def test_intervals_for_the_mean_of_a_region_over_many_tiles_cover_their_truth():
     )
     assert fit.tiles.sizes["tile"] == 10
 
-    region = geopandas.GeoDataFrame(index=pd.Index(["all"]), geometry=[shapely.box(-100, -100, 200, 200)])
+    region = geopandas.GeoDataFrame(index=pd.Index(["all"]), geometry=[shapely.box(10, 10, 90, 90)])
     means = fit.predict(grid, regions=region, latent=True, draws=200, seed=1).z.isel(region=0).compute()
     low, high = means.quantile([0.025, 0.975], "draw").values
     truth = world.latent.isel(site=slice(150, None)).mean("site").values

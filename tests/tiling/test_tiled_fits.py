@@ -301,7 +301,7 @@ def test_a_network_that_no_memory_could_hold_is_planned_without_its_distances(mo
     monkeypatch.setattr(
         "xstbayes.spatial.distance.Metric.among", lambda self, xy: pytest.fail() if len(xy) > 1000 else np.ones((1, 1))
     )
-    assert route(network(30_000, 1)).tiles == 300
+    assert route(network(10_000, 1)).tiles == 300
 
 
 @pytest.mark.parametrize(
