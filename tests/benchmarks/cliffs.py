@@ -13,7 +13,7 @@ from tests.reference.first_calls import FIRST_CALLS
 from tests.reference.small_problems import small_problem
 
 #: Any sixty seeds in a row will do.
-SEEDS = range(200, 260)
+SEEDS = range(300, 360)
 #: These take the dearest options: Student's errors, the binomial, a sum, censoring and two responses.
 DEAREST_SEEDS = [0, 3, 11, 16, 17]
 #: First calls, and small problems, whose posteriors are skewed or weakly determined.

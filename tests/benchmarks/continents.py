@@ -158,6 +158,34 @@ def simulated(case):
     return figures | {"worst z": misses_of_the_truth(fit, SIMULATED[case][1]).abs().max()}
 
 
+def coverage(replicates=20, sites=600, days=30):
+    """Return the share of the network's 95% intervals that hold their truth, and that of the worst parameter."""
+    scores, seconds = [], 0.0
+    for seed in range(100, 100 + replicates):
+        ds, options = simulated_network("default", sites, days, seed)
+        fit, figures = fitted(ds, **options, tiles=True)
+        scores.append(misses_of_the_truth(fit, networks.DEFAULT_TRUTH))
+        seconds += figures["seconds"]
+    covered = pd.DataFrame(scores).abs() < stats.norm.ppf(0.975)
+    print(covered.mean().to_dict())
+    return {"seconds": seconds, "coverage": covered.mean(axis=None), "least coverage": covered.mean().min()}
+
+
+def agreement(sites, days):
+    """Compare the tiled fit with the exact one, each at its own estimates, at a fifth of the sites."""
+    training, held_out = every_fifth(simulated_network("default", sites * 5 // 4, days)[0], 2)
+    tiled, figures = fitted(training, "z ~ 1", tiles=True)
+    exact, seconds = timed(lambda: training.stbayes.fit("z ~ 1", tiles=False, seed=1, progress=False))
+    ours, theirs = (fit.krige(held_out).compute() for fit in (tiled, exact))
+    crps, exact_crps = (stb.score(fit.predict(held_out, draws=500, seed=1), held_out).crps for fit in (tiled, exact))
+    return figures | {
+        "exact seconds": seconds,
+        "means": ((ours.estimate - theirs.estimate) ** 2 / theirs.variance).mean() ** 0.5,
+        "sds": (((ours.variance / theirs.variance) ** 0.5 - 1) ** 2).mean() ** 0.5,
+        "crps ratio": crps / exact_crps,
+    }
+
+
 def growth(sites, workers=0):
     ds, options = simulated_network("default", sites, days=120)
     Path("prepared").touch()

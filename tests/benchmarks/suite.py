@@ -284,6 +284,8 @@ BENCHMARKS = {
     "us_rain_1981": on_real_data(continents.rain_in_1981),
     "pacific_sst": on_real_data(continents.pacific_sst),
     **{f"tiled_{case}": Benchmark({case: partial(continents.simulated, case)}, 2) for case in continents.SIMULATED},
+    "tiled_coverage": Benchmark({"xstbayes": continents.coverage}, 2),
+    "tiled_agreement": Benchmark({f"{n:,} sites": partial(continents.agreement, n, 6) for n in (400, 1000)}, 2),
     "tiled_growth": Benchmark({f"{sites:,} sites": partial(continents.growth, sites) for sites in (500, 5000)}, 2),
     "tiled_workers": Benchmark({f"{n} workers": partial(continents.growth, 5000, n) for n in (2, 1)}, 2),
     "choices": Benchmark({name: partial(choice, name) for name in CHOICES}, 2),
