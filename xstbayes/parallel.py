@@ -11,6 +11,7 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, lru_cache
 from importlib import import_module
@@ -66,6 +67,12 @@ def one_thread() -> Iterator[None]:
             counts = _originals.pop()
             if not _originals:
                 _set_threads(counts)
+
+
+def in_threads(function: Callable[[Any], object], items: Iterable[Any]) -> None:
+    """Call a function on each item, on the local cores. It suits work on parts of one array that is too big to send."""
+    with ThreadPoolExecutor(loky.cpu_count()) as pool:
+        list(pool.map(function, items))
 
 
 def _ask_distributed(getter: str) -> Any:

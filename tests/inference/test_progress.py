@@ -1,5 +1,6 @@
 """What a fit says of its time, at the start and as it goes."""
 
+import itertools
 import logging
 
 import pytest
@@ -42,7 +43,27 @@ def test_a_stage_that_outlasts_its_estimate_is_never_far_past_the_last_that_was_
     assert len(said) < 10
 
 
+def test_work_that_is_slower_than_its_estimate_is_never_far_past_the_last_that_was_said():
+    said = [10.0]
+    work = Progress(10.0, revise=lambda left, whole, stage: said.append(whole), due=lambda: 6 * work.spent)
+    for _ in range(100):
+        work.advance(0.1)
+        assert 6 * work.spent <= 1.5 * said[-1]
+    assert 1 < len(said) < 5
+    assert said[-1] < 1.5 * 60
+
+
+def test_a_fit_on_a_slow_machine_says_so_with_a_new_estimate(monkeypatch, caplog):
+    monkeypatch.setattr("xstbayes.inference.notice.monotonic", itertools.count(step=30).__next__)
+    with caplog.at_level(logging.INFO, "xstbayes"):
+        fit_of(simulated(5, 5), priors=without("sill"), draws=10)
+    first, revised, *_ = caplog.records
+    assert "needs more time than it seemed to" in revised.message
+    assert first.seconds < 30 <= revised.seconds
+
+
 def test_a_fit_that_needs_exact_weights_says_so_with_a_new_estimate(monkeypatch, caplog):
+    monkeypatch.setattr("xstbayes.inference.notice.monotonic", lambda: 0.0)
     never_pass(monkeypatch)
     monkeypatch.setattr("xstbayes.inference.laplace.costs._USUAL_EXACT_POINTS", 10**6)
     with caplog.at_level(logging.INFO, "xstbayes"):

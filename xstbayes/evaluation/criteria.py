@@ -14,7 +14,7 @@ from xstbayes.data.conventions import conforming
 from xstbayes.evaluation import comparability, leave_one_out, pointwise
 from xstbayes.evaluation.left_out import describe_values
 from xstbayes.evaluation.smoothing import smooth
-from xstbayes.parallel import one_thread
+from xstbayes.parallel import in_threads, one_thread
 from xstbayes.results import diagnostics
 from xstbayes.results.outcome import Outcome
 from xstbayes.warn import ConvergenceWarning, warn
@@ -91,9 +91,8 @@ def check(outcome: Outcome) -> Checks:
         log_likelihood = leave_one_out.log_likelihoods(outcome)
 
     lppd, p_waic, elpd, pareto_k, heaviest = np.empty((5, count))
-    batch_size = max(_BATCH_ENTRIES // draws, 1)
-    for start in range(0, count, batch_size):
-        batch = slice(start, start + batch_size)
+
+    def summarise(batch: slice) -> None:
         by_value = np.ascontiguousarray(log_likelihood[:, batch].T)
         lppd[batch] = _log_mean_density(by_value)
         p_waic[batch] = by_value.var(axis=1, ddof=1)
@@ -101,6 +100,9 @@ def check(outcome: Outcome) -> Checks:
         elpd[batch] = smoothed.elpd
         pareto_k[batch] = smoothed.pareto_k
         heaviest[batch] = smoothed.heaviest
+
+    batch_size = max(_BATCH_ENTRIES // draws, 1)
+    in_threads(summarise, [slice(start, start + batch_size) for start in range(0, count, batch_size)])
     _warn_of_poor_weights(pareto_k, heaviest)
 
     criteria = {

@@ -50,8 +50,10 @@ def _fit_pareto(excesses: Array) -> tuple[Array, Array]:
     offsets = 1 - np.sqrt(grid_size / np.arange(0.5, grid_size))
     grid = 1 / excesses[:, -1] + offsets[:, None] / (_QUARTILE_FACTOR * quartile)  # (point, value)
 
+    by_rank = np.ascontiguousarray(excesses.T)  # a tail is short, and NumPy is slow along a short last axis
+
     def best_shapes(rates: Array) -> Array:
-        return np.log1p(-rates[:, None] * excesses).mean(axis=1)
+        return np.log1p(-rates * by_rank).mean(axis=0)
 
     shapes = np.array([best_shapes(rates) for rates in grid])
     profile = length * (np.log(-grid / shapes) - shapes - 1)

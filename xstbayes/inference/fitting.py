@@ -20,7 +20,7 @@ from xstbayes.inference.journal import Journal
 from xstbayes.inference.laplace import integration
 from xstbayes.inference.mcmc import sampler
 from xstbayes.inference.mcmc.posterior import AugmentedPosterior
-from xstbayes.inference.notice import announce, revise
+from xstbayes.inference.notice import announce, revise, work_due
 from xstbayes.inference.optimise import maximum_likelihood
 from xstbayes.inference.planning import FitOptions, Plan, plan
 from xstbayes.inference.progress import Progress
@@ -178,7 +178,8 @@ def fit(route: Route, seed: int | None, store: Any = None, overwrite: bool = Fal
     if not workers.nested:
         route.announce(workers.count)
 
-    work = Progress(route.seconds, progress, revise=None if workers.nested else partial(revise, workers.count))
+    say_again = None if workers.nested else partial(revise, workers.count)
+    work = Progress(route.seconds, progress, say_again, work_due(workers.count))
     with closing(work), one_thread(), np.errstate(all="ignore"):
         outcome = route.run(Journal(workers, checkpoint, work), starts, seed)
     outcome = replace(outcome, facts=outcome.facts | {"id": digest(job)})

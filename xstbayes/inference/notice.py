@@ -6,9 +6,10 @@ estimated `seconds` as an attribute.
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from time import monotonic
 
 from xstbayes.inference.planning import FitOptions, Plan, plan
 from xstbayes.listing import plural
@@ -69,9 +70,19 @@ def _quicker(labelled: LabelledProblem, options: FitOptions, chosen: Plan) -> li
     return [*advice, "fewer sites or steps"]
 
 
+def _speed_up(workers: int) -> float:
+    return 1 / (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / workers)
+
+
 def _on_workers(seconds: float, workers: int) -> float:
     """Return the time on the clock of one fit's work, which takes so many seconds of one core."""
-    return seconds * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / workers) + _OVERHEAD_SECONDS
+    return seconds / _speed_up(workers) + _OVERHEAD_SECONDS
+
+
+def work_due(workers: int) -> Callable[[], float]:
+    """Return a clock that tells the seconds of one core that the workers should have done since this call."""
+    start = monotonic() + _OVERHEAD_SECONDS
+    return lambda: (monotonic() - start) * _speed_up(workers)
 
 
 def _whole_time(seconds: float, workers: int, fits: int) -> tuple[float, str]:
@@ -105,10 +116,10 @@ def announce_tiles(seconds: float, count: int, size: int, exact_seconds: float |
 
 
 def revise(workers: int, seconds_left: float, seconds: float, stage: str) -> None:
-    """Say that a fit has found more to do. The seconds are those of one core."""
+    """Say that a fit has found more to do, or is slower than it said. The seconds are those of one core."""
     left = _on_workers(seconds_left, workers)
     message = (
-        f"This fit needs more work than it seemed to ({stage.lower()}). It will take about {_duration(left)} more."
+        f"This fit needs more time than it seemed to ({stage.lower()}). It will take about {_duration(left)} more."
     )
     _log(message, _on_workers(seconds, workers), is_long=left > _LONG_AFTER_ALL)
 

@@ -20,11 +20,16 @@ _OVERRUN = 1.25
 class Progress:
     """The work of a fit that is `estimated` at so many seconds.
 
-    If that proves too few, it calls `revise` with the seconds that are left, those of the whole, and the stage.
+    If that proves too few, it calls `revise` with the seconds that are left, those of the whole, and the stage. The
+    work may prove more, or slower: `due` gives the seconds of it that should be done by now.
     """
 
     def __init__(
-        self, estimated: float = 0.0, shown: bool = False, revise: Callable[[float, float, str], None] | None = None
+        self,
+        estimated: float = 0.0,
+        shown: bool = False,
+        revise: Callable[[float, float, str], None] | None = None,
+        due: Callable[[], float] = lambda: 0.0,
     ) -> None:
         self.spent = 0.0
         #: The seconds of work that follows, of which the stages that now begin know nothing.
@@ -32,6 +37,7 @@ class Progress:
         self._total = estimated
         self._announced = estimated
         self._revise = revise
+        self._due = due
         self._stage = ""
         self._bar = tqdm(
             total=estimated, disable=not shown, leave=False, delay=_BAR_DELAY, bar_format=_BAR_FORMAT, smoothing=0
@@ -53,12 +59,23 @@ class Progress:
             self._expect(_OVERRUN * self.spent)
         self._bar.update(min(self.spent, self._total) - self._bar.n)
 
+        due = self._due()
+        if due > _WORTH_REVISING * self._announced and self._total > 0:
+            # This is the least that it can be. The pace so far would overstate a slow start.
+            slowness = due / self._total
+            left = slowness * (self._total - self.spent)
+            self._say(left, due + left)
+
     def close(self) -> None:
         self._bar.close()
 
     def _expect(self, total: float) -> None:
         self._total = total
         self._bar.total = total
-        if self._revise and total > _WORTH_REVISING * self._announced:
-            self._announced = total
-            self._revise(total - self.spent, total, self._stage)
+        if total > _WORTH_REVISING * self._announced:
+            self._say(total - self.spent, total)
+
+    def _say(self, left: float, total: float) -> None:
+        self._announced = total
+        if self._revise:
+            self._revise(left, total, self._stage)
