@@ -38,7 +38,7 @@ def fitted(ds, truth=None, **options):
     if summary.r_hat.notna().any():
         failed = sum(issubclass(each.category, stb.ConvergenceWarning) for each in caught)
         figures |= {"ESS": summary.ess_bulk.min(), "R-hat": summary.r_hat.max(), "warnings": failed}
-    if "factorisations" in fit.posterior.attrs:
+    if "factorisations" in fit.posterior.attrs and "tiles" not in fit.posterior.attrs:
         figures |= {name: fit.posterior.attrs[name] for name in ("factorisations", "approximation_error")}
         Path("measured").touch()
         figures["likelihoods' time"] = seconds / likelihood_seconds(fit)
