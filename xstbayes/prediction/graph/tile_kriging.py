@@ -29,10 +29,9 @@ class _Weighted:
     results: dict[str, Array]  # (row, response, segment[, time]), times the tile's weights
 
 
-def _weighted(block: Block, share: Share, results: dict[str, Array]) -> _Weighted:
-    rows = np.flatnonzero(block.wanted)[share.places]
+def _weighted(block: Block, rows: Array, weights: Array, results: dict[str, Array]) -> _Weighted:
     by_place = {name: values.reshape(-1, *values.shape[len(block.shape) :]) for name, values in results.items()}
-    return _Weighted(rows, {name: (values[rows].T * share.weights).T for name, values in by_place.items()})
+    return _Weighted(rows, {name: (values[rows].T * weights).T for name, values in by_place.items()})
 
 
 def _krige_tile(
@@ -45,11 +44,12 @@ def _krige_tile(
         solved = solve_data(problem, tile.values, choose_solver(problem, kriged=points), tile.coefficient_moments)
     parts = {}
     for (number, share), (block, *variables) in zip(shares.items(), inputs, strict=True):
+        rows = np.flatnonzero(block.wanted)[share.places]
         wanted = np.zeros_like(block.wanted)
-        wanted[np.flatnonzero(block.wanted)[share.places]] = True
+        wanted[rows] = True
         where = replace(block.where, sites=numbers_in_tile(tile.sites, block.where.sites))
         results = krige_block(job, solved, replace(block, where=where, wanted=wanted), *variables)
-        parts[number] = _weighted(block, share, results)
+        parts[number] = _weighted(block, rows, share.weights, results)
     return parts
 
 

@@ -62,11 +62,12 @@ class TileDrawTasks(DrawTasks):
         self._conditioned: dict[tuple[int, int], TaskRef] = {}
         self._tiles: dict[int, TaskRef] = {}
 
-        rounds = min(math.ceil(self._field_bytes(recipe) / _ROUND_BYTES), len(self._draw_blocks))
+        field_bytes = self._field_bytes(recipe)
+        rounds = min(math.ceil(field_bytes / _ROUND_BYTES), len(self._draw_blocks))
         self._round_of_block = np.arange(len(self._draw_blocks)) * rounds // len(self._draw_blocks)
         self._round_of_draw = self._round_of_block[self._numbers // chunk]
         memory.require(
-            self._field_bytes(recipe) / max(rounds, 1),
+            field_bytes / max(rounds, 1),
             f"{chunk} draws of the tiles over {recipe.timeline.width:,} steps",
             "Use smaller chunks= along 'draw', or ask for fewer places or times.",
         )
